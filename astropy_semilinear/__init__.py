@@ -1,0 +1,94 @@
+"""Pixelized strong-lens modelling by semi-linear inversion (Warren & Dye 2003).
+
+The names in ``__all__`` are the public interface; the modules behind them are private.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# astropy.modeling loads our fitter while it is being imported, so it has to start first.
+import astropy.modeling  # noqa: F401
+
+from ._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from ._utils.errors import SemiLinearWarning
+    from .imaging.light import MultiGaussian
+    from .imaging.light_fit import fit_lens_light
+    from .imaging.noise import estimate_noise, estimate_sky
+    from .imaging.observation import Observation
+    from .inversion.invert import invert
+    from .inversion.result import Inversion
+    from .mass.base import MassModel
+    from .mass.curves import caustics, convergence, critical_curves, magnification
+    from .mass.isothermal import NIE, SIE
+    from .mass.power_law import EPL
+    from .mass.shear import ExternalShear
+    from .simulation import paper_ring, simulate
+    from .source.adaptive import AdaptiveGrid
+    from .source.annulus import source_annulus
+    from .source.grid import SourceGrid
+    from .source.pixelization import Pixelization
+    from .source.regularization import regularization_matrix
+
+# Every user of astropy.modeling imports this file, so names are loaded on first use.
+_MODULES = {
+    "_utils.errors": ["SemiLinearWarning"],
+    "imaging.light": ["MultiGaussian"],
+    "imaging.light_fit": ["fit_lens_light"],
+    "imaging.noise": ["estimate_noise", "estimate_sky"],
+    "imaging.observation": ["Observation"],
+    "inversion.invert": ["invert"],
+    "inversion.result": ["Inversion"],
+    "mass.base": ["MassModel"],
+    "mass.curves": ["caustics", "convergence", "critical_curves", "magnification"],
+    "mass.isothermal": ["NIE", "SIE"],
+    "mass.power_law": ["EPL"],
+    "mass.shear": ["ExternalShear"],
+    "simulation": ["paper_ring", "simulate"],
+    "source.adaptive": ["AdaptiveGrid"],
+    "source.annulus": ["source_annulus"],
+    "source.grid": ["SourceGrid"],
+    "source.pixelization": ["Pixelization"],
+    "source.regularization": ["regularization_matrix"],
+}
+
+__all__ = [
+    "EPL",
+    "NIE",
+    "SIE",
+    "AdaptiveGrid",
+    "ExternalShear",
+    "Inversion",
+    "MassModel",
+    "MultiGaussian",
+    "Observation",
+    "Pixelization",
+    "SemiLinearWarning",
+    "SourceGrid",
+    "caustics",
+    "convergence",
+    "critical_curves",
+    "estimate_noise",
+    "estimate_sky",
+    "fit_lens_light",
+    "invert",
+    "magnification",
+    "paper_ring",
+    "regularization_matrix",
+    "simulate",
+    "source_annulus",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

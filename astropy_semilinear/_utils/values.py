@@ -1,0 +1,62 @@
+"""Turn what a user passes into plain numbers, or say what is wrong with it."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from astropy import units as u
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def in_unit(value: Any, unit: u.UnitBase, name: str) -> Array:
+    """Return ``value`` as floats in ``unit``; a bare number is already in it."""
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(v, u.Quantity) for v in value):
+            return np.array([in_unit(v, unit, name) for v in value])
+        if isinstance(value, u.Quantity):
+            value = value.to_value(unit)
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a number or a Quantity in units of {unit or 'one'}, not {value!r}."
+        ) from error
+
+
+def arcsec(value: Any, name: str = "a coordinate") -> Array:
+    """Return an angle on the sky as floats in arcseconds."""
+    return in_unit(value, u.arcsec, name)
+
+
+def positive(value: Any, name: str, unit: u.UnitBase = u.arcsec) -> float:
+    """Return one finite number above zero."""
+    number = in_unit(value, unit, name)
+    if number.size != 1 or not (np.isfinite(number) & (number > 0)).all():
+        raise ValueError(f"{name} must be one finite number above zero, not {value!r}.")
+    return number.item()
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number of at least ``least``."""
+    whole = isinstance(value, int | float | np.number) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def point(value: Any, name: str) -> tuple[float, float]:
+    """Return a finite (x, y) in arcseconds."""
+    pair = arcsec(value, name)
+    if pair.shape != (2,) or not np.isfinite(pair).all():
+        raise ValueError(f"{name} must be two finite numbers, (x, y), not {value!r}.")
+    return float(pair[0]), float(pair[1])
+
+
+def array_shape(value: Any, name: str = "shape") -> tuple[int, int]:
+    """Return (ny, nx); one number gives a square."""
+    pair = (value, value) if np.ndim(value) == 0 else tuple(value)
+    if len(pair) != 2:
+        raise ValueError(f"{name} must be (ny, nx), not {value!r}.")
+    return count(pair[0], name), count(pair[1], name)

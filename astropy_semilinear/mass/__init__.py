@@ -1,0 +1,1 @@
+"""Deflection models, critical curves and caustics."""

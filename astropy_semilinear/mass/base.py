@@ -1,0 +1,158 @@
+"""What all mass models share: units, and the rotation to an ellipse's own axes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import FittableModel
+from astropy.modeling.parameters import Parameter
+
+from .._utils.values import Array, arcsec, in_unit
+
+# Flatter than this is no galaxy, and the series for the deflection converge slowly.
+MAX_ELLIP = 0.95
+
+
+class MassModel(FittableModel):
+    """Base class of the mass models: (x, y) in, the deflection out, all in arcseconds.
+
+    A subclass declares its parameters, their units in ``parameter_units``, and two pure
+    functions of plain numbers, `deflection` and `derivatives`.
+    """
+
+    n_inputs = 2
+    n_outputs = 2
+    _input_units_allow_dimensionless = True
+
+    #: The unit that a bare number has, for each parameter that has one.
+    parameter_units: dict[str, u.UnitBase] = {}
+
+    @staticmethod
+    def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
+        """Return the two components of the deflection in arcseconds, at 1-D x and y."""
+        raise NotImplementedError
+
+    @staticmethod
+    def derivatives(x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by each parameter, as (parameter, 2, point)."""
+        raise NotImplementedError
+
+    @classmethod
+    def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        center = [cls.param_names.index("x_0"), cls.param_names.index("y_0")]
+        return -cls.derivatives(x, y, *parameters)[center]
+
+    @classmethod
+    def check(cls, **parameters: float) -> None:
+        """Raise `ValueError` for parameter values at which the model is undefined."""
+
+    @property
+    def input_units(self) -> dict[str, u.UnitBase]:
+        """The unit of both coordinates: arcseconds."""
+        return dict.fromkeys(self.inputs, u.arcsec)
+
+    @property
+    def return_units(self) -> dict[str, u.UnitBase]:
+        """The unit of both components of the deflection: arcseconds."""
+        return dict.fromkeys(self.outputs, u.arcsec)
+
+    @classmethod
+    def _plain(cls, parameters: tuple[Any, ...]) -> list[Array]:
+        return [
+            in_unit(value, cls.parameter_units.get(name, u.one), name)
+            for name, value in zip(cls.param_names, parameters)
+        ]
+
+    @classmethod
+    def _apply(cls, function: Any, x: Any, y: Any, parameters: tuple[Any, ...]) -> Array:
+        """Call ``function`` once for each set of parameter values, and broadcast."""
+        values = np.broadcast_arrays(*cls._plain(parameters))
+        sets = np.arange(values[0].size).reshape(values[0].shape)
+        x, y, which = np.broadcast_arrays(arcsec(x), arcsec(y), sets)
+        result = np.empty(0)
+        for index in range(sets.size):
+            numbers = [float(value.flat[index]) for value in values]
+            cls.check(**dict(zip(cls.param_names, numbers)))
+            here = which == index
+            part = np.asarray(function(x[here], y[here], *numbers))
+            if index == 0:
+                result = np.empty(part.shape[:-1] + x.shape)
+            result[..., here] = part
+        return result
+
+    @classmethod
+    def evaluate(cls, x: Any, y: Any, *parameters: Any) -> tuple[Any, Any]:
+        """Return the deflection in arcseconds; as Quantities if x and y are."""
+        alpha: Any = cls._apply(cls.deflection, x, y, parameters)
+        if isinstance(x, u.Quantity) or isinstance(y, u.Quantity):
+            alpha = alpha << u.arcsec
+        return alpha[0], alpha[1]
+
+    @classmethod
+    def fit_deriv(cls, x: Any, y: Any, *parameters: Any) -> list[Array]:
+        """Return, for each parameter, the derivative of both outputs (arcsec, radians)."""
+        return list(cls._apply(cls.derivatives, x, y, parameters))
+
+    def _parameter_units_for_data_units(
+        self, inputs_unit: Any, outputs_unit: Any
+    ) -> dict[str, u.UnitBase]:
+        return dict(self.parameter_units)
+
+
+ELLIPSE_UNITS = {"einstein_radius": u.arcsec, "theta": u.rad, "x_0": u.arcsec, "y_0": u.arcsec}
+
+
+def ellipse_parameters() -> tuple[Parameter, ...]:
+    """Return the five parameters of an ellipse.
+
+    Each model declares them itself, since astropy leaves inherited parameters out of a
+    constructor's positional arguments.
+    """
+    return (
+        Parameter(default=1.0, min=0.0, description="Einstein radius, intermediate axis (arcsec)"),
+        Parameter(default=0.0, bounds=(0.0, MAX_ELLIP), description="Ellipticity, 1 - b/a"),
+        Parameter(default=0.0, description="Major axis, counter-clockwise from +x (radians)"),
+        Parameter(default=0.0, description="x of the centre (arcsec)"),
+        Parameter(default=0.0, description="y of the centre (arcsec)"),
+    )
+
+
+class EllipticalMassModel(MassModel):
+    """A mass model with an Einstein radius, an elliptical shape and a centre."""
+
+    parameter_units = ELLIPSE_UNITS
+
+    @classmethod
+    def check(cls, **parameters: float) -> None:
+        """Raise `ValueError` for parameter values at which the model is undefined."""
+        if not -1 < parameters["ellip"] < 1:
+            raise ValueError(
+                f"ellip is 1 - b/a and must lie between 0 and 1, not {parameters['ellip']}."
+            )
+        for name in ("einstein_radius", "core_radius"):
+            if parameters.get(name, 0) < 0:
+                raise ValueError(f"{name} cannot be negative, and is {parameters[name]}.")
+
+
+def rotate(x: Array, y: Array, angle: float) -> tuple[Array, Array]:
+    """Turn vectors counter-clockwise by ``angle``."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return cos * x - sin * y, sin * x + cos * y
+
+
+def ellipse_derivatives(
+    x: Array, y: Array, theta: float, alpha: Array, by_x: Array, by_y: Array, own: list[Array]
+) -> Array:
+    """Assemble an elliptical model's derivatives from those along its own axes.
+
+    All arguments are in the ellipse's frame. ``own`` holds the derivatives by Einstein
+    radius, ellipticity and any further parameters; those by angle and centre follow from
+    ``alpha`` and its derivatives ``by_x`` and ``by_y``.
+    """
+    by_theta = y * by_x - x * by_y + np.array([-alpha[1], alpha[0]])
+    by_x_0, by_y_0 = rotate(-by_x, -by_y, theta)
+    stack = np.array([*own[:2], by_theta, by_x_0, by_y_0, *own[2:]])
+    return np.stack(rotate(stack[:, 0], stack[:, 1], theta), axis=1)

@@ -1,0 +1,150 @@
+"""Convergence, magnification, critical curves and caustics of any lens."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+from contourpy import contour_generator
+
+from .._utils.values import Array, arcsec, positive
+from .base import MassModel
+from .deflector import Deflector, main_component, plain_parameters, summands
+
+# Samples across the searched square; an even number keeps them off a singular centre.
+_SAMPLES = 300
+# Newton steps that move the contoured points onto the critical curve.
+_POLISH_STEPS = 3
+
+
+def _flat(x: Any, y: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    x, y = np.broadcast_arrays(arcsec(x), arcsec(y))
+    return x.flatten(), y.flatten(), x.shape
+
+
+def convergence(lens: Model, x: Any, y: Any) -> Array:
+    """Return the surface density in units of the critical density.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    x, y : array-like or `~astropy.units.Quantity`
+        Image-plane coordinates, in arcseconds.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+    """
+    x, y, shape = _flat(x, y)
+    return (np.trace(Deflector(lens).hessian(x, y)) / 2).reshape(shape)[()]
+
+
+def magnification(lens: Model, x: Any, y: Any) -> Array:
+    """Return the magnification of a point image; negative where its parity is reversed.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    x, y : array-like or `~astropy.units.Quantity`
+        Image-plane coordinates, in arcseconds.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+    """
+    x, y, shape = _flat(x, y)
+    with np.errstate(divide="ignore"):
+        return (1 / Deflector(lens).determinant(x, y)).reshape(shape)[()]
+
+
+def lens_center(lens: Model) -> tuple[float, float]:
+    """Return the centre of the main component in arcseconds, or the origin."""
+    main = main_component(lens) or next(summands(lens))
+    if not {"x_0", "y_0"} <= set(main.param_names):
+        return 0.0, 0.0
+    x, y = (p.value if p.unit is None else p.quantity for p in (main.x_0, main.y_0))
+    return float(arcsec(x)), float(arcsec(y))
+
+
+def lens_radius(lens: Model) -> float:
+    """Return the Einstein radius in arcseconds: the parameter, or else measured.
+
+    Measured, it is the radius inside which the mean convergence is one, and zero if
+    there is none.
+    """
+    main = main_component(lens)
+    if isinstance(main, MassModel):
+        return plain_parameters(main)["einstein_radius"]
+    radii, angles = np.geomspace(1e-2, 1e2, 400)[:, None], np.linspace(0, 2 * np.pi, 64, False)
+    x_0, y_0 = lens_center(lens)
+    x, y, shape = _flat(x_0 + radii * np.cos(angles), y_0 + radii * np.sin(angles))
+    source_x, source_y = Deflector(lens).trace(x, y)
+    outward = ((x - x_0) * (source_x - x_0) + (y - y_0) * (source_y - y_0)).reshape(shape)
+    excess = outward.mean(axis=1) / radii[:, 0]
+    crossings = np.flatnonzero((excess[:-1] < 0) & (excess[1:] >= 0))
+    if crossings.size == 0:
+        return 0.0
+    pair = slice(crossings[-1], crossings[-1] + 2)
+    return float(np.interp(0.0, excess[pair], radii[pair, 0]))
+
+
+def critical_curves(lens: Model, *, extent: Any = None) -> list[Array]:
+    """Return the curves in the image plane on which the magnification diverges.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    extent : float or `~astropy.units.Quantity`, optional
+        Half the side of the square that is searched, in arcseconds. The default is three
+        Einstein radii, about the lens's centre.
+
+    Returns
+    -------
+    list of `~numpy.ndarray`
+        One (n, 2) array of (x, y) in arcseconds for each curve, the largest first.
+    """
+    deflector = Deflector(lens)
+    extent = 3 * (lens_radius(lens) or 1.0) if extent is None else positive(extent, "extent")
+    axis, step = np.linspace(-extent, extent, _SAMPLES, retstep=True)
+    x_0, y_0 = lens_center(lens)
+    x, y = np.meshgrid(x_0 + axis, y_0 + axis)
+    determinant = deflector.determinant(x.ravel(), y.ravel()).reshape(x.shape)
+    lines: Any = contour_generator(x, y, determinant, line_type="Separate").lines(0.0)
+    curves = [_polish(deflector, line, float(step)) for line in lines]
+    return sorted(curves, key=lambda curve: -np.ptp(curve, axis=0).sum())
+
+
+def _polish(deflector: Deflector, curve: Array, step: float) -> Array:
+    x, y = curve.T.copy()
+    small = 1e-3 * step
+    for _ in range(_POLISH_STEPS):
+        value = deflector.determinant(x, y)
+        by_x = (deflector.determinant(x + small, y) - value) / small
+        by_y = (deflector.determinant(x, y + small) - value) / small
+        slope = np.hypot(by_x, by_y) + 1e-300
+        move = np.clip(value / slope, -step / 2, step / 2) / slope
+        x, y = x - move * by_x, y - move * by_y
+    return np.column_stack([x, y])
+
+
+def caustics(lens: Model, *, extent: Any = None) -> list[Array]:
+    """Return the critical curves traced to the source plane.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    extent : float or `~astropy.units.Quantity`, optional
+        As in `critical_curves`, in arcseconds.
+
+    Returns
+    -------
+    list of `~numpy.ndarray`
+        One (n, 2) array of (x, y) in arcseconds for each critical curve, in their order.
+    """
+    trace = Deflector(lens).trace
+    return [np.column_stack(trace(*c.T.copy())) for c in critical_curves(lens, extent=extent)]

@@ -1,0 +1,191 @@
+"""Any astropy lens as fast functions of plain numbers."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import CompoundModel, Model
+
+from .._utils.values import Array, arcsec, in_unit
+from .base import MassModel
+
+# Step of central differences: near the cube root of the rounding error.
+_STEP = 1e-5
+
+
+def summands(lens: Model) -> Iterator[Model]:
+    """Yield the models that ``+`` has joined, in order."""
+    if isinstance(lens, CompoundModel) and lens.op == "+":
+        yield from summands(lens.left)
+        yield from summands(lens.right)
+    else:
+        yield lens
+
+
+def plain_parameters(model: MassModel) -> dict[str, float]:
+    """Return a mass model's parameters in arcseconds and radians."""
+    return dict(zip(model.param_names, _OwnTerm(model).numbers))
+
+
+def main_component(lens: Model) -> Model | None:
+    """Return the first summand that has an Einstein radius."""
+    return next((m for m in summands(lens) if "einstein_radius" in m.param_names), None)
+
+
+class _OwnTerm:
+    """A `MassModel`, called without astropy's machinery."""
+
+    def __init__(self, model: MassModel) -> None:
+        self.kind = type(model)
+        self.factors = np.ones(len(model.param_names))
+        for index, name in enumerate(model.param_names):
+            if (unit := getattr(model, name).unit) is not None:
+                target = model.parameter_units.get(name, u.one)
+                self.factors[index] = in_unit(1.0 * unit, target, name)
+        self.numbers = (model.parameters * self.factors).tolist()
+
+    def at(self, values: Array) -> Self:
+        moved = copy.copy(self)
+        moved.numbers = (values * self.factors).tolist()
+        return moved
+
+    def check(self) -> None:
+        self.kind.check(**dict(zip(self.kind.param_names, self.numbers)))
+
+    def deflection(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return self.kind.deflection(x, y, *self.numbers)
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        return self.kind.derivatives(x, y, *self.numbers) * self.factors[:, None, None]
+
+    def hessian(self, x: Array, y: Array) -> Array:
+        return self.kind.hessian(x, y, *self.numbers)
+
+
+class _ForeignTerm:
+    """Any other model with two inputs and two outputs."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model.copy()
+        self.with_units = any(getattr(model, name).unit is not None for name in model.param_names)
+
+    def at(self, values: Array) -> Self:
+        moved = type(self)(self.model)
+        moved.model.parameters = values
+        return moved
+
+    def check(self) -> None:
+        pass
+
+    def deflection(self, x: Array, y: Array) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            alpha = self.model(*((x << u.arcsec, y << u.arcsec) if self.with_units else (x, y)))
+        alpha_x, alpha_y = (arcsec(part, "The lens's output") + np.zeros(x.size) for part in alpha)
+        return alpha_x, alpha_y
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        model, values = self.model, self.model.parameters.copy()
+        result = np.empty((values.size, 2, x.size))
+        analytic = not isinstance(model, CompoundModel) and model.fit_deriv is not None
+        if analytic and not self.with_units:
+            for row, pair in zip(result, model.fit_deriv(x, y, *values)):
+                row[0], row[1] = pair
+        else:
+            for row, step in zip(result, np.diag(_STEP * np.maximum(np.abs(values), 0.1))):
+                above, below = (self.at(values + s).deflection(x, y) for s in (step, -step))
+                row[:] = np.subtract(above, below) / (2 * step.sum())
+        return np.nan_to_num(result, posinf=0.0, neginf=0.0)
+
+    def hessian(self, x: Array, y: Array) -> Array:
+        return np.array(
+            [
+                np.subtract(self.deflection(x + dx, y + dy), self.deflection(x - dx, y - dy))
+                for dx, dy in ((_STEP, 0.0), (0.0, _STEP))
+            ]
+        ) / (2 * _STEP)
+
+
+class _Shift:
+    """A uniform deflection."""
+
+    def __init__(self, shift: Array) -> None:
+        self.shift = shift
+
+    def deflection(self, x: Array, y: Array) -> Array:
+        return self.shift
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        return np.broadcast_to(np.eye(2)[:, :, None], (2, 2, x.size))
+
+    def hessian(self, x: Array, y: Array) -> Array:
+        return np.zeros((2, 2, x.size))
+
+
+class Deflector:
+    """A snapshot of a lens. Its methods take 1-D arrays in arcseconds.
+
+    Parameter values, and derivatives by them, are in the units that the model holds.
+    """
+
+    def __init__(self, lens: Any) -> None:
+        if not isinstance(lens, Model) or (lens.n_inputs, lens.n_outputs) != (2, 2):
+            raise ValueError(
+                "The lens must be an astropy model with two inputs, (x, y), and two outputs, "
+                f"the deflection; for example SIE(einstein_radius=1.2). Got {lens!r}."
+            )
+        models = list(summands(lens))
+        for model in models:
+            if model.parameters.size != len(model.param_names):
+                raise ValueError("The lens has array-valued parameters; give it one value each.")
+            if not np.isfinite(model.parameters).all():
+                raise ValueError(f"The lens has parameters that are not finite: {model!r}.")
+        self._terms: list[Any] = [
+            _OwnTerm(model) if isinstance(model, MassModel) else _ForeignTerm(model)
+            for model in models
+        ]
+        edges = np.cumsum([0] + [len(model.param_names) for model in models])
+        self._slices = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.check()
+
+    def check(self) -> None:
+        """Raise `ValueError` if the lens is undefined at its parameter values."""
+        for term in self._terms:
+            term.check()
+
+    def at(self, values: Array) -> Self:
+        """Return the same lens with other values for all its parameters."""
+        moved = copy.copy(self)
+        moved._terms = [term.at(values[part]) for term, part in zip(self._terms, self._slices)]
+        return moved
+
+    def shifted(self, shift: Array) -> Self:
+        """Return the same lens with the source plane moved; the shift is two more parameters."""
+        moved = copy.copy(self)
+        moved._terms = [*self._terms, _Shift(shift)]
+        return moved
+
+    def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return where rays through (x, y) meet the source plane."""
+        source_x, source_y = x, y
+        for term in self._terms:
+            alpha_x, alpha_y = term.deflection(x, y)
+            source_x, source_y = source_x - alpha_x, source_y - alpha_y
+        return source_x, source_y
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        """Return the deflection's derivatives, as (parameter, 2, point)."""
+        return np.concatenate([term.derivatives(x, y) for term in self._terms])
+
+    def hessian(self, x: Array, y: Array) -> Array:
+        """Return the deflection's derivatives by x and y, as (2, 2, point)."""
+        return np.sum([term.hessian(x, y) for term in self._terms], axis=0)
+
+    def determinant(self, x: Array, y: Array) -> Array:
+        """Return the determinant of the lens mapping: the inverse magnification."""
+        (xx, xy), (yx, yy) = self.hessian(x, y)
+        return (1 - xx) * (1 - yy) - xy * yx

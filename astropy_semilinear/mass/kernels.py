@@ -1,0 +1,85 @@
+"""Compiled deflections. Their loops call no library function, so they vectorize."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._utils.jit import kernel
+from .._utils.values import Array
+
+# Rays per pass, so that the scratch rows stay in the first-level cache.
+_BATCH = 256
+
+
+@kernel
+def isothermal_deflection(
+    x: Array, y: Array, radius: float, ellip: float, theta: float, x_0: float, y_0: float
+) -> tuple[Array, Array]:
+    """Return the deflection of a singular isothermal ellipsoid.
+
+    The half-angle formulas bring the squared arguments of its arctan and artanh below
+    (1 - q) / (1 + q), where their Taylor series reach rounding in a few terms. The
+    result is smooth through q = 1.
+    """
+    q = 1.0 - ellip
+    eccentricity2 = 1.0 - q * q
+    n_terms = math.log(1e-16) / math.log(max(abs(ellip / (1.0 + q)), 1e-4))
+    cos, sin, scale = math.cos(theta), math.sin(theta), 2.0 * radius * math.sqrt(q)
+    alpha_x, alpha_y = np.empty(x.size), np.empty(x.size)
+    major, minor = np.empty(_BATCH), np.empty(_BATCH)
+    sum_major, sum_minor = np.empty(_BATCH), np.empty(_BATCH)
+    for start in range(0, x.size, _BATCH):
+        batch_x, batch_y = x[start : start + _BATCH], y[start : start + _BATCH]
+        for i in range(batch_x.size):
+            a = cos * (batch_x[i] - x_0) + sin * (batch_y[i] - y_0)
+            b = cos * (batch_y[i] - y_0) - sin * (batch_x[i] - x_0)
+            r = math.sqrt(a * a + b * b)
+            psi = math.sqrt(q * q * a * a + b * b) + 1e-100  # keeps the centre finite
+            inverse = 1.0 / ((psi + r) * (psi + q * r))
+            major[i], minor[i] = a * (psi + q * r) * inverse, b * (psi + r) * inverse
+            sum_major[i] = sum_minor[i] = 0.0
+        for n in range(4 * int(n_terms / 4), -1, -4):
+            c0, c1, c2, c3 = 1 / (2 * n + 1), 1 / (2 * n + 3), 1 / (2 * n + 5), 1 / (2 * n + 7)
+            for i in range(batch_x.size):
+                s, t = -eccentricity2 * major[i] * major[i], eccentricity2 * minor[i] * minor[i]
+                sum_major[i] = c0 + s * (c1 + s * (c2 + s * (c3 + s * sum_major[i])))
+                sum_minor[i] = c0 + t * (c1 + t * (c2 + t * (c3 + t * sum_minor[i])))
+        out_x, out_y = alpha_x[start : start + _BATCH], alpha_y[start : start + _BATCH]
+        for i in range(batch_x.size):
+            a, b = scale * major[i] * sum_major[i], scale * minor[i] * sum_minor[i]
+            out_x[i], out_y[i] = cos * a - sin * b, sin * a + cos * b
+    return alpha_x, alpha_y
+
+
+@kernel
+def shear_deflection(x: Array, y: Array, gamma1: float, gamma2: float) -> tuple[Array, Array]:
+    """Return the deflection of a constant shear."""
+    alpha_x, alpha_y = np.empty(x.size), np.empty(x.size)
+    for i in range(x.size):
+        alpha_x[i], alpha_y[i] = gamma1 * x[i] + gamma2 * y[i], gamma2 * x[i] - gamma1 * y[i]
+    return alpha_x, alpha_y
+
+
+@kernel
+def odd_series(z: Array, coefficients: Array) -> Array:
+    """Return the sum of ``coefficients[n] * z**(2 n + 1)`` for complex z."""
+    result = np.empty(z.size, np.complex128)
+    square_re, square_im = np.empty(_BATCH), np.empty(_BATCH)
+    re, im = np.empty(_BATCH), np.empty(_BATCH)
+    for start in range(0, z.size, _BATCH):
+        batch = z[start : start + _BATCH]
+        for i in range(batch.size):
+            square = batch[i] * batch[i]
+            square_re[i], square_im[i], re[i], im[i] = square.real, square.imag, 0.0, 0.0
+        for n in range(coefficients.size - 1, -1, -1):
+            term = coefficients[n]
+            for i in range(batch.size):
+                re[i], im[i] = (
+                    re[i] * square_re[i] - im[i] * square_im[i] + term,
+                    re[i] * square_im[i] + im[i] * square_re[i],
+                )
+        for i in range(batch.size):
+            result[start + i] = batch[i] * complex(re[i], im[i])
+    return result

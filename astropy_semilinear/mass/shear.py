@@ -1,0 +1,44 @@
+"""Tidal shear from mass outside the lens."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy.modeling.parameters import Parameter
+
+from .._utils.values import Array
+from .base import MassModel
+
+
+class ExternalShear(MassModel):
+    r"""Constant external shear about the origin.
+
+    Parameters
+    ----------
+    gamma1, gamma2 : float
+        The two components, dimensionless.
+
+    Notes
+    -----
+    .. math:: \alpha = (\gamma_1 x + \gamma_2 y,\ \gamma_2 x - \gamma_1 y)
+    """
+
+    gamma1 = Parameter(default=0.0, bounds=(-0.5, 0.5), description="Shear along the axes")
+    gamma2 = Parameter(default=0.0, bounds=(-0.5, 0.5), description="Shear along the diagonals")
+
+    @staticmethod
+    def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
+        """Return the two components of the deflection in arcseconds, at 1-D x and y."""
+        from .kernels import shear_deflection
+
+        return shear_deflection(x, y, *parameters)
+
+    @staticmethod
+    def derivatives(x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by each parameter, as (parameter, 2, point)."""
+        return np.array([[x, -y], [y, x]])
+
+    @classmethod
+    def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        gamma1, gamma2 = parameters
+        return np.multiply.outer([[gamma1, gamma2], [gamma2, -gamma1]], np.ones_like(x))
