@@ -1,0 +1,1 @@
+"""The mass cycle: fitter, likelihood, uncertainties, search and diagnostics."""

@@ -1,0 +1,1 @@
+"""The observation: pixels, noise, PSF, frame, regions, preparation and lens light."""

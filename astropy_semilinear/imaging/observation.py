@@ -1,0 +1,284 @@
+"""The observation: the one place where images, noise, PSF and regions are checked."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from astropy import units as u
+from regions import (
+    CircleAnnulusPixelRegion,
+    CirclePixelRegion,
+    PixCoord,
+    PixelRegion,
+)
+
+from .._utils.values import Array, arcsec, point, positive
+from .arrays import make_mask, make_sigma, unpack
+from .frame import celestial_wcs, make_frame
+from .masks import load_region, outline, region_pixels
+from .noise import check_noise, estimate_noise
+from .psf import kernel_fwhm, make_kernel
+
+
+class Observation:
+    """An image of a lens with its noise, PSF and frame, and the pixels to fit.
+
+    Parameters
+    ----------
+    data : array-like, `~astropy.nddata.NDData` or `~astropy.nddata.Cutout2D`
+        The image, in any surface-brightness unit. A container's unit, mask, uncertainty,
+        WCS and PSF are used unless given here.
+    noise, variance, weight : float or array-like, optional
+        At most one of sigma, sigma squared and 1/sigma. With none, `estimate_noise`
+        is used.
+    psf : array-like, `~astropy.convolution.Kernel2D`, model or float, optional
+        An image, a photutils PSF model, or a Gaussian's FWHM in arcseconds. It is centred
+        and normalised. Without it the model is not blurred.
+    pixel_scale : float or `~astropy.units.Quantity`, optional
+        Arcseconds per pixel. Needed without a WCS.
+    wcs : `~astropy.wcs.WCS`, optional
+        With it, x points west and y north.
+    mask : array-like or `~photutils.segmentation.SegmentationImage`, optional
+        True, or not zero, where a pixel is left out.
+    region : `~regions.Region`, list, path or boolean array, optional
+        Where pixels are kept: the inclusions minus the exclusions. The default is all.
+    center : (column, row), `~astropy.coordinates.SkyCoord` or pair of angles, optional
+        The origin of x and y. Bare numbers are pixels counted from zero; angles are an
+        offset from the default, the middle of the array.
+    psf_oversampling : int, optional
+        PSF pixels per image pixel along each axis.
+    gain : float, optional
+        Electrons per data unit, for the Poisson term of an estimated noise.
+
+    Attributes
+    ----------
+    data, noise : `~numpy.ndarray`
+        The image and its sigma, in ``unit``. Sigma is NaN where it was unusable.
+    unit : `~astropy.units.Unit` or None
+        The unit of the data.
+    psf : `~numpy.ndarray`
+        The kernel as it is applied.
+    psf_oversampling : int
+        Kernel pixels per image pixel.
+    mask : `~numpy.ndarray`
+        True where a pixel is masked, or its data or noise are unusable.
+    fitted : `~numpy.ndarray`
+        True where a pixel is in the region and not masked.
+    region : `~regions.Region`, list or None
+        The region.
+    wcs : `~astropy.wcs.WCS` or None
+        The celestial WCS.
+    n_bad_pixels : int
+        How many pixels had unusable data or noise.
+    notes : tuple of str
+        What was done to the input, or assumed about it.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        noise: Any = None,
+        psf: Any = None,
+        pixel_scale: Any = None,
+        wcs: Any = None,
+        mask: Any = None,
+        region: Any = None,
+        center: Any = None,
+        psf_oversampling: int | None = None,
+        weight: Any = None,
+        variance: Any = None,
+        gain: Any = None,
+    ) -> None:
+        notes: list[str] = []
+        image = unpack(data, "data")
+        self.data, self.unit = image.values, image.unit
+        if self.data.ndim != 2 or self.data.size == 0:
+            raise ValueError(f"data must be one 2-D image, but has shape {self.data.shape}.")
+        shape = self.data.shape
+        self.wcs = celestial_wcs(image.wcs if wcs is None else wcs, notes)
+        self._frame = make_frame(shape, pixel_scale, self.wcs, center)
+        self.psf, self.psf_oversampling = make_kernel(
+            image.psf if psf is None else psf, psf_oversampling, self.pixel_scale, shape, notes
+        )
+        masked = make_mask(mask, shape) | make_mask(image.mask, shape)
+
+        maps = {"noise": noise, "variance": variance, "weight": weight}
+        maps = {kind: value for kind, value in maps.items() if value is not None}
+        if len(maps) > 1:
+            raise ValueError(f"Give one noise map, not {' and '.join(maps)}.")
+        kind, given = next(iter(maps.items()), ("noise", image.uncertainty))
+        if given is None:
+            self.noise = estimate_noise(self.data, mask=masked, gain=gain)
+            poisson = "without" if gain is None else "with"
+            notes.append(f"The noise was estimated from the image, {poisson} a Poisson term.")
+        else:
+            self.noise = make_sigma(given, kind, shape, self.unit)
+
+        bad = ~(np.isfinite(self.data) & np.isfinite(self.noise))
+        self.n_bad_pixels = int(bad.sum())
+        if self.n_bad_pixels:
+            notes.append(f"{self.n_bad_pixels} pixels with unusable data or noise are left out.")
+        self.mask = masked | bad
+        self._set_region(region)
+        if given is not None:
+            check_noise(self.data, self.noise, ~self.mask, notes)
+        self.notes = tuple(notes)
+
+    def _set_region(self, region: Any) -> None:
+        region = load_region(region)
+        self.fitted = ~self.mask
+        if region is not None:
+            keep = region_pixels(region, self.shape, self.wcs)
+            self.fitted &= keep
+            region = outline(keep) if isinstance(region, np.ndarray) else region
+        self.region = region
+        if not self.fitted.any():
+            raise ValueError(
+                "Every pixel to fit is masked, or has unusable data or noise. "
+                "A mask is True where a pixel is left out."
+            )
+
+    @classmethod
+    def read(cls, image: Any, *, size: Any = None, **options: Any) -> Self:
+        """Read an observation from FITS files.
+
+        Noise (``ERR``, ``RMS``, ``VAR``, ``WHT``), ``DQ`` and ``PSF`` extensions that go
+        with the image are found by name, as are its WCS, unit and gain.
+
+        Parameters
+        ----------
+        image : path
+            The file. ``"file.fits[VIS_FLUX]"`` names an HDU.
+        size : float, (ny, nx) or `~astropy.units.Quantity`, optional
+            Read only a cutout of this side, in arcseconds, about ``center``. Pixel
+            regions and ``center`` stay in the pixels of the whole file.
+        **options
+            As for `Observation`. ``noise``, ``variance``, ``weight``, ``psf`` and ``mask``
+            may be file names too.
+
+        Returns
+        -------
+        Observation
+        """
+        from .reading import read_arguments
+
+        arguments, notes = read_arguments(image, size, options)
+        observation = cls(**arguments)
+        observation.notes = (*notes, *observation.notes)
+        return observation
+
+    def __repr__(self) -> str:
+        return (
+            f"<Observation: {self.shape[0]} x {self.shape[1]} pixels of "
+            f"{self.pixel_scale:.4g} arcsec, {self.fitted.sum()} fitted>"
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The image's (ny, nx)."""
+        return self.data.shape
+
+    @property
+    def pixel_scale(self) -> float:
+        """The side of a pixel, in arcseconds."""
+        return self._frame.pixel_scale
+
+    @property
+    def x(self) -> Array:
+        """x of each pixel's centre, in arcseconds."""
+        return self._frame.to_arcsec(*np.indices(self.shape)[::-1])[0]
+
+    @property
+    def y(self) -> Array:
+        """y of each pixel's centre, in arcseconds."""
+        return self._frame.to_arcsec(*np.indices(self.shape)[::-1])[1]
+
+    @cached_property
+    def psf_fwhm(self) -> float:
+        """The PSF's full width at half maximum, in arcseconds."""
+        return kernel_fwhm(self.psf) * self.pixel_scale / self.psf_oversampling
+
+    def annulus(self, inner: Any, outer: Any, *, center: Any = (0, 0)) -> PixelRegion:
+        """Return a circular annulus as a region in this image's pixels.
+
+        Parameters
+        ----------
+        inner, outer : float or `~astropy.units.Quantity`
+            The radii, in arcseconds. An inner radius of zero gives a circle.
+        center : (x, y), optional
+            In arcseconds.
+
+        Returns
+        -------
+        `~regions.PixelRegion`
+        """
+        middle = PixCoord(*map(float, self._frame.to_pixel(*point(center, "center"))))
+        outer = positive(outer, "outer") / self.pixel_scale
+        inner = float(arcsec(inner, "inner")) / self.pixel_scale
+        if inner == 0:
+            return CirclePixelRegion(middle, outer)
+        return CircleAnnulusPixelRegion(middle, inner, outer)
+
+    def with_region(self, region: Any) -> Self:
+        """Return a copy that fits other pixels.
+
+        Parameters
+        ----------
+        region : `~regions.Region`, list, path, boolean array or None
+            It replaces the present region.
+
+        Returns
+        -------
+        Observation
+        """
+        other = copy.copy(self)
+        other._set_region(region)
+        return other
+
+    def with_mask(self, mask: Any) -> Self:
+        """Return a copy that leaves out more pixels.
+
+        Parameters
+        ----------
+        mask : array-like or `~photutils.segmentation.SegmentationImage`
+            True, or not zero, where a pixel is left out. It adds to the present mask.
+
+        Returns
+        -------
+        Observation
+        """
+        other = copy.copy(self)
+        other.mask = self.mask | make_mask(mask, self.shape)
+        other._set_region(self.region)
+        return other
+
+    def _with(self, **attributes: Any) -> Self:
+        """Return a copy with attributes that the package itself has computed."""
+        other = copy.copy(self)
+        if "psf" in attributes:
+            other.__dict__.pop("psf_fwhm", None)
+        other.__dict__.update(attributes)
+        return other
+
+    def _dressed(self, values: Any, extra: u.UnitBase = u.one) -> Any:
+        """Return ``values`` with the data's unit times ``extra``, if the data have one."""
+        return values if self.unit is None else values << self.unit * extra
+
+
+def require_observation(observation: Any) -> Observation:
+    """Return ``observation``, or say how to make one."""
+    if not isinstance(observation, Observation):
+        raise ValueError(
+            f"Expected an Observation, not {type(observation).__name__}. Make one with "
+            "Observation(data, noise=..., psf=..., pixel_scale=...) or Observation.read."
+        )
+    return observation
+
+
+def resolution(observation: Observation) -> float:
+    """Return the width of the smallest thing that the image can show, in arcseconds."""
+    return max(observation.psf_fwhm, 1.5 * observation.pixel_scale)

@@ -1,0 +1,156 @@
+"""Where rays are shot, and how the PSF takes them to the fitted pixels.
+
+Rays are averaged in *cells* before blurring. A cell is an image pixel, or with an
+oversampled PSF one of its sub-pixels. The cells cover every pixel from which the PSF
+carries light into a fitted one, also beyond the edge of the image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+
+from .._utils.memory import require_memory
+from .._utils.values import Array, count
+from .observation import Observation
+
+# Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
+_RAYS_PER_PIECE = 2**15
+# PSF rows and columns below this fraction of the peak change no digit of a double.
+_NEGLIGIBLE = 1e-17
+# Held per ray (its coordinates) and per cell (its part of the mapping, its FFT buffers).
+_BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
+
+
+def _phase_kernels(psf: Array, factor: int) -> Array:
+    """Return the image that each of a pixel's cells gives, as (cell, ny, nx)."""
+    reach = [-(-(n // 2) // factor) for n in psf.shape]
+    kernels = np.empty((factor**2, 2 * reach[0] + 1, 2 * reach[1] + 1))
+    for cell, phase in enumerate(np.ndindex(factor, factor)):
+        before = [r * factor + p - n // 2 for r, p, n in zip(reach, phase, psf.shape)]
+        after = [(2 * r + 1) * factor - b - n for r, b, n in zip(reach, before, psf.shape)]
+        fine = np.pad(psf, list(zip(before, after)))
+        kernels[cell] = fine.reshape(len(fine) // factor, factor, -1, factor).mean(axis=(1, 3))
+    _, rows, columns = np.nonzero(np.abs(kernels) > _NEGLIGIBLE * kernels.max())
+    y, x = (r - np.abs(index - r).max() for r, index in zip(reach, (rows, columns)))
+    return kernels[:, y : kernels.shape[1] - y, x : kernels.shape[2] - x].copy()
+
+
+def _offsets(n: int) -> tuple[Array, Array]:
+    """Return the column and row offsets of the centres of a unit square's n x n parts."""
+    row, column = (np.indices((n, n)).reshape(2, -1) + 0.5) / n - 0.5
+    return column, row
+
+
+class Sampling:
+    """The rays, cells and blur that model the ``pixels`` of an observation.
+
+    Attributes
+    ----------
+    kernels : (cells per pixel, ny, nx)
+    fitted, support : bool arrays on a window, padded by the PSF, around the pixels
+    x, y : centres of the cells, pixel by pixel in row-major order
+    pieces : slices that cut the cells into batches
+    """
+
+    def __init__(self, observation: Observation, subsampling: int, pixels: Array) -> None:
+        factor = observation.psf_oversampling
+        per_side = -(-count(subsampling, "subsampling") // factor)
+        self.subsampling, self.rays_per_cell = per_side * factor, per_side**2
+        require_memory(
+            int(pixels.sum())
+            * (self.subsampling**2 * _BYTES_PER_RAY + factor**2 * _BYTES_PER_CELL),
+            f"Modelling {pixels.sum():,} pixels with {self.subsampling**2:,} rays each",
+            "Shrink the region, or lower subsampling.",
+        )
+        self.kernels = _phase_kernels(observation.psf, factor)
+        reach = np.array(self.kernels.shape[1:]) // 2
+        (box,) = ndimage.find_objects(pixels.astype(np.int8))
+        self.pixels = pixels
+        self.fitted = np.pad(pixels[box], [(r, r) for r in reach])
+        self.support = ndimage.maximum_filter(self.fitted, self.kernels.shape[1:], mode="constant")
+
+        frame = observation._frame
+        row, column = np.argwhere(self.support).T + np.c_[[s.start for s in box] - reach]
+        across, up = _offsets(factor)
+        self.x, self.y = frame.to_arcsec(
+            np.add.outer(column, across).ravel(), np.add.outer(row, up).ravel()
+        )
+        self._ray_offsets = frame.matrix @ _offsets(per_side) / factor
+        n_pieces = -(-self.x.size * self.rays_per_cell // _RAYS_PER_PIECE)
+        edges = np.linspace(0, self.x.size, min(n_pieces, self.x.size) + 1).astype(int).tolist()
+        self.pieces = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._fft_shape = [fft.next_fast_len(n, real=True) for n in self.fitted.shape]
+
+    def rays(self, piece: slice) -> tuple[Array, Array]:
+        """Return x and y of the rays of some cells, cell by cell."""
+        x, y = (np.add.outer(c[piece], d) for c, d in zip((self.x, self.y), self._ray_offsets))
+        return x.ravel(), y.ravel()
+
+    def average(self, function: Callable[[Array, Array], Array]) -> Array:
+        """Return each cell's mean of a function of position."""
+        values = (function(*self.rays(piece)) for piece in self.pieces)
+        return np.concatenate([v.reshape(-1, self.rays_per_cell).mean(axis=1) for v in values])
+
+    @cached_property
+    def _spectra(self) -> Array:
+        padded = np.zeros((len(self.kernels), *self._fft_shape))
+        _, height, width = self.kernels.shape
+        padded[:, :height, :width] = self.kernels
+        return fft.rfft2(np.roll(padded, (-(height // 2), -(width // 2)), axis=(1, 2)))
+
+    @cached_property
+    def _flat_indices(self) -> list[Array]:
+        masks = (self.support, self.fitted)
+        return [np.ravel_multi_index(mask.nonzero(), self._fft_shape) for mask in masks]
+
+    def blur(self, cells: Array) -> Array:
+        """Return the pixels that values in the cells give; each row is one image."""
+        support, fitted = self._flat_indices
+        canvas = np.zeros((len(self.kernels), *self._fft_shape))
+        result = np.empty((len(cells), fitted.size))
+        for values, pixels in zip(cells, result):
+            for plane, phase in zip(canvas, values.reshape(support.size, -1).T):
+                plane.reshape(-1)[support] = phase
+            spectrum = (fft.rfft2(canvas) * self._spectra).sum(axis=0)
+            pixels[:] = fft.irfft2(spectrum, self._fft_shape).take(fitted)
+        return result
+
+    def blur_transpose(self, pixels: Array) -> Array:
+        """Apply the transpose of `blur` to each row."""
+        support, fitted = self._flat_indices
+        canvas, spectra = np.zeros(self._fft_shape), self._spectra.conj()
+        result = np.empty((len(pixels), self.x.size))
+        for values, cells in zip(pixels, result):
+            canvas.reshape(-1)[fitted] = values
+            planes = fft.irfft2(fft.rfft2(canvas) * spectra, self._fft_shape)
+            cells[:] = planes.reshape(len(planes), -1).take(support, axis=1).T.ravel()
+        return result
+
+    def blur_sparse(self, cells: sparse.csr_array) -> sparse.csr_array:
+        """Return the pixels (rows) that each column of a sparse matrix of cells gives."""
+        number = np.cumsum(self.support).reshape(self.support.shape) - 1
+        phase, down, across = np.nonzero(self.kernels)
+        values, (_, height, width) = self.kernels[phase, down, across], self.kernels.shape
+        positions, blocks = np.argwhere(self.fitted), []
+        for batch in np.array_split(positions, 1 + len(positions) * values.size // 2**21):
+            source = number[batch[:, :1] + height // 2 - down, batch[:, 1:] + width // 2 - across]
+            parts = (
+                np.tile(values, len(batch)),
+                (source * len(self.kernels) + phase).ravel(),
+                np.arange(len(batch) + 1) * values.size,
+            )
+            blocks.append(sparse.csr_array(parts, shape=(len(batch), self.x.size)) @ cells)
+        return sparse.vstack(blocks, format="csr")
+
+
+def render(
+    observation: Observation, function: Callable[[Array, Array], Array], subsampling: int
+) -> Array:
+    """Return the whole image that a surface brightness gives, as the telescope sees it."""
+    sampling = Sampling(observation, subsampling, np.ones(observation.shape, dtype=bool))
+    return sampling.blur(sampling.average(function)[None]).reshape(observation.shape)

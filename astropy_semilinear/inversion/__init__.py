@@ -1,0 +1,1 @@
+"""The linear step: normal equations, solver, covariance and evidence."""

@@ -1,0 +1,79 @@
+"""The inversion for a fixed mass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from astropy.modeling.core import Model
+
+from .._utils.threads import serial_blas
+from ..imaging.light_fit import make_light
+from ..imaging.observation import Observation, require_observation
+from ..mass.curves import lens_center
+from ..mass.deflector import Deflector
+from ..source.pixelization import Pixelization
+from .options import Options
+from .problem import Pixels
+from .result import Inversion, warn_if_undetermined
+
+
+def make_pixels(lens: Model, observation: Observation, options: Options, lens_light: Any) -> Pixels:
+    """Return the pixels of an observation, with the light that the user asks for."""
+    light = make_light(lens_light, require_observation(observation), lens_center(lens))
+    return Pixels(observation, options.subsampling, light)
+
+
+def invert(
+    lens: Model,
+    observation: Observation,
+    grid: Pixelization,
+    *,
+    regularization: Any = "gradient",
+    strength: Any = "evidence",
+    n_lambda: float | None = None,
+    subsampling: int = 4,
+    lens_light: Any = None,
+    positive: bool = False,
+) -> Inversion:
+    """Solve for the source behind a fixed lens.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        The mass: any model from (x, y) to the deflection, in arcseconds.
+    observation : `Observation`
+        The image.
+    grid : `Pixelization`
+        The source pixels.
+    regularization : None, str, matrix or callable, optional
+        "zeroth", "gradient", "gradient-mean", "curvature" and "curvature-mean" are the
+        paper's forms. "adaptive" is a gradient that is weaker where the source is bright.
+        A matrix is the paper's H, and a callable returns one for a grid.
+    strength : float or "evidence", optional
+        The paper's lambda in G = chi^2 + lambda G_L, in the inverse square of the data's
+        unit. By default, the value of greatest Bayesian evidence.
+    n_lambda : float, optional
+        Instead, set the strength so that chi^2 lies this many standard deviations above
+        its unregularized value.
+    subsampling : int, optional
+        Rays per pixel side; rounded up to a multiple of the PSF's oversampling.
+    lens_light : None, True, `MultiGaussian`, model, image or list, optional
+        None takes the lens's light and the sky as subtracted. True fits a `MultiGaussian`.
+        astropy models (in arcseconds) and images (already blurred) keep their shape.
+        Amplitudes and a sky are solved together with the source.
+    positive : bool, optional
+        Allow no negative source pixel.
+
+    Returns
+    -------
+    `Inversion`
+    """
+    options, deflector = (
+        Options(regularization, strength, n_lambda, subsampling, positive),
+        Deflector(lens),
+    )
+    with serial_blas():
+        problem = options.problem(make_pixels(lens, observation, options, lens_light), grid)
+        solution = options.solve(problem, deflector)
+    warn_if_undetermined(solution)
+    return Inversion._of(lens, solution, positive)

@@ -1,0 +1,54 @@
+"""The source that minimises G with no negative pixel."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._utils.values import Array
+from .problem import Solution, System
+
+# Exchanges of whole sets may fail to shrink the number of violations this often. They do
+# on badly conditioned systems, which the slower, certain method then takes over.
+_PATIENCE = 10
+
+
+def non_negative(free: Solution) -> Solution:
+    """Return the non-negative twin of a solution, by block principal pivoting.
+
+    It keeps the determinant of ``free``, so that the evidence stays continuous in the mass.
+    """
+    system, strength, n = free.system, free.strength, free.source.size
+    tolerance = 1e-10 * np.abs(system.data_vector).max()
+    solution, pinned = free, np.zeros(n, dtype=bool)
+    fewest, patience = n + 1, _PATIENCE
+    while True:
+        pull = system.project(solution.residuals[None])[:n, 0]
+        pull -= strength * (free.problem.prior.matrix @ solution.source)
+        wrong = np.where(pinned, pull > tolerance, solution.source < 0)
+        if not wrong.any():
+            break
+        fewest, patience = (
+            (wrong.sum(), _PATIENCE) if wrong.sum() < fewest else (fewest, patience - 1)
+        )
+        pinned = pinned ^ wrong if patience else _lawson_hanson(system, strength)
+        solution = Solution(system, strength, pinned)
+        if not patience:
+            np.maximum(solution.source, 0, out=solution.source)  # rounding
+            break
+    solution.log_determinant, solution.n_solved = free.log_determinant, free.n_solved
+    solution.determined = free.determined
+    return solution
+
+
+def _lawson_hanson(system: System, strength: float) -> Array:
+    """Return which pixels are zero, from a dense non-negative least-squares solve."""
+    n = system.problem.grid.n_pixels
+    full = system.dense_curvature()
+    cross = full[:n, n:]  # the light's own block is the identity, and its data are zero
+    matrix = full[:n, :n] - cross @ cross.T + strength * system.problem.prior.matrix.toarray()
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept].T
+    target = vectors @ system.data_vector[:n] / roots
+    return nnls(vectors * (roots / roots[-1])[:, None], target, maxiter=50 * n)[0] == 0

@@ -1,0 +1,93 @@
+"""Choose the strength of the regularization. Every trial reuses one F."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..source.regularization import smoothed, weighted_prior
+from .problem import Solution, System
+
+# The search stays within this many decades of the strength at which F and H weigh alike.
+_DECADES = 9.0
+# The evidence's peak is located to this many decades; it is far wider than that.
+_PRECISION = 0.004
+# The adaptive prior lets an empty pixel vary by one of these fractions of what it lets the
+# brightest vary, whichever has the most evidence.
+_FLOORS = (0.2, 0.05, 0.012)
+# The brightness that it follows is smoothed this often, so that it cannot follow the noise.
+_SMOOTHINGS = 3
+
+
+def balanced_strength(system: System) -> float:
+    """Return the strength at which F and H have the same trace."""
+    traces = system.diagonal.sum(), system.problem.prior.matrix.trace()
+    return float(traces[0] / traces[1]) if min(traces) > 0 else 1.0
+
+
+def by_evidence(
+    system: System, guess: float | None = None, precision: float = _PRECISION
+) -> Solution:
+    """Return the solution at the strength of greatest evidence, climbing from ``guess``."""
+    balance = balanced_strength(system)
+    evidence = cache(lambda decade: Solution(system, balance * 10**decade).log_evidence)
+    best = float(np.clip(np.log10((guess or balance) / balance), -_DECADES, _DECADES))
+    step = 0.3 if guess else 1.0
+    while True:
+        below, here, above = evidence(best - step), evidence(best), evidence(best + step)
+        if max(below, above) > here:
+            best += step if above > below else -step
+            if abs(best) > _DECADES or max(below, above) - here < 1e-3:
+                break
+            continue
+        bend = 2 * here - below - above
+        best += step * (above - below) / (2 * bend) if bend > 0 else 0.0
+        # The vertex of a parabola errs by a small part of the step squared.
+        if step**2 / 4 < precision:
+            break
+        step /= 4
+    return Solution(system, balance * 10**best)
+
+
+def by_n_lambda(system: System, n_lambda: float) -> Solution:
+    """Return the solution whose chi^2 is ``n_lambda`` standard deviations above its least."""
+    free = Solution(system, 0.0)
+    dof = system.problem.pixels.data.size - free.n_solved
+    if dof <= 0:
+        raise ValueError(
+            "n_lambda needs more fitted pixels than source pixels. Use fewer of those."
+        )
+    target = free.merit + n_lambda * np.sqrt(2 * dof)
+    balance = balanced_strength(system)
+
+    @cache
+    def excess(decade: float) -> float:
+        solution = Solution(system, balance * 10**decade)
+        return solution.merit - solution.penalty - target
+
+    if excess(_DECADES) < 0:
+        raise ValueError(
+            f"No strength raises chi^2 by n_lambda={n_lambda:g} standard deviations: the "
+            "smoothest source already fits. Is there a lensed source in the region?"
+        )
+    if excess(-2 * _DECADES) >= 0:
+        return free
+    return Solution(system, balance * 10 ** brentq(excess, -2 * _DECADES, _DECADES, xtol=1e-7))
+
+
+def adapt(solution: Solution, precision: float = _PRECISION) -> Solution:
+    """Return the solution under a prior that is loose where this one's source is bright."""
+    grid, system = solution.problem.grid, solution.system
+    brightness = smoothed(grid, np.maximum(smoothed(grid, solution.source, 1), 0), _SMOOTHINGS - 1)
+    if brightness.max() <= 0:
+        return solution
+    best, guess, most = solution, solution.strength / 10, -np.inf
+    for floor in _FLOORS:
+        prior = weighted_prior(grid, floor + (1 - floor) * brightness / brightness.max())
+        trial = by_evidence(system.with_prior(prior), guess, precision=0.1)
+        if trial.log_evidence < most:
+            break
+        best, guess, most = trial, trial.strength / 2, trial.log_evidence
+    return by_evidence(best.system, best.strength, precision)

@@ -1,0 +1,1 @@
+"""Files in and out: results, catalogues and exchange formats."""

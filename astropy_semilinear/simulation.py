@@ -1,0 +1,176 @@
+"""Mock observations, and the test problem of Warren & Dye (2003)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import Model
+from astropy.modeling.models import Gaussian2D
+from regions import PixCoord, RectanglePixelRegion
+
+from ._utils.values import Array, array_shape, positive
+from .imaging.light import brightness_of
+from .imaging.observation import Observation
+from .imaging.sampling import render
+from .mass.deflector import Deflector
+from .mass.isothermal import SIE
+from .source.annulus import source_annulus
+from .source.grid import SourceGrid
+
+
+def simulate(
+    lens: Model | None,
+    source: Any,
+    shape: Any,
+    *,
+    noise: Any = None,
+    snr: float | None = None,
+    gain: float | None = None,
+    lens_light: Model | None = None,
+    subsampling: int = 8,
+    seed: Any = None,
+    add_noise: bool = True,
+    **options: Any,
+) -> Observation:
+    """Return a mock observation of a lensed source.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model` or None
+        The mass model. None shows the source unlensed.
+    source : `~astropy.modeling.Model`, callable or None
+        The surface brightness at (x, y) in arcseconds.
+    shape : (ny, nx)
+        The size of the image.
+    noise : float or array-like, optional
+        Sigma of the background, in the source's unit.
+    snr : float, optional
+        Instead of ``noise``: the lensed source's signal-to-noise ratio, summed over the
+        fitted pixels.
+    gain : float, optional
+        Electrons per data unit. It adds the Poisson variance of the light, as a Gaussian.
+    lens_light : `~astropy.modeling.Model`, optional
+        Light that is not lensed: the lens galaxy, neighbours, the sky.
+    subsampling : int, optional
+        Rays per pixel side.
+    seed : int or `~numpy.random.Generator`, optional
+        For the noise.
+    add_noise : bool, optional
+        If False the image is exact, and only its noise map is set.
+    **options
+        ``pixel_scale``, ``psf``, ``region`` and the other arguments of `Observation`.
+
+    Returns
+    -------
+    `Observation`
+    """
+    if (noise is None) == (snr is None):
+        raise ValueError("Give either noise or snr.")
+    blank = Observation(
+        np.zeros(array_shape(shape)), noise=1.0 if noise is None else noise, **options
+    )
+    unit, image = getattr(noise, "unit", None), np.zeros(blank.shape)
+    if source is not None:
+        is_function = callable(source) and not isinstance(source, Model)
+        brightness = source if is_function else brightness_of(source, "source", unit)
+        trace = (lambda x, y: (x, y)) if lens is None else Deflector(lens).trace
+        image = render(blank, lambda x, y: brightness(*trace(x, y)), subsampling)
+    sigma = blank.noise
+    if snr is not None:
+        signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())
+        if signal <= 0:
+            raise ValueError("snr needs lensed light in the fitted pixels. Give noise instead.")
+        sigma = sigma * signal / positive(snr, "snr", u.one)
+    if lens_light is not None:
+        image = image + render(blank, brightness_of(lens_light, "lens_light", unit), subsampling)
+    if gain is not None:
+        sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", u.one))
+    if add_noise:
+        image = image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
+    return blank._with(data=image, noise=sigma, unit=unit)
+
+
+@dataclass(frozen=True)
+class PaperRing:
+    """The paper's test problem, as `paper_ring` returns it."""
+
+    observation: Observation
+    lens: SIE
+    grid: SourceGrid
+    source: Model
+    source_pixels: Array
+    box: RectanglePixelRegion
+
+
+def paper_ring(
+    *,
+    source_pixel_scale: Any = 0.05,
+    snr: float = 60.0,
+    psf_fwhm: Any = 0.08,
+    interpolation: str = "bilinear",
+    seed: Any = 0,
+    add_noise: bool = True,
+) -> PaperRing:
+    """Return the Einstein ring on which Warren & Dye (2003) test their method.
+
+    An isothermal ellipsoid of 260 km/s at redshift 0.3 lenses two Gaussians at redshift 3.
+    The image has 100 x 100 pixels of 0.05 arcsec, and the PSF acts on 4 x 4 sub-pixels.
+
+    Parameters
+    ----------
+    source_pixel_scale : float or `~astropy.units.Quantity`, optional
+        The pixels of the 0.75 arcsec source grid, in arcseconds.
+    snr : float, optional
+        The signal-to-noise ratio summed over the annulus.
+    psf_fwhm : float or `~astropy.units.Quantity`, optional
+        In arcseconds; zero for no PSF.
+    interpolation : {"bilinear", "nearest"}, optional
+        That of the grid. With "nearest" the source is binned into flat pixels before it
+        is lensed, as in the paper. Otherwise it is smooth, and lies on no grid.
+    seed : int or `~numpy.random.Generator`, optional
+        For the noise.
+    add_noise : bool, optional
+        If False the image is exact.
+
+    Returns
+    -------
+    result
+        With the attributes ``observation`` (its region is the annulus), ``lens``, ``grid``,
+        ``source`` (the smooth model), ``source_pixels`` (its mean in each pixel) and
+        ``box`` (the region in which the paper sums the source's S/N).
+    """
+    from astropy.cosmology import FlatLambdaCDM
+
+    lens = SIE.from_velocity_dispersion(
+        260, 0.3, 3.0, FlatLambdaCDM(70, 0.3), ellip=0.25, theta=np.radians(130)
+    )
+    # The paper gives no numbers for the source: these lie inside the caustic and on its fold.
+    source = Gaussian2D(1, 0.05, -0.05, 0.05, 0.05) + Gaussian2D(1, -0.15, 0.025, 0.05, 0.05)
+    scale = positive(source_pixel_scale, "source_pixel_scale")
+    grid = SourceGrid(round(0.75 / scale), scale, interpolation=interpolation)
+    plane = Observation(np.zeros(grid.shape), noise=1.0, pixel_scale=scale)
+    pixels = render(plane, source, 8)
+
+    sky = Observation(np.zeros((100, 100)), noise=1.0, pixel_scale=0.05)
+    annulus = source_annulus(
+        lens, sky, SourceGrid(15, 0.05, interpolation="nearest"), subsampling=2
+    )
+    flat = interpolation == "nearest"
+    observation = simulate(
+        lens,
+        (lambda x, y: grid.evaluate(pixels, x, y)) if flat else source,
+        sky.shape,
+        snr=snr,
+        subsampling=4 if flat else 8,
+        seed=seed,
+        add_noise=add_noise,
+        pixel_scale=0.05,
+        psf=psf_fwhm,
+        psf_oversampling=4,
+        region=annulus,
+    )
+    box = RectanglePixelRegion(PixCoord(-0.05, 0.0), 0.35, 0.25)
+    return PaperRing(observation, lens, grid, source, pixels, box)

@@ -1,0 +1,1 @@
+"""Pixelizations of the source plane and their regularization."""

@@ -1,0 +1,91 @@
+"""The image of the source plane: where it falls, and how much it is magnified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+from regions import Regions
+from scipy import ndimage
+
+from .._utils.values import Array, arcsec, count
+from ..imaging.masks import outline
+from ..imaging.observation import Observation, require_observation
+from ..imaging.sampling import Sampling
+from ..mass.deflector import Deflector
+from .pixelization import Pixelization, require_pixelization
+
+# Rays along each side of the square that holds all images of a grid.
+_RAYS_PER_SIDE = 700
+
+
+def source_annulus(
+    lens: Model,
+    observation: Observation,
+    grid: Pixelization,
+    *,
+    margin: Any = 0,
+    subsampling: int = 4,
+) -> Regions:
+    """Return the paper's annulus: the pixels that hold an image of the source grid.
+
+    The central image of a cored lens is included.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        The mass model.
+    observation : `Observation`
+        The image. Its own region plays no part.
+    grid : `Pixelization`
+        The source pixels.
+    margin : float or `~astropy.units.Quantity`, optional
+        Widen the result by this much, in arcseconds, to allow for the PSF or for a mass
+        that is still uncertain.
+    subsampling : int, optional
+        Rays per pixel side. A pixel is kept if any of its rays meets the grid.
+
+    Returns
+    -------
+    `~regions.Regions`
+        Polygons in the image's pixels, for `Observation.with_region` or to save for DS9.
+    """
+    sharp = require_observation(observation)._with(psf=np.ones((1, 1)), psf_oversampling=1)
+    sampling = Sampling(sharp, count(subsampling, "subsampling"), np.ones(sharp.shape, dtype=bool))
+    deflector, ones = Deflector(lens), np.ones(require_pixelization(grid).n_pixels)
+    hit = sampling.average(
+        lambda x, y: grid.interpolation_matrix(*deflector.trace(x, y)) @ ones >= 0.5
+    )
+    keep = hit.reshape(sharp.shape) > 0
+    if not keep.any():
+        raise ValueError("No image of the grid falls on the observation. Check its center.")
+    return outline(
+        ndimage.distance_transform_edt(~keep) <= arcsec(margin, "margin") / sharp.pixel_scale
+    )
+
+
+def image_area_function(lens: Deflector, grid: Pixelization) -> Callable[[Deflector], Array]:
+    """Return a function that gives the area of each source pixel's images, in arcsec^2.
+
+    Its rays cover every image, whatever is masked or off the observation. They stay where
+    they are for the nearby lenses that it may be given.
+    """
+    left, right, bottom, top = grid._bounds()
+    middle = np.array([[left + right], [bottom + top]]) / 2
+    reach = np.hypot(right - left, top - bottom) / 2 + grid.sizes.max()
+    angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
+    circle, half = np.array([np.cos(angles), np.sin(angles)]), reach
+    for radius in np.geomspace(reach, 1e3 * reach, 100):
+        landed = np.array(lens.trace(*(middle + radius * circle))) - middle
+        if (landed * circle).sum(axis=0).min() < reach:
+            half = 1.1 * radius
+    axis, step = np.linspace(-half, half, _RAYS_PER_SIDE, retstep=True)
+    x, y = (np.ravel(c) for c in np.meshgrid(*(middle + axis)))
+
+    def areas(deflector: Deflector) -> Array:
+        _, columns, values = grid._mapping(*deflector.trace(x, y), _RAYS_PER_SIDE)
+        return np.bincount(columns, values, grid.n_pixels) * _RAYS_PER_SIDE * step**2
+
+    return areas

@@ -1,0 +1,132 @@
+"""Square source pixels on a regular grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.memory import require_memory
+from .._utils.values import Array, array_shape, point, positive
+from ..imaging.masks import covered
+from .kernels import MARGIN, lattice_gradient, lattice_mapping
+from .pixelization import Pixelization, rows_to_matrix
+
+
+def check_interpolation(interpolation: str) -> str:
+    """Return ``interpolation`` if it is one that the grids know."""
+    if interpolation not in ("bilinear", "nearest"):
+        raise ValueError(f"interpolation must be 'bilinear' or 'nearest', not {interpolation!r}.")
+    return interpolation
+
+
+def source_region(region: Any, x: Array, y: Array) -> Array:
+    """Return which source-plane points lie in a pixel region drawn in arcseconds."""
+
+    def refuse(item: Any) -> None:
+        raise ValueError(
+            "A source-plane region must be a pixel region whose coordinates are x and y in "
+            f"arcseconds, not a {type(item).__name__}."
+        )
+
+    return covered(region, x, y, refuse)
+
+
+class SourceGrid(Pixelization):
+    """A regular grid of square source pixels, whole or cut to any shape.
+
+    Parameters
+    ----------
+    shape : (ny, nx)
+        The number of rows and columns. x grows with column and y with row.
+    pixel_scale : float or `~astropy.units.Quantity`
+        The side of a pixel, in arcseconds.
+    center : (x, y), optional
+        The middle of the grid, in arcseconds.
+    interpolation : {"bilinear", "nearest"}, optional
+        A bilinear source falls to zero one pixel beyond the outermost centres.
+        "nearest" gives the paper's flat pixels.
+    region : `~regions.PixelRegion`, list or boolean array, optional
+        Keep only the pixels whose centres lie in it. Its coordinates are x and y in
+        arcseconds.
+
+    Attributes
+    ----------
+    kept : `~numpy.ndarray`
+        True for the pixels that are solved for, of shape (ny, nx). Maps are NaN elsewhere.
+    """
+
+    def __init__(
+        self,
+        shape: Any,
+        pixel_scale: Any,
+        center: Any = (0, 0),
+        interpolation: str = "bilinear",
+        *,
+        region: Any = None,
+    ) -> None:
+        self.shape = array_shape(shape)
+        self.pixel_scale = positive(pixel_scale, "pixel_scale")
+        self.center = point(center, "center")
+        self.interpolation = check_interpolation(interpolation)
+        height, width = self.shape
+        require_memory(64.0 * height * width, f"A {height} x {width} grid", "Use fewer pixels.")
+        x, y = np.meshgrid(
+            *(
+                middle + (np.arange(n) - (n - 1) / 2) * self.pixel_scale
+                for middle, n in zip(self.center, (width, height))
+            )
+        )
+        if region is None:
+            self.kept = np.ones(self.shape, dtype=bool)
+        elif isinstance(region, np.ndarray):
+            self.kept = region.astype(bool)
+        else:
+            self.kept = source_region(region, x, y)
+        if self.kept.shape != self.shape or not self.kept.any():
+            raise ValueError(
+                f"region must keep some pixels of the {height} x {width} grid. A region's "
+                "coordinates are arcseconds; an array must have the grid's shape."
+            )
+        self.x, self.y = x[self.kept], y[self.kept]
+        self.sizes = np.full(self.x.size, self.pixel_scale)
+        numbers = np.where(self.kept, np.cumsum(self.kept).reshape(self.shape) - 1, -1)
+        self._lattice = np.pad(numbers, MARGIN, constant_values=-1).astype(np.int32)
+        margin = MARGIN * self.pixel_scale
+        self._geometry = (float(x[0, 0] - margin), float(y[0, 0] - margin), 1 / self.pixel_scale)
+
+    def __repr__(self) -> str:
+        cut = "" if self.kept.all() else f", cut to {self.n_pixels} pixels"
+        return (
+            f"<SourceGrid: {self.shape[0]} x {self.shape[1]} {self.interpolation} pixels of "
+            f"{self.pixel_scale:.4g} arcsec at ({self.center[0]:.3f}, {self.center[1]:.3f}){cut}>"
+        )
+
+    def interpolation_matrix(self, x: Array, y: Array) -> sparse.csr_array:
+        """Return the weight of each pixel at 1-D points in arcseconds, as (points, pixels)."""
+        x, y = np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(y, dtype=float)
+        return rows_to_matrix(*self._mapping(x, y, 1), self.n_pixels)
+
+    def unflatten(self, values: Array) -> Array:
+        """Return one value per pixel as an (ny, nx) map, NaN where the grid is cut."""
+        image = np.full(self.shape, np.nan)
+        image[self.kept] = values
+        return image
+
+    def flatten(self, source: Any) -> Array:
+        """Return the kept pixels of an (ny, nx) map, row by row."""
+        source = np.asarray(source, dtype=float)
+        return source[self.kept] if source.shape == self.shape else source
+
+    def _interpolated(self) -> SourceGrid:
+        if self.interpolation == "bilinear":
+            return self
+        return SourceGrid(self.shape, self.pixel_scale, self.center, region=self.kept)
+
+    def _mapping(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
+        flat = self.interpolation == "nearest"
+        return lattice_mapping(x, y, group, self._lattice, self._geometry, flat)
+
+    def _gradient(self, values: Array, x: Array, y: Array, group: int) -> Array:
+        return lattice_gradient(x, y, group, np.append(values, 0.0)[self._lattice], self._geometry)

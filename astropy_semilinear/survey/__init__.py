@@ -1,0 +1,1 @@
+"""Many lenses: running a catalogue and reporting on it."""
