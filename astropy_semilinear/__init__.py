@@ -15,6 +15,7 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ._utils.errors import SemiLinearWarning
+    from .fitting.likelihood import Likelihood
     from .imaging.light import MultiGaussian
     from .imaging.light_fit import fit_lens_light
     from .imaging.noise import estimate_noise, estimate_sky
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .inversion.invert import invert
     from .inversion.result import Inversion
     from .mass.base import MassModel
+    from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import caustics, convergence, critical_curves, magnification
     from .mass.isothermal import NIE, SIE
     from .mass.power_law import EPL
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 # Every user of astropy.modeling imports this file, so names are loaded on first use.
 _MODULES = {
     "_utils.errors": ["SemiLinearWarning"],
+    "fitting.likelihood": ["Likelihood"],
     "imaging.light": ["MultiGaussian"],
     "imaging.light_fit": ["fit_lens_light"],
     "imaging.noise": ["estimate_noise", "estimate_sky"],
@@ -43,6 +46,7 @@ _MODULES = {
     "inversion.invert": ["invert"],
     "inversion.result": ["Inversion"],
     "mass.base": ["MassModel"],
+    "mass.conventions": ["from_lenstronomy", "from_pyautolens", "to_lenstronomy", "to_pyautolens"],
     "mass.curves": ["caustics", "convergence", "critical_curves", "magnification"],
     "mass.isothermal": ["NIE", "SIE"],
     "mass.power_law": ["EPL"],
@@ -62,6 +66,7 @@ __all__ = [
     "AdaptiveGrid",
     "ExternalShear",
     "Inversion",
+    "Likelihood",
     "MassModel",
     "MultiGaussian",
     "Observation",
@@ -74,12 +79,16 @@ __all__ = [
     "estimate_noise",
     "estimate_sky",
     "fit_lens_light",
+    "from_lenstronomy",
+    "from_pyautolens",
     "invert",
     "magnification",
     "paper_ring",
     "regularization_matrix",
     "simulate",
     "source_annulus",
+    "to_lenstronomy",
+    "to_pyautolens",
 ]
 
 

@@ -16,13 +16,21 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile ``function`` on first use, release the GIL in it, and cache it on disk.
 
     numba keeps the cache beside the source, or in the user's cache folder when the
     install is read-only. With neither writable, each process compiles for itself.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that kernels call in their loops, and that allocates nothing.
+
+    It does not count references to its arrays, which threads would fight over.
+    """
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -76,6 +76,7 @@ class Sampling:
 
         frame = observation._frame
         row, column = np.argwhere(self.support).T + np.c_[[s.start for s in box] - reach]
+        self.pixel_centers = frame.to_arcsec(column, row)
         across, up = _offsets(factor)
         self.x, self.y = frame.to_arcsec(
             np.add.outer(column, across).ravel(), np.add.outer(row, up).ravel()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._utils.jit import kernel
+from .._utils.jit import inner_kernel, kernel
 from .._utils.values import Array
 from .simd import BLOCK, LANES, load, load_one, multiply_add, repeat, store
 
@@ -90,7 +90,7 @@ def _add_diagonal(keys: Array, data: Array, scale: float, diagonal: Array) -> No
                 diagonal[keys[block, 0], lane] += scale * data[block * BLOCK + lane * (LANES + 1)]
 
 
-@kernel
+@inner_kernel
 def add_products(
     target: Array, at: int, sign: float, data: Array, left: Array, right: Array, n: int
 ) -> None:

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from .._utils.jit import kernel
+from .._utils.jit import inner_kernel, kernel
 from .._utils.memory import require_memory
 from .._utils.threads import run_pieces, thread_count
 from .._utils.values import Array
@@ -249,7 +249,7 @@ def _substitute(starts: Array, columns: Array, data: Array, inverse: Array, x: A
             _subtract(x, columns[block] * BLOCK, at, data, block * BLOCK, LANES, 1)
 
 
-@kernel
+@inner_kernel
 def _subtract(x: Array, to: int, of: int, data: Array, block: int, down: int, across: int) -> None:
     """Subtract a block, with the given strides, times the rows at ``of`` from those at ``to``."""
     for i in range(LANES):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.jit import kernel
+from .._utils.jit import inner_kernel, kernel
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..imaging.sampling import Sampling
@@ -77,7 +77,7 @@ class Tiling:
         return run_pieces(part, len(self.parts))
 
 
-@kernel
+@inner_kernel
 def _blur_tile(
     top: int,
     bottom: int,

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.jit import kernel
+from .._utils.jit import inner_kernel, kernel
 from .._utils.values import Array
 
 MARGIN = 2
 
 
-@kernel
+@inner_kernel
 def _locate(value: float, first: float, inverse: float, last: float) -> tuple[np.uint64, float]:
     """Return the node at or below a coordinate, and the fraction beyond it. NaN lands outside."""
     position = (value - first) * inverse

@@ -1,0 +1,140 @@
+"""What the mass cycle minimises, and its variable-projection derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils.threads import run_pieces
+from .._utils.values import Array
+from ..inversion.blocks import Workspace
+from ..inversion.options import solve_at
+from ..inversion.problem import Problem, Solution, System
+from .parameters import Coordinates
+
+# Pixels differentiated at a time, so that the temporary arrays stay in the cache.
+_PIXELS_PER_BATCH = 2048
+
+
+@dataclass(frozen=True)
+class Belief:
+    """Independent Gaussian priors on the coordinates; zero precision means none."""
+
+    mean: Array
+    precision: Array
+
+    def penalty(self, point: Array) -> float:
+        """Return minus twice the log of the prior."""
+        return float(self.precision @ (point - self.mean) ** 2)
+
+
+class Linearization:
+    """G near one solution, to first order in the residuals.
+
+    The residuals' Jacobian is that at fixed source, with the directions that the source
+    can follow projected out (Kaufman's form of variable projection).
+    """
+
+    def __init__(self, solution: Solution, chain: Array) -> None:
+        self.solution = solution
+        system, grid, pixels = solution.system, solution.problem.grid, solution.problem.pixels
+        sampling, lens = pixels.sampling, system.lens
+
+        n_phases = len(sampling.kernels)
+
+        def slope(index: int) -> Array:
+            traced = lens.trace(*pixels.rays[index])
+            return grid._gradient(solution.source, *traced, sampling.rays_per_cell)
+
+        gradient = np.hstack(run_pieces(slope, len(pixels.rays))).reshape(2, -1, n_phases)
+        lit = np.flatnonzero(gradient.any(axis=(0, 2)))
+        # The deflection's derivatives hardly change across a pixel, so its centre serves.
+        x, y = sampling.pixel_centers
+        cells = np.zeros((chain.shape[1], x.size, n_phases))
+        for batch in np.array_split(lit, 1 + lit.size // _PIXELS_PER_BATCH):
+            by_x, by_y = -chain.T @ lens.derivatives(x[batch], y[batch]).transpose(1, 0, 2)
+            cells[:, batch] = (
+                by_x[..., None] * gradient[0, batch] + by_y[..., None] * gradient[1, batch]
+            )
+        self._cells = cells.reshape(len(cells), sampling.x.size)
+
+    @cached_property
+    def images(self) -> Array:
+        """The weighted model's derivative by each coordinate, at fixed source."""
+        pixels = self.solution.problem.pixels
+        return pixels.sampling.blur(self._cells) * pixels.weights
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Half the gradient of G."""
+        pixels = self.solution.problem.pixels
+        weighted = self.solution.residuals * pixels.weights
+        return -self._cells @ pixels.sampling.blur_transpose(weighted[None])[0]
+
+    @cached_property
+    def _projected(self) -> tuple[Array, Array]:
+        overlap = self.solution.system.project(self.images)
+        return overlap, -self.solution.solve(overlap)
+
+    @property
+    def source_slopes(self) -> Array:
+        """The best source's derivative by each coordinate, as (pixel, coordinate)."""
+        return self._projected[1][: self.solution.source.size]
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The Gauss-Newton matrix: the Jacobian's transpose times itself."""
+        overlap, slopes = self._projected
+        matrix = self.images @ self.images.T + overlap.T @ slopes
+        return (matrix + matrix.T) / 2
+
+
+class Objective:
+    """G as a function of the coordinates, on a fixed grid at a fixed strength.
+
+    ``tilt`` is the slope of the evidence's determinant, which makes the minimum that of
+    minus twice the log evidence.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        coordinates: Coordinates,
+        strength: float,
+        positive: bool = False,
+        belief: Belief | None = None,
+        workspace: Workspace | None = None,
+    ) -> None:
+        self.problem, self.coordinates = problem, coordinates
+        self.strength, self.positive = strength, positive
+        self.tilt = np.zeros(coordinates.scales.size)
+        self.belief = belief or Belief(self.tilt.copy(), self.tilt.copy())
+        self.workspace = workspace or Workspace()
+        self.n_evaluations = 0
+        self._last: tuple[bytes, Solution] | None = None
+
+    def solution(self, point: Array) -> Solution:
+        """Return the solution at a point. It is valid until another is asked for."""
+        if self._last is None or self._last[0] != point.tobytes():
+            system = System(self.problem, self.coordinates.deflector(point), self.workspace)
+            self._last = point.tobytes(), solve_at(system, self.strength, self.positive)
+            self.n_evaluations += 1
+        return self._last[1]
+
+    def value(self, point: Array) -> float:
+        """Return G, with tilt and priors."""
+        return self.solution(point).merit + self.tilt @ point + self.belief.penalty(point)
+
+    def linearize(self, point: Array) -> Linearization:
+        """Return the derivatives of G alone."""
+        return Linearization(self.solution(point), self.coordinates.chain(point))
+
+    def gradient(self, point: Array, linear: Linearization) -> Array:
+        """Return half the gradient of `value`."""
+        return linear.gradient + self.tilt / 2 + self.belief.precision * (point - self.belief.mean)
+
+    def matrix(self, linear: Linearization) -> Array:
+        """Return the Gauss-Newton matrix of `value`."""
+        return linear.matrix + np.diag(self.belief.precision)

@@ -1,0 +1,91 @@
+"""Place and size a source grid."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .._utils.values import Array
+from ..imaging.observation import Observation, resolution
+from ..inversion.problem import Pixels, Solution
+from ..mass.deflector import Deflector
+from ..source.grid import SourceGrid
+
+# The source is where it is brighter than this part of the image's sigma, since lensing
+# keeps surface brightness, and brighter than this part of its own peak.
+_FAINTEST_IN_SIGMA, _FAINTEST_OF_PEAK = 0.35, 0.015
+# A separate clump counts if it holds this part of the brightest one's chi^2.
+_LEAST_CLUMP = 0.03
+# The grid is this much wider than the source, so that its wings are not cut.
+_ROOM = 1.3
+# Source pixels are this part of max(a, b/2) wide, as the paper's ring suggests.
+_PIXEL_FRACTION = 0.55
+# Pixels along the side of a square grid: enough to see a shape; few enough to be quick.
+_SIDE_RANGE = (16, 44)
+
+
+def detection_map(observation: Observation, image: Array, width: float) -> Array:
+    """Return the signal-to-noise ratio of an image under a Gaussian of sigma ``width``."""
+    sigma = width / observation.pixel_scale
+    weights = np.where(observation.fitted, observation.noise, np.inf) ** -2.0
+    signal = ndimage.gaussian_filter(
+        np.where(observation.fitted, image, 0) * weights, sigma, mode="constant"
+    )
+    variance = ndimage.gaussian_filter(weights, sigma / np.sqrt(2), mode="constant") / (
+        4 * np.pi * sigma**2
+    )
+    return np.where(observation.fitted, signal, 0) / np.sqrt(np.where(variance > 0, variance, 1))
+
+
+def box_grid(low: Array, high: Array, pixel: float, sides: tuple[int, int]) -> SourceGrid:
+    """Return a grid over a box, with pixels as near ``pixel`` as the range of sides allows."""
+    extent = high - low
+    side = float(np.sqrt(extent.prod()))
+    pixel = float(np.clip(pixel, side / sides[1], side / sides[0]))
+    shape = np.maximum(np.ceil(extent / pixel - 1e-6), 3).astype(int)[::-1]
+    return SourceGrid(shape, pixel, (low + high) / 2)
+
+
+def grid_for_signal(pixels: Pixels, lens: Deflector, side: int) -> SourceGrid:
+    """Return a grid on which the significant pixels of the image land."""
+    observation = pixels.observation
+    image = np.zeros(observation.shape)
+    image[observation.fitted] = pixels.data / pixels.weights
+    snr = detection_map(observation, image, resolution(observation) / 2)[observation.fitted]
+    weights = np.clip(snr - 3, 0, None) if snr.max() > 5 else np.ones(snr.size)
+    landed = lens.trace(observation.x[observation.fitted], observation.y[observation.fitted])
+    low, high = np.transpose(
+        [np.quantile(c, [0.01, 0.99], weights=weights, method="inverted_cdf") for c in landed]
+    )
+    margin = 0.15 * (high - low).max() + resolution(observation)
+    return box_grid(low - margin, high + margin, np.inf, (side, side))
+
+
+def source_footprint(solution: Solution) -> Array:
+    """Return the pixels of a `SourceGrid` that hold the source."""
+    grid, pixels = solution.problem.grid, solution.problem.pixels
+    assert isinstance(grid, SourceGrid)
+    source = np.nan_to_num(grid.unflatten(solution.source))
+    width = max(0.5, 0.5 * resolution(pixels.observation) / grid.pixel_scale)
+    smooth = ndimage.gaussian_filter(source, width, mode="constant")
+    cell_weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
+    coverage = np.nan_to_num(grid.unflatten(solution.system.mapping.T @ cell_weights))
+    power = np.maximum(smooth, 0) ** 2 * coverage
+    peak = smooth.flat[power.argmax()]
+    level = max(_FAINTEST_IN_SIGMA / np.median(pixels.weights), _FAINTEST_OF_PEAK * peak)
+    labels, n = ndimage.label((smooth > min(level, 0.3 * peak)) & (coverage > 0))
+    if n == 0 or peak <= 0:
+        return grid.kept
+    totals = np.bincount(labels.ravel(), power.ravel())[1:]
+    return np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
+
+
+def grid_for_source(solution: Solution, shift: Array, most: int = _SIDE_RANGE[1]) -> SourceGrid:
+    """Return a grid that fits the source of a solution, moved by ``shift``."""
+    grid, observation = solution.problem.grid, solution.problem.pixels.observation
+    inside = grid.flatten(source_footprint(solution)) > 0
+    points = np.array([grid.x[inside], grid.y[inside]]) + np.reshape(shift, (-1, 1))
+    low, high = points.min(axis=1), points.max(axis=1)
+    margin = (_ROOM - 1) / 2 * (high - low).max() + max(grid.sizes[0], resolution(observation) / 2)
+    pixel = _PIXEL_FRACTION * max(observation.pixel_scale, observation.psf_fwhm / 2)
+    return box_grid(low - margin, high + margin, pixel, (min(_SIDE_RANGE[0], most), most))

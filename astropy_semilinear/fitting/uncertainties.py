@@ -1,0 +1,90 @@
+"""Errors of the mass, from the measured shape of the merit function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.values import Array
+from .objective import Objective
+
+# The surface is measured this many sigma from the minimum: across the small ripples that
+# a pixelized source leaves, and within the range that the errors describe.
+_PROBE_SIGMAS = 2.0
+# Nor is it measured more than one natural step away, or so close that rounding rules.
+_STEP_RANGE = (1e-5, 1.0)
+# A direction is unconstrained if its error exceeds this many natural steps,
+_UNCONSTRAINED_STEPS = 30.0
+# or if it is lost in the rounding of the best-constrained one,
+_ROUNDING = 1e-11
+# or if the surface bends by less than this part of what Gauss-Newton claims.
+_LEAST_BEND = 0.03
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The shape of the objective near a point, in its coordinates."""
+
+    #: The covariance within the constrained directions.
+    covariance: Array
+    #: The unconstrained directions, as unit columns.
+    open_directions: Array
+    #: The slope of the evidence's log determinant.
+    determinant_slope: Array
+    #: The best source's derivative by each coordinate.
+    source_slopes: Array
+
+
+def measure_surface(objective: Objective, point: Array) -> Surface:
+    """Measure the curvature K on both sides of a minimum, and return K^-1 A K^-1.
+
+    The Gauss-Newton matrix A is the variance of the gradient. Noise in the source makes
+    it larger than K, so that A^-1, and even the paper's K^-1, are too small as errors.
+    """
+    linear = objective.linearize(point)
+    matrix, source_slopes = objective.matrix(linear), linear.source_slopes
+    centre = objective.gradient(point, linear), linear.solution.log_determinant
+    sizes, axes = np.linalg.eigh(matrix)
+    firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
+    sigmas = axes[:, firm] / np.sqrt(sizes[firm])
+    limits = objective.coordinates
+
+    def sample(step: Array) -> tuple[float, Array, float]:
+        if ((point + step < limits.lower) | (point + step > limits.upper)).any():
+            return 0.0, *centre
+        there = objective.linearize(point + step)
+        return 1.0, objective.gradient(point + step, there), there.solution.log_determinant
+
+    bends, slopes = np.eye(firm.sum()), np.zeros(firm.sum())
+    for index, sigma in enumerate(sigmas.T):
+        length = np.linalg.norm(sigma)
+        reach = np.clip(_PROBE_SIGMAS * length, *_STEP_RANGE) / length
+        above, below = sample(reach * sigma), sample(-reach * sigma)
+        if span := reach * (above[0] + below[0]):
+            bends[index] = (above[1] - below[1]) @ sigmas / span
+            slopes[index] = (above[2] - below[2]) / span
+    ratios, turns = np.linalg.eigh((bends + bends.T) / 2)
+    bent = ratios > _LEAST_BEND
+    spread = sigmas @ turns[:, bent] / ratios[bent]
+    flat = np.hstack([axes[:, ~firm], sigmas @ turns[:, ~bent]])
+    return Surface(
+        spread @ spread.T,
+        flat / np.linalg.norm(flat, axis=0),
+        axes[:, firm] * np.sqrt(sizes[firm]) @ slopes,
+        source_slopes,
+    )
+
+
+def parameter_covariance(surface: Surface, slopes: Array) -> Array:
+    """Return the covariance of quantities with these derivatives by the coordinates.
+
+    One that an unconstrained direction would move by more than its error has an infinite
+    variance, and NaN covariances.
+    """
+    covariance = slopes @ surface.covariance @ slopes.T
+    moved = np.square(slopes @ surface.open_directions).sum(axis=1)
+    unknown = np.flatnonzero(moved > covariance.diagonal() + 1e-12 * np.square(slopes).sum(axis=1))
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    covariance[unknown, unknown] = np.inf
+    return covariance

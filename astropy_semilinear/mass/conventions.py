@@ -1,0 +1,182 @@
+"""Mass parameters in the conventions of lenstronomy and PyAutoLens.
+
+Neither package is imported. Both see our x and y as theirs.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .deflector import plain_parameters, summands
+from .isothermal import NIE, SIE
+from .power_law import EPL
+from .shear import ExternalShear
+
+_LENSTRONOMY = {SIE: "SIE", NIE: "NIE", EPL: "EPL", ExternalShear: "SHEAR"}
+_PYAUTOLENS = {
+    SIE: "Isothermal",
+    NIE: "IsothermalCore",
+    EPL: "PowerLaw",
+    ExternalShear: "ExternalShear",
+}
+# lenstronomy's names for the parameters that need no conversion.
+_LENSTRONOMY_NAMES = {
+    "einstein_radius": "theta_E",
+    "x_0": "center_x",
+    "y_0": "center_y",
+    "core_radius": "s_scale",
+    "slope": "gamma",
+    "gamma1": "gamma1",
+    "gamma2": "gamma2",
+}
+
+
+def known_components(lens: Model, known: Any, code: str) -> Iterator[tuple[Any, dict[str, float]]]:
+    """Yield each summand's class and plain parameters, if ``code`` has a match for all."""
+    for model in summands(lens):
+        if type(model) not in known:
+            names = ", ".join(kind.__name__ for kind in known)
+            raise ValueError(f"{type(model).__name__} cannot be converted to {code}; {names} can.")
+        yield type(model), plain_parameters(model)
+
+
+def _class_named(name: str, known: Mapping[Any, str], code: str) -> Any:
+    for kind, theirs in known.items():
+        if name == theirs:
+            return kind
+    raise ValueError(f"{code}'s {name!r} has no match here; {', '.join(known.values())} have.")
+
+
+def _components(ellip: float, theta: float) -> tuple[float, float]:
+    """Return (1 - q) / (1 + q) times the cosine and the sine of twice the angle."""
+    size = ellip / (2 - ellip)
+    return float(size * np.cos(2 * theta)), float(size * np.sin(2 * theta))
+
+
+def _ellipse(cosine: float, sine: float) -> dict[str, float]:
+    size = np.hypot(cosine, sine)
+    return {"ellip": 2 * size / (1 + size), "theta": np.arctan2(sine, cosine) / 2}
+
+
+def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, float]]]:
+    """Return a lens as lenstronomy's ``lens_model_list`` and ``kwargs_lens``.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A sum of `SIE`, `NIE`, `EPL` and `ExternalShear`.
+
+    Returns
+    -------
+    names : list of str
+    kwargs : list of dict
+        Lengths in arcseconds, in our frame: with a WCS, x points west.
+    """
+    names, kwargs = [], []
+    for kind, ours in known_components(lens, _LENSTRONOMY, "lenstronomy"):
+        theirs = {
+            _LENSTRONOMY_NAMES[key]: v for key, v in ours.items() if key in _LENSTRONOMY_NAMES
+        }
+        if kind is not ExternalShear:
+            theirs["e1"], theirs["e2"] = _components(ours["ellip"], ours["theta"])
+        names.append(_LENSTRONOMY[kind])
+        kwargs.append(theirs)
+    return names, kwargs
+
+
+def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, float]]) -> Model:
+    """Return the lens that lenstronomy's parameters describe; the inverse of `to_lenstronomy`.
+
+    Parameters
+    ----------
+    names : list of str
+        Its ``lens_model_list``, of "SIE", "NIE", "EPL" and "SHEAR".
+    kwargs : list of dict
+        Its ``kwargs_lens``, in arcseconds. A shear must be about the origin.
+
+    Returns
+    -------
+    `~astropy.modeling.Model`
+    """
+    models = []
+    for name, theirs in zip(names, kwargs, strict=True):
+        kind = _class_named(name, _LENSTRONOMY, "lenstronomy")
+        if theirs.get("ra_0") or theirs.get("dec_0"):
+            raise ValueError("ExternalShear is about the origin; ra_0 and dec_0 must be zero.")
+        ours = {key: theirs[their] for key, their in _LENSTRONOMY_NAMES.items() if their in theirs}
+        models.append(
+            kind(**ours, **_ellipse(theirs["e1"], theirs["e2"]) if "e1" in theirs else {})
+        )
+    return reduce(operator.add, models)
+
+
+def _pyautolens_factor(parameters: Mapping[str, float]) -> float:
+    """Return our Einstein radius over PyAutoLens's."""
+    q = 1 - parameters["ellip"]
+    return float(np.sqrt(q) * (2 / (1 + q)) ** (1 / (parameters.get("slope", 2.0) - 1)))
+
+
+def to_pyautolens(lens: Model) -> list[tuple[str, dict[str, Any]]]:
+    """Return a lens as names of classes in ``autolens.mp``, with their arguments.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A sum of `SIE`, `NIE`, `EPL` and `ExternalShear`.
+
+    Returns
+    -------
+    list of (str, dict)
+        Lengths in arcseconds. PyAutoLens's y is ours if its array's first row is our last.
+    """
+    profiles = []
+    for kind, ours in known_components(lens, _PYAUTOLENS, "PyAutoLens"):
+        theirs: dict[str, Any]
+        if kind is ExternalShear:
+            theirs = {"gamma_1": ours["gamma1"], "gamma_2": ours["gamma2"]}
+        else:
+            theirs = {
+                "centre": (ours["y_0"], ours["x_0"]),
+                "ell_comps": _components(ours["ellip"], ours["theta"])[::-1],
+                "einstein_radius": ours["einstein_radius"] / _pyautolens_factor(ours),
+            }
+        if kind is EPL:
+            theirs["slope"] = ours["slope"]
+        if kind is NIE:
+            theirs["core_radius"] = ours["core_radius"] / (1 - ours["ellip"]) ** 0.5
+        profiles.append((_PYAUTOLENS[kind], theirs))
+    return profiles
+
+
+def from_pyautolens(profiles: Sequence[tuple[str, Mapping[str, Any]]]) -> Model:
+    """Return the lens that PyAutoLens's parameters describe; the inverse of `to_pyautolens`.
+
+    Parameters
+    ----------
+    profiles : list of (str, dict)
+        Names of classes in ``autolens.mp``, with their arguments in arcseconds.
+
+    Returns
+    -------
+    `~astropy.modeling.Model`
+    """
+    models = []
+    for name, theirs in profiles:
+        kind = _class_named(name, _PYAUTOLENS, "PyAutoLens")
+        if kind is ExternalShear:
+            models.append(kind(theirs["gamma_1"], theirs["gamma_2"]))
+            continue
+        ours = _ellipse(*theirs["ell_comps"][::-1])
+        ours["y_0"], ours["x_0"] = theirs["centre"]
+        if kind is EPL:
+            ours["slope"] = theirs["slope"]
+        if kind is NIE:
+            ours["core_radius"] = theirs["core_radius"] * (1 - ours["ellip"]) ** 0.5
+        models.append(kind(theirs["einstein_radius"] * _pyautolens_factor(ours), **ours))
+    return reduce(operator.add, models)
