@@ -15,11 +15,17 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ._utils.errors import SemiLinearWarning
+    from .fitting.automatic import fit_lens
+    from .fitting.fitter import SemiLinearFitter
+    from .fitting.lensed_image import LensedImage, RayTracer
     from .fitting.likelihood import Likelihood
+    from .fitting.result import LensFit
+    from .imaging.centers import find_center
     from .imaging.light import MultiGaussian
     from .imaging.light_fit import fit_lens_light
     from .imaging.noise import estimate_noise, estimate_sky
     from .imaging.observation import Observation
+    from .imaging.preparation import choose_region, find_neighbors
     from .inversion.invert import invert
     from .inversion.result import Inversion
     from .mass.base import MassModel
@@ -38,11 +44,17 @@ if TYPE_CHECKING:
 # Every user of astropy.modeling imports this file, so names are loaded on first use.
 _MODULES = {
     "_utils.errors": ["SemiLinearWarning"],
+    "fitting.automatic": ["fit_lens"],
+    "fitting.fitter": ["SemiLinearFitter"],
+    "fitting.lensed_image": ["LensedImage", "RayTracer"],
     "fitting.likelihood": ["Likelihood"],
+    "fitting.result": ["LensFit"],
+    "imaging.centers": ["find_center"],
     "imaging.light": ["MultiGaussian"],
     "imaging.light_fit": ["fit_lens_light"],
     "imaging.noise": ["estimate_noise", "estimate_sky"],
     "imaging.observation": ["Observation"],
+    "imaging.preparation": ["choose_region", "find_neighbors"],
     "inversion.invert": ["invert"],
     "inversion.result": ["Inversion"],
     "mass.base": ["MassModel"],
@@ -66,18 +78,26 @@ __all__ = [
     "AdaptiveGrid",
     "ExternalShear",
     "Inversion",
+    "LensFit",
+    "LensedImage",
     "Likelihood",
     "MassModel",
     "MultiGaussian",
     "Observation",
     "Pixelization",
+    "RayTracer",
+    "SemiLinearFitter",
     "SemiLinearWarning",
     "SourceGrid",
     "caustics",
+    "choose_region",
     "convergence",
     "critical_curves",
     "estimate_noise",
     "estimate_sky",
+    "find_center",
+    "find_neighbors",
+    "fit_lens",
     "fit_lens_light",
     "from_lenstronomy",
     "from_pyautolens",

@@ -51,9 +51,9 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="semilinear")
 
 
-def run_pieces(task: Callable[[int], T], n_pieces: int) -> list[T]:
-    """Return ``[task(0), task(1), ...]``, computed on the available threads."""
-    n_threads = min(thread_count(), n_pieces) if n_pieces > 1 else 1
+def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREADS) -> list[T]:
+    """Return ``[task(0), task(1), ...]``, computed on at ``most`` this many threads."""
+    n_threads = min(thread_count(), n_pieces, most) if min(n_pieces, most) > 1 else 1
     if n_threads == 1:
         return [task(piece) for piece in range(n_pieces)]
     results: list[Any] = [None] * n_pieces

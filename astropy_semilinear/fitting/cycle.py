@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +9,16 @@ import numpy as np
 from .._utils.values import Array
 from ..inversion.options import Options, solve_at
 from ..inversion.problem import Pixels, Problem, Solution, System
+from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization
 from .descent import Descent, Outcome, descend
-from .objective import Belief, Objective
+from .objective import Objective, Priors
 from .parameters import Coordinates, FreeParameters
-from .placement import grid_for_signal, grid_for_source
 from .uncertainties import Surface, measure_surface
 
-# Descents with the strength chosen anew; they stop once it changes by less than this factor.
-_MOST_ROUNDS, _SETTLED = 4, 1.25
-# Sides of the ever finer grids on which a rough lens is drawn in; coarse ones pull from afar.
-_APPROACH_SIDES = (8, 14, 24)
-# Those descents need only come within this much chi^2 of their minimum.
-_ROUGH = Descent(maxiter=20, tolerance=1.0, acc=1e-3)
+# Descents with the strength chosen anew. They stop once its log changes by less than
+# _SETTLED, or the mass has moved by less than _STILL natural steps.
+_MOST_ROUNDS, _SETTLED, _STILL = 4, 0.2, 0.1
 # The surface is measured again if the determinant moves the minimum by more sigma than this.
 _REMEASURE_SIGMAS = 3.0
 
@@ -43,35 +39,17 @@ class Minimum:
         return self.coordinates.free(self.outcome.point)
 
 
-def place_grid(pixels: Pixels, parameters: FreeParameters) -> tuple[Pixelization, Array]:
-    """Draw a rough lens in on coarse grids; return a grid on its source, and its values."""
-    coordinates, options = Coordinates(parameters), Options()
-    point = coordinates.start
-    for side in _APPROACH_SIDES:
-        lens = coordinates.deflector(point)
-        solution = options.solve(options.problem(pixels, grid_for_signal(pixels, lens, side)), lens)
-        point = descend(
-            Objective(solution.problem, coordinates, solution.strength), point, _ROUGH
-        ).point
-    lens = coordinates.deflector(point)
-    grid = grid_for_signal(pixels, lens, _APPROACH_SIDES[-1])
-    for _ in range(2):
-        grid = grid_for_source(options.solve(options.problem(pixels, grid), lens), np.zeros(2))
-    return grid, coordinates.free(point)
-
-
-def converge(
-    objective: Objective, start: Array, descent: Descent, *, evidence: bool
+def _toward_evidence(
+    objective: Objective, outcome: Outcome, descent: Descent
 ) -> tuple[Outcome, Surface]:
-    """Measure the surface about a minimum of G, and move on to the evidence's if asked.
+    """Move from a minimum of G to the peak of the evidence, and measure the surface there.
 
     G alone rewards a lens that shrinks the source, because a small source costs less
     regularization. The evidence's determinant takes that reward back. It is all but
     linear across the errors, so its measured slope is enough.
     """
-    outcome = Outcome(start, True, "")
-    surface = measure_surface(objective, start)
-    for _ in range(_MOST_ROUNDS if evidence and start.size else 0):
+    surface = measure_surface(objective, outcome.point)
+    for _ in range(_MOST_ROUNDS if objective.strength and outcome.converged else 0):
         objective.tilt, before = surface.determinant_slope, outcome.point
         outcome = descend(objective, before, descent)
         moved = outcome.point - before
@@ -87,38 +65,36 @@ def mass_cycle(
     start: Array,
     options: Options,
     descent: Descent,
-    belief: Callable[[Coordinates], Belief | None] = lambda _: None,
+    priors: Priors | None = None,
 ) -> Minimum:
     """Fit the mass on one grid, choosing the strength anew until it has settled."""
-    point, strength, n_evaluations = start, None, 0
+    point, strength, n_evaluations = start, 0.0, 0
+    tuned = options.solve(problem, coordinates.deflector(point))
     for _ in range(_MOST_ROUNDS):
-        tuned = options.solve(problem, coordinates.deflector(point), strength)
-        settled = (
-            strength
-            and not options.adaptive
-            and 1 / _SETTLED < tuned.strength / strength < _SETTLED
-        )
         strength = tuned.strength
-        objective = Objective(
-            tuned.problem, coordinates, strength, options.positive, belief(coordinates)
-        )
+        objective = Objective(tuned.problem, coordinates, strength, options.positive, priors)
         outcome = descend(objective, point, descent)
         moved, point = np.abs(outcome.point - point).max(initial=0), outcome.point
-        n_evaluations += objective.n_evaluations
+        n_evaluations, objective.n_evaluations = n_evaluations + objective.n_evaluations, 0
         if coordinates.capped(point):  # only polar coordinates can rest on that bound
             polar = Coordinates(
                 coordinates.parameters, point.size > coordinates.n_free, cartesian=False
             )
             start = polar.of(coordinates.free(point), coordinates.shift(point))
-            return mass_cycle(problem, polar, start, options, descent, belief)
-        if settled or moved < 0.02 or not options.tuned or not outcome.converged:
+            return mass_cycle(problem, polar, start, options, descent, priors)
+        if moved < _STILL or not options.tuned or not outcome.converged:
             break
-    objective.n_evaluations = 0
-    final, surface = converge(
-        objective, point, descent, evidence=strength > 0 and outcome.converged
-    )
-    outcome = final if final.message else outcome
-    system = System(objective.problem, coordinates.deflector(outcome.point))
+        tuned = options.solve(problem, coordinates.deflector(point), strength)
+        if not options.adaptive and abs(np.log((tuned.strength or 1) / (strength or 1))) < _SETTLED:
+            break
+    outcome, surface = _toward_evidence(objective, outcome, descent)
+    problem, shift = objective.problem, coordinates.shift(outcome.point)
+    if shift.size:
+        grid = problem.grid
+        assert isinstance(grid, SourceGrid)
+        moved_grid = SourceGrid(grid.shape, grid.pixel_scale, grid.center + shift)
+        problem = Problem(problem.pixels, moved_grid, problem.prior)
+    system = System(problem, coordinates.parameters.at(coordinates.free(outcome.point)))
     solution = solve_at(system, strength, options.positive)
     return Minimum(coordinates, outcome, solution, surface, n_evaluations + objective.n_evaluations)
 
@@ -126,21 +102,24 @@ def mass_cycle(
 def fit_mass(
     pixels: Pixels,
     parameters: FreeParameters,
-    grid: Pixelization | None,
+    free: Array,
+    grid: Pixelization,
     options: Options,
     descent: Descent,
+    priors: Priors | None = None,
+    shift: bool = False,
 ) -> Minimum:
-    """Fit the mass from its starting values, on a given grid or on one placed for it."""
-    free = parameters.start
-    if grid is None:
-        grid, free = place_grid(pixels, parameters)
-    coordinates = Coordinates(parameters)
+    """Fit the mass from given values; with ``shift``, a `SourceGrid` moves with the source."""
+    coordinates = Coordinates(parameters, shift)
     # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
     smooth = grid._interpolated()
     minimum = mass_cycle(
-        options.problem(pixels, smooth), coordinates, coordinates.of(free), options, descent
+        options.problem(pixels, smooth), coordinates, coordinates.of(free), options, descent, priors
     )
-    if smooth is grid and options.n_lambda is None:
+    if smooth is grid and (options.adaptive or not options.tuned):
         return minimum
-    lens = minimum.coordinates.deflector(minimum.outcome.point)
-    return replace(minimum, solution=options.solve(options.problem(pixels, grid), lens))
+    problem = minimum.solution.problem if smooth is grid else options.problem(pixels, grid)
+    return replace(
+        minimum,
+        solution=options.solve(problem, parameters.at(minimum.free), minimum.solution.strength),
+    )

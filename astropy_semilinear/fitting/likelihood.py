@@ -122,7 +122,7 @@ class Likelihood:
             (self.bounds[:, 0] <= values) & (values <= self.bounds[:, 1]) & np.isfinite(values)
         ).all():
             return -np.inf
-        lens = self._parameters.deflector.at(self._parameters.expand(values))
+        lens = self._parameters.at(values)
         try:
             lens.check()
         except ValueError:  # unbounded, and where the model is undefined

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,16 +19,9 @@ from .parameters import Coordinates
 _PIXELS_PER_BATCH = 2048
 
 
-@dataclass(frozen=True)
-class Belief:
-    """Independent Gaussian priors on the coordinates; zero precision means none."""
-
-    mean: Array
-    precision: Array
-
-    def penalty(self, point: Array) -> float:
-        """Return minus twice the log of the prior."""
-        return float(self.precision @ (point - self.mean) ** 2)
+#: Gaussian priors: the mean and sigma of parameters, by name. The main component's
+#: ellipticity is called "e1" and "e2", its parts along cos and sin of twice its angle.
+Priors: TypeAlias = Mapping[str, Sequence[float]]
 
 
 class Linearization:
@@ -104,13 +98,15 @@ class Objective:
         coordinates: Coordinates,
         strength: float,
         positive: bool = False,
-        belief: Belief | None = None,
+        priors: Priors | None = None,
         workspace: Workspace | None = None,
     ) -> None:
         self.problem, self.coordinates = problem, coordinates
         self.strength, self.positive = strength, positive
         self.tilt = np.zeros(coordinates.scales.size)
-        self.belief = belief or Belief(self.tilt.copy(), self.tilt.copy())
+        known = [(priors or {}).get(label, (0.0, np.inf)) for label in coordinates.labels]
+        self.prior_mean, sigmas = np.reshape(known, (-1, 2)).T / coordinates.scales
+        self.prior_precision = sigmas**-2.0
         self.workspace = workspace or Workspace()
         self.n_evaluations = 0
         self._last: tuple[bytes, Solution] | None = None
@@ -123,9 +119,13 @@ class Objective:
             self.n_evaluations += 1
         return self._last[1]
 
+    def prior_penalty(self, point: Array) -> float:
+        """Return minus twice the log of the priors on the mass."""
+        return float(self.prior_precision @ (point - self.prior_mean) ** 2)
+
     def value(self, point: Array) -> float:
         """Return G, with tilt and priors."""
-        return self.solution(point).merit + self.tilt @ point + self.belief.penalty(point)
+        return self.solution(point).merit + self.tilt @ point + self.prior_penalty(point)
 
     def linearize(self, point: Array) -> Linearization:
         """Return the derivatives of G alone."""
@@ -133,8 +133,8 @@ class Objective:
 
     def gradient(self, point: Array, linear: Linearization) -> Array:
         """Return half the gradient of `value`."""
-        return linear.gradient + self.tilt / 2 + self.belief.precision * (point - self.belief.mean)
+        return linear.gradient + self.tilt / 2 + self.prior_precision * (point - self.prior_mean)
 
     def matrix(self, linear: Linearization) -> Array:
         """Return the Gauss-Newton matrix of `value`."""
-        return linear.matrix + np.diag(self.belief.precision)
+        return linear.matrix + np.diag(self.prior_precision)

@@ -13,7 +13,7 @@ from astropy.modeling.parameters import Parameter
 from .._utils.values import Array
 from ..mass.base import EllipticalMassModel, MassModel
 from ..mass.curves import lens_radius
-from ..mass.deflector import Deflector, summands
+from ..mass.deflector import Deflector, main_component, summands
 
 # A step that changes the image noticeably: lengths as a fraction of the Einstein radius.
 _LENGTH_STEP, _ANGLE_STEP, _SHEAR_STEP, _OTHER_STEP = 0.05, 0.3, 0.04, 0.1
@@ -72,6 +72,10 @@ class FreeParameters:
         slopes = [(self.expand(free + s) - self.expand(free - s)) / (2 * s.sum()) for s in steps]
         return np.reshape(slopes, (free.size, self._all.size)).T
 
+    def at(self, free: Array) -> Deflector:
+        """Return the fast form of the lens at these values."""
+        return self.deflector.at(self.expand(free))
+
     def model(self, free: Array) -> Model:
         """Return a copy of the lens at these values."""
         lens = self.lens.copy()
@@ -124,6 +128,15 @@ class Coordinates:
                 self.pairs.append((i, _factor(model.theta, u.rad)))
                 self.scales[i + 1] = self.scales[i]
                 lower[i], upper[i] = -np.inf, np.inf
+        self.labels = [*parameters.names, *("shift_x", "shift_y") * shift]
+        for i, _ in self.pairs:
+            if self.owners[i][0] is main_component(parameters.lens):
+                self.labels[i : i + 2] = "e1", "e2"
+        #: The Einstein radius's index, and the arcseconds in one of its steps.
+        self._radius: tuple[int, float] | None = None
+        for i, (model, name) in enumerate(self.owners):
+            if model is main_component(parameters.lens) and name == "einstein_radius":
+                self._radius = i, self.scales[i] / _factor(model.einstein_radius, u.arcsec)
         self.lower, self.upper = lower / self.scales, upper / self.scales
         self.start = self.of(parameters.start)
 
@@ -156,6 +169,24 @@ class Coordinates:
             values[i + 1] = (near + turn) * per_radian
         return values.clip(self.parameters.lower, self.parameters.upper)
 
+    def radius(self, point: Array) -> float:
+        """Return the Einstein radius at a point, in arcseconds."""
+        if self._radius is None:
+            return lens_radius(self.parameters.model(self.free(point))) or 1.0
+        return max(float(point[self._radius[0]] * self._radius[1]), 1e-3)
+
+    @property
+    def scalable(self) -> bool:
+        """Whether the Einstein radius is one of the coordinates."""
+        return self._radius is not None
+
+    def with_radius(self, point: Array, radius: float) -> Array:
+        """Return a point with another Einstein radius, as far as that is free."""
+        point = point.copy()
+        if self._radius is not None:
+            point[self._radius[0]] = radius / self._radius[1]
+        return point.clip(self.lower, self.upper)
+
     def shift(self, point: Array) -> Array:
         """Return how far the source has moved from where its grid was placed."""
         return (point * self.scales)[self.n_free :]
@@ -171,7 +202,7 @@ class Coordinates:
 
     def deflector(self, point: Array) -> Deflector:
         """Return the lens at a point."""
-        lens = self.parameters.deflector.at(self.parameters.expand(self.free(point)))
+        lens = self.parameters.at(self.free(point))
         return lens.shifted(self.shift(point)) if point.size > self.n_free else lens
 
     def chain(self, point: Array) -> Array:

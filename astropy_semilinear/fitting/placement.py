@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from .._utils.values import Array
 from ..imaging.observation import Observation, resolution
-from ..inversion.problem import Pixels, Solution
-from ..mass.deflector import Deflector
+from ..inversion.problem import Solution
 from ..source.grid import SourceGrid
 
 # The source is where it is brighter than this part of the image's sigma, since lensing
@@ -18,23 +17,12 @@ _FAINTEST_IN_SIGMA, _FAINTEST_OF_PEAK = 0.35, 0.015
 _LEAST_CLUMP = 0.03
 # The grid is this much wider than the source, so that its wings are not cut.
 _ROOM = 1.3
+# It grows by this part of the source's size on a side where the source was cut.
+_GROWTH = 0.2
 # Source pixels are this part of max(a, b/2) wide, as the paper's ring suggests.
 _PIXEL_FRACTION = 0.55
 # Pixels along the side of a square grid: enough to see a shape; few enough to be quick.
 _SIDE_RANGE = (16, 44)
-
-
-def detection_map(observation: Observation, image: Array, width: float) -> Array:
-    """Return the signal-to-noise ratio of an image under a Gaussian of sigma ``width``."""
-    sigma = width / observation.pixel_scale
-    weights = np.where(observation.fitted, observation.noise, np.inf) ** -2.0
-    signal = ndimage.gaussian_filter(
-        np.where(observation.fitted, image, 0) * weights, sigma, mode="constant"
-    )
-    variance = ndimage.gaussian_filter(weights, sigma / np.sqrt(2), mode="constant") / (
-        4 * np.pi * sigma**2
-    )
-    return np.where(observation.fitted, signal, 0) / np.sqrt(np.where(variance > 0, variance, 1))
 
 
 def box_grid(low: Array, high: Array, pixel: float, sides: tuple[int, int]) -> SourceGrid:
@@ -44,21 +32,6 @@ def box_grid(low: Array, high: Array, pixel: float, sides: tuple[int, int]) -> S
     pixel = float(np.clip(pixel, side / sides[1], side / sides[0]))
     shape = np.maximum(np.ceil(extent / pixel - 1e-6), 3).astype(int)[::-1]
     return SourceGrid(shape, pixel, (low + high) / 2)
-
-
-def grid_for_signal(pixels: Pixels, lens: Deflector, side: int) -> SourceGrid:
-    """Return a grid on which the significant pixels of the image land."""
-    observation = pixels.observation
-    image = np.zeros(observation.shape)
-    image[observation.fitted] = pixels.data / pixels.weights
-    snr = detection_map(observation, image, resolution(observation) / 2)[observation.fitted]
-    weights = np.clip(snr - 3, 0, None) if snr.max() > 5 else np.ones(snr.size)
-    landed = lens.trace(observation.x[observation.fitted], observation.y[observation.fitted])
-    low, high = np.transpose(
-        [np.quantile(c, [0.01, 0.99], weights=weights, method="inverted_cdf") for c in landed]
-    )
-    margin = 0.15 * (high - low).max() + resolution(observation)
-    return box_grid(low - margin, high + margin, np.inf, (side, side))
 
 
 def source_footprint(solution: Solution) -> Array:
@@ -80,12 +53,16 @@ def source_footprint(solution: Solution) -> Array:
     return np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
 
 
-def grid_for_source(solution: Solution, shift: Array, most: int = _SIDE_RANGE[1]) -> SourceGrid:
-    """Return a grid that fits the source of a solution, moved by ``shift``."""
-    grid, observation = solution.problem.grid, solution.problem.pixels.observation
+def grid_for_source(solution: Solution, most: int | None, observation: Observation) -> SourceGrid:
+    """Return a grid that fits a solution's source, with a side of at ``most`` so many pixels."""
+    grid, most = solution.problem.grid, most or _SIDE_RANGE[1]
     inside = grid.flatten(source_footprint(solution)) > 0
-    points = np.array([grid.x[inside], grid.y[inside]]) + np.reshape(shift, (-1, 1))
-    low, high = points.min(axis=1), points.max(axis=1)
-    margin = (_ROOM - 1) / 2 * (high - low).max() + max(grid.sizes[0], resolution(observation) / 2)
+    every = np.array([grid.x, grid.y]) + solution.system.lens.shift[:, None]
+    low, high = every[:, inside].min(axis=1), every[:, inside].max(axis=1)
+    size = (high - low).max()
+    margin = (_ROOM - 1) / 2 * size + max(grid.sizes[0], resolution(observation) / 2)
+    # Where the source runs into the old rim, it goes on beyond it.
+    low = low - margin - _GROWTH * size * (low <= every.min(axis=1))
+    high = high + margin + _GROWTH * size * (high >= every.max(axis=1))
     pixel = _PIXEL_FRACTION * max(observation.pixel_scale, observation.psf_fwhm / 2)
-    return box_grid(low - margin, high + margin, pixel, (min(_SIDE_RANGE[0], most), most))
+    return box_grid(low, high, pixel, (min(_SIDE_RANGE[0], most), most))

@@ -32,8 +32,6 @@ class Surface:
     open_directions: Array
     #: The slope of the evidence's log determinant.
     determinant_slope: Array
-    #: The best source's derivative by each coordinate.
-    source_slopes: Array
 
 
 def measure_surface(objective: Objective, point: Array) -> Surface:
@@ -43,7 +41,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     it larger than K, so that A^-1, and even the paper's K^-1, are too small as errors.
     """
     linear = objective.linearize(point)
-    matrix, source_slopes = objective.matrix(linear), linear.source_slopes
+    matrix = objective.matrix(linear)
     centre = objective.gradient(point, linear), linear.solution.log_determinant
     sizes, axes = np.linalg.eigh(matrix)
     firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
@@ -72,7 +70,6 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         spread @ spread.T,
         flat / np.linalg.norm(flat, axis=0),
         axes[:, firm] * np.sqrt(sizes[firm]) @ slopes,
-        source_slopes,
     )
 
 

@@ -59,6 +59,12 @@ class MultiGaussian:
                 raise ValueError(f"{name} need sizes above zero and ellipticities in [0, 1).")
             object.__setattr__(self, name, rows)
 
+    def _between(self, smallest: float, radius: float) -> MultiGaussian:
+        """Return the part of the basis that matters within a radius, down to a size."""
+        gaussians = tuple(g for g in self.gaussians if smallest <= g[0] <= 1.3 * radius)
+        multipoles = tuple(m for m in self.multipoles if smallest <= m[0] <= 1.3 * radius)
+        return MultiGaussian(self.center, gaussians or self.gaussians, multipoles)
+
     def _profiles(self, x: Array, y: Array) -> Iterator[Array]:
         """Yield the unblurred images: the Gaussians, the sky, then the multipoles."""
         x, y = x - self.center[0], y - self.center[1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.optimize import least_squares, nnls
 
 from .._utils.threads import serial_blas
 from .._utils.values import Array, point
+from .binning import distance_from
 from .light import LensLight, MultiGaussian, given_light
 from .observation import Observation, require_observation
 from .sampling import Sampling
@@ -40,13 +41,10 @@ def polar(first: float, second: float) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class LightFit:
-    """A basis, the galaxy that it fits (without the sky) and what is left, as images."""
+    """The galaxy (without the sky) and what is left, as images."""
 
-    basis: LensLight
     galaxy: Array
     residuals: Array
-    #: The two components of the light's ellipticity.
-    ellipticity: tuple[float, float] = (0.0, 0.0)
 
 
 def _robust_weights(residuals: Array, sigma: Array) -> Array:
@@ -160,7 +158,7 @@ def fit_shape(
 ) -> tuple[MultiGaussian, tuple[float, float]]:
     """Return the basis for the galaxy near ``center``, and its ellipticity's components."""
     scale = observation.pixel_scale
-    distance = np.hypot(observation.x - center[0], observation.y - center[1])[observation.fitted]
+    distance = distance_from(observation, center)[observation.fitted]
     radius = max(float(distance.max()), 4 * scale)
     reach = min(radius, max(_REACH * scale, float(np.median(distance))))
     shape, amplitudes = _ShapeFit(observation, center, reach).run()
@@ -193,13 +191,7 @@ def fit_amplitudes(observation: Observation, basis: LensLight) -> LightFit:
         weights = _robust_weights(data - model, np.hypot(noise, LIGHT_FLOOR * galaxy))
     images = np.zeros((2, *observation.shape))
     images[:, fitted] = galaxy, data - model
-    return LightFit(basis, *images)
-
-
-def fit_light(observation: Observation, center: tuple[float, float]) -> LightFit:
-    """Fit shape and amplitudes."""
-    basis, ellipticity = fit_shape(observation, center)
-    return replace(fit_amplitudes(observation, basis), ellipticity=ellipticity)
+    return LightFit(*images)
 
 
 def fit_lens_light(observation: Observation, *, center: Any = (0, 0)) -> MultiGaussian:
@@ -224,6 +216,13 @@ def fit_lens_light(observation: Observation, *, center: Any = (0, 0)) -> MultiGa
         return fit_shape(require_observation(observation), point(center, "center"))[0]
 
 
+def filled_region(observation: Observation, center: tuple[float, float]) -> Observation:
+    """Return the observation with an annulus's hole filled: the galaxy shows its shape there."""
+    distance = distance_from(observation, center)
+    hole = ~observation.mask & (distance < distance[observation.fitted].min())
+    return observation._with(fitted=observation.fitted | hole)
+
+
 def make_light(
     lens_light: Any, observation: Observation, center: tuple[float, float]
 ) -> LensLight | None:
@@ -231,8 +230,5 @@ def make_light(
     if lens_light is None or lens_light is False:
         return None
     if lens_light is True:
-        # The galaxy's centre gives its shape, even when the region is an annulus.
-        near = np.hypot(observation.x - center[0], observation.y - center[1])
-        disc = ~observation.mask & (near <= near[observation.fitted].max())
-        return fit_lens_light(observation._with(fitted=disc), center=center)
+        return fit_lens_light(filled_region(observation, center), center=center)
     return given_light(lens_light, observation)

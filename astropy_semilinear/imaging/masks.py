@@ -27,6 +27,9 @@ from regions import (
 from .._utils.text import read_text
 from .._utils.values import Array
 
+# Outlines are moved by this odd part of a pixel, so that no edge runs through a pixel's centre.
+_NUDGE = np.array([0.00314159, 0.00173205])
+
 
 def read_regions(path: Path) -> Regions:
     """Read a DS9, CRTF or FITS region file, of which no line may be skipped."""
@@ -136,7 +139,7 @@ def outline(keep: Array) -> Regions:
     generator = contour_generator(z=np.pad(keep, 1).astype(float), fill_type="OuterOffset")
     polygons = []
     for points, offsets in zip(*generator.filled(0.5, 2.0)):
-        path, *holes = np.split(points - 1, offsets[1:-1])
+        path, *holes = np.split(points - 1 + _NUDGE, offsets[1:-1])
         for hole in holes:
             gap = np.linalg.norm(path[:, None] - hole[None], axis=-1)
             here, there = np.unravel_index(gap.argmin(), gap.shape)

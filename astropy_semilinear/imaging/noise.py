@@ -54,7 +54,7 @@ def estimate_sky(data: Any, *, mask: Any = None) -> float:
     from photutils.background import SExtractorBackground
 
     values = _clean(data, mask)
-    return float(SExtractorBackground(SigmaClip(sigma=3.0))(values[np.isfinite(values)]))
+    return float(SExtractorBackground(sigma_clip=SigmaClip(sigma=3.0))(values[np.isfinite(values)]))
 
 
 def estimate_noise(data: Any, *, mask: Any = None, gain: Any = None) -> Array:
@@ -89,7 +89,7 @@ def estimate_noise(data: Any, *, mask: Any = None, gain: Any = None) -> Array:
             "The noise cannot be estimated: the image is too small, constant or masked. "
             "Give noise, variance or weight."
         )
-    sigma = np.full(values.shape, MADStdBackgroundRMS(SigmaClip(sigma=3.5))(differences))
+    sigma = np.full(values.shape, MADStdBackgroundRMS(sigma_clip=SigmaClip(sigma=3.5))(differences))
     if gain is None:
         return sigma
     gain = positive(getattr(gain, "value", gain), "gain", u.one)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 
 from .._utils.memory import require_memory
+from .._utils.threads import run_pieces
 from .._utils.values import Array, count
 from .observation import Observation
 
@@ -24,6 +25,8 @@ _RAYS_PER_PIECE = 2**15
 _NEGLIGIBLE = 1e-17
 # Held per ray (its coordinates) and per cell (its part of the mapping, its FFT buffers).
 _BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
+# Transforms of fewer frequencies than this are over before another thread could help.
+_PARALLEL_SPECTRUM = 8000
 
 
 def _phase_kernels(psf: Array, factor: int) -> Array:
@@ -109,28 +112,41 @@ class Sampling:
         masks = (self.support, self.fitted)
         return [np.ravel_multi_index(mask.nonzero(), self._fft_shape) for mask in masks]
 
+    def _each_image(self, transform: Callable[[Array], Array], images: Array, size: int) -> Array:
+        result = np.empty((len(images), size))
+
+        def task(index: int) -> None:
+            result[index] = transform(images[index])
+
+        large = self._spectra.size > _PARALLEL_SPECTRUM
+        run_pieces(task, len(images), most=len(images) if large else 1)
+        return result
+
     def blur(self, cells: Array) -> Array:
         """Return the pixels that values in the cells give; each row is one image."""
         support, fitted = self._flat_indices
-        canvas = np.zeros((len(self.kernels), *self._fft_shape))
-        result = np.empty((len(cells), fitted.size))
-        for values, pixels in zip(cells, result):
-            for plane, phase in zip(canvas, values.reshape(support.size, -1).T):
-                plane.reshape(-1)[support] = phase
-            spectrum = (fft.rfft2(canvas) * self._spectra).sum(axis=0)
-            pixels[:] = fft.irfft2(spectrum, self._fft_shape).take(fitted)
-        return result
+
+        def transform(values: Array) -> Array:
+            canvas = np.zeros((len(self.kernels), *self._fft_shape))
+            canvas.reshape(len(canvas), -1)[:, support] = values.reshape(support.size, -1).T
+            spectra = fft.rfft2(canvas)
+            spectra *= self._spectra
+            return fft.irfft2(spectra.sum(axis=0), self._fft_shape).take(fitted)
+
+        return self._each_image(transform, cells, fitted.size)
 
     def blur_transpose(self, pixels: Array) -> Array:
         """Apply the transpose of `blur` to each row."""
         support, fitted = self._flat_indices
-        canvas, spectra = np.zeros(self._fft_shape), self._spectra.conj()
-        result = np.empty((len(pixels), self.x.size))
-        for values, cells in zip(pixels, result):
+        spectra = self._spectra.conj()
+
+        def transform(values: Array) -> Array:
+            canvas = np.zeros(self._fft_shape)
             canvas.reshape(-1)[fitted] = values
-            planes = fft.irfft2(fft.rfft2(canvas) * spectra, self._fft_shape)
-            cells[:] = planes.reshape(len(planes), -1).take(support, axis=1).T.ravel()
-        return result
+            planes = fft.irfft2(fft.rfft2(canvas) * spectra, self._fft_shape, overwrite_x=True)
+            return planes.reshape(len(planes), -1).take(support, axis=1).T.ravel()
+
+        return self._each_image(transform, pixels, self.x.size)
 
     def blur_sparse(self, cells: sparse.csr_array) -> sparse.csr_array:
         """Return the pixels (rows) that each column of a sparse matrix of cells gives."""

@@ -12,12 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._utils.jit import inner_kernel, kernel
+from .._utils.jit import kernel
 from .._utils.values import Array
-from .simd import BLOCK, LANES, load, load_one, multiply_add, repeat, store
+from .simd import BLOCK, LANES
 
-# Clusters are cut from strips this many pixels high, which makes them nearly square.
-_STRIP_HEIGHT = 3
+# Clusters are cut from strips this many pixels high, which makes them compact.
+_STRIP_HEIGHT = 4
+# An entry this small against the diagonal is within the rounding error that a Cholesky
+# factorization commits anyway, and is left out.
+NEGLIGIBLE = 5e-16
 
 
 class Blocks(NamedTuple):
@@ -88,28 +91,3 @@ def _add_diagonal(keys: Array, data: Array, scale: float, diagonal: Array) -> No
         if keys[block, 0] == keys[block, 1]:
             for lane in range(LANES):
                 diagonal[keys[block, 0], lane] += scale * data[block * BLOCK + lane * (LANES + 1)]
-
-
-@inner_kernel
-def add_products(
-    target: Array, at: int, sign: float, data: Array, left: Array, right: Array, n: int
-) -> None:
-    """Add ``sign`` times the sum of A B^T over ``n`` pairs of blocks to a block.
-
-    Nearly all arithmetic of the normal equations and of their factor happens here. Half
-    a block of sums stays in registers while the operands stream past.
-    """
-    for half in range(0, LANES, 4):
-        s0 = s1 = s2 = s3 = repeat(0.0)
-        for pair in range(n):
-            a, b = left[pair], right[pair] + half
-            for k in range(0, BLOCK, LANES):
-                column = load(data, a + k)
-                s0 = multiply_add(column, load_one(data, b + k), s0)
-                s1 = multiply_add(column, load_one(data, b + k + 1), s1)
-                s2 = multiply_add(column, load_one(data, b + k + 2), s2)
-                s3 = multiply_add(column, load_one(data, b + k + 3), s3)
-        out = at + half * LANES
-        for total in (s0, s1, s2, s3):
-            store(target, out, multiply_add(total, repeat(sign), load(target, out)))
-            out += LANES

@@ -8,6 +8,7 @@ of the source plane, and scipy has no sparse Cholesky; hence this one.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from .._utils.jit import inner_kernel, kernel
 from .._utils.memory import require_memory
 from .._utils.threads import run_pieces, thread_count
 from .._utils.values import Array
-from .blocks import Blocks, Workspace, add_products, diagonal_of
+from .blocks import NEGLIGIBLE, Blocks, Workspace, diagonal_of
+from .ordering import eliminate, lay_out, link
 from .simd import (
     BLOCK,
     LANES,
     give_way,
     increment,
+    lane_sum,
     load,
     load_one,
     multiply,
@@ -31,9 +34,6 @@ from .simd import (
     transpose,
 )
 
-# A block is left out when its entries, relative to the diagonal, are below the rounding
-# error that the factorization itself commits.
-_NEGLIGIBLE = 1e-17
 # An unknown whose pivot has lost all but this fraction of its diagonal is undetermined.
 _SINGULAR = 2e-15
 # Below this many blocks, waking a second thread costs more than it saves.
@@ -55,38 +55,44 @@ class Factor:
         pinned: Array | None = None,
     ) -> None:
         diagonal = diagonal_of(terms, n_clusters)
-        inverse_root = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        linked = np.eye(n_clusters, dtype=np.uint8)
-        for keys, data, scale in terms:
-            _link(keys, data, scale, inverse_root, linked)
-
-        self._order = _minimum_degree(linked)
-        rank = np.argsort(self._order)
+        inverse_diagonal = 1 / np.where(diagonal > 0, diagonal, np.inf)
+        graph = np.zeros((n_clusters, -(-n_clusters // 64)), dtype=np.int64)
+        for term in terms:
+            link(*term, inverse_diagonal, graph)
+        order = eliminate(graph)
+        rank = np.argsort(order)
         place = workspace.get("place", n_clusters**2, np.int32)
-        self._starts, self._columns = _lay_out(linked, self._order, place)
-        n_blocks = int(self._starts[-1])
+        self._starts, self._columns = starts, columns = lay_out(graph, order, place)
         require_memory(
-            10 * BLOCK * n_blocks,
+            10 * BLOCK * columns.size,
             "Solving for the source",
             "Use fewer source pixels or a smaller PSF.",
         )
-        self._data = workspace.get("factor", n_blocks * BLOCK)
-        self._data[: n_blocks * BLOCK] = 0
-        for keys, data, scale in terms:
-            _fill(keys, data, scale, rank, place, self._data)
+        self._data = data = workspace.get("factor", columns.size * BLOCK)
+        self._inverse = inverse = np.empty(diagonal.size)
+        self._slots = np.add.outer(order * LANES, np.arange(LANES)).ravel()
 
-        floor = _SINGULAR * diagonal
-        if pinned is not None:
-            floor[pinned.reshape(floor.shape)] = np.inf
-        floor = floor[self._order].ravel()
-        self._inverse = np.empty(floor.size)
-        progress = np.zeros(n_clusters + 1, dtype=np.int64)
-        arguments = (self._starts, self._columns, place, floor, self._data, self._inverse, progress)
-        n_threads = thread_count() if n_blocks > _PARALLEL_BLOCKS else 1
-        run_pieces(lambda _: _factorize(*arguments), n_threads)
-        self._slots = np.add.outer(self._order * LANES, np.arange(LANES)).ravel()
-        self.solved = self._inverse.reshape(-1, LANES)[rank].ravel() > 0
-        self.log_determinant = -2 * float(np.log(self._inverse[self._inverse > 0]).sum())
+        floor = _SINGULAR * diagonal.ravel()
+        floor = (floor if pinned is None else np.where(pinned, np.inf, floor))[self._slots]
+        n_threads = thread_count() if columns.size > _PARALLEL_BLOCKS else 1
+        shares = starts[np.searchsorted(starts, np.linspace(0, columns.size, n_threads + 1))]
+
+        def fill(share: int) -> None:
+            first, end = shares[share : share + 2]
+            data[first * BLOCK : end * BLOCK] = 0
+            for term in terms:
+                _fill(*term, rank, place, first, end, data)
+
+        run_pieces(fill, n_threads)
+        sizes, progress = np.empty(columns.size), np.zeros(n_clusters + 1, dtype=np.int64)
+        layout = (starts, columns, place, floor, inverse_diagonal[order])
+        run_pieces(lambda _: _factorize(*layout, data, inverse, sizes, progress), n_threads)
+        self.solved = inverse.reshape(-1, LANES)[rank].ravel() > 0
+        self.log_determinant = -2 * float(np.log(inverse[inverse > 0]).sum())
+
+    def inverse_form(self, vector: Array) -> float:
+        """Return ``vector @ solve(vector)``, at a fraction of the cost."""
+        return _forward(self._starts, self._columns, self._data, self._inverse, vector[self._slots])
 
     def solve(self, right: Array) -> Array:
         """Return the solution for each column of ``right``, whose rows are slots."""
@@ -105,75 +111,29 @@ class Factor:
 
 
 @kernel
-def _link(keys: Array, data: Array, scale: float, inverse_root: Array, linked: Array) -> None:
-    """Mark the pairs of clusters whose block matters."""
-    for block in range(len(keys)):
-        row, column = keys[block, 0], keys[block, 1]
-        entry = 0
-        while entry < BLOCK and not linked[row, column]:
-            size = abs(data[block * BLOCK + entry]) * scale
-            if size * inverse_root[row, entry & 7] * inverse_root[column, entry >> 3] > _NEGLIGIBLE:
-                linked[row, column] = linked[column, row] = 1
-            entry += 1
-
-
-@kernel
-def _minimum_degree(linked: Array) -> Array:
-    """Return an order of elimination; each row of ``linked`` becomes a column of the factor."""
-    n = len(linked)
-    order, degree = np.empty(n, np.int64), np.empty(n, np.int64)
-    for node in range(n):
-        degree[node] = 0
-        for k in range(n):
-            degree[node] += linked[node, k]
-    for step in range(n):
-        best = 0
-        for node in range(n):
-            if degree[node] < degree[best]:
-                best = node
-        order[step], degree[best] = best, n + 1
-        pivot = linked[best]
-        for node in range(n):
-            if pivot[node] and node != best:
-                row, total = linked[node], np.uint32(0)
-                for k in range(n):
-                    row[k] |= pivot[k]
-                    total = np.uint32(total + row[k])
-                row[best], degree[node] = 0, total - 1
-    return order
-
-
-@kernel
-def _lay_out(linked: Array, order: Array, place: Array) -> tuple[Array, Array]:
-    """Number the factor's blocks row by row; ``place`` gets each one's number, or -1."""
-    n = len(order)
-    starts, columns = np.empty(n + 1, np.int64), np.empty(n * (n + 1) // 2, np.int32)
-    starts[0] = n_blocks = 0
-    for row in range(n):
-        for column in range(row + 1):
-            place[row * n + column] = -1
-            if linked[order[column], order[row]]:
-                place[row * n + column], columns[n_blocks] = n_blocks, column
-                n_blocks += 1
-        starts[row + 1] = n_blocks
-    return starts, columns
-
-
-@kernel
-def _fill(keys: Array, data: Array, scale: float, rank: Array, place: Array, out: Array) -> None:
-    """Add blocks to their places in the factor's storage."""
-    block_copy = np.empty(BLOCK)
+def _fill(
+    keys: Array,
+    data: Array,
+    scale: float,
+    rank: Array,
+    place: Array,
+    first: int,
+    end: int,
+    out: Array,
+) -> None:
+    """Add blocks to their places in the factor's storage, if those lie in a range."""
+    turned = np.empty(BLOCK)
     for block in range(len(keys)):
         row, column = rank[keys[block, 0]], rank[keys[block, 1]]
-        at = place[max(row, column) * len(rank) + min(row, column)] * BLOCK
-        if at >= 0:
+        number = place[max(row, column) * len(rank) + min(row, column)]
+        if first <= number < end:
             for k in range(0, BLOCK, LANES):
-                store(block_copy, k, load(data, block * BLOCK + k))
+                store(turned, k, load(data, block * BLOCK + k))
             if row < column:
-                transpose(block_copy, 0)
+                transpose(turned, 0)
             for k in range(0, BLOCK, LANES):
-                total = multiply_add(repeat(scale), load(block_copy, k), load(out, at + k))
-                store(out, at + k, total)
+                at = number * BLOCK + k
+                store(out, at, multiply_add(repeat(scale), load(turned, k), load(out, at)))
 
 
 @kernel
@@ -182,45 +142,122 @@ def _factorize(
     columns: Array,
     place: Array,
     floor: Array,
+    inverse_diagonal: Array,
     data: Array,
     inverse: Array,
+    sizes: Array,
     progress: Array,
 ) -> None:
     """Factorize in place. Each thread that runs this claims the next row of blocks.
 
     ``progress`` holds a flag for each finished row, and last the number of rows claimed.
     A row waits only for earlier ones, which some running thread has claimed already.
+    ``sizes`` holds each finished block's squared norm against the diagonal: the factor
+    decays with distance, and many products of two blocks change no digit.
     """
     n = len(starts) - 1
     left, right = np.empty(n, np.int64), np.empty(n, np.int64)
+    row_sizes = np.empty(n)
     for _ in range(n):
         row = increment(progress, n)
         if row >= n:
             return
+        for column in range(row):
+            row_sizes[column] = 0.0
         for block in range(starts[row], starts[row + 1]):
             column = columns[block]
             while column < row and observe(progress, column) == 0:
                 give_way()
             n_pairs, diagonal = 0, starts[column + 1] - 1
             for other in range(np.uint64(starts[column]), np.uint64(diagonal)):
-                mine = place[np.uint64(row * n + columns[other])]
-                left[np.uint64(n_pairs)] = mine * BLOCK
+                shared = np.uint64(columns[other])
+                left[np.uint64(n_pairs)] = place[np.uint64(row * n) + shared] * BLOCK
                 right[np.uint64(n_pairs)] = np.int64(other) * BLOCK
-                n_pairs += mine >= 0
+                n_pairs += row_sizes[shared] * sizes[other] > (NEGLIGIBLE / 4) ** 2
             at = block * BLOCK
-            add_products(data, at, -1.0, data, left, right, n_pairs)
-            for j in range(LANES):
-                vector = load(data, at + j * LANES)
-                for k in range(j):
-                    factor = repeat(-data[np.uint64(diagonal * BLOCK + k * LANES + j)])
-                    vector = multiply_add(factor, load(data, at + k * LANES), vector)
-                slot = column * LANES + j
-                if column == row:
-                    store(data, at + j * LANES, vector)
-                    pivot = data[at + j * LANES + j]
-                    inverse[slot] = 1.0 / math.sqrt(pivot) if pivot > floor[slot] else 0.0
-                store(data, at + j * LANES, multiply(vector, load_one(inverse, slot)))
+            if n_pairs:
+                _subtract_products(data, at, left, right, n_pairs)
+            if column == row:
+                _factorize_block(data, at, floor, inverse, row * LANES)
+            else:
+                squares = _divide_block(data, at, diagonal * BLOCK, inverse, column * LANES)
+                size = lane_sum(multiply(squares, load(inverse_diagonal, row * LANES)))
+                sizes[block] = row_sizes[column] = size
         increment(progress, row)
+
+
+@inner_kernel
+def _subtract_products(data: Array, at: int, left: Array, right: Array, n: int) -> None:
+    """Subtract the sum of A B^T over ``n`` pairs of blocks from the block at ``at``.
+
+    Nearly all arithmetic of the factorization happens here. Half
+    a block of sums stays in registers while the operands stream past.
+    """
+    for half in range(0, LANES, 4):
+        s0 = s1 = s2 = s3 = repeat(0.0)
+        for pair in range(n):
+            a, b = left[pair], right[pair] + half
+            for k in range(0, BLOCK, LANES):
+                column = load(data, a + k)
+                s0 = multiply_add(column, load_one(data, b + k), s0)
+                s1 = multiply_add(column, load_one(data, b + k + 1), s1)
+                s2 = multiply_add(column, load_one(data, b + k + 2), s2)
+                s3 = multiply_add(column, load_one(data, b + k + 3), s3)
+        out = at + half * LANES
+        for total in (s0, s1, s2, s3):
+            store(data, out, multiply_add(total, repeat(-1.0), load(data, out)))
+            out += LANES
+
+
+@inner_kernel
+def _factorize_block(data: Array, at: int, floor: Array, inverse: Array, slot: int) -> None:
+    """Factorize a diagonal block; a pivot below its floor gives a column of zeros."""
+    for j in range(LANES):
+        vector = load(data, at + j * LANES)
+        for k in range(j):
+            factor = repeat(-data[at + k * LANES + j])
+            vector = multiply_add(factor, load(data, at + k * LANES), vector)
+        store(data, at + j * LANES, vector)
+        pivot = data[at + j * LANES + j]
+        inverse[slot + j] = 1.0 / math.sqrt(pivot) if pivot > floor[slot + j] else 0.0
+        store(data, at + j * LANES, multiply(vector, load_one(inverse, slot + j)))
+
+
+@inner_kernel
+def _divide_block(data: Array, at: int, diagonal: int, inverse: Array, slot: int) -> Any:
+    """Divide a block by a diagonal block's transpose, and return its rows' sums of squares."""
+    squares = repeat(0.0)
+    for j in range(LANES):
+        known = repeat(0.0)
+        for k in range(j):
+            factor = load_one(data, diagonal + k * LANES + j)
+            known = multiply_add(factor, load(data, at + k * LANES), known)
+        vector = multiply_add(known, repeat(-1.0), load(data, at + j * LANES))
+        vector = multiply(vector, load_one(inverse, slot + j))
+        store(data, at + j * LANES, vector)
+        squares = multiply_add(vector, vector, squares)
+    return squares
+
+
+@kernel
+def _forward(starts: Array, columns: Array, data: Array, inverse: Array, x: Array) -> float:
+    """Solve L y = x in place, and return the sum of the squares of y."""
+    squares = 0.0
+    for row in range(len(starts) - 1):
+        diagonal, at, total = starts[row + 1] - 1, row * LANES, load(x, row * LANES)
+        for block in range(starts[row], diagonal):
+            known = repeat(0.0)
+            for k in range(LANES):
+                factor = load_one(x, columns[block] * LANES + k)
+                known = multiply_add(factor, load(data, block * BLOCK + k * LANES), known)
+            total = multiply_add(known, repeat(-1.0), total)
+        store(x, at, total)
+        for i in range(LANES):
+            for k in range(i):
+                x[at + i] -= data[diagonal * BLOCK + k * LANES + i] * x[at + k]
+            x[at + i] *= inverse[at + i]
+            squares += x[at + i] * x[at + i]
+    return squares
 
 
 @kernel

@@ -9,18 +9,34 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.jit import inner_kernel, kernel
-from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..imaging.sampling import Sampling
-from .blocks import Blocks, Workspace, add_products
-from .simd import BLOCK, LANES, load, load_one, multiply, multiply_add, repeat, store, transpose
+from .blocks import Blocks, Workspace
+from .simd import (
+    BLOCK,
+    LANES,
+    load,
+    load_one,
+    lowest_bit,
+    multiply,
+    multiply_add,
+    positive_lanes,
+    repeat,
+    store,
+    transpose,
+)
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
 TILE_HEIGHT = 16
-_TILE = TILE_HEIGHT * BLOCK
-# The tiles are summed in up to this many separate parts, one for each thread to take,
-# with enough tiles in each to be worth handing over.
-_MOST_PARTS, _TILES_PER_PART = 4, 12
+# The room for one cluster's images: a vector more than they need, so that the same pixel
+# of different clusters does not fall in the same set of the cache.
+_TILE = TILE_HEIGHT * BLOCK + LANES
+_WORDS = TILE_HEIGHT * LANES // 64
+# The tiles are summed in separate parts for the threads to take: one of these numbers,
+# with enough tiles in each part to be worth handing over.
+_PART_COUNTS, _TILES_PER_PART = (4, 2, 1), 14
+# Room for this many blocks is nearly always enough; if not, the sum is repeated with more.
+_FIRST_BLOCKS_PER_CLUSTER = 128
 
 
 class Tiling:
@@ -32,7 +48,7 @@ class Tiling:
         self.weights = np.zeros(fitted.shape)
         self.weights[fitted] = weights
         self.pixel_numbers = np.where(support, np.cumsum(support).reshape(support.shape) - 1, -1)
-        self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1, LANES - 1)))
+        self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
         tiles = []
         for left in range(sampling.kernels.shape[2] // 2, sampling.fitted.shape[1], LANES):
             rows = np.flatnonzero(fitted[:, left : left + LANES].any(axis=1))
@@ -40,41 +56,35 @@ class Tiling:
                 n = np.searchsorted(rows, rows[0] + TILE_HEIGHT)
                 tiles.append((rows[0], rows[n - 1] + 1, left))
                 rows = rows[n:]
-        n_parts = max(1, min(_MOST_PARTS, len(tiles) // _TILES_PER_PART))
+        n_parts = next(n for n in _PART_COUNTS if n == 1 or len(tiles) >= n * _TILES_PER_PART)
         self.parts = np.array_split(np.array(tiles), n_parts)
 
     def curvature(
-        self, starts: Array, slots: Array, values: Array, n_clusters: int, workspace: Workspace
-    ) -> list[Blocks]:
-        """Return F, as terms to be summed, for the sparse mapping from cells to slots."""
-
-        def part(index: int) -> Blocks:
-            table = workspace.get(f"table {index}", n_clusters**2, np.int32)
-            images = workspace.get(f"images {index}", n_clusters * _TILE)
-            room = min(n_clusters * (n_clusters + 1) // 2, 128 * n_clusters)
-            while True:
-                data = workspace.get(f"blocks {index}", room * BLOCK)
-                room = data.size // BLOCK
-                keys = np.empty((room, 2), np.int32)
-                n = _accumulate(
-                    self.parts[index],
-                    self.weights,
-                    self.pixel_numbers,
-                    self.kernels,
-                    starts,
-                    slots,
-                    values,
-                    n_clusters,
-                    images,
-                    table,
-                    keys,
-                    data,
-                )
-                if n <= room:
-                    return Blocks(keys[:n], data)
-                room = n
-
-        return run_pieces(part, len(self.parts))
+        self, part: int, mapping: tuple[Array, Array, Array], n_clusters: int, workspace: Workspace
+    ) -> Blocks:
+        """Return one part's term of F, for the sparse rows that map cells to slots."""
+        table = workspace.get(f"table {part}", n_clusters**2, np.int32)
+        images = workspace.get(f"images {part}", n_clusters * _TILE)
+        room = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
+        while True:
+            data = workspace.get(f"blocks {part}", room * BLOCK)
+            room = data.size // BLOCK
+            keys = np.empty((room, 2), np.int32)
+            n = _accumulate(
+                self.parts[part],
+                self.weights,
+                self.pixel_numbers,
+                self.kernels,
+                *mapping,
+                n_clusters,
+                images,
+                table,
+                keys,
+                data,
+            )
+            if n <= room:
+                return Blocks(keys[:n], data)
+            room = n
 
 
 @inner_kernel
@@ -129,6 +139,45 @@ def _blur_tile(
     return n_seen
 
 
+@inner_kernel
+def _finish_images(
+    images: Array, at: int, first: int, end: int, weights: Array, corner: int, lit: Array
+) -> None:
+    """Weight one cluster's images, and turn each pixel's eight values into one vector.
+
+    ``lit`` receives one bit for each pixel of the tile: whether any of the eight is not zero.
+    """
+    for word in range(_WORDS):
+        lit[word] = 0
+    for row in range(first, end):
+        weight, squares = load(weights, corner + row * weights.shape[1]), repeat(0.0)
+        for lane in range(at + row * BLOCK, at + row * BLOCK + BLOCK, LANES):
+            vector = multiply(weight, load(images, lane))
+            squares = multiply_add(vector, vector, squares)
+            store(images, lane, vector)
+        transpose(images, at + row * BLOCK)
+        lit[np.uint64(row >> 3)] |= positive_lanes(squares) << ((row & 7) * LANES)
+
+
+@inner_kernel
+def _add_outer_products(
+    data: Array, at: int, images: Array, one: int, other: int, pixels: Array, n: int
+) -> None:
+    """Add to a block the outer products of two clusters' vectors in ``n`` pixels."""
+    for half in range(0, LANES, 4):
+        s0 = s1 = s2 = s3 = repeat(0.0)
+        for index in range(n):
+            column, b = load(images, one + pixels[index]), other + half + pixels[index]
+            s0 = multiply_add(column, load_one(images, b), s0)
+            s1 = multiply_add(column, load_one(images, b + 1), s1)
+            s2 = multiply_add(column, load_one(images, b + 2), s2)
+            s3 = multiply_add(column, load_one(images, b + 3), s3)
+        out = at + half * LANES
+        for total in (s0, s1, s2, s3):
+            store(data, out, multiply_add(total, repeat(1.0), load(data, out)))
+            out += LANES
+
+
 @kernel
 def _accumulate(
     tiles: Array,
@@ -152,7 +201,7 @@ def _accumulate(
     local, seen = np.empty(n_clusters, np.int64), np.empty((n_clusters, 3), np.int64)
     for cluster in range(n_clusters):
         local[cluster] = -1
-    one, other = np.empty(TILE_HEIGHT, np.int64), np.empty(TILE_HEIGHT, np.int64)
+    lit, pixels = np.empty((n_clusters, _WORDS), np.int64), np.empty(_WORDS * 64, np.int64)
     n_blocks = 0
     for tile in range(len(tiles)):
         top, bottom, left = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
@@ -160,18 +209,20 @@ def _accumulate(
             top, bottom, left, pixel_numbers, kernels, starts, slots, values, local, seen, images
         )
         for a in range(n_seen):
-            for row in range(seen[a, 1], seen[a, 2]):
-                at = a * _TILE + row * BLOCK
-                weight = load(weights, (top + row) * weights.shape[1] + left)
-                for lane in range(at, at + BLOCK, LANES):
-                    store(images, lane, multiply(weight, load(images, lane)))
-                transpose(images, at)
+            corner = top * weights.shape[1] + left
+            _finish_images(images, a * _TILE, seen[a, 1], seen[a, 2], weights, corner, lit[a])
             for b in range(a + 1):
-                first, end = max(seen[a, 1], seen[b, 1]), min(seen[a, 2], seen[b, 2])
-                if first >= end:
+                n = 0
+                for word in range(_WORDS):
+                    both = lit[a, word] & lit[b, word]
+                    while both:
+                        pixels[np.uint64(n)] = (word * 64 + lowest_bit(both)) * LANES
+                        both &= both - 1
+                        n += 1
+                if n == 0:
                     continue
                 high, low = (a, b) if seen[a, 0] >= seen[b, 0] else (b, a)
-                key = seen[high, 0] * n_clusters + seen[low, 0]
+                key = np.uint64(seen[high, 0] * n_clusters + seen[low, 0])
                 if table[key] == 0:
                     n_blocks += 1
                     table[key] = n_blocks
@@ -180,20 +231,18 @@ def _accumulate(
                         for lane in range((n_blocks - 1) * BLOCK, n_blocks * BLOCK, LANES):
                             store(data, lane, repeat(0.0))
                 if n_blocks <= len(keys):
-                    for row in range(first, end):
-                        one[row - first] = high * _TILE + row * BLOCK
-                        other[row - first] = low * _TILE + row * BLOCK
-                    add_products(
-                        data, (table[key] - 1) * BLOCK, 1.0, images, one, other, end - first
-                    )
+                    at = (table[key] - 1) * BLOCK
+                    _add_outer_products(data, at, images, high * _TILE, low * _TILE, pixels, n)
         for a in range(n_seen):
             local[seen[a, 0]] = -1
             for lane in range(
                 a * _TILE + seen[a, 1] * BLOCK, a * _TILE + seen[a, 2] * BLOCK, LANES
             ):
                 store(images, lane, repeat(0.0))
-    for key in range(n_clusters * n_clusters):
-        table[key] = 0
+    for index in range(table.size if n_blocks > len(keys) else 0):
+        table[index] = 0
+    for block in range(min(n_blocks, len(keys))):
+        table[keys[block, 0] * n_clusters + keys[block, 1]] = 0
     return n_blocks
 
 

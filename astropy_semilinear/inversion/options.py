@@ -66,6 +66,17 @@ class Options:
         """Whether prior or strength change with the mass."""
         return self.regularization is not None and (self.by_data or self.adaptive)
 
+    def record(self) -> dict[str, Any]:
+        """Return the options in a form fit for JSON; a matrix is only called "custom"."""
+        named = self.regularization is None or isinstance(self.regularization, str)
+        return {
+            "regularization": self.regularization if named else "custom",
+            "strength": "evidence" if self.by_data else float(self.strength),
+            "n_lambda": None if self.n_lambda is None else float(self.n_lambda),
+            "subsampling": int(self.subsampling),
+            "positive": bool(self.positive),
+        }
+
     def problem(self, pixels: Pixels, grid: Pixelization) -> Problem:
         """Return the problem on a grid."""
         require_room(require_pixelization(grid))

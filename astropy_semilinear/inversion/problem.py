@@ -66,6 +66,7 @@ class Pixels:
         # What the light alone can fit is taken out first, which keeps the sums small.
         self.light_start = self.light @ (values * self.weights)
         self.data = values * self.weights - self.light_start @ self.light
+        self.chi2_without_source = float(self.data @ self.data)
         back = self.sampling.blur_transpose((self.data * self.weights)[None])
         self.back_blurred[:, self.n_light] = back[0]
 
@@ -126,15 +127,19 @@ class System:
             return lengths, problem.source_slots.take(columns), values
 
         traced = run_pieces(trace, len(pieces))
-        self._lengths, slots, values = (np.concatenate(part) for part in zip(*traced))
-        starts = np.zeros(self._lengths.size + 1, dtype=np.int64)
-        np.cumsum(self._lengths, out=starts[1:])
-        self._entries = slots, values
-        self.curvature: list[Blocks] = pixels.tiling.curvature(
-            starts, slots, values, problem.n_clusters, workspace or Workspace()
-        )
-        projected = np.zeros(shape)
-        back_project(starts, slots, values, pixels.back_blurred, projected)
+        lengths, slots, values = (np.concatenate(part) for part in zip(*traced))
+        starts = np.zeros(lengths.size + 1, dtype=np.int64)
+        np.cumsum(lengths, out=starts[1:])
+        self._entries = lengths, slots, values
+        projected, n_parts = np.zeros(shape), len(pixels.tiling.parts)
+        mapping, buffers = (starts, slots, values), workspace or Workspace()
+
+        def accumulate(part: int) -> Any:
+            if part == n_parts:  # last, for whichever thread is free first
+                return back_project(*mapping, pixels.back_blurred, projected)
+            return pixels.tiling.curvature(part, mapping, problem.n_clusters, buffers)
+
+        self.curvature: list[Blocks] = run_pieces(accumulate, n_parts + 1, n_parts)[:-1]
         self.data_vector = np.append(
             projected[problem.source_slots, pixels.n_light], np.zeros(pixels.n_light)
         )
@@ -149,9 +154,9 @@ class System:
     @cached_property
     def mapping(self) -> sparse.csr_array:
         """The unblurred response, as (cells, source pixels)."""
-        slots, values = self._entries
+        lengths, slots, values = self._entries
         columns = np.argsort(self.problem.source_slots).astype(np.int32).take(slots)
-        return rows_to_matrix(self._lengths, columns, values, self.problem.grid.n_pixels)
+        return rows_to_matrix(lengths, columns, values, self.problem.grid.n_pixels)
 
     def with_prior(self, prior: Prior) -> Self:
         """Return the same equations under another regularization."""
@@ -209,10 +214,18 @@ class Solution:
         self.log_determinant = self.factor.log_determinant
         self.solved = self.factor.solved[self.problem.slots]
         self.n_solved = int(self.solved.sum())
-        self.unknowns = self.solve(system.data_vector[:, None])[:, 0]
-        self.source = self.unknowns[: self.problem.grid.n_pixels]
         #: False for source pixels about which neither data nor prior say anything.
-        self.determined = self.solved[: self.source.size] | (strength > 0)
+        self.determined = self.solved[: self.problem.grid.n_pixels] | (strength > 0)
+
+    @cached_property
+    def unknowns(self) -> Array:
+        """The source pixels, then the amplitudes of the orthonormal light."""
+        return self.solve(self.system.data_vector[:, None])[:, 0]
+
+    @property
+    def source(self) -> Array:
+        """The source pixels."""
+        return self.unknowns[: self.problem.grid.n_pixels]
 
     def solve(self, right: Array) -> Array:
         """Return the inverse of F + strength H times each column."""
@@ -220,12 +233,12 @@ class Solution:
         padded[self.problem.slots] = right
         return self.factor.solve(padded)[self.problem.slots]
 
-    @property
+    @cached_property
     def merit(self) -> float:
         """The paper's G at its minimum."""
-        data = self.problem.pixels.data
-        # Summed without BLAS, whose threads would wake for it and then spin.
-        return float(np.square(data).sum() - (self.unknowns * self.system.data_vector).sum())
+        padded = np.zeros(self.problem.n_clusters * LANES)
+        padded[self.problem.slots] = self.system.data_vector
+        return self.problem.pixels.chi2_without_source - self.factor.inverse_form(padded)
 
     @property
     def penalty(self) -> float:

@@ -262,12 +262,15 @@ class Inversion:
     @cached_property
     def lensed_image(self) -> Array:
         """The source as it is seen through lens and PSF, over the whole image."""
-        lens, source = Deflector(self.lens), self.grid.unflatten(self._solution.source)
-        return render(
-            self.observation,
-            lambda x, y: self.grid.evaluate(source, *lens.trace(x, y)),
-            self.subsampling,
-        )
+        return self._render(Deflector(self.lens))
+
+    def _render(self, lens: Deflector) -> Array:
+        source = self.grid.unflatten(self._solution.source)
+
+        def brightness(x: Array, y: Array) -> Array:
+            return self.grid.evaluate(source, *lens.trace(x, y))
+
+        return render(self.observation, brightness, self.subsampling)
 
     @cached_property
     def lens_light_image(self) -> Array:
@@ -301,9 +304,12 @@ class Inversion:
     @cached_property
     def reduced_chi2(self) -> float:
         """chi^2 per degree of freedom, counting only the freedom that regularization leaves."""
+        return float(self.chi2 / self._effective_dof) if self._effective_dof > 0 else np.nan
+
+    @property
+    def _effective_dof(self) -> float:
         used = self._solution.solved.sum() - (self._spread[2] if self.strength else 0.0)
-        left = self.observation.fitted.sum() - used
-        return float(self.chi2 / left) if left > 0 else np.nan
+        return float(self.observation.fitted.sum() - used)
 
     @cached_property
     def log_evidence(self) -> float:

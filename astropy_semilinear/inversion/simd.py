@@ -108,6 +108,47 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        for bit in (4, 2, 1):
+            partners = _lanes([i ^ bit for i in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+        return builder.extract_element(total, _INT(0))
+
+    return types.float64(_vector), emit
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    """Return how many bits of a 64-bit word are set."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """Return the position of the lowest set bit of a 64-bit word that is not zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def positive_lanes(typing: Any, vector: Any) -> Any:
+    """Return a word with a bit set for each lane above zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        above = builder.fcmp_ordered(">", args[0], _VECTOR([0.0] * LANES))
+        return builder.zext(builder.bitcast(above, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(_vector), emit
+
+
+@intrinsic
 def transpose(typing: Any, array: Any, offset: Any) -> Any:
     """Transpose the 8 x 8 block at ``offset`` in place."""
 

@@ -132,6 +132,9 @@ class Deflector:
     Parameter values, and derivatives by them, are in the units that the model holds.
     """
 
+    #: How far the source plane has been moved.
+    shift: Array = np.zeros(2)
+
     def __init__(self, lens: Any) -> None:
         if not isinstance(lens, Model) or (lens.n_inputs, lens.n_outputs) != (2, 2):
             raise ValueError(
@@ -166,7 +169,7 @@ class Deflector:
     def shifted(self, shift: Array) -> Self:
         """Return the same lens with the source plane moved; the shift is two more parameters."""
         moved = copy.copy(self)
-        moved._terms = [*self._terms, _Shift(shift)]
+        moved._terms, moved.shift = [*self._terms, _Shift(shift)], shift
         return moved
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -110,7 +110,7 @@ class AdaptiveGrid(Pixelization):
 
     def _linear_spread(self, owner: Array) -> sparse.csr_array:
         """Interpolate on the triangles between the centres; beyond them, pixels stay flat."""
-        # Four corners of a square lie on one circle. A slight skew picks the same diagonal each time.
+        # Four corners of a square lie on one circle. A slight skew settles the tie.
         skew = np.array([[1.0, 0.0], [1e-4, 1.0]])
         triangles = Delaunay(np.column_stack([self.x, self.y]) @ skew)
         points = np.column_stack([self.finest.x, self.finest.y]) @ skew

@@ -1,0 +1,295 @@
+"""One call from a raw cutout to a fitted lens."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+from tqdm.auto import tqdm
+
+from .._utils.threads import serial_blas
+from .._utils.values import Array, arcsec, point
+from .._utils.values import positive as positive_number
+from ..imaging.detection import with_floor
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
+from ..imaging.observation import Observation, require_observation
+from ..imaging.preparation import choose_region, neighbor_mask
+from ..imaging.sampling import render
+from ..inversion.options import Options
+from ..inversion.problem import Pixels
+from ..mass.curves import lens_center, lens_radius
+from ..mass.isothermal import SIE
+from ..mass.shear import ExternalShear
+from ..source.pixelization import Pixelization, require_pixelization
+from . import flags
+from .cycle import fit_mass
+from .descent import Descent
+from .parameters import Coordinates, FreeParameters
+from .placement import grid_for_source
+from .priors import Expectation
+from .refine import compete
+from .report import report, warn_if_unreliable
+from .result import LensFit, RunnerUp
+from .scene import Scene, scenes
+from .search import Candidate, Search, near, radius_range
+
+# A runner-up is a rival if its Einstein radius differs by this factor, and its score is
+# within this log evidence or this part of the winner's: real galaxies are not the model.
+_RIVAL_RADIUS, _RIVAL_MARGIN, _RIVAL_SHARE = 1.12, 8.0, 0.15
+# Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
+_MANY_PIXELS = 20_000
+_DESCENT = Descent(maxiter=60, tolerance=0.02)
+# The steps that the progress bar counts.
+_STAGES = ("lens light", "search", "comparing candidates", "final fit")
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments of `fit_lens`."""
+
+    observation: Observation
+    start: Model | None
+    template: Model
+    radius: float | None
+    positions: Array | None
+    lens_light: Any
+    mask_neighbors: bool
+    priors: bool
+    grid: Pixelization | None
+    options: Options
+    settings: dict[str, Any]
+
+
+def fit_lens(
+    observation: Observation,
+    lens: Model | None = None,
+    *,
+    model: Model | None = None,
+    einstein_radius: Any = None,
+    positions: Any = None,
+    center: Any = None,
+    lens_light: Any = True,
+    mask_neighbors: bool = True,
+    priors: bool = True,
+    grid: Pixelization | None = None,
+    regularization: Any = "adaptive",
+    strength: Any = "evidence",
+    subsampling: int | None = None,
+    positive: bool = False,
+    progress: bool = False,
+) -> LensFit:
+    """Find and fit the lens in a cutout, or say that it could not be done.
+
+    The lens galaxy is found and its light modelled, a search over Einstein radius and
+    shape finds candidates, they compete on the same pixels, and the winner is refined
+    with its errors. The same input always gives the same result.
+
+    Parameters
+    ----------
+    observation : `Observation`
+        The cutout. Without a region, a circle around the arcs is chosen.
+    lens : `~astropy.modeling.Model`, optional
+        A starting model. The search stays near its Einstein radius, unless nothing
+        reliable is there. Its fixed values, ties and bounds are honoured.
+    model : `~astropy.modeling.Model`, optional
+        Instead of ``lens``: the kind of model to search for, with no guess at its free
+        parameters. The default is ``SIE() + ExternalShear()``.
+    einstein_radius : float or `~astropy.units.Quantity`, optional
+        A guess, in arcseconds, good to about 25%.
+    positions : sequence of (x, y), optional
+        Two or more images of one point of the source, in arcseconds, or a SkyCoord.
+    center : (x, y), optional
+        The lens's centre in arcseconds; by default from `find_center`.
+    lens_light : optional
+        As for `invert`, but fitted by default. None takes it as subtracted.
+    mask_neighbors : bool, optional
+        Mask the objects that the winning lens does not explain, with `find_neighbors`.
+    priors : bool, optional
+        Keep the weak priors on centre, ellipticity and shear in the final fit. They matter
+        only where the arcs say little, as for a double.
+    grid : `Pixelization`, optional
+        The source pixels of the final fit; by default they are placed on the source.
+    regularization, strength, positive : optional
+        As for `invert`, for the final fit.
+    subsampling : int, optional
+        Rays per pixel side: 4 by default, and 2 above 20,000 fitted pixels.
+    progress : bool, optional
+        Show a progress bar.
+
+    Returns
+    -------
+    `LensFit`
+        Check ``reliable`` and ``flags``. An unreliable fit also gives a `SemiLinearWarning`.
+    """
+    require_observation(observation)
+    if lens is not None and (model is not None or einstein_radius is not None):
+        raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
+    options = Options(
+        regularization, strength, None, 4 if subsampling is None else subsampling, positive
+    )
+    template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
+    FreeParameters(template)  # its errors come before the work
+    radius = (
+        None if einstein_radius is None else positive_number(einstein_radius, "einstein_radius")
+    )
+    center = None if center is None else point(center, "center")
+    positions = None if positions is None else _checked_positions(positions, observation)
+    settings = options.record() | {
+        "call": "fit_lens",
+        "einstein_radius": radius,
+        "center": center,
+        "subsampling": subsampling,
+        "positions": None if positions is None else positions.T.tolist(),
+        "lens_light": True
+        if lens_light is True
+        else None
+        if lens_light is None or lens_light is False
+        else "given",
+        "mask_neighbors": bool(mask_neighbors),
+        "use_priors": bool(priors),
+        "grid": "placed" if grid is None else "given",
+        "start_is_guess": lens is not None,
+    }
+    request = _Request(
+        observation,
+        lens,
+        template,
+        lens_radius(lens) or None if lens is not None else radius,
+        positions,
+        lens_light,
+        mask_neighbors,
+        priors,
+        None if grid is None else require_pixelization(grid),
+        options,
+        settings,
+    )
+    hint = (0.0, 0.0) if lens is None else lens_center(lens)
+    bar = tqdm(
+        total=len(_STAGES),
+        desc=_STAGES[0],
+        disable=not progress,
+        bar_format="{desc:<24}{bar} {elapsed}",
+    )
+    with bar, serial_blas():
+        result = _first_reliable(request, center, hint, bar)
+        bar.update(bar.total - bar.n)
+    warn_if_unreliable(result)
+    return result
+
+
+def _checked_positions(positions: Any, observation: Observation) -> Array:
+    if hasattr(positions, "icrs"):
+        positions = np.transpose(observation._frame.from_sky(positions))
+    values = arcsec(positions, "positions")
+    if values.ndim != 2 or values.shape[1] != 2 or len(values) < 2 or not np.isfinite(values).all():
+        raise ValueError("positions must be two or more finite (x, y) pairs, in arcseconds.")
+    return values.T.copy()
+
+
+def _first_reliable(request: _Request, center: Any, hint: tuple[float, float], bar: Any) -> LensFit:
+    """Try the likely centres, near the guess and then everywhere; keep the first that holds."""
+    results = []
+    for scene in scenes(request.observation, request.lens_light, center, hint):
+        radius, positions = request.radius, request.positions
+        if radius is None and positions is not None:
+            radius = float(np.hypot(*(positions.T - scene.center).T).mean())
+        for span in ([] if radius is None else [near(radius)]) + [radius_range(scene)]:
+            results.append(_fit(request, scene, span, bar))
+            if results[-1].reliable:
+                return results[-1]
+    return results[0]
+
+
+def _advance(bar: Any, stage: int) -> None:
+    bar.set_description_str(_STAGES[stage], refresh=False)
+    bar.update(max(stage - bar.n, 0))
+
+
+def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -> LensFit:
+    coordinates = Coordinates(FreeParameters(request.template), shift=True)
+    expectation = Expectation(coordinates, scene.center, scene.ellipticity)
+    search = Search(scene, expectation, request.positions)
+    _advance(bar, 1)
+    candidates = search.run(*span, from_start=request.start is not None)
+    _advance(bar, 2)
+    winner, *others = compete(search, candidates)
+    _advance(bar, 3)
+
+    observation, light, notes = _final_pixels(request, scene, winner)
+    options = request.options
+    if request.settings["subsampling"] is None and observation.fitted.sum() > _MANY_PIXELS:
+        options = replace(options, subsampling=2)
+    pixels = Pixels(observation, options.subsampling, light)
+    priors = expectation.priors(winner.radius, searching=False) if request.priors else {}
+    free = coordinates.free(winner.point)
+    grid = request.grid or grid_for_source(winner.solution, None, observation)
+    # A prior that follows the source must move with it, or it would hold the mass in place.
+    shift = request.grid is None and options.adaptive
+    minimum = fit_mass(pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, shift)
+
+    runners_up = [
+        RunnerUp(
+            coordinates.parameters.model(coordinates.free(other.point)), winner.gain - other.gain
+        )
+        for other in others
+    ]
+    settings = request.settings | {
+        "priors": {key: list(map(float, pair)) for key, pair in priors.items()}
+    }
+    return report(
+        minimum,
+        request.observation,
+        request.template,
+        settings,
+        "up",
+        notes=notes,
+        found=_rivals(winner, others),
+        runners_up=runners_up,
+    )
+
+
+def _rivals(winner: Candidate, others: list[Candidate]) -> dict[str, str]:
+    for other in others:
+        apart = abs(np.log(other.radius / winner.radius)) > np.log(_RIVAL_RADIUS)
+        if apart and winner.score - other.score < max(_RIVAL_MARGIN, _RIVAL_SHARE * winner.score):
+            return {
+                flags.RIVAL: f"An Einstein radius of {other.radius:.2f} arcsec fits about as well."
+            }
+    return {}
+
+
+def _final_pixels(
+    request: _Request, scene: Scene, winner: Candidate
+) -> tuple[Observation, Any, list[str]]:
+    """Choose the region, mask the neighbours, and fit the light again without the arcs."""
+    observation, solution, notes = request.observation, winner.solution, []
+    grid, source = solution.problem.grid, np.maximum(solution.source, 0)
+    arcs = render(
+        observation, lambda x, y: grid.evaluate(source, *solution.system.lens.trace(x, y)), 2
+    )
+    if observation.region is None:
+        observation = observation.with_region(
+            choose_region(scene.floored(), winner.radius, center=scene.center, arcs=arcs)
+        )
+    if request.mask_neighbors:
+        floored = scene.floored()
+        mask = (
+            neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs) & observation.fitted
+        )
+        if 0 < mask.sum() < observation.fitted.sum() / 2:
+            observation = observation.with_mask(mask)
+            notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
+    light = scene.light
+    if request.lens_light is True and scene.ellipticity is not None:
+        galaxy = filled_region(observation._with(data=observation.data - arcs), scene.center)
+        light = fit_shape(galaxy, scene.center)[0]
+    if scene.galaxy.any():
+        observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
+        notes.append(
+            f"{LIGHT_FLOOR:.0%} of the lens's light was added to the noise, in quadrature."
+        )
+    if observation.psf.size == 1:
+        notes.append("No PSF was given, so the source includes the blur of the telescope.")
+    return observation, light, notes

@@ -1,0 +1,170 @@
+"""The astropy fitter.
+
+astropy.modeling imports this file while it is itself half built, and for every one of its
+users. So it imports next to nothing until a fit is asked for.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from astropy.modeling.core import Model
+from astropy.modeling.fitting import Fitter
+
+
+class SemiLinearFitter(Fitter):
+    """Fit a lens's mass, solving for a pixelized source at every step.
+
+    Parameters
+    ----------
+    grid : `Pixelization`, optional
+        The source pixels. By default a `SourceGrid` is placed and sized on the source.
+    psf, psf_oversampling, region : optional
+        As for `Observation`. With ``(x, y, z)`` they are in the pixels of those arrays;
+        with an observation they replace its own.
+    regularization, strength, n_lambda, subsampling, lens_light, positive : optional
+        As for `invert`.
+    fitter : `~astropy.modeling.fitting.Fitter`, optional
+        The fitter that moves the mass; `~astropy.modeling.fitting.TRFLSQFitter` by default.
+    calc_uncertainties : bool, optional
+        Set ``std``, ``stds`` and ``cov_matrix`` on the fitted model.
+
+    Attributes
+    ----------
+    fit_info : `~scipy.optimize.OptimizeResult`
+        Of the last fit: ``x``, ``param_names``, ``param_cov``, ``success``, ``message``,
+        ``nfev``, ``chi2``, ``dof``, ``strength``, ``log_evidence``, ``reliable``, ``flags``.
+    result : `LensFit`
+        The last fit in full.
+
+    Notes
+    -----
+    Without regularization the fit minimises chi^2; with it, it maximises the evidence.
+    The search is local: start within about 20% of the Einstein radius, or use `fit_lens`.
+    """
+
+    supported_constraints = ["fixed", "tied", "bounds"]
+
+    def __init__(
+        self,
+        grid: Any = None,
+        *,
+        psf: Any = None,
+        psf_oversampling: int | None = None,
+        region: Any = None,
+        regularization: Any = "gradient",
+        strength: Any = "evidence",
+        n_lambda: float | None = None,
+        subsampling: int = 4,
+        lens_light: Any = None,
+        positive: bool = False,
+        fitter: Any = None,
+        calc_uncertainties: bool = True,
+    ) -> None:
+        from scipy.optimize import OptimizeResult
+
+        from ..inversion.options import Options
+
+        fitter = fitter() if isinstance(fitter, type) else fitter
+        if fitter is not None and (
+            not isinstance(fitter, Fitter) or isinstance(fitter, SemiLinearFitter)
+        ):
+            raise ValueError(f"fitter must be one of astropy's non-linear fitters, not {fitter!r}.")
+        self._options = Options(regularization, strength, n_lambda, subsampling, positive)
+        self._image_options = {"psf": psf, "psf_oversampling": psf_oversampling, "region": region}
+        self._grid, self._lens_light, self._fitter = grid, lens_light, fitter
+        self._calc_uncertainties = calc_uncertainties
+        self.fit_info = OptimizeResult()
+        self.result: Any = None
+
+    def __call__(
+        self,
+        model: Model,
+        x: Any,
+        y: Any = None,
+        z: Any = None,
+        weights: Any = None,
+        maxiter: int | None = None,
+        acc: float = 1e-5,
+        *,
+        filter_non_finite: bool = False,
+        inplace: bool = False,
+    ) -> Model:
+        """Fit a model to an observation, or to pixel values at coordinates.
+
+        Parameters
+        ----------
+        model : `~astropy.modeling.Model`
+            The lens at its starting values, or a `LensedImage` of it.
+        x : `Observation`, array-like or `~astropy.units.Quantity`
+            An observation, or x of the centres of evenly spaced pixels, in arcseconds.
+        y, z : array-like or `~astropy.units.Quantity`, optional
+            y in arcseconds, and the pixel values.
+        weights : array-like, optional
+            1/sigma; zero leaves a pixel out. Without weights the noise is uniform, and the
+            errors are scaled to a reduced chi^2 of one, as in astropy.
+        maxiter : int, optional
+            The most steps that the inner fitter may take in one descent.
+        acc : float, optional
+            The inner fitter's relative tolerance on the parameters.
+        filter_non_finite : bool, optional
+            Leave out pixels whose value or weight is not finite, instead of raising
+            `~astropy.modeling.fitting.NonFiniteValueError`.
+        inplace : bool, optional
+            Change ``model`` itself instead of a copy.
+
+        Returns
+        -------
+        `~astropy.modeling.Model`
+            The fitted model. A `SemiLinearWarning` says if it is not reliable.
+        """
+        from scipy.optimize import OptimizeResult
+
+        from .._utils.values import count
+        from .descent import Descent
+        from .flags import NOT_CONVERGED
+        from .inputs import observation_of
+        from .lensed_image import LensedImage
+        from .local import fit_from_start
+        from .report import warn_if_unreliable
+        from .result import attach_errors
+
+        is_image = isinstance(model, LensedImage)
+        previous = model.inversion.observation if is_image and model.inversion else None
+        observation, noise_known = observation_of(
+            x, y, z, weights, filter_non_finite, self._image_options, previous
+        )
+        maxiter = None if maxiter is None else count(maxiter, "maxiter")
+        result, minimum = fit_from_start(
+            model.lens if is_image else model,
+            observation,
+            self._grid,
+            self._options,
+            self._lens_light,
+            Descent(self._fitter, maxiter, acc=acc),
+            noise_known,
+        )
+        inversion, self.result = result.inversion, result
+        self.fit_info = OptimizeResult(
+            x=minimum.free,
+            param_names=result.param_names,
+            param_cov=result.param_cov.copy(),
+            success=NOT_CONVERGED not in result.flags,
+            message=minimum.outcome.message,
+            nfev=minimum.n_evaluations,
+            chi2=inversion.chi2,
+            dof=inversion.dof,
+            strength=inversion.strength,
+            log_evidence=inversion.log_evidence,
+            reliable=result.reliable,
+            flags=list(result.flags),
+        )
+        fitted = model if inplace else model.copy()
+        fitted.parameters = result.lens.parameters
+        attach_errors(
+            fitted, result.param_names, result.param_cov if self._calc_uncertainties else None
+        )
+        if is_image:
+            fitted.inversion = inversion
+        warn_if_unreliable(result)
+        return fitted

@@ -1,0 +1,19 @@
+"""The flags that a fit can carry."""
+
+from __future__ import annotations
+
+NO_ARCS = "no arcs found"
+NO_COUNTER_IMAGE = "no counter-image"
+RIVAL = "rival solution"
+POOR_FIT = "arcs poorly fitted"
+SOURCE_CUT = "source cut by its grid"
+AT_BOUND = "parameter at a bound"
+NOT_CONVERGED = "not converged"
+RADIUS_UNCERTAIN = "Einstein radius poorly constrained"
+UNCONSTRAINED = "unconstrained parameter"
+STRUCTURE = "structure left in the residuals"
+NEGATIVE_SOURCE = "negative source pixels"
+CHI2_FAR = "reduced chi-square far from one"
+
+#: These ask for a look, but leave a fit reliable: most real lenses earn one.
+ADVISORY = frozenset({UNCONSTRAINED, STRUCTURE, NEGATIVE_SOURCE, CHI2_FAR})

@@ -1,0 +1,111 @@
+"""The arguments of an astropy fitter's call, as an `Observation`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy.modeling.fitting import NonFiniteValueError
+
+from .._utils.errors import warn
+from .._utils.memory import require_memory
+from .._utils.values import Array, arcsec
+from ..imaging.arrays import make_sigma, unpack
+from ..imaging.frame import frame_of_points, lattice_indices
+from ..imaging.noise import estimate_noise
+from ..imaging.observation import Observation
+from ..imaging.psf import make_kernel
+
+
+def observation_of(
+    x: Any,
+    y: Any,
+    z: Any,
+    weights: Any,
+    filter_non_finite: bool,
+    options: dict[str, Any],
+    previous: Observation | None,
+) -> tuple[Observation, bool]:
+    """Return the observation, and whether its noise is known.
+
+    A flat list of pixels is put back on the image of the ``previous`` fit, if it came
+    from there, so that the PSF and the region keep their meaning.
+    """
+    if isinstance(x, Observation):
+        if any(given is not None for given in (y, z, weights)):
+            raise ValueError(
+                "An Observation holds its own data and noise; leave out y, z and weights."
+            )
+        return _overridden(x, **options), True
+    if y is None or z is None:
+        raise ValueError("Call the fitter with (lens, observation) or with (lens, x, y, data).")
+    x, y, image = arcsec(x, "x"), arcsec(y, "y"), unpack(z, "z")
+    if not x.shape == y.shape == image.values.shape or x.size == 0:
+        raise ValueError(
+            f"x, y and z must have one shape, not {x.shape}, {y.shape} and {image.values.shape}."
+        )
+    if not (np.isfinite(x) & np.isfinite(y)).all():
+        raise ValueError("x and y must be finite.")
+    sigma = (
+        np.ones(x.shape) if weights is None else make_sigma(weights, "weight", x.shape, image.unit)
+    )
+    masked = np.zeros(x.shape, dtype=bool) if image.mask is None else image.mask
+    finite = np.isfinite(image.values) & np.isfinite(
+        1 if weights is None else unpack(weights, "weights").values
+    )
+    if not (finite | masked).all():
+        if not filter_non_finite:
+            raise NonFiniteValueError(
+                f"{(~finite & ~masked).sum()} pixels have a value or weight that is not finite. "
+                "Pass filter_non_finite=True to leave them out."
+            )
+        warn("Non-Finite input data has been removed by the fitter.")
+
+    where = None if previous is None or x.ndim == 2 else lattice_indices(previous._frame, x, y)
+    if (
+        previous
+        and where
+        and all(((i >= 0) & (i < n)).all() for i, n in zip(where, previous.shape))
+    ):
+        frame, shape = previous._frame, previous.shape
+    else:
+        frame = frame_of_points(x, y)
+        where = lattice_indices(frame, x, y)
+        assert where is not None
+        shape = (int(where[0].max()) + 1, int(where[1].max()) + 1)
+        require_memory(100.0 * shape[0] * shape[1], "The image that x and y span", "Check x and y.")
+
+    def spread(values: Array, fill: Any) -> Array:
+        whole = np.full(shape, fill)
+        whole[where] = values
+        return whole
+
+    data, mask = spread(image.values, 0.0), spread(masked, True)
+    noise = spread(sigma, np.nanmedian(sigma) if np.isfinite(sigma).any() else 1.0)
+    if weights is None:
+        # Only its scale matters, to the evidence; an image too small to tell keeps sigma 1.
+        with suppress(ValueError):
+            noise = np.maximum(estimate_noise(data, mask=mask), 1e-6 * np.nanstd(data))
+    observation = Observation(
+        data if image.unit is None else data << image.unit,
+        noise=noise,
+        mask=mask,
+        pixel_scale=frame.pixel_scale,
+        **options,
+    )
+    return observation._with(_frame=frame), weights is not None
+
+
+def _overridden(
+    observation: Observation, psf: Any, psf_oversampling: Any, region: Any
+) -> Observation:
+    if psf is not None:
+        notes = list(observation.notes)
+        kernel, factor = make_kernel(
+            psf, psf_oversampling, observation.pixel_scale, observation.shape, notes
+        )
+        observation = observation._with(psf=kernel, psf_oversampling=factor, notes=tuple(notes))
+    elif psf_oversampling is not None:
+        raise ValueError("psf_oversampling needs the psf that it describes.")
+    return observation if region is None else observation.with_region(region)

@@ -1,0 +1,62 @@
+"""The first stage of the search: where could a compact source lie behind a trial lens?
+
+The image is projected back to the source plane twice, from outside and from inside the
+critical curve. A source lies where both have signal of the same surface brightness.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .._utils.values import Array
+from ..inversion.problem import Pixels
+from ..mass.deflector import Deflector
+
+# The source plane is binned in this many steps per Einstein radius, out to this many radii.
+_BINS_PER_RADIUS, _REACH = 24, 0.9
+# Sigmas of the trial sources, in bins: a knot and a disc.
+_SOURCE_SIZES = (1.0, 2.5)
+# A counter-image above this signal-to-noise ratio makes a position no more plausible.
+_CONVINCING_SNR = 8.0
+
+
+class BackProjection:
+    """The lens-subtracted pixels of a scene, ready to be traced."""
+
+    def __init__(self, pixels: Pixels, residuals: Array, center: tuple[float, float]) -> None:
+        observation = pixels.observation
+        self.x, self.y = observation.x[observation.fitted], observation.y[observation.fitted]
+        self.center, self.weights = np.array(center)[:, None], pixels.weights**2
+        self.signal = residuals[observation.fitted] * self.weights
+
+    def best_source(self, lens: Deflector, radius: float) -> tuple[float, Array]:
+        """Return the most plausible source position, after its score."""
+        image = np.array([self.x, self.y]) - self.center
+        source = np.array(lens.trace(self.x, self.y)) - self.center
+        step, half = radius / _BINS_PER_RADIUS, int(_REACH * _BINS_PER_RADIUS)
+        side = 2 * half + 1
+        with np.errstate(invalid="ignore"):
+            column, row = np.rint(source / step).astype(int) + half
+        on = (column >= 0) & (column < side) & (row >= 0) & (row < side)
+        # An image on the far side of the lens from its source is a counter-image.
+        far = (image * source).sum(axis=0) < 0
+        index = ((far * side + row) * side + column)[on]
+        signal, weights = (
+            np.bincount(index, values[on], 2 * side**2).reshape(2, side, side)
+            for values in (self.signal, self.weights)
+        )
+        best, position = -np.inf, np.zeros(2)
+        for size in _SOURCE_SIZES:
+            total = ndimage.gaussian_filter(signal, size, mode="constant", axes=(1, 2), truncate=3)
+            variance = ndimage.gaussian_filter(
+                weights, size / np.sqrt(2), mode="constant", axes=(1, 2), truncate=3
+            )
+            variance = variance / (4 * np.pi * size**2) + 1e-12 * self.weights.mean()
+            snr = total.sum(axis=0) / np.sqrt(variance.sum(axis=0))
+            weaker = (total / np.sqrt(variance)).min(axis=0)
+            score = np.maximum(snr, 0) * np.clip(weaker / _CONVINCING_SNR, 0.01, 1)
+            if score.max() > best:
+                best = score.max()
+                position = np.array(np.unravel_index(score.argmax(), score.shape)[::-1]) - half
+        return float(best), position * step + self.center[:, 0]

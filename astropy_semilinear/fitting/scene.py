@@ -1,0 +1,113 @@
+"""An image made ready for the search: the lens's light, its centre and the noise to use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._utils.values import Array
+from ..imaging.binning import coarse_copy, distance_from
+from ..imaging.centers import likely_centers
+from ..imaging.light import LensLight, LightImages, MultiGaussian
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
+from ..imaging.observation import Observation, resolution
+from ..inversion.problem import Pixels
+
+# While searching, this part of whatever stands above the lens's light counts as noise. A
+# rough lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
+_ROUGHNESS = 0.12
+# Fewer pixels than this cannot tell one lens from another.
+_LEAST_PIXELS = 100
+# In a large image, the search looks this many pixels from the lens's centre at most.
+_MOST_PIXELS_OUT = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """``galaxy`` is the lens's light and ``residuals`` the rest, as images."""
+
+    observation: Observation
+    center: tuple[float, float]
+    light: LensLight | None
+    galaxy: Array
+    residuals: Array
+    ellipticity: tuple[float, float] | None = None
+
+    def floored(self, roughness: float = 0.0) -> Observation:
+        """Return the observation with the noise that imperfect models add."""
+        observation = self.observation
+        width = 0.5 * resolution(observation) / observation.pixel_scale
+        smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
+        floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * np.maximum(smooth, 0))
+        return observation._with(noise=np.hypot(observation.noise, floor))
+
+    def coarse(
+        self, radius: float, factor: int, roughness: float = _ROUGHNESS
+    ) -> tuple[Pixels, Array] | None:
+        """Return binned pixels within a radius and their residuals; None if there are too few."""
+        light = self.light
+        images = light.images if isinstance(light, LightImages) else ()
+        observation, (residuals, galaxy, *images) = coarse_copy(
+            self.floored(roughness),
+            self.center,
+            radius,
+            factor,
+            self.residuals,
+            self.galaxy,
+            *images,
+        )
+        if observation.fitted.sum() < _LEAST_PIXELS:
+            return None
+        if isinstance(light, MultiGaussian):
+            # Binning does not average the light's errors down, and spoils its cusp.
+            noise = np.hypot(observation.noise, LIGHT_FLOOR * galaxy * np.sqrt(1 - factor**-2.0))
+            observation = observation._with(data=residuals, noise=noise)
+            light = light._between(0.4 * observation.pixel_scale, radius)
+        elif light is not None:
+            light = LightImages(np.array(images))
+        return Pixels(observation, 2, light), residuals
+
+
+def plain_scene(
+    observation: Observation, center: tuple[float, float], light: LensLight | None
+) -> Scene:
+    """Return the scene with a light whose shape is known, or with none."""
+    if light is None:
+        residuals = np.where(observation.fitted, observation.data, 0)
+        return Scene(observation, center, None, np.zeros(observation.shape), residuals)
+    fit = fit_amplitudes(observation, light)
+    has_galaxy = isinstance(light, LightImages) or light.gaussians
+    return Scene(observation, center, light, fit.galaxy * bool(has_galaxy), fit.residuals)
+
+
+def _galaxy_scene(observation: Observation, center: tuple[float, float]) -> Scene:
+    basis, ellipticity = fit_shape(filled_region(observation, center), center)
+    return replace(plain_scene(observation, basis.center, basis), ellipticity=ellipticity)
+
+
+def scenes(
+    observation: Observation,
+    lens_light: Any,
+    center: tuple[float, float] | None,
+    hint: tuple[float, float],
+) -> Iterator[Scene]:
+    """Yield the readings of an image, the likeliest first: a galaxy here, or there, or none."""
+    for position, is_galaxy in likely_centers(
+        observation, center, hint, lens_light is not None and lens_light is not False
+    ):
+        reach = distance_from(observation, position) < _MOST_PIXELS_OUT * observation.pixel_scale
+        if not (reach & observation.fitted).any():
+            raise ValueError(
+                "No fitted pixel lies near the lens's centre. Check center and region."
+            )
+        near = observation._with(fitted=observation.fitted & reach)
+        if lens_light is not True:
+            yield plain_scene(near, position, make_light(lens_light, observation, position))
+        elif is_galaxy:
+            yield _galaxy_scene(near, position)
+        else:
+            yield plain_scene(near, position, MultiGaussian(position, ()))

@@ -1,0 +1,221 @@
+"""The global search: from an image to a few candidate lenses, on coarse pixels.
+
+Its source is compact, with a free centre. A wide source could fit the outer arcs as a
+single image of a smaller lens, and would never have to explain a counter-image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.binning import distance_from
+from ..imaging.observation import resolution
+from ..inversion.blocks import Workspace
+from ..inversion.problem import Pixels, Problem, Solution, System
+from ..inversion.strength import by_evidence
+from ..source.grid import SourceGrid
+from ..source.regularization import Prior, weighted_prior
+from .descent import Descent, descend
+from .diagnostics import CounterImage, measure_counter_image, saddle_cells
+from .objective import Objective
+from .priors import Expectation
+from .scan import BackProjection
+from .scene import Scene
+
+# Trial Einstein radii differ by this factor, a small part of a compact source's width.
+_RADIUS_RATIO = 1.06
+# They run from this many resolution elements to this part of the way to the image's edge.
+_SMALLEST_RADIUS, _LARGEST_RADIUS = 1.6, 0.85
+# Pixels are binned until the Einstein radius spans no more than this many.
+_PIXELS_PER_RADIUS = 18
+# Images are looked for out to this many Einstein radii.
+_FIELD_RADII = 2.3
+# Trial lenses depart from the expected shape by this ellipticity, in this many directions.
+_TRIAL_ELLIP, _TRIAL_DIRECTIONS = 0.25, 6
+# The source grid: pixels along its side, and its width in Einstein radii.
+_GRID_SIDE, _GRID_WIDTH = 13, 0.75
+# How many trials have their evidence computed for each radius, and how many descend in all.
+_TRIALS_PER_RADIUS, _DESCENTS, _DESCENTS_PER_RADIUS = 2, 14, 4
+# A guess narrows the search to within this factor.
+_GUESS_FACTOR = 1.3
+# Given image positions must meet in the source plane to this part of the Einstein radius.
+_POSITION_SCATTER = 0.15
+_ROUGH = Descent(maxiter=14, tolerance=1.0, acc=1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A lens and its source.
+
+    ``gain`` is its log evidence over that of no source at all, and ``score`` is the gain,
+    discounted when the counter-image is in doubt.
+    """
+
+    point: Array
+    radius: float
+    gain: float
+    score: float
+    counter: CounterImage
+    solution: Solution
+
+
+def gain_of(solution: Solution) -> float:
+    """Return the log evidence over that of the lens's light alone."""
+    pixels = solution.problem.pixels
+    null = (
+        pixels.log_normalization
+        + (pixels.n_light * np.log(2 * np.pi) - pixels.chi2_without_source) / 2
+    )
+    return solution.log_evidence - null
+
+
+@cache
+def _compact_prior() -> Prior:
+    grid = SourceGrid(_GRID_SIDE, 1 / _GRID_SIDE)
+    return weighted_prior(grid, 0.03 + np.exp(-(grid.x**2 + grid.y**2) / (2 * 0.2**2)))
+
+
+def radius_range(scene: Scene) -> tuple[float, float]:
+    """Return the least and the greatest Einstein radius that an image could show."""
+    observation = scene.observation
+    distance = distance_from(observation, scene.center)
+    edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
+    fitted = distance[observation.fitted]
+    least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
+    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max()))
+
+
+def near(radius: float) -> tuple[float, float]:
+    """Return the range of radii that a guess allows."""
+    return radius / _GUESS_FACTOR, radius * _GUESS_FACTOR
+
+
+def binning_for(radius: float, pixel_scale: float, pixels_per_radius: float) -> int:
+    """Return the power of two by which to bin, so that a radius spans at most so many pixels."""
+    return 2 ** int(max(np.ceil(np.log2(radius / pixel_scale / pixels_per_radius)), 0))
+
+
+class Search:
+    """Candidates for one scene and one family of lenses."""
+
+    def __init__(
+        self, scene: Scene, expectation: Expectation, positions: Array | None = None
+    ) -> None:
+        self.scene, self.expectation, self.positions = scene, expectation, positions
+        self.coordinates = expectation.coordinates
+        self._levels: dict[tuple[int, float], tuple[Pixels, BackProjection] | None] = {}
+        self._workspace = Workspace()
+
+    def _level(self, radius: float) -> tuple[Pixels, BackProjection] | None:
+        """Return the pixels that serve an octave of radii."""
+        scale = self.scene.observation.pixel_scale
+        octave = np.ceil(np.log2(radius / scale / _PIXELS_PER_RADIUS))
+        key = (
+            binning_for(radius, scale, _PIXELS_PER_RADIUS),
+            _PIXELS_PER_RADIUS * scale * 2 ** max(octave, -1),
+        )
+        if key not in self._levels:
+            coarse = self.scene.coarse(_FIELD_RADII * key[1], key[0])
+            self._levels[key] = coarse and (coarse[0], BackProjection(*coarse, self.scene.center))
+        return self._levels[key]
+
+    def _shapes(self, radius: float) -> Iterator[Array]:
+        """Yield trial lenses of one radius."""
+        coordinates = self.coordinates
+        point = self.expectation.point(radius)
+        yield point
+        if "e1" in coordinates.labels:
+            first = coordinates.labels.index("e1")
+            for angle in np.arange(_TRIAL_DIRECTIONS) * 2 * np.pi / _TRIAL_DIRECTIONS:
+                trial = point.copy()
+                change = _TRIAL_ELLIP * np.array([np.cos(angle), np.sin(angle)])
+                trial[first : first + 2] += change / coordinates.scales[first]
+                yield trial
+
+    def objective(self, problem: Problem, strength: float, radius: float) -> Objective:
+        """Return the objective for lenses of about this Einstein radius."""
+        priors = self.expectation.priors(radius, searching=True)
+        return Objective(
+            problem, self.coordinates, strength, priors=priors, workspace=self._workspace
+        )
+
+    def candidate(
+        self, point: Array, gain: float, counter: CounterImage, solution: Solution
+    ) -> Candidate:
+        """Return a candidate, scored by its gain and by how far it can be believed."""
+        radius, credit = self.coordinates.radius(point), counter.credit
+        if self.positions is not None:
+            scatter = np.std(solution.system.lens.trace(*self.positions), axis=1).sum()
+            credit /= 1 + (scatter / (_POSITION_SCATTER * radius)) ** 4
+        return Candidate(
+            point, radius, gain, gain * credit if gain > 0 else gain, counter, solution
+        )
+
+    def _compact(self, pixels: Pixels, radius: float, strength: float) -> Objective:
+        width = max(_GRID_WIDTH * radius, 3 * resolution(pixels.observation))
+        problem = Problem(pixels, SourceGrid(_GRID_SIDE, width / _GRID_SIDE), _compact_prior())
+        return self.objective(problem, strength, radius)
+
+    def _judge(self, objective: Objective, point: Array, guess: float | None) -> Candidate:
+        system = System(objective.problem, self.coordinates.deflector(point))
+        solution = by_evidence(system, guess, precision=0.3)
+        counter = measure_counter_image(system, solution.source, saddle_cells(system))
+        return self.candidate(
+            point, gain_of(solution) - objective.prior_penalty(point) / 2, counter, solution
+        )
+
+    def _trials(self, radius: float, shapes: Iterable[Array]) -> list[Candidate]:
+        """Place a source behind each lens, and return the first and the most promising."""
+        level = self._level(radius)
+        if level is None:
+            return []
+        seeds = []
+        for point in shapes:
+            lens = self.coordinates.parameters.at(self.coordinates.free(point))
+            if self.positions is None:
+                score, source = level[1].best_source(lens, radius)
+            else:
+                traced = np.array(lens.trace(*self.positions))
+                score, source = -float(traced.std(axis=1).sum()), traced.mean(axis=1)
+            seeds.append((score, np.append(point[:-2], source / self.coordinates.scales[-2:])))
+        chosen = [seeds[0], *sorted(seeds[1:], key=lambda seed: -seed[0])[: _TRIALS_PER_RADIUS - 1]]
+        objective = self._compact(level[0], radius, 0.0)
+        return [self._judge(objective, point, None) for _, point in chosen]
+
+    def _descend(self, trial: Candidate) -> Candidate:
+        """Return the nearest minimum to a trial."""
+        for _ in range(2):
+            level = self._level(trial.radius)
+            if level is None:
+                break
+            objective = self._compact(level[0], trial.radius, trial.solution.strength)
+            before, point = trial, descend(objective, trial.point, _ROUGH).point
+            trial = self._judge(objective, point, trial.solution.strength)
+            if trial.gain < 1.1 * before.gain + 5:
+                break
+        return trial
+
+    def run(self, least: float, most: float, from_start: bool) -> list[Candidate]:
+        """Return the minima found from radii in a range, and from the model's own values."""
+        coordinates = self.coordinates
+        own = coordinates.radius(coordinates.start)
+        n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
+        radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
+        trials = [trial for radius in radii for trial in self._trials(radius, self._shapes(radius))]
+        chosen = self._trials(own, [coordinates.start]) if from_start else []
+        for trial in sorted(trials, key=lambda trial: -trial.score):
+            # Only a few start from any one radius, or a bright arc would take them all.
+            crowd = sum(abs(np.log(trial.radius / other.radius)) < 0.15 for other in chosen)
+            if crowd < _DESCENTS_PER_RADIUS and len(chosen) < _DESCENTS:
+                chosen.append(trial)
+        if not chosen:
+            raise ValueError(
+                f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
+                "arcsec. Check the pixel scale, the centre, the region and the mask."
+            )
+        return [self._descend(trial) for trial in chosen]

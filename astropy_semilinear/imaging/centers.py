@@ -1,0 +1,126 @@
+"""Where the lens is: on a galaxy, or in the middle of a ring that shows none."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .._utils.values import Array
+from .binning import distance_from
+from .detection import detection_map
+from .noise import estimate_sky
+from .observation import Observation, require_observation, resolution
+
+Position = tuple[float, float]
+
+# A galaxy's centre is a peak under a filter this many resolution elements wide (sigma),
+_FILTER = 1.2
+# with at least this signal-to-noise ratio, and counts less beyond this part of the image.
+_LEAST_SNR, _REACH = 8.0, 0.12
+# A peak is no lens galaxy if this much of the light around it lacks a mirror image.
+_LOPSIDED = 0.35
+# A peak within this part of a ring's radius from its centre is its galaxy.
+_INSIDE_RING = 0.4
+
+
+class _Light:
+    """The smoothed light above the sky, and its significant peaks."""
+
+    def __init__(self, observation: Observation) -> None:
+        self.whole = whole = observation._with(fitted=~observation.mask)
+        light = np.where(whole.fitted, whole.data - estimate_sky(whole.data, mask=whole.mask), 0)
+        sigma = _FILTER * resolution(whole) / whole.pixel_scale
+        share = ndimage.gaussian_filter(whole.fitted * 1.0, sigma)
+        self.smooth = smooth = ndimage.gaussian_filter(light, sigma) / np.maximum(share, 0.3)
+        snr = ndimage.maximum_filter(detection_map(whole, light, _FILTER), 3)
+        self.significant = (snr > _LEAST_SNR) & (smooth > 0)
+        self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
+
+    def favour(self, near: Position) -> Array:
+        reach = _REACH * min(*self.whole.shape, 200) * self.whole.pixel_scale
+        return (1 + (distance_from(self.whole, near) / reach) ** 2) ** -1.5
+
+    def peak(self, near: Position, within: float = np.inf) -> Position | None:
+        from photutils.centroids import centroid_com
+
+        allowed = self.peaks & (distance_from(self.whole, near) < within)
+        if not allowed.any():
+            return None
+        best = np.argmax(np.where(allowed, self.smooth * self.favour(near), 0))
+        row, column = np.unravel_index(best, allowed.shape)
+        top, left = max(int(row) - 2, 0), max(int(column) - 2, 0)
+        core = self.smooth[top : row + 3, left : column + 3]
+        across, up = centroid_com(core - core.min() + 1e-9 * core.max())
+        x, y = self.whole._frame.to_arcsec(left + across, top + up)
+        return float(x), float(y)
+
+    def lopsidedness(self, center: Position, radius: float) -> float:
+        """Return the part of the squared light within a radius that a half turn does not match."""
+        column, row = self.whole._frame.to_pixel(*center)
+        rows, columns = np.nonzero((distance_from(self.whole, center) < radius) & self.significant)
+        here = self.smooth[rows, columns]
+        there = ndimage.map_coordinates(
+            self.smooth, [2 * row - rows, 2 * column - columns], order=1
+        )
+        return float(np.square(np.maximum(here - there, 0)).sum() / (np.square(here).sum() or 1))
+
+    def ring(self, near: Position) -> tuple[Position, float]:
+        """Return centre and radius of a circle through the bright pixels, drawn to ``near``."""
+        weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** (1 / 3))
+        bright = self.significant & (weights > 0.35 * weights.max())
+        if not bright.any():
+            return near, 0.0
+        x, y, weights = (
+            self.whole.x[bright] - near[0],
+            self.whole.y[bright] - near[1],
+            weights[bright],
+        )
+        design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
+        # Two images lie on many circles; a gentle pull picks the one about ``near``.
+        pull = 0.03 * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
+        a, b, c = np.linalg.lstsq(design @ design.T + pull, design @ ((x**2 + y**2) * weights))[0]
+        return (near[0] + float(a), near[1] + float(b)), float(np.sqrt(max(c + a**2 + b**2, 0)))
+
+
+def find_center(observation: Observation) -> Position:
+    """Return the centre of the lens: its galaxy's, or its ring's if it shows no galaxy.
+
+    The galaxy is the brightest peak, with those near the origin favoured.
+
+    Parameters
+    ----------
+    observation : `Observation`
+        Its region plays no part. For a lens far from the middle of a crowded image, give
+        it a ``center``.
+
+    Returns
+    -------
+    x, y : float
+        In arcseconds; the origin if the image has no significant peak.
+    """
+    return likely_centers(require_observation(observation), None, (0.0, 0.0), True)[0][0]
+
+
+def likely_centers(
+    observation: Observation, given: Position | None, hint: Position, lit: bool
+) -> list[tuple[Position, bool]]:
+    """Return possible centres, the likeliest first, each with whether a galaxy is there."""
+    light, close = _Light(observation), 3 * resolution(observation)
+    if given is not None:
+        return [(given, lit and light.peak(given, close) is not None)]
+    middle, radius = light.ring(hint)
+    apart = np.hypot(*np.subtract(middle, hint)) > 0.15 * radius
+    bare = [(middle, False), (hint, False)] if apart else [(hint, False)]
+    peak = light.peak(hint) if lit else None
+    if peak is None:
+        return bare
+    offset = float(np.hypot(*np.subtract(peak, hint)))
+    if offset < close:
+        return [(peak, True)]
+    inner = light.peak(middle, _INSIDE_RING * radius) or light.peak(hint, close)
+    others = [(inner, True)] if inner else bare
+    if inner == peak:
+        return others
+    if light.lopsidedness(peak, 2.5 * max(offset, radius)) > _LOPSIDED:
+        return [*others, (peak, True)]
+    return [(peak, True), others[-1]]

@@ -1,0 +1,165 @@
+"""Prepare a raw cutout with photutils: the lens's neighbours, and the region to fit."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from regions import PixelRegion
+from scipy import ndimage
+
+from .._utils.threads import serial_blas
+from .._utils.values import Array, point, positive
+from .arrays import unpack
+from .binning import distance_from
+from .centers import find_center
+from .detection import detection_map, with_floor
+from .light_fit import LIGHT_FLOOR, fit_amplitudes, fit_shape
+from .observation import Observation, require_observation, resolution
+
+# Objects are outlined at the first signal-to-noise ratio, and must peak above the second.
+_OUTLINE_SNR, _PEAK_SNR = 2.5, 6.0
+# An object this much longer around the lens than away from it is an arc.
+_ARC_STRETCH = 1.6
+# Two images of one source lie within this angle of opposite sides,
+_OPPOSITE = np.radians(45)
+# and their fluxes are in the ratio of their distances to within this factor.
+_FLUX_TOLERANCE = 6.0
+# An object belongs to a model of the arcs if that holds this part of its flux.
+_EXPLAINED = 0.3
+# The region reaches this many Einstein radii, and this many resolution elements beyond
+# both the ring and the last arc, so that the lens's light is tied down on either side.
+_REGION_RADII, _REGION_MARGIN = 1.8, 5.0
+
+
+@dataclass(frozen=True)
+class _Object:
+    """A detection, as seen from the lens's centre."""
+
+    pixels: Array
+    flux: float
+    position: complex
+    stretch: float
+
+    def pairs_with(self, other: _Object) -> bool:
+        opposite = abs(np.angle(-self.position * other.position.conjugate())) < _OPPOSITE
+        ratio = self.flux * abs(other.position) / (other.flux * abs(self.position))
+        return bool(opposite and 1 / _FLUX_TOLERANCE < ratio < _FLUX_TOLERANCE)
+
+
+def _detect(
+    observation: Observation, residuals: Array, center: tuple[float, float]
+) -> list[_Object]:
+    from photutils.segmentation import detect_sources
+    from photutils.utils import NoDetectionsWarning
+
+    snr = detection_map(observation, residuals, 0.7)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoDetectionsWarning)
+        segments = detect_sources(snr, _OUTLINE_SNR, 4)
+    if segments is None:
+        return []
+    offset = (observation.x - center[0] + 1j * (observation.y - center[1])).ravel()
+    found, blur = [], resolution(observation) ** 2 / 100
+    for pixels in ndimage.value_indices(segments.data.ravel(), ignore_value=0).values():
+        weights, where = np.maximum(residuals.ravel()[pixels], 0), offset[pixels]
+        if snr.ravel()[pixels].max() < _PEAK_SNR * 0.6 or weights.sum() <= 0:
+            continue
+        radius = np.average(np.abs(where), weights=weights)
+        direction = np.exp(1j * np.angle(np.average(where, weights=weights)))
+        around = np.average((radius * np.angle(where / direction)) ** 2, weights=weights)
+        away = np.average((np.abs(where) - radius) ** 2, weights=weights)
+        stretch = np.sqrt((around + blur) / (away + blur))
+        if snr.ravel()[pixels].max() < _PEAK_SNR:
+            stretch = np.inf  # it may be another's counter-image, but is too faint to mask
+        found.append(_Object(pixels[0], weights.sum(), radius * direction, stretch))
+    return found
+
+
+def neighbor_mask(
+    observation: Observation, residuals: Array, center: tuple[float, float], arcs: Array | None
+) -> Array:
+    """Return the pixels of the objects in a lens-subtracted image that are no lensed images."""
+    objects = _detect(observation, residuals, center)
+    mask, spared = np.zeros((2, *observation.shape), dtype=bool)
+    grow = resolution(observation) / observation.pixel_scale
+    for item in objects:
+        if arcs is None:
+            lensed = any(item.pairs_with(other) for other in objects)
+        else:
+            lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
+        in_core = abs(item.position) < 3 * resolution(observation)
+        if lensed or in_core or item.stretch > _ARC_STRETCH * (1 if arcs is None else 1.5):
+            spared.flat[item.pixels] = True
+        else:
+            own = np.zeros(observation.shape, dtype=bool)
+            own.flat[item.pixels] = True
+            # The wings of a galaxy reach beyond its outline, in proportion to its size.
+            mask |= ndimage.distance_transform_edt(~own) <= grow + 0.15 * np.sqrt(item.pixels.size)
+    return mask & ~spared
+
+
+def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = None) -> Array:
+    """Return a mask of the galaxies and stars around the lens, which spares the arcs.
+
+    Objects are detected in the image minus a fit of the lens's light. One is spared if it
+    is stretched around the lens, or if it could be a lensed image. Without ``arcs``, that
+    means a partner of fitting brightness on the opposite side.
+
+    Parameters
+    ----------
+    observation : `Observation`
+        Its fitted pixels are searched.
+    center : (x, y), optional
+        The lens's centre in arcseconds; by default from `find_center`.
+    arcs : array-like, optional
+        A model of the lensed source, such as `Inversion.lensed_image`. The objects that
+        it explains are spared.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        True on the neighbours, for `Observation.with_mask`.
+    """
+    require_observation(observation)
+    center = find_center(observation) if center is None else point(center, "center")
+    if arcs is not None and (arcs := unpack(arcs, "arcs").values).shape != observation.shape:
+        raise ValueError(f"arcs has shape {arcs.shape}, but the data have {observation.shape}.")
+    with serial_blas():
+        light = fit_amplitudes(observation, fit_shape(observation, center)[0])
+    floored = with_floor(observation, LIGHT_FLOOR * light.galaxy)
+    return neighbor_mask(floored, light.residuals, center, arcs)
+
+
+def choose_region(
+    observation: Observation, einstein_radius: Any, *, center: Any = None, arcs: Any = None
+) -> PixelRegion:
+    """Return the circle to fit: the lens galaxy, the ring, and a margin beyond the arcs.
+
+    Parameters
+    ----------
+    observation : `Observation`
+        The image.
+    einstein_radius : float or `~astropy.units.Quantity`
+        A rough value, in arcseconds.
+    center : (x, y), optional
+        The lens's centre in arcseconds; by default from `find_center`.
+    arcs : array-like, optional
+        A model of the lensed source, all of whose visible part is included.
+
+    Returns
+    -------
+    `~regions.CirclePixelRegion`
+        For `Observation.with_region`, or to ``write`` for DS9 and edit there.
+    """
+    require_observation(observation)
+    center = find_center(observation) if center is None else point(center, "center")
+    radius = positive(einstein_radius, "einstein_radius")
+    outer = radius
+    if arcs is not None:
+        seen = detection_map(observation, unpack(arcs, "arcs").values) > _OUTLINE_SNR
+        outer = max(radius, distance_from(observation, center)[seen].max(initial=0))
+    reach = max(_REGION_RADII * radius, outer + _REGION_MARGIN * resolution(observation))
+    return observation.annulus(0, reach, center=center)

@@ -1,0 +1,160 @@
+"""Pictures of a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
+
+from ._utils.values import Array
+from .fitting.summary import with_error
+from .imaging.frame import Frame
+from .inversion.result import Inversion
+from .mass.curves import caustics, critical_curves
+from .source.raster import grid_frame, raster
+
+if TYPE_CHECKING:
+    from .fitting.result import LensFit
+
+FIGURE_SIZE = (12.0, 7.4)
+# Residuals are coloured out to this many sigma.
+_RESIDUAL_RANGE = 5.0
+_CURVE_COLOR, _BLANK_COLOR = "#4dd9ff", "0.82"
+
+
+def _show(
+    axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
+) -> None:
+    """Draw an image in arcseconds, whatever its rotation or parity."""
+    affine = np.eye(3)
+    affine[:2, :2], affine[:2, 2] = frame.matrix, frame.to_arcsec(0, 0)
+    drawn = axes.imshow(
+        image,
+        origin="lower",
+        norm=norm,
+        cmap=colormaps[cmap].with_extremes(bad=_BLANK_COLOR),
+        interpolation="nearest",
+        transform=Affine2D(affine) + axes.transData,
+    )
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)), format="%.2g")
+    bar.set_label(label, parse_math=False)
+    bar.minorticks_off()
+    bar.set_ticks(
+        norm.inverse(np.linspace(0.02, 0.98, 5)) if isinstance(norm, AsinhNorm) else bar.locator
+    )
+    west = ", west" if frame.sky is not None else ""
+    axes.set(
+        title=title,
+        xlabel=f"x (arcsec{west})",
+        ylabel=f"y (arcsec{west and ', north'})",
+        facecolor=_BLANK_COLOR,
+    )
+
+
+def _frame_view(axes: Any, x: Array, y: Array, pixel: float) -> None:
+    half = (max(np.ptp(x), np.ptp(y)) + pixel) / 2
+    middle_x, middle_y = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
+    axes.set(xlim=(middle_x - half, middle_x + half), ylim=(middle_y - half, middle_y + half))
+
+
+def _draw_curves(axes: Any, curves: list[Array], label: str) -> None:
+    lines = [axes.plot(*curve.T, color=_CURVE_COLOR, linewidth=0.9)[0] for curve in curves]
+    if lines:
+        axes.legend(
+            lines[:1],
+            [label],
+            loc="upper right",
+            fontsize="small",
+            facecolor="0.15",
+            labelcolor="white",
+        )
+
+
+def _draw_source(axes: Any, inversion: Inversion, label: str) -> None:
+    grid, image = raster(inversion.grid, np.asarray(inversion.source))
+    frame = grid_frame(grid, inversion.observation._frame)
+    peak = np.nanmax(np.abs(image), initial=0) or 1.0
+    _show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", "Source", label)
+    _draw_curves(axes, caustics(inversion.lens), "caustic")
+    _frame_view(axes, grid.x, grid.y, grid.pixel_scale)
+
+
+def _caption(result: LensFit) -> str:
+    summary = result.summary()
+    lines = [
+        f"{name}: {with_error(summary[key], summary[key + '_err'])}{unit}".replace(
+            "+/-", "\N{PLUS-MINUS SIGN}"
+        )
+        for key, name, unit in (
+            ("einstein_radius", "Einstein radius", " arcsec"),
+            ("axis_ratio", "Axis ratio", ""),
+            ("position_angle", "Position angle", " deg"),
+            ("slope", "Slope", ""),
+            ("gamma1", "Shear 1", ""),
+            ("gamma2", "Shear 2", ""),
+        )
+        if summary.get(key) is not None
+    ]
+    lines += [
+        f"Reduced chi-square: {result.inversion.reduced_chi2:.2f}",
+        "Errors are statistical only",
+        "",
+    ]
+    lines += ["Reliable" if result.reliable else "NOT RELIABLE"]
+    return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
+
+
+def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figure:
+    """Draw the five panels of `LensFit.plot`."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=FIGURE_SIZE)
+    figure.set_layout_engine("constrained")
+    inversion = result.inversion
+    observation, fitted = inversion.observation, inversion.observation.fitted
+    arcs, sigma = (
+        observation.data - inversion.lens_light_image,
+        float(np.median(observation.noise[fitted])),
+    )
+    peak = max(1.1 * inversion.lensed_image[fitted].max(), 5 * sigma)
+    low, high = np.percentile(observation.data[fitted], [0.5, 100])
+    arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
+    data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
+    residual_norm = Normalize(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
+    panels = [
+        (
+            np.where(result.observation.mask, np.nan, observation.data),
+            data_norm,
+            "magma",
+            "Data",
+            unit,
+        ),
+        (np.where(fitted, arcs, np.nan), arc_norm, "magma", "Data minus lens light", unit),
+        (
+            np.where(fitted, inversion.lensed_image, np.nan),
+            arc_norm,
+            "magma",
+            "Model of the lensed source",
+            unit,
+        ),
+        (inversion.residuals, residual_norm, "RdBu_r", "Residuals", "sigma"),
+    ]
+    *image_axes, source_axes, text_axes = figure.subplots(2, 3).flat
+    x, y = observation.x[fitted], observation.y[fitted]
+    for axes, (image, *style) in zip(image_axes, panels):
+        _show(axes, image, observation._frame, *style)
+        _frame_view(axes, x, y, observation.pixel_scale)
+    _draw_curves(image_axes[2], critical_curves(result.lens), "critical curve")
+    _draw_source(source_axes, inversion, unit)
+    text_axes.axis("off")
+    text_axes.text(
+        0, 1, _caption(result), va="top", linespacing=1.5, parse_math=False, in_layout=False
+    )
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure

@@ -1,0 +1,36 @@
+"""Any source as a regular image, for plots and files."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.frame import Frame
+from .adaptive import AdaptiveGrid
+from .grid import SourceGrid
+from .pixelization import Pixelization
+
+# The most pixels along the side of a picture of a user's tessellation.
+_MOST_PER_SIDE = 400
+
+
+def raster(grid: Pixelization, values: Array) -> tuple[SourceGrid, Array]:
+    """Return a regular grid, and one value per source pixel as an image on it."""
+    if isinstance(grid, SourceGrid):
+        return grid, values
+    if isinstance(grid, AdaptiveGrid):
+        return grid.finest, np.append(values, np.nan)[grid.labels]
+    left, right, bottom, top = grid._bounds()
+    pixel = max(grid.sizes.min() / 2, max(right - left, top - bottom) / _MOST_PER_SIDE)
+    shape = np.ceil(np.array([top - bottom, right - left]) / pixel).astype(int)
+    regular = SourceGrid(shape, pixel, ((left + right) / 2, (bottom + top) / 2))
+    matrix = grid.interpolation_matrix(regular.x, regular.y)
+    inside = matrix.sum(axis=1) > 0.5
+    return regular, regular.unflatten(np.where(inside, matrix @ grid.flatten(values), np.nan))
+
+
+def grid_frame(grid: SourceGrid, image_frame: Frame) -> Frame:
+    """Return the frame of a grid's pixels, on the same sky as an image."""
+    middle = (np.array(grid.shape[::-1]) - 1) / 2
+    origin = middle - np.array(grid.center) / grid.pixel_scale
+    return Frame(grid.pixel_scale * np.eye(2), origin, image_frame.sky)
