@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .imaging.preparation import choose_region, find_neighbors
     from .inversion.invert import invert
     from .inversion.result import Inversion
+    from .io.results import read_result
     from .mass.base import MassModel
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import caustics, convergence, critical_curves, magnification
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from .source.grid import SourceGrid
     from .source.pixelization import Pixelization
     from .source.regularization import regularization_matrix
+    from .survey.batch import fit_catalog
 
 # Every user of astropy.modeling imports this file, so names are loaded on first use.
 _MODULES = {
@@ -57,6 +59,7 @@ _MODULES = {
     "imaging.preparation": ["choose_region", "find_neighbors"],
     "inversion.invert": ["invert"],
     "inversion.result": ["Inversion"],
+    "io.results": ["read_result"],
     "mass.base": ["MassModel"],
     "mass.conventions": ["from_lenstronomy", "from_pyautolens", "to_lenstronomy", "to_pyautolens"],
     "mass.curves": ["caustics", "convergence", "critical_curves", "magnification"],
@@ -69,6 +72,7 @@ _MODULES = {
     "source.grid": ["SourceGrid"],
     "source.pixelization": ["Pixelization"],
     "source.regularization": ["regularization_matrix"],
+    "survey.batch": ["fit_catalog"],
 }
 
 __all__ = [
@@ -97,6 +101,7 @@ __all__ = [
     "estimate_sky",
     "find_center",
     "find_neighbors",
+    "fit_catalog",
     "fit_lens",
     "fit_lens_light",
     "from_lenstronomy",
@@ -104,6 +109,7 @@ __all__ = [
     "invert",
     "magnification",
     "paper_ring",
+    "read_result",
     "regularization_matrix",
     "simulate",
     "source_annulus",

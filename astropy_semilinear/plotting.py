@@ -26,13 +26,11 @@ _RESIDUAL_RANGE = 5.0
 _CURVE_COLOR, _BLANK_COLOR = "#4dd9ff", "0.82"
 
 
-def _show(
-    axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
-) -> None:
+def _draw_image(axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str) -> Any:
     """Draw an image in arcseconds, whatever its rotation or parity."""
     affine = np.eye(3)
     affine[:2, :2], affine[:2, 2] = frame.matrix, frame.to_arcsec(0, 0)
-    drawn = axes.imshow(
+    return axes.imshow(
         image,
         origin="lower",
         norm=norm,
@@ -40,6 +38,12 @@ def _show(
         interpolation="nearest",
         transform=Affine2D(affine) + axes.transData,
     )
+
+
+def _show(
+    axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
+) -> None:
+    drawn = _draw_image(axes, image, frame, norm, cmap)
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)), format="%.2g")
     bar.set_label(label, parse_math=False)
     bar.minorticks_off()
@@ -108,13 +112,8 @@ def _caption(result: LensFit) -> str:
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 
 
-def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figure:
-    """Draw the five panels of `LensFit.plot`."""
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=FIGURE_SIZE)
-    figure.set_layout_engine("constrained")
+def _panels(result: LensFit) -> list[tuple[Array, Normalize, str, str, str]]:
+    """Return image, scale, colour map, title and unit of the four image-plane panels."""
     inversion = result.inversion
     observation, fitted = inversion.observation, inversion.observation.fitted
     arcs, sigma = (
@@ -126,7 +125,7 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
     arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
     data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
     residual_norm = Normalize(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
-    panels = [
+    return [
         (
             np.where(result.observation.mask, np.nan, observation.data),
             data_norm,
@@ -144,9 +143,20 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
         ),
         (inversion.residuals, residual_norm, "RdBu_r", "Residuals", "sigma"),
     ]
+
+
+def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figure:
+    """Draw the five panels of `LensFit.plot`."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=FIGURE_SIZE)
+    figure.set_layout_engine("constrained")
+    inversion, observation = result.inversion, result.inversion.observation
+    fitted, unit = observation.fitted, str(observation.unit or "")
     *image_axes, source_axes, text_axes = figure.subplots(2, 3).flat
     x, y = observation.x[fitted], observation.y[fitted]
-    for axes, (image, *style) in zip(image_axes, panels):
+    for axes, (image, *style) in zip(image_axes, _panels(result)):
         _show(axes, image, observation._frame, *style)
         _frame_view(axes, x, y, observation.pixel_scale)
     _draw_curves(image_axes[2], critical_curves(result.lens), "critical curve")
@@ -158,3 +168,19 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
     if title:
         figure.suptitle(title, parse_math=False)
     return figure
+
+
+def save_thumbnail(result: LensFit, path: Any) -> None:
+    """Save the arcs, their model and the residuals side by side, with no labels."""
+    observation, figure = result.inversion.observation, Figure(figsize=(3.6, 1.2))
+    for index, (image, norm, cmap, *_) in enumerate(_panels(result)[1:]):
+        axes = figure.add_axes((index / 3, 0, 1 / 3, 1))
+        _draw_image(axes, image, observation._frame, norm, cmap)
+        _frame_view(
+            axes,
+            observation.x[observation.fitted],
+            observation.y[observation.fitted],
+            observation.pixel_scale,
+        )
+        axes.axis("off")
+    figure.savefig(path, dpi=100, facecolor=_BLANK_COLOR)

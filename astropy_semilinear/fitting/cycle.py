@@ -84,7 +84,7 @@ def mass_cycle(
             return mass_cycle(problem, polar, start, options, descent, priors)
         if moved < _STILL or not options.tuned or not outcome.converged:
             break
-        tuned = options.solve(problem, coordinates.deflector(point), strength)
+        tuned = options.solve(tuned.problem, coordinates.deflector(point), strength)
         if not options.adaptive and abs(np.log((tuned.strength or 1) / (strength or 1))) < _SETTLED:
             break
     outcome, surface = _toward_evidence(objective, outcome, descent)

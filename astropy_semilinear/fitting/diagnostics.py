@@ -53,13 +53,6 @@ class CounterImage:
             self.snr > LEAST_COUNTER_SNR and _COUNTER_RANGE[0] < self.amplitude < _COUNTER_RANGE[1]
         )
 
-    @property
-    def credit(self) -> float:
-        """How far a lens with this counter-image is to be believed, from near zero to one."""
-        mismatch = max(abs(np.log(max(self.amplitude, 1e-3))) - 0.3, 0)
-        seen = np.clip(self.snr / (2 * LEAST_COUNTER_SNR), 0.05, 1) ** 2
-        return float(seen / (1 + (3 * mismatch) ** 2))
-
 
 def saddle_cells(system: System) -> Array:
     """Return the cells inside the tangential critical curve, where parity is reversed."""
@@ -153,7 +146,7 @@ def _check_source(inversion: Inversion) -> dict[str, str]:
     bright = rim & (solution.source > 4 * sigma) & (smooth > _RIM_FRACTION * smooth.max())
     if bright.any():
         found[flags.SOURCE_CUT] = (
-            f"The rim of the grid has {smooth[bright].max() / smooth.max():.0%} of the source's peak."
+            f"The grid's rim has {smooth[bright].max() / smooth.max():.0%} of the source's peak."
         )
     return found
 

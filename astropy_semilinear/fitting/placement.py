@@ -22,7 +22,7 @@ _GROWTH = 0.2
 # Source pixels are this part of max(a, b/2) wide, as the paper's ring suggests.
 _PIXEL_FRACTION = 0.55
 # Pixels along the side of a square grid: enough to see a shape; few enough to be quick.
-_SIDE_RANGE = (16, 44)
+_SIDE_RANGE = (16, 40)
 
 
 def box_grid(low: Array, high: Array, pixel: float, sides: tuple[int, int]) -> SourceGrid:

@@ -12,11 +12,11 @@ from ..mass.shear import ExternalShear
 from .parameters import Coordinates, natural_unit
 
 # The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
-_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.15
+_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # Each component of the external shear.
-_SHEAR_SCATTER = 0.06
+_SHEAR_SCATTER = 0.05
 # The centre lies within this part of the Einstein radius of the light's, or of a guess.
 _CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
 # While searching, the centre is held this much tighter and the slope near its start.

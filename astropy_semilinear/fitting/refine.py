@@ -12,7 +12,7 @@ from ..source.regularization import make_prior
 from .descent import Descent, descend
 from .diagnostics import predict_counter_image
 from .placement import grid_for_source
-from .search import Candidate, Search, binning_for, gain_of
+from .search import Candidate, Search, binning_for
 
 # At most this many candidates compete, each with at least this part of the best's score,
 # and this many natural steps from every better one.
@@ -50,7 +50,7 @@ def _solve(pixels: Pixels, previous: Solution, search: Search, point: Array, sid
     system = System(
         Problem(pixels, grid, make_prior("adaptive", grid)), search.coordinates.deflector(point)
     )
-    return adapt(by_evidence(system, precision=0.3), precision=0.3)
+    return adapt(by_evidence(system, precision=0.3), precision=0.3, rough=True)
 
 
 def _refine(candidate: Candidate, pixels: Pixels, search: Search) -> Candidate:
@@ -58,13 +58,14 @@ def _refine(candidate: Candidate, pixels: Pixels, search: Search) -> Candidate:
     for side in _SIDES:
         point = np.append(point[:-2], [0.0, 0.0])
         solution = _solve(pixels, solution, search, point, side)
-        objective = search.objective(solution.problem, solution.strength, candidate.radius)
+        objective = search.objective(
+            solution.problem, solution.strength, candidate.radius, candidate.gain
+        )
         point = descend(objective, point, _DESCENT).point
         system = System(solution.problem, search.coordinates.deflector(point))
-        solution = by_evidence(system, solution.strength, precision=0.3)
+        solution = Solution(system, solution.strength)
     solution = adapt(solution, precision=0.3)
-    gain = gain_of(solution) - objective.prior_penalty(point) / 2
-    return search.candidate(point, gain, predict_counter_image(solution), solution)
+    return search.candidate(point, solution, predict_counter_image(solution))
 
 
 def compete(search: Search, candidates: list[Candidate]) -> list[Candidate]:

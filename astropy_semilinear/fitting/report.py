@@ -22,7 +22,7 @@ from .uncertainties import parameter_covariance
 def report(
     minimum: Minimum,
     observation: Observation,
-    start: Model | None,
+    start: Model,
     settings: dict[str, Any],
     rescale: Literal["never", "up", "always"],
     *,
@@ -62,7 +62,7 @@ def report(
             *notes,
         ],
         list(runners_up),
-        None if start is None else start.copy(),
+        start.copy(),
         settings,
         chain,
         Linearization(solution, chain).source_slopes,

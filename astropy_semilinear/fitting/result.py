@@ -23,7 +23,7 @@ from ..mass.shear import ExternalShear
 from ..source.annulus import image_area_function
 from .flags import ADVISORY
 from .parameters import natural_unit, owners
-from .summary import Summary
+from .summary import FORMAT_VERSION, Summary
 
 
 class RunnerUp(NamedTuple):
@@ -75,8 +75,8 @@ class LensFit:
         The reasons for the flags, and what was done to the input.
     runners_up : list of (lens, log_evidence_deficit)
         Other solutions that the search found, the best first.
-    start : `~astropy.modeling.Model` or None
-        The starting model, if one was given.
+    start : `~astropy.modeling.Model`
+        The starting model, or the kind of model that was searched for.
     settings : dict
         The other arguments of the fit, and the priors on the mass.
     version : str
@@ -92,7 +92,7 @@ class LensFit:
     flags: list[str]
     notes: list[str]
     runners_up: list[RunnerUp]
-    start: Model | None
+    start: Model
     settings: dict[str, Any]
     #: The derivatives of all parameters, and of the source pixels, by the free parameters.
     _chain: Array
@@ -302,6 +302,7 @@ class LensFit:
                 "reliable": self.reliable,
                 "flags": list(self.flags),
                 "notes": list(self.notes),
+                "format_version": FORMAT_VERSION,
             }
         )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,17 @@ class Scene:
     galaxy: Array
     residuals: Array
     ellipticity: tuple[float, float] | None = None
+
+    @cached_property
+    def half_light_radius(self) -> float:
+        """The radius that holds half of the galaxy's light in the image; infinite without one."""
+        distance = distance_from(self.observation, self.center).ravel()
+        # Far out, the fit of the light follows the sky and the neighbours.
+        light = np.where(self.galaxy > 0.3 * self.observation.noise, self.galaxy, 0).ravel()
+        if self.ellipticity is None or not light.any():
+            return np.inf
+        half = np.quantile(distance, 0.5, weights=light, method="inverted_cdf")
+        return max(float(half), 2 * resolution(self.observation))
 
     def floored(self, roughness: float = 0.0) -> Observation:
         """Return the observation with the noise that imperfect models add."""

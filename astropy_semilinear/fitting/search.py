@@ -20,6 +20,7 @@ from ..inversion.problem import Pixels, Problem, Solution, System
 from ..inversion.strength import by_evidence
 from ..source.grid import SourceGrid
 from ..source.regularization import Prior, weighted_prior
+from . import scoring
 from .descent import Descent, descend
 from .diagnostics import CounterImage, measure_counter_image, saddle_cells
 from .objective import Objective
@@ -37,10 +38,13 @@ _PIXELS_PER_RADIUS = 18
 _FIELD_RADII = 2.3
 # Trial lenses depart from the expected shape by this ellipticity, in this many directions.
 _TRIAL_ELLIP, _TRIAL_DIRECTIONS = 0.25, 6
-# The source grid: pixels along its side, and its width in Einstein radii.
-_GRID_SIDE, _GRID_WIDTH = 13, 0.75
+# The source grid: pixels along its side, and its two widths in Einstein radii.
+_GRID_SIDE, _GRID_WIDTH, _WIDE_GRID_WIDTH = 13, 0.7, 1.7
+# A model's own errors grow with the signal. Beyond this gain the priors stiffen in step,
+# or bright arcs would bend a rough lens into any shape.
+_TRUSTED_GAIN = 1000.0
 # How many trials have their evidence computed for each radius, and how many descend in all.
-_TRIALS_PER_RADIUS, _DESCENTS, _DESCENTS_PER_RADIUS = 2, 14, 4
+_TRIALS_PER_RADIUS, _DESCENTS, _DESCENTS_PER_RADIUS = 2, 14, 3
 # A guess narrows the search to within this factor.
 _GUESS_FACTOR = 1.3
 # Given image positions must meet in the source plane to this part of the Einstein radius.
@@ -53,7 +57,7 @@ class Candidate:
     """A lens and its source.
 
     ``gain`` is its log evidence over that of no source at all, and ``score`` is the gain,
-    discounted when the counter-image is in doubt.
+    discounted by the ``credits``, each from zero to one.
     """
 
     point: Array
@@ -61,17 +65,8 @@ class Candidate:
     gain: float
     score: float
     counter: CounterImage
+    credits: dict[str, float]
     solution: Solution
-
-
-def gain_of(solution: Solution) -> float:
-    """Return the log evidence over that of the lens's light alone."""
-    pixels = solution.problem.pixels
-    null = (
-        pixels.log_normalization
-        + (pixels.n_light * np.log(2 * np.pi) - pixels.chi2_without_source) / 2
-    )
-    return solution.log_evidence - null
 
 
 @cache
@@ -137,36 +132,42 @@ class Search:
                 trial[first : first + 2] += change / coordinates.scales[first]
                 yield trial
 
-    def objective(self, problem: Problem, strength: float, radius: float) -> Objective:
-        """Return the objective for lenses of about this Einstein radius."""
+    def objective(
+        self, problem: Problem, strength: float, radius: float, gain: float = 0.0
+    ) -> Objective:
+        """Return the objective for lenses of about this Einstein radius and gain."""
+        stiffness = np.sqrt(1 + max(gain, 0) / _TRUSTED_GAIN)
         priors = self.expectation.priors(radius, searching=True)
+        priors = {key: (mean, sigma / stiffness) for key, (mean, sigma) in priors.items()}
         return Objective(
             problem, self.coordinates, strength, priors=priors, workspace=self._workspace
         )
 
-    def candidate(
-        self, point: Array, gain: float, counter: CounterImage, solution: Solution
-    ) -> Candidate:
+    def candidate(self, point: Array, solution: Solution, counter: CounterImage) -> Candidate:
         """Return a candidate, scored by its gain and by how far it can be believed."""
-        radius, credit = self.coordinates.radius(point), counter.credit
+        radius = self.coordinates.radius(point)
+        penalty = self.objective(solution.problem, 0.0, radius).prior_penalty(point)
+        gain = scoring.gain_of(solution) - penalty / 2
+        credits = {
+            "counter": scoring.counter_credit(counter, gain),
+            "explained": scoring.explained_share(solution, gain, self.scene.center, radius),
+            "shape": scoring.shape_credit(penalty),
+            "size": scoring.size_credit(radius, self.scene.half_light_radius),
+        }
         if self.positions is not None:
             scatter = np.std(solution.system.lens.trace(*self.positions), axis=1).sum()
-            credit /= 1 + (scatter / (_POSITION_SCATTER * radius)) ** 4
-        return Candidate(
-            point, radius, gain, gain * credit if gain > 0 else gain, counter, solution
-        )
+            credits["positions"] = 1 / (1 + (scatter / (_POSITION_SCATTER * radius)) ** 4)
+        score = gain * float(np.prod(list(credits.values()))) if gain > 0 else gain
+        return Candidate(point, radius, gain, score, counter, credits, solution)
 
-    def _compact(self, pixels: Pixels, radius: float, strength: float) -> Objective:
-        width = max(_GRID_WIDTH * radius, 3 * resolution(pixels.observation))
-        problem = Problem(pixels, SourceGrid(_GRID_SIDE, width / _GRID_SIDE), _compact_prior())
-        return self.objective(problem, strength, radius)
-
-    def _judge(self, objective: Objective, point: Array, guess: float | None) -> Candidate:
-        system = System(objective.problem, self.coordinates.deflector(point))
+    def _judge(self, pixels: Pixels, width: float, point: Array, guess: float | None) -> Candidate:
+        """Return the candidate at a point, with a compact source of a given width."""
+        pixel = max(width, 3 * resolution(pixels.observation)) / _GRID_SIDE
+        problem = Problem(pixels, SourceGrid(_GRID_SIDE, pixel), _compact_prior())
+        system = System(problem, self.coordinates.deflector(point))
         solution = by_evidence(system, guess, precision=0.3)
-        counter = measure_counter_image(system, solution.source, saddle_cells(system))
         return self.candidate(
-            point, gain_of(solution) - objective.prior_penalty(point) / 2, counter, solution
+            point, solution, measure_counter_image(system, solution.source, saddle_cells(system))
         )
 
     def _trials(self, radius: float, shapes: Iterable[Array]) -> list[Candidate]:
@@ -184,19 +185,20 @@ class Search:
                 score, source = -float(traced.std(axis=1).sum()), traced.mean(axis=1)
             seeds.append((score, np.append(point[:-2], source / self.coordinates.scales[-2:])))
         chosen = [seeds[0], *sorted(seeds[1:], key=lambda seed: -seed[0])[: _TRIALS_PER_RADIUS - 1]]
-        objective = self._compact(level[0], radius, 0.0)
-        return [self._judge(objective, point, None) for _, point in chosen]
+        trials = [self._judge(level[0], _GRID_WIDTH * radius, point, None) for _, point in chosen]
+        return [*trials, self._judge(level[0], _WIDE_GRID_WIDTH * radius, chosen[0][1], None)]
 
     def _descend(self, trial: Candidate) -> Candidate:
         """Return the nearest minimum to a trial."""
         for _ in range(2):
-            level = self._level(trial.radius)
-            if level is None:
-                break
-            objective = self._compact(level[0], trial.radius, trial.solution.strength)
-            before, point = trial, descend(objective, trial.point, _ROUGH).point
-            trial = self._judge(objective, point, trial.solution.strength)
-            if trial.gain < 1.1 * before.gain + 5:
+            before, problem, strength = trial, trial.solution.problem, trial.solution.strength
+            point = descend(
+                self.objective(problem, strength, trial.radius, trial.gain), trial.point, _ROUGH
+            ).point
+            level = self._level(self.coordinates.radius(point))
+            width = problem.grid.sizes[0] * _GRID_SIDE
+            trial = self._judge(level[0] if level else problem.pixels, width, point, strength)
+            if trial.gain < 1.15 * before.gain + 5:
                 break
         return trial
 
@@ -210,7 +212,7 @@ class Search:
         chosen = self._trials(own, [coordinates.start]) if from_start else []
         for trial in sorted(trials, key=lambda trial: -trial.score):
             # Only a few start from any one radius, or a bright arc would take them all.
-            crowd = sum(abs(np.log(trial.radius / other.radius)) < 0.15 for other in chosen)
+            crowd = sum(abs(np.log(trial.radius / other.radius)) < 0.13 for other in chosen)
             if crowd < _DESCENTS_PER_RADIUS and len(chosen) < _DESCENTS:
                 chosen.append(trial)
         if not chosen:

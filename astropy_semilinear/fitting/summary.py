@@ -10,6 +10,9 @@ import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
+#: The version of the set of entries, as it is stored in summary.json.
+FORMAT_VERSION = 1
+
 #: The unit of each entry that has one; an entry's ``_err`` shares it.
 UNITS = {
     "einstein_radius": u.arcsec,
@@ -58,7 +61,7 @@ class Summary(dict[str, Any]):
         for key, value in self.items():
             if key + "_err" in self:
                 rows.append((key, f"{with_error(value, self[key + '_err'])} {unit_of(key) or ''}"))
-            elif key.endswith("_err"):
+            elif key.endswith("_err") or key == "format_version":
                 continue
             elif isinstance(value, list):
                 rows += [("" if i else key, item) for i, item in enumerate(value or ["none"])]

@@ -83,7 +83,7 @@ class Options:
         return Problem(pixels, grid, make_prior(self.regularization, grid))
 
     def solve(self, problem: Problem, lens: Deflector, guess: float | None = None) -> Solution:
-        """Choose prior and strength, and solve; ``guess`` is a strength to start from."""
+        """Choose prior and strength, and solve; ``guess`` suits the prior as it is."""
         system = System(problem, lens)
         if not system.diagonal.any():
             raise ValueError(
@@ -91,7 +91,12 @@ class Options:
                 "radius, the grid's center and size, and the region."
             )
         if self.adaptive:
-            solution = adapt(adapt(by_evidence(system, precision=0.1), precision=0.1))
+            first = (
+                Solution(system, guess)
+                if guess
+                else adapt(by_evidence(system, precision=0.3), 0.3, rough=True)
+            )
+            solution = adapt(first, precision=0.1)
             system, guess = solution.system, solution.strength
         if self.regularization is None:
             solution = Solution(system, 0.0)

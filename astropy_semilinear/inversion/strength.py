@@ -77,17 +77,25 @@ def by_n_lambda(system: System, n_lambda: float) -> Solution:
     return Solution(system, balance * 10 ** brentq(excess, -2 * _DECADES, _DECADES, xtol=1e-7))
 
 
-def adapt(solution: Solution, precision: float = _PRECISION) -> Solution:
-    """Return the solution under a prior that is loose where this one's source is bright."""
+def adapt(solution: Solution, precision: float = _PRECISION, rough: bool = False) -> Solution:
+    """Return the solution under a prior that is loose where this one's source is bright.
+
+    ``rough`` tries only the middle one of the priors' contrasts.
+    """
     grid, system = solution.problem.grid, solution.system
     brightness = smoothed(grid, np.maximum(smoothed(grid, solution.source, 1), 0), _SMOOTHINGS - 1)
     if brightness.max() <= 0:
         return solution
-    best, guess, most = solution, solution.strength / 10, -np.inf
-    for floor in _FLOORS:
-        prior = weighted_prior(grid, floor + (1 - floor) * brightness / brightness.max())
-        trial = by_evidence(system.with_prior(prior), guess, precision=0.1)
-        if trial.log_evidence < most:
+    trials: list[Solution] = []
+    shape = brightness / brightness.max()
+    # With this prior's scale on the source as it is, the best strength is not far off.
+    typical = solution.penalty or 1.0
+    for floor in _FLOORS[1:2] if rough else _FLOORS:
+        prior = weighted_prior(grid, floor + (1 - floor) * shape)
+        guess = typical / (np.square(prior.rows @ solution.source).sum() or 1.0)
+        trials.append(by_evidence(system.with_prior(prior), guess, precision=0.1))
+        solution, typical = trials[-1], trials[-1].penalty or 1.0
+        if len(trials) > 1 and trials[-1].log_evidence < trials[-2].log_evidence:
             break
-        best, guess, most = trial, trial.strength / 2, trial.log_evidence
-    return by_evidence(best.system, best.strength, precision)
+    best = max(trials, key=lambda trial: trial.log_evidence)
+    return best if precision >= 0.1 else by_evidence(best.system, best.strength, precision)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from .._utils.values import Array
 from ..imaging.frame import Frame
 from .adaptive import AdaptiveGrid
 from .grid import SourceGrid
-from .pixelization import Pixelization
+from .pixelization import Pixelization, rows_to_matrix
 
 # The most pixels along the side of a picture of a user's tessellation.
 _MOST_PER_SIDE = 400
@@ -34,3 +36,16 @@ def grid_frame(grid: SourceGrid, image_frame: Frame) -> Frame:
     middle = (np.array(grid.shape[::-1]) - 1) / 2
     origin = middle - np.array(grid.center) / grid.pixel_scale
     return Frame(grid.pixel_scale * np.eye(2), origin, image_frame.sky)
+
+
+class StoredPixelization(Pixelization):
+    """The pixels of a user's own tessellation, read from a file that cannot hold its code."""
+
+    def __init__(self, x: Array, y: Array, sizes: Array) -> None:
+        self.x, self.y, self.sizes = x, y, sizes
+
+    def interpolation_matrix(self, x: Array, y: Array) -> sparse.csr_array:
+        """Give each point to the nearest centre, if that is within a pixel's size."""
+        distance, nearest = KDTree(np.column_stack([self.x, self.y])).query(np.column_stack([x, y]))
+        near = distance < self.sizes[nearest]
+        return rows_to_matrix(near.astype(int), nearest[near], np.ones(near.sum()), self.n_pixels)

@@ -1,0 +1,210 @@
+"""The ``semilinear`` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from astropy import units as u
+
+from ._utils.errors import SemiLinearWarning
+from ._version import __version__
+from .fitting.presets import MODELS, preset_arguments
+
+SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# The rest are in results.ecsv.
+_FAILURES_SHOWN = 10
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _psf(text: str) -> Any:
+    """Return a FWHM if the argument is a number and no file."""
+    try:
+        return text if Path(text).exists() else float(text)
+    except ValueError:
+        return text
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of all subcommands."""
+    parser = _Parser(prog="semilinear", description="Fit strong lenses with a pixelized source.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo, fit, batch = (
+        commands.add_parser(
+            name, help=text, description=text.capitalize() + ".", allow_abbrev=False
+        )
+        for name, text in (
+            ("demo", "simulate the paper's Einstein ring and fit it"),
+            ("fit", "find and fit the lens in one image"),
+            ("batch", "fit every lens of a catalogue"),
+        )
+    )
+    demo.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        default="semilinear-demo",
+        help="output folder (%(default)s)",
+    )
+
+    add = fit.add_argument
+    add("image", metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU")
+    add("--noise", metavar="F", help="map of sigma; by default found in IMAGE, or estimated")
+    add("--variance", metavar="F", help="map of sigma squared, instead of --noise")
+    add("--psf", metavar="F", type=_psf, help="PSF image, or a Gaussian's FWHM in arcsec")
+    add("--psf-oversampling", metavar="N", type=int, help="PSF pixels per image pixel")
+    add("--pixel-scale", metavar="S", type=float, help="arcsec per pixel; needed without a WCS")
+    add("--region", metavar="F", help="DS9, CRTF or FITS file of the pixels to fit")
+    add("--mask", metavar="F", help="FITS image that is not zero where pixels are left out")
+    add("--gain", metavar="G", type=float, help="electrons per data unit, for an estimated noise")
+    add("--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search")
+    where = fit.add_mutually_exclusive_group().add_argument
+    where(
+        "--center", nargs=2, type=float, metavar=("COLUMN", "ROW"), help="the lens's pixel, from 0"
+    )
+    where(
+        "--sky",
+        nargs=2,
+        type=float,
+        metavar=("RA", "DEC"),
+        help="the lens's ICRS position in degrees",
+    )
+    add("--size", metavar="S", type=float, help="read only a cutout of this side, in arcsec")
+
+    add = batch.add_argument
+    add(
+        "catalog",
+        metavar="CATALOG",
+        help="table with name, image [, noise, psf, pixel_scale, region]",
+    )
+    add("--workers", metavar="N", type=int, help="lenses at a time; by default one per core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    add("--time-limit", metavar="SECONDS", type=float, help="the longest that one lens may take")
+
+    for command in (fit, batch):
+        add = command.add_argument
+        add("-o", "--output", metavar="DIR", required=True, help="output folder")
+        add("--model", choices=list(MODELS), default="sie+shear", help="mass model (%(default)s)")
+        add(
+            "--no-lens-light",
+            action="store_true",
+            help="the lens's light and the sky are subtracted",
+        )
+    for command in (demo, fit):
+        command.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+    for command, run in ((demo, _demo), (fit, _fit), (batch, _batch)):
+        command.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+        command.set_defaults(run=run)
+    return parser
+
+
+def _fit_and_save(args: argparse.Namespace, observation: Any, title: str, **options: Any) -> int:
+    from .fitting.automatic import fit_lens
+    from .io.atomic import refuse_existing, require_writable
+    from .io.products import PRODUCTS, write_products
+
+    folder = Path(args.output).expanduser()
+    for name in PRODUCTS:
+        refuse_existing(folder / name, args.overwrite)
+    require_writable(folder)
+    result = fit_lens(observation, progress=not args.quiet, **options)
+    write_products(result, folder, title, args.overwrite)
+    print(f"{result}\n\nWrote {', '.join(PRODUCTS)} in {folder}")
+    return 0
+
+
+def _demo(args: argparse.Namespace) -> int:
+    from .simulation import paper_ring
+
+    ring = paper_ring()
+    radius, ellip = ring.lens.parameters[:2]
+    print(
+        f"Simulated: Einstein radius {radius:.4f} arcsec, axis ratio {1 - ellip:g}, position angle 40 deg\n"
+    )
+    return _fit_and_save(
+        args, ring.observation, "The ring of Warren & Dye (2003)", **preset_arguments("sie", False)
+    )
+
+
+def _fit(args: argparse.Namespace) -> int:
+    from astropy.coordinates import SkyCoord
+
+    from ._utils.values import positive
+    from .imaging.observation import Observation
+
+    keys = (
+        "noise",
+        "variance",
+        "psf",
+        "psf_oversampling",
+        "pixel_scale",
+        "region",
+        "mask",
+        "gain",
+        "size",
+    )
+    center = SkyCoord(*args.sky, unit=u.deg) if args.sky else args.center
+    guess = (
+        None
+        if args.einstein_radius is None
+        else positive(args.einstein_radius, "--einstein-radius")
+    )
+    observation = Observation.read(
+        args.image, center=center, **{key: getattr(args, key) for key in keys}
+    )
+    options = preset_arguments(args.model, not args.no_lens_light)
+    return _fit_and_save(args, observation, args.image, einstein_radius=guess, **options)
+
+
+def _batch(args: argparse.Namespace) -> int:
+    from .survey.batch import fit_catalog
+
+    table = fit_catalog(
+        args.catalog,
+        args.output,
+        workers=args.workers,
+        client=args.scheduler,
+        time_limit=args.time_limit,
+        model=args.model,
+        lens_light=not args.no_lens_light,
+        progress=not args.quiet,
+    )
+    failed = table[table["status"] != "ok"]
+    for row in failed[:_FAILURES_SHOWN]:
+        print(f"{row['name']}: {row['message']}", file=sys.stderr)
+    print(
+        f"{len(table) - len(failed)} fitted ({table['reliable'].sum()} reliable), {len(failed)} failed. "
+        f"See results.ecsv and index.html in {args.output}"
+    )
+    return SOME_FAILED if len(failed) else 0
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"semilinear: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = make_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SemiLinearWarning)
+            status: int = args.run(args)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        _say("error", error or "Out of memory.")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        _say("interrupted", "what was finished is kept.")
+        return INTERRUPTED
+    for message in dict.fromkeys(str(item.message) for item in caught):
+        _say("warning", message)
+    return status

@@ -1,0 +1,66 @@
+"""How candidate lenses are ranked.
+
+The evidence alone would do if every feature of the image were noise or the source. But
+neighbours and dust are there too, and a contrived lens can gain much by explaining them.
+So a candidate's evidence is discounted by what makes it hard to believe.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..imaging.binning import distance_from
+from ..imaging.detection import detection_map
+from ..imaging.observation import resolution
+from ..inversion.problem import Solution
+from .diagnostics import LEAST_COUNTER_SNR, CounterImage, residual_map
+
+# A lens must account for what lies within this many Einstein radii.
+_ZONE_RADII = 1.6
+# Filtered residuals below this many sigma are noise.
+_NOISE_SIGMAS = 2.0
+# The priors' chi^2 is free up to the first number; the discount is then e per the second.
+_USUAL_PENALTY, _PENALTY_SCALE = 9.0, 18.0
+# Few lenses have an Einstein radius of more than this many half-light radii.
+_RADIUS_OVER_SIZE = 3.5
+# A counter-image may be off by this much in log brightness before it is discounted.
+_FREE_MISMATCH = 0.3
+# Only the counter-image shows lensing, so its share of the signal counts, to this power.
+_COUNTER_SHARE_POWER = 0.2
+
+
+def gain_of(solution: Solution) -> float:
+    """Return the log evidence over that of the lens's light alone."""
+    pixels = solution.problem.pixels
+    null = (pixels.n_light * np.log(2 * np.pi) - pixels.chi2_without_source) / 2
+    return solution.log_evidence - pixels.log_normalization - null
+
+
+def counter_credit(counter: CounterImage, gain: float) -> float:
+    """Return one for a counter-image that is plainly there, and less as it is in doubt."""
+    mismatch = max(abs(np.log(max(counter.amplitude, 1e-3))) - _FREE_MISMATCH, 0)
+    seen = np.clip(counter.snr / (2 * LEAST_COUNTER_SNR), 0.05, 1) ** 2
+    share = np.clip(counter.snr / np.sqrt(2 * max(gain, 1)), 0.01, 1) ** _COUNTER_SHARE_POWER
+    return float(seen * share / (1 + (3 * mismatch) ** 2))
+
+
+def explained_share(
+    solution: Solution, gain: float, center: tuple[float, float], radius: float
+) -> float:
+    """Return the gain over itself plus what is left to gain around the lens."""
+    observation = solution.problem.pixels.observation
+    snr = detection_map(observation, residual_map(solution))
+    zone = distance_from(observation, center) < _ZONE_RADII * radius
+    filter_area = np.pi * (resolution(observation) / observation.pixel_scale) ** 2
+    left = np.maximum(snr[zone] ** 2 - _NOISE_SIGMAS**2, 0).sum() / filter_area / 2
+    return float(gain / (gain + left)) if gain > 0 else 1.0
+
+
+def shape_credit(penalty: float) -> float:
+    """Return one for an ordinary lens, and less for an extreme ellipticity, shear or offset."""
+    return float(np.exp(-max(penalty - _USUAL_PENALTY, 0) / _PENALTY_SCALE))
+
+
+def size_credit(radius: float, half_light_radius: float) -> float:
+    """Return one unless the lens is far larger than its galaxy."""
+    return 1 / (1 + (radius / (_RADIUS_OVER_SIZE * half_light_radius)) ** 3)

@@ -1,0 +1,217 @@
+"""Read and check a catalogue of lenses, as people and spreadsheets save it."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+
+from .._utils.text import read_text
+from .._utils.values import positive
+
+FILE_COLUMNS = ("image", "noise", "psf", "region")
+_COLUMNS = ("name", *FILE_COLUMNS, "pixel_scale")
+_DELIMITERS = (",", ";", "\t", "|", " ")
+# What people and astropy write in a cell that has no value.
+_BLANKS = frozenset({"", "-", "--", "nan", "none", "null", "n/a", "na"})
+# The names of the run's own files in the output folder.
+_RESERVED = re.compile(r"results\.ecsv|index(-\d+)?\.html|\..*", re.IGNORECASE)
+# File systems allow a name this many bytes.
+_LONGEST_NAME = 255
+
+_Rows = Iterator[tuple[str, dict[str, str]]]
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One lens; file names are absolute, and may end in an HDU's name."""
+
+    name: str
+    image: str
+    noise: str | None = None
+    psf: str | None = None
+    region: str | None = None
+    pixel_scale: float | None = None
+
+
+def _trimmed(cell: Any) -> str:
+    text = cell.decode() if isinstance(cell, bytes) else str(cell)
+    return re.sub(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$", "", text)
+
+
+def _column_name(cell: Any) -> str:
+    return re.sub(r"[\s\-]+", "_", _trimmed(cell).lstrip("# ").lower()).replace(
+        "pixelscale", "pixel_scale"
+    )
+
+
+def _check_header(names: list[str], where: str) -> None:
+    for column in _COLUMNS:
+        if names.count(column) > 1:
+            raise ValueError(f"{where} has two columns called {column!r}. Remove one.")
+    if not {"name", "image"} <= set(names):
+        raise ValueError(
+            f"{where} needs the columns 'name' and 'image', and has: {', '.join(names)}."
+        )
+
+
+def _text_rows(text: str, path: Path) -> _Rows:
+    lines = text.split("\n")
+    for first, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            cells = next(
+                csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True), []
+            )
+            names = [_column_name(cell) for cell in cells]
+            # A title may hold both words, but then has spaces and is mostly other words.
+            known = sum(name in _COLUMNS for name in names)
+            if {"name", "image"} <= set(names) and (delimiter != " " or 2 * known > len(names)):
+                _check_header(names, str(path))
+                return _body(lines, first, delimiter, names, path)
+    raise ValueError(f"{path} has no header line with the columns 'name' and 'image'.")
+
+
+def _body(lines: list[str], header: int, delimiter: str, names: list[str], path: Path) -> _Rows:
+    body = (line.strip(" ") + "\n" for line in lines[header + 1 :])
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            number = header + 1 + reader.line_num
+            where, cells = f"{path}, line {number}", [_trimmed(cell) for cell in raw]
+            row = dict(zip(names, cells))
+            if lines[number - 1].lstrip().startswith("#"):
+                if "." not in row.get("image", ""):
+                    continue
+                raise ValueError(
+                    f"{where} starts with '#': is it a comment or a name? Delete the line, "
+                    "or put the name in double quotes."
+                )
+            if any(cells[len(names) :]):
+                raise ValueError(
+                    f"{where} has more cells than the header. Put a value that holds "
+                    f"{delimiter!r}, such as a decimal comma, in double quotes."
+                )
+            if any(cells) and [_column_name(cell) for cell in cells] != names:
+                yield where, row
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {header + 1 + reader.line_num}: {error}.") from error
+
+
+def _table_rows(table: Table, label: str) -> _Rows:
+    names = [_column_name(name) for name in table.colnames]
+    _check_header(names, label)
+    columns = {name: column for name, column in zip(names, table.itercols()) if name in _COLUMNS}
+    cells = {}
+    for name, column in columns.items():
+        values = getattr(column, "unmasked", column)
+        values = np.asarray(values.value if isinstance(values, u.Quantity) else values).astype(str)
+        unit = f" {column.unit}" if name == "pixel_scale" and column.unit else ""
+        hidden = np.broadcast_to(getattr(column, "mask", False), values.shape)
+        cells[name] = [
+            "" if h or v == "nan" * (name != "name") else _trimmed(v) + unit
+            for v, h in zip(values, hidden)
+        ]
+    for index in range(len(table)):
+        row = {name: values[index] for name, values in cells.items()}
+        if any(row.values()):
+            yield f"{label}, row {index + 1}", row
+
+
+def _file_rows(path: Path) -> _Rows:
+    with path.open("rb") as file:
+        start = file.read(6)
+    if start == b"SIMPLE" or start.startswith(b"\x1f\x8b"):
+        source, kind = path, "fits"
+    elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a spreadsheet. Save it as CSV.")
+    else:
+        text = read_text(path)
+        if "<VOTABLE" in text[:5000].upper():
+            return _read_table(
+                io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode()), "votable", path
+            )
+        if re.match(r"\s*#\s*%ECSV", text):
+            return _read_table(text.strip().split("\n"), "ascii.ecsv", path)
+        return _text_rows(text, path)
+    return _read_table(source, kind, path)
+
+
+def _read_table(source: Any, kind: str, path: Path) -> _Rows:
+    try:
+        table = Table.read(
+            source, format=kind, **{"use_names_over_ids": True} if kind == "votable" else {}
+        )
+    except Exception as error:  # the readers raise many kinds
+        raise ValueError(f"{path} cannot be read as a table ({kind}): {error}") from error
+    return _table_rows(table, str(path))
+
+
+def _check_name(name: str, where: str) -> None:
+    if not name:
+        raise ValueError(f"{where} has no name.")
+    if (
+        re.search(r"[/\\\x00-\x1f]|\.\.", name)
+        or _RESERVED.fullmatch(name)
+        or len(name.encode()) > _LONGEST_NAME
+    ):
+        raise ValueError(
+            f"{where}: the name {name!r} cannot be a folder in the output. A name has no '/', "
+            "'\\' or '..', no leading '.', and is not that of the run's own files."
+        )
+
+
+def _pixel_scale(text: str, where: str) -> float | None:
+    if text.lower() in _BLANKS:
+        return None
+    try:
+        value = u.Quantity(text.replace(",", ".").replace('"', " arcsec"))
+        value = value * u.pix if value.unit.is_equivalent(u.arcsec / u.pix) else value
+        return positive(value.value if value.unit == u.one else value, "pixel_scale")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{where}: pixel_scale {text!r} is not a number of arcseconds above zero."
+        ) from error
+
+
+def read_catalog(catalog: Any) -> list[Entry]:
+    """Return the lenses of a file or a table; paths are relative to the file, or to here."""
+    if isinstance(catalog, Table):
+        rows, folder = _table_rows(catalog, "The catalogue"), Path.cwd()
+    else:
+        path = Path(catalog).expanduser()
+        rows, folder = _file_rows(path), path.absolute().parent
+    entries, seen = [], {}
+    for where, row in rows:
+        name = row.get("name", "")
+        _check_name(name, where)
+        # Some file systems tell neither cases nor spellings of an accent apart.
+        key = unicodedata.normalize("NFC", name).casefold()
+        if key in seen:
+            raise ValueError(
+                f"{where}: the name {name!r} is a duplicate of the one at {seen[key]}."
+            )
+        seen[key] = where.rsplit(", ", 1)[-1]
+        files = {
+            column: str(folder / Path(row[column].replace("\\", "/")).expanduser())
+            for column in FILE_COLUMNS
+            if row.get(column, "").lower() not in _BLANKS
+        }
+        if "image" not in files:
+            raise ValueError(f"{where}: {name!r} has no image.")
+        entries.append(
+            Entry(name, pixel_scale=_pixel_scale(row.get("pixel_scale", ""), where), **files)
+        )
+    if not entries:
+        raise ValueError(
+            f"{catalog if not isinstance(catalog, Table) else 'The catalogue'} lists no lenses."
+        )
+    return entries

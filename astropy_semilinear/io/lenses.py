@@ -1,0 +1,105 @@
+"""A lens as plain data, and back. Nothing in the data is ever run or imported."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import FittableModel, Model
+from astropy.modeling.parameters import Parameter
+from scipy import ndimage
+
+from .._utils.values import Array, arcsec
+from ..imaging.frame import Frame
+from ..mass.deflector import summands
+from ..mass.isothermal import NIE, SIE
+from ..mass.power_law import EPL
+from ..mass.shear import ExternalShear
+
+BUILT_IN = (SIE, NIE, EPL, ExternalShear)
+
+
+def describe(lens: Model) -> list[dict[str, Any]]:
+    """Return each summand's class name and parameters. Of a tie, only the fact is kept."""
+    return [
+        {
+            "class": type(model).__name__,
+            "built_in": type(model) in BUILT_IN,
+            "name": model.name,
+            "parameters": {
+                name: {
+                    "value": float(parameter.value),
+                    "unit": None if parameter.unit is None else parameter.unit.to_string(),
+                    "fixed": bool(parameter.fixed),
+                    "tied": bool(parameter.tied),
+                    "bounds": [
+                        None if b is None or np.isinf(b) else float(b) for b in parameter.bounds
+                    ],
+                }
+                for name in model.param_names
+                for parameter in [getattr(model, name)]
+            },
+        }
+        for model in summands(lens)
+    ]
+
+
+class StoredDeflection(FittableModel):
+    """Stands in for a model whose class is not at hand: its names, values and deflection map."""
+
+    n_inputs = n_outputs = 2
+
+    def __init__(self, values: dict[str, Any], deflection: Array | None, frame: Frame) -> None:
+        self._deflection, self._frame = deflection, frame
+        self._stored = [float(np.asarray(value)) for value in values.values()]
+        self._parameters_ = {key: Parameter(key, default=value) for key, value in values.items()}
+        super().__init__()
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """The parameters of the original model."""
+        return tuple(self._parameters_)
+
+    def evaluate(self, x: Any, y: Any, *parameters: Any) -> tuple[Array, ...]:
+        """Return the interpolated deflection, in arcseconds."""
+        if self._deflection is None or [np.asarray(p).item() for p in parameters] != self._stored:
+            raise ValueError(
+                "Only the fitted deflection of this model was stored. To vary it, pass its "
+                "class: read_result(path, models=[MyModel])."
+            )
+        column, row = np.broadcast_arrays(*self._frame.to_pixel(arcsec(x), arcsec(y)))
+        return tuple(
+            ndimage.map_coordinates(
+                plane, [row.ravel(), column.ravel()], order=1, mode="nearest"
+            ).reshape(row.shape)
+            for plane in self._deflection
+        )
+
+
+def rebuild(
+    parts: list[dict[str, Any]], models: Sequence[type], frame: Frame, maps: Array | None = None
+) -> Model:
+    """Return the lens that `describe` described. A tied parameter comes back fixed."""
+    own, given = ({kind.__name__: kind for kind in kinds} for kinds in (BUILT_IN, models))
+    built = []
+    for index, part in enumerate(parts):
+        values = {
+            key: item["value"] if item["unit"] is None else item["value"] * u.Unit(item["unit"])
+            for key, item in part["parameters"].items()
+        }
+        kind = (own if part["built_in"] else given).get(part["class"])
+        model = (
+            kind(**values)
+            if kind
+            else StoredDeflection(values, None if maps is None else maps[index], frame)
+        )
+        model.name = part["name"]
+        for key, item in part["parameters"].items():
+            parameter = getattr(model, key)
+            parameter.fixed, parameter.bounds = item["fixed"] or item["tied"], tuple(item["bounds"])
+        built.append(model)
+    return reduce(operator.add, built)

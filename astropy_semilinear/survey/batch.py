@@ -1,0 +1,184 @@
+"""Fit a catalogue, on this machine or on a Dask cluster."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from astropy import units as u
+from astropy.table import QTable
+from tqdm.auto import tqdm
+
+from .._utils.errors import import_extra
+from .._utils.threads import available_cores
+from .._utils.values import count, positive
+from ..fitting.presets import preset_arguments
+from ..io.atomic import PARTIAL, require_writable
+from ..io.catalog import Entry, read_catalog
+from . import job as jobs
+from .gallery import write_gallery
+from .job import Job, OutputError, failure, run_job
+from .table import results_table, write_table
+
+# Jobs are handed over this many per worker at a time: enough to keep all busy, and no
+# burden on the driver or a scheduler however long the catalogue is.
+_QUEUED_PER_WORKER, _LEAST_QUEUED = 4, 64
+# Seconds to wait for a Dask scheduler to answer.
+_CONNECT_SECONDS = 15
+
+
+def fit_catalog(
+    catalog: Any,
+    output: Any,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    time_limit: Any = None,
+    model: str = "sie+shear",
+    lens_light: bool = True,
+    progress: bool = True,
+) -> QTable:
+    """Run `fit_lens` on every lens of a catalogue that has not been fitted yet.
+
+    Each lens gets a folder, whole or not at all; ``results.ecsv`` and ``index.html`` cover
+    the catalogue. A lens that fails costs no other, and its row says why.
+
+    Parameters
+    ----------
+    catalog : path or `~astropy.table.Table`
+        CSV, ECSV, FITS or VOTable, with the columns ``name`` and ``image``, and optionally
+        ``noise``, ``psf``, ``region`` and ``pixel_scale`` (arcseconds). Paths are relative
+        to the file, or for a table to the working directory.
+    output : path
+        The output folder.
+    workers : int, optional
+        Lenses to fit at a time on this machine; by default one per core.
+    client : ``dask.distributed.Client`` or str, optional
+        A cluster, or its scheduler's address. Its workers must see the inputs and
+        ``output`` under the same paths as this process.
+    time_limit : float or `~astropy.units.Quantity`, optional
+        The longest that one lens may take, in seconds.
+    model : {"sie+shear", "sie", "epl+shear", "epl"}, optional
+        The mass model.
+    lens_light : bool, optional
+        Whether to fit the lens's light.
+    progress : bool, optional
+        Show a progress bar with the time left.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        One row per lens, as in ``results.ecsv``; ``status`` is "ok" or "failed".
+    """
+    if workers is not None and client is not None:
+        raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
+    workers = available_cores() if workers is None else count(workers, "workers")
+    time_limit = None if time_limit is None else positive(time_limit, "time_limit", u.s)
+    settings = {"model": model, "lens_light": bool(lens_light)}
+    preset_arguments(model, lens_light)
+    entries, output = read_catalog(catalog), Path(output).expanduser().absolute()
+    threads = 1 if client is not None else max(available_cores() // min(workers, len(entries)), 1)
+    rows: dict[str, dict[str, Any]] = {}
+    with _executor(client, workers) as (executor, n_workers):
+        _prepare(output)
+        pending = (Job(entry, str(output), settings, time_limit, threads) for entry in entries)
+        try:
+            with tqdm(total=len(entries), unit="lens", disable=not progress, smoothing=0.1) as bar:
+                for row in _results(executor, pending, n_workers):
+                    rows[row["name"]] = row
+                    bar.update()
+        except KeyboardInterrupt:
+            _stop_fits()
+            _report(
+                entries,
+                rows,
+                output,
+                lambda entry: jobs.stored_row(Job(entry, str(output), settings)),
+            )
+            raise
+    return _report(entries, rows, output, lambda entry: None)
+
+
+def _stop_fits() -> None:
+    for process in list(jobs.running):
+        process.kill()
+
+
+@contextmanager
+def _executor(client: Any, workers: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    """Yield an executor, and a function that counts its workers."""
+    if client is None:
+        pool = ThreadPoolExecutor(workers)
+        try:
+            yield pool, lambda: workers
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            _stop_fits()
+    elif isinstance(client, str):
+        distributed = import_extra("distributed", "A Dask scheduler")
+        try:
+            connected = distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise OSError(f"No Dask scheduler answers at {client}: {error}") from error
+        with connected, _executor(connected, workers) as pair:
+            yield pair
+    else:
+        yield client.get_executor(pure=False), lambda: sum(client.nthreads().values())
+
+
+def _prepare(output: Path) -> None:
+    """Check that the output can be written, and clear what a killed run left half done."""
+    require_writable(output)
+    for leftover in output.glob(PARTIAL + "*"):
+        if leftover.is_dir():
+            shutil.rmtree(leftover, ignore_errors=True)
+        else:
+            leftover.unlink(missing_ok=True)
+
+
+def _results(
+    executor: Executor, pending: Iterator[Job], n_workers: Callable[[], int]
+) -> Iterator[dict[str, Any]]:
+    """Yield each job's row as it finishes."""
+    active: dict[Future[dict[str, Any]], Job] = {}
+    try:
+        while True:
+            room = max(_QUEUED_PER_WORKER * n_workers(), _LEAST_QUEUED)
+            active |= {
+                executor.submit(run_job, job): job
+                for job in islice(pending, max(room - len(active), 0))
+            }
+            if not active:
+                return
+            for future in wait(active, return_when=FIRST_COMPLETED).done:
+                job = active.pop(future)
+                try:
+                    yield future.result()
+                except OutputError:
+                    raise
+                except Exception as error:  # the cluster lost the job
+                    yield failure(job.entry, f"The worker died: {type(error).__name__}: {error}")
+    finally:
+        for future in active:
+            future.cancel()
+
+
+def _report(
+    entries: list[Entry],
+    rows: dict[str, dict[str, Any]],
+    output: Path,
+    stored: Callable[[Entry], dict[str, Any] | None],
+) -> QTable:
+    interrupted = "The run was interrupted before this lens was fitted."
+    every = [
+        rows.get(entry.name) or stored(entry) or failure(entry, interrupted) for entry in entries
+    ]
+    table = results_table(every)
+    write_table(table, output / "results.ecsv")
+    write_gallery(every, output)
+    return table

@@ -1,0 +1,82 @@
+"""Static pages for looking through a catalogue's fits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+from urllib.parse import quote
+
+from ..fitting.flags import ADVISORY
+from ..fitting.summary import with_error
+from ..io.atomic import write_text
+
+# A browser lays out this many cards at once without a wait.
+_PER_PAGE = 1000
+# The groups, in the order in which they are shown.
+_GROUPS = ("failed", "not reliable", "reliable, with flags", "reliable")
+
+
+def _group(row: dict[str, Any]) -> int:
+    if row["status"] != "ok":
+        return 0
+    return 1 if not row["reliable"] else 2 if row["flags"] else 3
+
+
+def _card(row: dict[str, Any]) -> str:
+    group, name, folder = _group(row), escape(row["name"]), "./" + quote(row["name"], safe="")
+    head = f'<article class="g{group}"><h2>{name}</h2><p class="state">{_GROUPS[group]}</p>'
+    if group == 0:
+        return f"{head}<p>{escape(row['message'])}</p></article>"
+    figures = {
+        label: with_error(row[key], row[key + "_err"]).replace("+/-", "&plusmn;") + unit
+        for key, label, unit in (
+            ("einstein_radius", "Einstein radius", "&Prime;"),
+            ("axis_ratio", "Axis ratio", ""),
+            ("position_angle", "Position angle", "&deg;"),
+        )
+    } | {"Reduced &chi;&sup2;": f"{row['reduced_chi2'] or float('nan'):.2f}"}
+    flags = "".join(
+        f'<li class="{"mild" if flag in ADVISORY else "grave"}">{escape(flag)}</li>'
+        for flag in row["flags"]
+    )
+    return (
+        f'{head}<a href="{folder}/fit.png"><img loading="lazy" width="360" height="120" '
+        f'src="{folder}/thumbnail.png" alt="Arcs, model and residuals of {name}"></a>'
+        f"<dl>{''.join(f'<dt>{label}</dt><dd>{text}</dd>' for label, text in figures.items())}</dl>"
+        f'<ul>{flags}</ul><p><a href="{folder}/summary.json">summary.json</a> '
+        f'<a href="{folder}/fit.fits">fit.fits</a></p></article>'
+    )
+
+
+def _page_name(number: int) -> str:
+    return "index.html" if number == 1 else f"index-{number}.html"
+
+
+def write_gallery(rows: list[dict[str, Any]], output: Path) -> None:
+    """Write index.html, and further pages if needed, with the doubtful lenses first."""
+    template = Template(files(__package__).joinpath("gallery.html").read_text(encoding="utf-8"))
+    rows, sizes = sorted(rows, key=_group), Counter(map(_group, rows))
+    counts = "; ".join(
+        f"{sizes[group]:,} {label}" for group, label in enumerate(_GROUPS) if sizes[group]
+    )
+    pages = range(1, -(-len(rows) // _PER_PAGE) + 1)
+    for page in pages:
+        links = " ".join(
+            f"<b>{n}</b>" if n == page else f'<a href="{_page_name(n)}">{n}</a>' for n in pages
+        )
+        cards = "\n".join(map(_card, rows[(page - 1) * _PER_PAGE : page * _PER_PAGE]))
+        text = template.substitute(
+            total=f"{len(rows):,}",
+            counts=counts,
+            cards=cards,
+            pages=f"Page {links}" if len(pages) > 1 else "",
+        )
+        write_text(output / _page_name(page), text, overwrite=True)
+    page = len(pages) + 1
+    while (stale := output / _page_name(page)).exists():  # from a longer catalogue
+        stale.unlink()
+        page += 1

@@ -1,0 +1,157 @@
+"""One lens of a catalogue: is it done, and if not, fit it in a process of its own.
+
+That process can crash or be killed at its time limit, and costs no other lens anything.
+`run_job` is what local threads and Dask workers both call.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ..imaging.reading import split_hdu
+from ..io.catalog import FILE_COLUMNS, Entry
+
+# The file that marks a lens's folder as ours, and the version of its layout.
+STAMP, STAMP_VERSION = "job.json", 1
+# The files without which a lens is not done.
+NEEDED = ("fit.fits", "fit.png", "summary.json", "thumbnail.png")
+# The fitting process's exit status when the output cannot be written.
+CANNOT_WRITE = 3
+# Larger files are mosaics, and are known by their size and date instead of their content.
+_HASHED_BYTES = 2**26
+
+#: The fitting processes that this process has running.
+running: set[subprocess.Popen[bytes]] = set()
+
+
+class OutputError(OSError):
+    """The output folder cannot be written, so no other lens would fare better."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A lens, the output folder, the arguments of the fit, and its limits."""
+
+    entry: Entry
+    output: str
+    settings: dict[str, Any]
+    time_limit: float | None = None
+    threads: int = 1
+
+    @property
+    def folder(self) -> Path:
+        """The lens's own folder."""
+        return Path(self.output) / self.entry.name
+
+
+def fingerprint(job: Job) -> str:
+    """Return a digest of all that the result depends on; a file's location is no part of it."""
+    parts: list[Any] = [job.settings, job.entry.pixel_scale]
+    for column in FILE_COLUMNS:
+        if (name := getattr(job.entry, column)) is not None:
+            path, key = split_hdu(name)
+            if not path.exists():
+                raise FileNotFoundError(f"{path} does not exist. Check the file name.")
+            status = path.stat()
+            large = status.st_size > _HASHED_BYTES
+            content = (
+                [status.st_size, status.st_mtime_ns]
+                if large
+                else hashlib.sha256(path.read_bytes()).hexdigest()
+            )
+            parts.append([column, key, content])
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def failure(entry: Entry, reason: Any) -> dict[str, Any]:
+    """Return the row of a lens that could not be fitted."""
+    return {"name": entry.name, "status": "failed", "message": " ".join(str(reason).split())}
+
+
+def _finished(job: Job, digest: str) -> dict[str, Any] | None:
+    """Return the lens's row if its folder is whole and was made from the same inputs."""
+    try:
+        stamp, summary = (
+            json.loads((job.folder / name).read_bytes()) for name in (STAMP, "summary.json")
+        )
+        version, whole = (
+            stamp["format_version"],
+            all((job.folder / name).stat().st_size for name in NEEDED),
+        )
+    except (OSError, ValueError, KeyError):
+        return None
+    if version > STAMP_VERSION:
+        raise ValueError(f"{job.folder} is from a newer release. Upgrade astropy_semilinear.")
+    if not whole or stamp["fingerprint"] != digest:
+        return None
+    return {
+        "name": job.entry.name,
+        "status": "ok",
+        "message": "",
+        "seconds": stamp["seconds"],
+        **summary,
+    }
+
+
+def stored_row(job: Job) -> dict[str, Any] | None:
+    """Return the row of a lens that an earlier run finished, if there is one."""
+    with suppress(OSError, ValueError):
+        return _finished(job, fingerprint(job)) if job.folder.exists() else None
+    return None
+
+
+def run_job(job: Job) -> dict[str, Any]:
+    """Return a lens's row, fitting it first unless that has been done."""
+    try:
+        digest = fingerprint(job)
+        if row := _finished(job, digest):
+            return row
+        if job.folder.exists() and not (job.folder / STAMP).exists() and any(job.folder.iterdir()):
+            raise ValueError(f"{job.folder} holds files that no batch wrote. Move them away.")
+    except (OSError, ValueError) as error:
+        return failure(job.entry, error)
+    status, message = _supervise(job, digest)
+    if status == CANNOT_WRITE:
+        raise OutputError(message)
+    return _finished(job, digest) or failure(job.entry, message)
+
+
+def _supervise(job: Job, digest: str) -> tuple[int | None, str]:
+    """Run the fitting process; return its exit status and what to say if it has no result."""
+    environment = {
+        "SEMILINEAR_THREADS": str(job.threads),
+        **os.environ,
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    # Its own session keeps Ctrl-C from it. It ends when its standard input closes, so it
+    # cannot outlive this process.
+    with subprocess.Popen(
+        [sys.executable, "-m", "astropy_semilinear.survey.worker"],
+        env=environment,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as process:
+        assert process.stdin and process.stdout
+        running.add(process)
+        try:
+            with suppress(BrokenPipeError):
+                os.write(process.stdin.fileno(), json.dumps([asdict(job), digest]).encode() + b"\n")
+            status = process.wait(job.time_limit)
+        except subprocess.TimeoutExpired:
+            return None, f"The fit was stopped at its time limit of {job.time_limit:g} s."
+        finally:
+            process.kill()
+            running.discard(process)
+        message = process.stdout.read().decode(errors="replace").strip()
+    cause = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+    return status, message or f"The worker died: its process {cause}. Was memory short?"

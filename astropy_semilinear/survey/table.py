@@ -1,0 +1,66 @@
+"""The table of a catalogue's results."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Column, QTable
+
+from ..fitting.summary import unit_of
+from ..io.atomic import atomic_path
+
+FORMAT_VERSION = 1
+
+# These are there even if every lens failed. The other figures follow, as the fits give them.
+_FIRST_COLUMNS = (
+    "name",
+    "status",
+    "reliable",
+    "einstein_radius",
+    "einstein_radius_err",
+    "axis_ratio",
+    "axis_ratio_err",
+    "position_angle",
+    "position_angle_err",
+    "reduced_chi2",
+    "log_evidence",
+)
+_TEXT_COLUMNS = ("name", "status", "errors", "flags", "message")
+# Sentences stay in each lens's summary.json.
+_LEFT_OUT = ("notes", "format_version")
+
+
+def _column(key: str, rows: list[dict[str, Any]]) -> Any:
+    if key == "reliable":
+        return [bool(row.get(key)) for row in rows]
+    if key in _TEXT_COLUMNS:
+        cells = (row.get(key, "") for row in rows)
+        return Column(
+            ["; ".join(cell) if isinstance(cell, list) else cell for cell in cells], dtype=str
+        )
+    missing = np.inf if key.endswith("_err") else np.nan  # None is an unconstrained parameter
+    values = [missing if (value := row.get(key, np.nan)) is None else value for row in rows]
+    return Column(values, unit=u.s if key == "seconds" else unit_of(key), dtype=float)
+
+
+def results_table(rows: list[dict[str, Any]]) -> QTable:
+    """Return the rows with units; the figures of a failed lens are NaN."""
+    others = {key: None for row in rows for key in row if key not in (*_TEXT_COLUMNS, *_LEFT_OUT)}
+    keys = dict.fromkeys([*_FIRST_COLUMNS, *others, *_TEXT_COLUMNS])
+    return QTable(
+        {key: _column(key, rows) for key in keys}, meta={"format_version": FORMAT_VERSION}
+    )
+
+
+def write_table(table: QTable, path: Path) -> None:
+    """Replace the results file, atomically."""
+    if any(name.startswith("#") for name in table["name"]):  # such a line would be a comment
+        table = table[["status", *(key for key in table.colnames if key != "status")]]
+    with (
+        atomic_path(path, overwrite=True) as temporary,
+        temporary.open("w", encoding="utf-8") as file,
+    ):
+        table.write(file, format="ascii.ecsv")

@@ -1,0 +1,99 @@
+"""The process that fits one lens. It reads its job, and prints nothing unless it fails."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import sys
+import threading
+import time
+import uuid
+from pathlib import Path
+
+from ..fitting.automatic import fit_lens
+from ..fitting.presets import preset_arguments
+from ..fitting.result import LensFit
+from ..imaging.observation import Observation
+from ..io.atomic import PARTIAL, write_text
+from ..io.catalog import Entry
+from ..io.products import write_products
+from ..plotting import save_thumbnail
+from .job import CANNOT_WRITE, STAMP, STAMP_VERSION, Job
+
+# A message is cut to this many characters, which any pipe holds without blocking.
+_LONGEST_MESSAGE = 1000
+
+
+def _fit(job: Job) -> LensFit:
+    entry = job.entry
+    observation = Observation.read(
+        entry.image,
+        noise=entry.noise,
+        psf=entry.psf,
+        pixel_scale=entry.pixel_scale,
+        region=entry.region,
+    )
+    return fit_lens(observation, **preset_arguments(**job.settings))
+
+
+def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
+    """Fill a hidden folder and rename it, so that the lens's output is whole or absent."""
+    fresh, old = (Path(job.output) / f"{PARTIAL}{uuid.uuid4().hex}" for _ in range(2))
+    try:
+        if job.folder.exists():  # the user may have put files of their own in it
+            shutil.copytree(job.folder, fresh, symlinks=True)
+        else:
+            fresh.mkdir()
+        write_products(result, fresh, job.entry.name, overwrite=True)
+        save_thumbnail(result, fresh / "thumbnail.png")
+        write_text(fresh / STAMP, json.dumps(stamp), overwrite=True)
+        if job.folder.exists():
+            job.folder.rename(old)
+        fresh.rename(job.folder)
+    finally:
+        if old.exists() and not job.folder.exists():
+            old.rename(job.folder)
+        for folder in (fresh, old):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> int:
+    """Run the job on standard input, and return the exit status."""
+    fields, digest = json.loads(sys.stdin.readline())
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    job, start, writing = (
+        Job(**fields | {"entry": Entry(**fields["entry"])}),
+        time.perf_counter(),
+        False,
+    )
+    try:
+        result = _fit(job)
+        seconds, writing = round(time.perf_counter() - start, 2), True
+        _publish(
+            result,
+            job,
+            {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds},
+        )
+    except Exception as error:  # whatever it is, it costs this lens alone
+        if writing and isinstance(error, OSError):
+            cause = error.__cause__ or error
+            print(
+                f"Cannot write in {job.output}: {getattr(cause, 'strerror', None) or cause}."[
+                    :_LONGEST_MESSAGE
+                ]
+            )
+            return CANNOT_WRITE
+        expected = isinstance(error, ValueError | OSError)
+        print((str(error) if expected else f"{type(error).__name__}: {error}")[:_LONGEST_MESSAGE])
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,93 @@
+"""Seeded mock cutouts: lenses of all kinds, and galaxies that lens nothing."""
+
+import numpy as np
+from astropy.modeling.models import Const2D, Gaussian2D, Sersic2D
+
+from astropy_semilinear import SIE, ExternalShear, simulate
+
+# Pixel scale and PSF FWHM in arcseconds.
+INSTRUMENTS = {"HST": (0.05, 0.09), "Euclid": (0.1, 0.18)}
+# The source's distance from the axis, in Einstein radii, and the range of the lens's ellipticity.
+KINDS = {
+    "double": (0.25, 0.55, 0.05, 0.35),
+    "quad": (0.02, 0.1, 0.2, 0.45),
+    "ring": (0.0, 0.05, 0.0, 0.15),
+}
+
+
+def log_uniform(rng, low, high):
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def place(rng, distance):
+    angle = rng.uniform(0, 2 * np.pi)
+    return distance * np.cos(angle), distance * np.sin(angle)
+
+
+def psf(scale, fwhm):
+    """A Moffat profile."""
+    squares = np.square(np.mgrid[-7:8, -7:8] * scale).sum(axis=0)
+    return (1 + squares / (fwhm / 2) ** 2 * (2 ** (1 / 2.8) - 1)) ** -2.8
+
+
+def galaxy(rng, radius, center, ellip, theta):
+    """A bulge, and half of the time an envelope with a twist. The noise has a sigma of one."""
+    size = radius * log_uniform(rng, 0.7, 2.0)
+    light = Sersic2D(log_uniform(rng, 2, 10), size, rng.uniform(2.5, 4.5), *center, ellip, theta)
+    if rng.random() < 0.5:
+        shape = rng.uniform(0, 0.5), theta + rng.normal(0, 0.3)
+        light += Sersic2D(log_uniform(rng, 0.5, 3), 1.8 * size, 1, *center, *shape)
+    return light + Const2D(rng.normal(0, 0.5))
+
+
+def make(seed, lensed=True):
+    """Return an observation, and the truth."""
+    rng = np.random.default_rng([seed, lensed])
+    instrument, kind = list(INSTRUMENTS)[seed % 2], list(KINDS)[seed % 3]
+    scale, fwhm = INSTRUMENTS[instrument]
+    radius = log_uniform(rng, 0.4, 4.0)
+    half = max(3.0, 2.4 * radius) * rng.uniform(1, 1.3)
+    center = rng.normal(0, 0.1, 2)
+    near, far, rounder, flatter = KINDS[kind]
+    ellip, theta = rng.uniform(rounder, flatter), rng.uniform(0, np.pi)
+    lens = SIE(radius, ellip, theta, *(center + rng.normal(0, 0.01 * radius, 2)))
+    lens += ExternalShear(*rng.normal(0, 0.03, 2))
+
+    size = max(radius * log_uniform(rng, 0.05, 0.2), 0.04)
+    position = center + place(rng, radius * rng.uniform(near, far))
+    source = Sersic2D(
+        1, size, rng.uniform(0.6, 2), *position, rng.uniform(0, 0.5), rng.uniform(0, np.pi)
+    )
+    for _ in range(rng.integers(0, 4)):
+        knot = position + rng.normal(0, 0.7 * size, 2)
+        source += Gaussian2D(rng.uniform(1, 5), *knot, size / 4, size / 4)
+
+    light_shape = np.clip(ellip + rng.normal(0, 0.08), 0, 0.6), theta + rng.normal(0, 0.2)
+    light = galaxy(rng, radius, center, *light_shape)
+    for _ in range(rng.integers(1, 4)):
+        where = center + place(rng, rng.uniform(1.6 * radius + 2 * fwhm, 1.1 * half))
+        shape = rng.uniform(0, 0.6), rng.uniform(0, np.pi)
+        light += Sersic2D(
+            log_uniform(rng, 1, 10), log_uniform(rng, 0.08, 0.35), rng.uniform(1, 3), *where, *shape
+        )
+
+    options = {
+        "shape": int(2 * half / scale),
+        "pixel_scale": scale,
+        "psf": psf(scale, fwhm),
+        "noise": 1.0,
+        "subsampling": 3,
+    }
+    # The arcs' signal-to-noise ratio under a matched filter and the sky's noise alone.
+    snr = log_uniform(rng, 60, 600)
+    brightness = snr / np.linalg.norm(simulate(lens, source, add_noise=False, **options).data)
+    observation = simulate(
+        lens,
+        (lambda x, y: brightness * source(x, y)) if lensed else None,
+        lens_light=light,
+        gain=30.0,
+        seed=rng,
+        **options,
+    )
+    text = f"{instrument} {kind}, S/N {snr:.0f}" if lensed else f"{instrument} galaxy"
+    return observation, {"einstein_radius": radius if lensed else None, "text": text}
