@@ -127,9 +127,7 @@ def _demo(args: argparse.Namespace) -> int:
 
     ring = paper_ring()
     radius, ellip = ring.lens.parameters[:2]
-    print(
-        f"Simulated: Einstein radius {radius:.4f} arcsec, axis ratio {1 - ellip:g}, position angle 40 deg\n"
-    )
+    print(f"Simulated: Einstein radius {radius:.4f}, axis ratio {1 - ellip:g}, position angle 40\n")
     return _fit_and_save(
         args, ring.observation, "The ring of Warren & Dye (2003)", **preset_arguments("sie", False)
     )
@@ -182,8 +180,8 @@ def _batch(args: argparse.Namespace) -> int:
     for row in failed[:_FAILURES_SHOWN]:
         print(f"{row['name']}: {row['message']}", file=sys.stderr)
     print(
-        f"{len(table) - len(failed)} fitted ({table['reliable'].sum()} reliable), {len(failed)} failed. "
-        f"See results.ecsv and index.html in {args.output}"
+        f"{len(table) - len(failed)} fitted ({table['reliable'].sum()} reliable), "
+        f"{len(failed)} failed. See results.ecsv and index.html in {args.output}"
     )
     return SOME_FAILED if len(failed) else 0
 

@@ -23,21 +23,19 @@ from ..mass.curves import lens_center, lens_radius
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
 from ..source.pixelization import Pixelization, require_pixelization
-from . import flags
 from .cycle import fit_mass
 from .descent import Descent
 from .parameters import Coordinates, FreeParameters
-from .placement import grid_for_source
+from .placement import place_source
 from .priors import Expectation
-from .refine import compete
+from .refine import compete, doubts
 from .report import report, warn_if_unreliable
 from .result import LensFit, RunnerUp
 from .scene import Scene, scenes
 from .search import Candidate, Search, near, radius_range
 
-# A runner-up is a rival if its Einstein radius differs by this factor, and its score is
-# within this log evidence or this part of the winner's: real galaxies are not the model.
-_RIVAL_RADIUS, _RIVAL_MARGIN, _RIVAL_SHARE = 1.12, 8.0, 0.15
+# With a score below this there is no lens to speak of, and a small grid will do to show it.
+_HOPELESS_SCORE, _HOPELESS_SIDE = 25.0, 16
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
@@ -224,7 +222,10 @@ def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -
     pixels = Pixels(observation, options.subsampling, light)
     priors = expectation.priors(winner.radius, searching=False) if request.priors else {}
     free = coordinates.free(winner.point)
-    grid = request.grid or grid_for_source(winner.solution, None, observation)
+    grid = (
+        request.grid
+        or place_source(winner.solution, pixels, coordinates.parameters.at(free)).problem.grid
+    )
     # A prior that follows the source must move with it, or it would hold the mass in place.
     shift = request.grid is None and options.adaptive
     minimum = fit_mass(pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, shift)
@@ -245,19 +246,9 @@ def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -
         settings,
         "up",
         notes=notes,
-        found=_rivals(winner, others),
+        found=doubts(winner, others),
         runners_up=runners_up,
     )
-
-
-def _rivals(winner: Candidate, others: list[Candidate]) -> dict[str, str]:
-    for other in others:
-        apart = abs(np.log(other.radius / winner.radius)) > np.log(_RIVAL_RADIUS)
-        if apart and winner.score - other.score < max(_RIVAL_MARGIN, _RIVAL_SHARE * winner.score):
-            return {
-                flags.RIVAL: f"An Einstein radius of {other.radius:.2f} arcsec fits about as well."
-            }
-    return {}
 
 
 def _final_pixels(
@@ -276,7 +267,8 @@ def _final_pixels(
     if request.mask_neighbors:
         floored = scene.floored()
         mask = (
-            neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs) & observation.fitted
+            neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs, winner.radius)
+            & observation.fitted
         )
         if 0 < mask.sum() < observation.fitted.sum() / 2:
             observation = observation.with_mask(mask)

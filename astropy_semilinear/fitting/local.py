@@ -18,7 +18,7 @@ from ..source.pixelization import Pixelization, require_pixelization
 from .cycle import Minimum, fit_mass
 from .descent import Descent
 from .parameters import Coordinates, FreeParameters
-from .placement import grid_for_source
+from .placement import place_source
 from .priors import Expectation
 from .refine import compete
 from .report import report
@@ -34,9 +34,8 @@ def _find_source(pixels: Pixels, parameters: FreeParameters) -> tuple[Pixelizati
     search = Search(scene, Expectation(coordinates, center, None))
     candidates = search.run(*near(coordinates.radius(coordinates.start)), from_start=True)
     winner = compete(search, candidates)[0]
-    return grid_for_source(winner.solution, None, pixels.observation), coordinates.free(
-        winner.point
-    )
+    free = coordinates.free(winner.point)
+    return place_source(winner.solution, pixels, parameters.at(free)).problem.grid, free
 
 
 def fit_from_start(

@@ -3,66 +3,64 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from .._utils.values import Array
-from ..imaging.observation import Observation, resolution
-from ..inversion.problem import Solution
+from ..imaging.observation import resolution
+from ..inversion.problem import Pixels, Problem, Solution, System
+from ..inversion.strength import adapt, by_evidence
+from ..mass.deflector import Deflector
 from ..source.grid import SourceGrid
+from ..source.regularization import make_prior
+from .scoring import gain_of, source_power
 
-# The source is where it is brighter than this part of the image's sigma, since lensing
-# keeps surface brightness, and brighter than this part of its own peak.
-_FAINTEST_IN_SIGMA, _FAINTEST_OF_PEAK = 0.35, 0.015
-# A separate clump counts if it holds this part of the brightest one's chi^2.
-_LEAST_CLUMP = 0.03
-# The grid is this much wider than the source, so that its wings are not cut.
-_ROOM = 1.3
-# It grows by this part of the source's size on a side where the source was cut.
-_GROWTH = 0.2
+# Trial boxes leave out these parts of the source's chi^2 on each side, the tightest first.
+_CUTS = (0.05, 0.007, 0.0003)
+# A wider box must add this part to the gain: faint, wide residue of the lens's light
+# would otherwise be bought with the resolution that the mass depends on.
+_WORTHWHILE = 0.01
+# The grid reaches beyond the box by this part of its size, and by this much more on a side
+# where the source ran into the old rim.
+_MARGIN, _GROWTH = 0.2, 0.2
 # Source pixels are this part of max(a, b/2) wide, as the paper's ring suggests.
 _PIXEL_FRACTION = 0.55
-# Pixels along the side of a square grid: enough to see a shape; few enough to be quick.
-_SIDE_RANGE = (16, 40)
+# Pixels along the side of a square grid: enough to see a shape, and few enough to be quick.
+_LEAST_SIDE, MOST_SIDE = 16, 40
 
 
-def box_grid(low: Array, high: Array, pixel: float, sides: tuple[int, int]) -> SourceGrid:
-    """Return a grid over a box, with pixels as near ``pixel`` as the range of sides allows."""
-    extent = high - low
-    side = float(np.sqrt(extent.prod()))
-    pixel = float(np.clip(pixel, side / sides[1], side / sides[0]))
-    shape = np.maximum(np.ceil(extent / pixel - 1e-6), 3).astype(int)[::-1]
-    return SourceGrid(shape, pixel, (low + high) / 2)
-
-
-def source_footprint(solution: Solution) -> Array:
-    """Return the pixels of a `SourceGrid` that hold the source."""
-    grid, pixels = solution.problem.grid, solution.problem.pixels
-    assert isinstance(grid, SourceGrid)
-    source = np.nan_to_num(grid.unflatten(solution.source))
-    width = max(0.5, 0.5 * resolution(pixels.observation) / grid.pixel_scale)
-    smooth = ndimage.gaussian_filter(source, width, mode="constant")
-    cell_weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
-    coverage = np.nan_to_num(grid.unflatten(solution.system.mapping.T @ cell_weights))
-    power = np.maximum(smooth, 0) ** 2 * coverage
-    peak = smooth.flat[power.argmax()]
-    level = max(_FAINTEST_IN_SIGMA / np.median(pixels.weights), _FAINTEST_OF_PEAK * peak)
-    labels, n = ndimage.label((smooth > min(level, 0.3 * peak)) & (coverage > 0))
-    if n == 0 or peak <= 0:
-        return grid.kept
-    totals = np.bincount(labels.ravel(), power.ravel())[1:]
-    return np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
-
-
-def grid_for_source(solution: Solution, most: int | None, observation: Observation) -> SourceGrid:
-    """Return a grid that fits a solution's source, with a side of at ``most`` so many pixels."""
-    grid, most = solution.problem.grid, most or _SIDE_RANGE[1]
-    inside = grid.flatten(source_footprint(solution)) > 0
-    every = np.array([grid.x, grid.y]) + solution.system.lens.shift[:, None]
-    low, high = every[:, inside].min(axis=1), every[:, inside].max(axis=1)
+def _grid(solution: Solution, power: Array, cut: float, pixels: Pixels, most: int) -> SourceGrid:
+    old, observation = solution.problem.grid, pixels.observation
+    points = np.array([old.x, old.y]) + solution.system.lens.shift[:, None]
+    low, high = np.transpose(
+        [np.quantile(c, [cut, 1 - cut], weights=power, method="inverted_cdf") for c in points]
+    )
     size = (high - low).max()
-    margin = (_ROOM - 1) / 2 * size + max(grid.sizes[0], resolution(observation) / 2)
-    # Where the source runs into the old rim, it goes on beyond it.
-    low = low - margin - _GROWTH * size * (low <= every.min(axis=1))
-    high = high + margin + _GROWTH * size * (high >= every.max(axis=1))
+    margin = _MARGIN * size + max(old.sizes[0], resolution(observation))
+    low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
+    high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
+    side = float(np.sqrt((high - low).prod()))
     pixel = _PIXEL_FRACTION * max(observation.pixel_scale, observation.psf_fwhm / 2)
-    return box_grid(low, high, pixel, (min(_SIDE_RANGE[0], most), most))
+    pixel = float(np.clip(pixel, side / most, side / min(_LEAST_SIDE, most)))
+    return SourceGrid(
+        np.ceil((high - low) / pixel - 1e-6).astype(int)[::-1], pixel, (low + high) / 2
+    )
+
+
+def place_source(
+    previous: Solution, pixels: Pixels, lens: Deflector, most: int = MOST_SIDE
+) -> Solution:
+    """Return the source on a new grid, of side ``most`` at most, that fits an earlier one."""
+    power, best, strength = source_power(previous), previous, None
+    for cut in _CUTS:
+        grid = _grid(previous, power, cut, pixels, most)
+        if best is not previous and np.allclose(grid._bounds(), best.problem.grid._bounds()):
+            continue
+        system = System(Problem(pixels, grid, make_prior("adaptive", grid)), lens)
+        plain = by_evidence(system, strength, precision=0.3)
+        trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
+        # Until the pixels have to grow, a wider box costs only time.
+        costs = best is not previous and grid.pixel_scale > 1.05 * best.problem.grid.sizes[0]
+        if best is previous or gain_of(trial) > gain_of(best) + (
+            _WORTHWHILE * abs(gain_of(best)) if costs else -2
+        ):
+            best = trial
+    return best

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.values import Array
 from ..imaging.observation import resolution
 from ..inversion.problem import Pixels, Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
-from ..source.regularization import make_prior
+from . import flags
 from .descent import Descent, descend
 from .diagnostics import predict_counter_image
-from .placement import grid_for_source
+from .placement import place_source
 from .search import Candidate, Search, binning_for
 
 # At most this many candidates compete, each with at least this part of the best's score,
@@ -21,8 +20,17 @@ _FINALISTS, _LEAST_SHARE, _DISTINCT_STEPS = 4, 0.15, 1.2
 _PIXELS_PER_RADIUS = 45
 # The part of the arcs' brightness that still counts as noise.
 _ROUGHNESS = 0.04
+# The light is held less firmly too: its first fit took in some of any ring.
+_LIGHT_RIDGE = 0.04
 # Rounds of placing the grid and descending, and the grid's side in each.
-_SIDES = (20, 26)
+_SIDES = (18, 24)
+# A round that leaves less than this part of the best score is the last.
+_SETBACK = 0.8
+# A runner-up is a rival if its Einstein radius differs by this factor, and its score is
+# within this log evidence or this part of the winner's: real galaxies are not the model.
+_RIVAL_RADIUS, _RIVAL_MARGIN, _RIVAL_SHARE = 1.12, 8.0, 0.06
+# Below these credits a winner is only the least bad of wrong answers.
+_LEAST_EXPLAINED, _LEAST_PLAUSIBLE = 0.58, 0.15
 _DESCENT = Descent(maxiter=14, tolerance=0.5, acc=1e-3)
 
 
@@ -44,28 +52,30 @@ def _reach(candidate: Candidate, center: tuple[float, float]) -> float:
     return candidate.radius * 1.4 + offset[bright].max(initial=0)
 
 
-def _solve(pixels: Pixels, previous: Solution, search: Search, point: Array, side: int) -> Solution:
-    """Return the source on a grid placed anew, under a prior that follows its brightness."""
-    grid = grid_for_source(previous, side, pixels.observation)
-    system = System(
-        Problem(pixels, grid, make_prior("adaptive", grid)), search.coordinates.deflector(point)
-    )
-    return adapt(by_evidence(system, precision=0.3), precision=0.3, rough=True)
-
-
 def _refine(candidate: Candidate, pixels: Pixels, search: Search) -> Candidate:
-    point, solution = candidate.point, candidate.solution
-    for side in _SIDES:
-        point = np.append(point[:-2], [0.0, 0.0])
-        solution = _solve(pixels, solution, search, point, side)
+    """Give a candidate's source ever more freedom, for as long as its score gains by it."""
+    point, solution, best = candidate.point, candidate.solution, None
+    for side in (None, *_SIDES):
+        if side is None:
+            old = solution.problem
+            system = System(Problem(pixels, old.grid, old.prior), solution.system.lens)
+            solution = by_evidence(system, solution.strength, precision=0.3)
+        else:
+            point = np.append(point[:-2], [0.0, 0.0])
+            solution = place_source(solution, pixels, search.coordinates.deflector(point), side)
         objective = search.objective(
             solution.problem, solution.strength, candidate.radius, candidate.gain
         )
         point = descend(objective, point, _DESCENT).point
         system = System(solution.problem, search.coordinates.deflector(point))
-        solution = Solution(system, solution.strength)
-    solution = adapt(solution, precision=0.3)
-    return search.candidate(point, solution, predict_counter_image(solution))
+        solution = adapt(Solution(system, solution.strength), precision=0.3, rough=True)
+        candidate = search.candidate(point, solution, predict_counter_image(solution))
+        if best is None or candidate.score > best.score:
+            best = candidate
+        elif candidate.score < _SETBACK * best.score:
+            break
+    assert best is not None
+    return best
 
 
 def compete(search: Search, candidates: list[Candidate]) -> list[Candidate]:
@@ -77,7 +87,23 @@ def compete(search: Search, candidates: list[Candidate]) -> list[Candidate]:
     finalists = finalists[:_FINALISTS]
     radius = max(_reach(c, scene.center) for c in finalists) + 4 * resolution(scene.observation)
     factor = binning_for(best.radius, scene.observation.pixel_scale, _PIXELS_PER_RADIUS)
-    coarse = scene.coarse(radius, factor, _ROUGHNESS)
+    coarse = scene.coarse(radius, factor, _ROUGHNESS, _LIGHT_RIDGE)
     if coarse is None:
         return finalists
     return distinct([_refine(candidate, coarse[0], search) for candidate in finalists])
+
+
+def doubts(winner: Candidate, others: list[Candidate]) -> dict[str, str]:
+    """Return the flags that the search itself raises, each with a sentence on why."""
+    found, credits = {}, winner.credits
+    for other in reversed(others):
+        apart = abs(np.log(other.radius / winner.radius)) > np.log(_RIVAL_RADIUS)
+        if apart and winner.score - other.score < max(_RIVAL_MARGIN, _RIVAL_SHARE * winner.score):
+            found[flags.RIVAL] = (
+                f"An Einstein radius of {other.radius:.2f} arcsec does about as well."
+            )
+    if credits["explained"] < _LEAST_EXPLAINED:
+        found[flags.POOR_FIT] = "Much of what lies around the lens is not explained by it."
+    if credits["shape"] * credits["extent"] < _LEAST_PLAUSIBLE:
+        found[flags.IMPLAUSIBLE] = "It needs an extreme shape or shear, or a very wide source."
+    return found

@@ -21,6 +21,9 @@ from ..inversion.problem import Pixels
 # While searching, this part of whatever stands above the lens's light counts as noise. A
 # rough lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
 _ROUGHNESS = 0.12
+# While searching, the light is drawn to its fit without arcs with this weight against the
+# data. Left free, it would cancel a broad source of either sign that then fits any residue.
+_LIGHT_RIDGE = 0.15
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
@@ -58,7 +61,7 @@ class Scene:
         return observation._with(noise=np.hypot(observation.noise, floor))
 
     def coarse(
-        self, radius: float, factor: int, roughness: float = _ROUGHNESS
+        self, radius: float, factor: int, roughness: float = _ROUGHNESS, ridge: float = _LIGHT_RIDGE
     ) -> tuple[Pixels, Array] | None:
         """Return binned pixels within a radius and their residuals; None if there are too few."""
         light = self.light
@@ -77,11 +80,11 @@ class Scene:
         if isinstance(light, MultiGaussian):
             # Binning does not average the light's errors down, and spoils its cusp.
             noise = np.hypot(observation.noise, LIGHT_FLOOR * galaxy * np.sqrt(1 - factor**-2.0))
-            observation = observation._with(data=residuals, noise=noise)
+            observation = observation._with(noise=noise)
             light = light._between(0.4 * observation.pixel_scale, radius)
         elif light is not None:
             light = LightImages(np.array(images))
-        return Pixels(observation, 2, light), residuals
+        return Pixels(observation._with(data=residuals), 2, light, ridge), residuals
 
 
 def plain_scene(

@@ -8,13 +8,22 @@ So a candidate's evidence is discounted by what makes it hard to believe.
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
+from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
 from ..imaging.observation import resolution
 from ..inversion.problem import Solution
 from .diagnostics import LEAST_COUNTER_SNR, CounterImage, residual_map
 
+# The source is where it is brighter than this part of the image's sigma, since lensing
+# keeps surface brightness.
+_FAINTEST_IN_SIGMA = 0.3
+# A separate clump counts if it holds this part of the brightest one's chi^2.
+_LEAST_CLUMP = 0.03
+# Few sources have an rms radius of more than this part of the Einstein radius.
+_WIDE_SOURCE = 0.35
 # A lens must account for what lies within this many Einstein radii.
 _ZONE_RADII = 1.6
 # Filtered residuals below this many sigma are noise.
@@ -24,7 +33,7 @@ _USUAL_PENALTY, _PENALTY_SCALE = 9.0, 18.0
 # Few lenses have an Einstein radius of more than this many half-light radii.
 _RADIUS_OVER_SIZE = 3.5
 # A counter-image may be off by this much in log brightness before it is discounted.
-_FREE_MISMATCH = 0.3
+_FREE_MISMATCH = 0.2
 # Only the counter-image shows lensing, so its share of the signal counts, to this power.
 _COUNTER_SHARE_POWER = 0.2
 
@@ -32,8 +41,33 @@ _COUNTER_SHARE_POWER = 0.2
 def gain_of(solution: Solution) -> float:
     """Return the log evidence over that of the lens's light alone."""
     pixels = solution.problem.pixels
-    null = (pixels.n_light * np.log(2 * np.pi) - pixels.chi2_without_source) / 2
+    null = (
+        pixels.n_light * np.log(2 * np.pi / (1 + pixels.light_ridge)) - pixels.chi2_without_source
+    ) / 2
     return solution.log_evidence - pixels.log_normalization - null
+
+
+def source_power(solution: Solution) -> Array:
+    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
+    grid, pixels = solution.problem.grid, solution.problem.pixels
+    width = max(0.5, 0.4 * resolution(pixels.observation) / grid.sizes[0])
+    smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
+    cell_weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
+    coverage = grid.unflatten(solution.system.mapping.T @ cell_weights)
+    power = np.maximum(smooth, 0) ** 2 * np.maximum(coverage, 0)
+    if not power.any():
+        return np.ones(grid.n_pixels)
+    level = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[power.argmax()])
+    labels, _ = ndimage.label(smooth > level)
+    totals = np.bincount(labels.ravel(), power.ravel())[1:]
+    return grid.flatten(power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels])
+
+
+def extent_credit(solution: Solution, radius: float) -> float:
+    """Return one for a source that is small against the Einstein radius, as most are."""
+    grid, power = solution.problem.grid, source_power(solution)
+    size = np.sqrt(np.trace(np.cov([grid.x, grid.y], aweights=power, ddof=0)))
+    return float(1 / (1 + (size / (_WIDE_SOURCE * radius)) ** 3))
 
 
 def counter_credit(counter: CounterImage, gain: float) -> float:
@@ -47,13 +81,13 @@ def counter_credit(counter: CounterImage, gain: float) -> float:
 def explained_share(
     solution: Solution, gain: float, center: tuple[float, float], radius: float
 ) -> float:
-    """Return the gain over itself plus what is left to gain around the lens."""
+    """Return the cube of the gain's share in all that could be gained around the lens."""
     observation = solution.problem.pixels.observation
     snr = detection_map(observation, residual_map(solution))
     zone = distance_from(observation, center) < _ZONE_RADII * radius
     filter_area = np.pi * (resolution(observation) / observation.pixel_scale) ** 2
     left = np.maximum(snr[zone] ** 2 - _NOISE_SIGMAS**2, 0).sum() / filter_area / 2
-    return float(gain / (gain + left)) if gain > 0 else 1.0
+    return float(gain / (gain + left)) ** 3 if gain > 0 else 1.0
 
 
 def shape_credit(penalty: float) -> float:

@@ -151,6 +151,7 @@ class Search:
         credits = {
             "counter": scoring.counter_credit(counter, gain),
             "explained": scoring.explained_share(solution, gain, self.scene.center, radius),
+            "extent": scoring.extent_credit(solution, radius),
             "shape": scoring.shape_credit(penalty),
             "size": scoring.size_credit(radius, self.scene.half_light_radius),
         }

@@ -21,8 +21,11 @@ from .observation import Observation, require_observation, resolution
 
 # Objects are outlined at the first signal-to-noise ratio, and must peak above the second.
 _OUTLINE_SNR, _PEAK_SNR = 2.5, 6.0
-# An object this much longer around the lens than away from it is an arc.
-_ARC_STRETCH = 1.6
+# A fainter one, down to this, is not masked but may be another's counter-image.
+_PARTNER_SNR = 3.6
+# An object this much longer around the lens than away from it is an arc: before and
+# after a model of the arcs is known.
+_ARC_STRETCH = (1.6, 2.4)
 # Two images of one source lie within this angle of opposite sides,
 _OPPOSITE = np.radians(45)
 # and their fluxes are in the ratio of their distances to within this factor.
@@ -65,7 +68,7 @@ def _detect(
     found, blur = [], resolution(observation) ** 2 / 100
     for pixels in ndimage.value_indices(segments.data.ravel(), ignore_value=0).values():
         weights, where = np.maximum(residuals.ravel()[pixels], 0), offset[pixels]
-        if snr.ravel()[pixels].max() < _PEAK_SNR * 0.6 or weights.sum() <= 0:
+        if snr.ravel()[pixels].max() < _PARTNER_SNR or weights.sum() <= 0:
             continue
         radius = np.average(np.abs(where), weights=weights)
         direction = np.exp(1j * np.angle(np.average(where, weights=weights)))
@@ -73,15 +76,22 @@ def _detect(
         away = np.average((np.abs(where) - radius) ** 2, weights=weights)
         stretch = np.sqrt((around + blur) / (away + blur))
         if snr.ravel()[pixels].max() < _PEAK_SNR:
-            stretch = np.inf  # it may be another's counter-image, but is too faint to mask
+            stretch = np.inf
         found.append(_Object(pixels[0], weights.sum(), radius * direction, stretch))
     return found
 
 
 def neighbor_mask(
-    observation: Observation, residuals: Array, center: tuple[float, float], arcs: Array | None
+    observation: Observation,
+    residuals: Array,
+    center: tuple[float, float],
+    arcs: Array | None,
+    inner: float = 0.0,
 ) -> Array:
-    """Return the pixels of the objects in a lens-subtracted image that are no lensed images."""
+    """Return the pixels of the objects in a lens-subtracted image that are no lensed images.
+
+    Nothing within ``inner`` arcseconds is masked: it may be an image that the model misses.
+    """
     objects = _detect(observation, residuals, center)
     mask, spared = np.zeros((2, *observation.shape), dtype=bool)
     grow = resolution(observation) / observation.pixel_scale
@@ -90,14 +100,16 @@ def neighbor_mask(
             lensed = any(item.pairs_with(other) for other in objects)
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
-        in_core = abs(item.position) < 3 * resolution(observation)
-        if lensed or in_core or item.stretch > _ARC_STRETCH * (1 if arcs is None else 1.5):
+        in_core = abs(item.position) < max(inner, 3 * resolution(observation))
+        if lensed or in_core or item.stretch > _ARC_STRETCH[arcs is not None]:
             spared.flat[item.pixels] = True
         else:
             own = np.zeros(observation.shape, dtype=bool)
             own.flat[item.pixels] = True
             # The wings of a galaxy reach beyond its outline, in proportion to its size.
             mask |= ndimage.distance_transform_edt(~own) <= grow + 0.15 * np.sqrt(item.pixels.size)
+    if arcs is not None:
+        spared |= (detection_map(observation, arcs) > _PEAK_SNR) & (arcs > residuals)
     return mask & ~spared
 
 

@@ -25,7 +25,7 @@ from .simd import LANES
 # Combinations of light columns this much fainter than the brightest are left out.
 _LIGHT_RANK_LEVEL = 1e-7
 # A faint pull of the light towards zero, which settles any exact tie with the source.
-_LIGHT_RIDGE = 1e-12
+_LIGHT_RIDGE = 1e-15
 # Held for each pair of clusters in the tables that find their blocks.
 _BYTES_PER_CLUSTER_PAIR = 24
 
@@ -39,9 +39,17 @@ class Pixels:
 
     The light's columns are made orthonormal under the weights: ``light`` holds them, one
     per row, and ``light_transform`` takes their amplitudes to those of the user's basis.
+    ``light_ridge`` times the light's own chi^2 is added to G, which draws it to zero.
     """
 
-    def __init__(self, observation: Observation, subsampling: int, lens_light: Any = None) -> None:
+    def __init__(
+        self,
+        observation: Observation,
+        subsampling: int,
+        lens_light: Any = None,
+        light_ridge: float = _LIGHT_RIDGE,
+    ) -> None:
+        self.light_ridge = light_ridge
         self.observation, self.lens_light = observation, lens_light
         self.sampling = sampling = Sampling(observation, subsampling, observation.fitted)
         self.rays = [sampling.rays(piece) for piece in sampling.pieces]
@@ -66,7 +74,12 @@ class Pixels:
         # What the light alone can fit is taken out first, which keeps the sums small.
         self.light_start = self.light @ (values * self.weights)
         self.data = values * self.weights - self.light_start @ self.light
-        self.chi2_without_source = float(self.data @ self.data)
+        pull = self.light_ridge * float(self.light_start @ self.light_start)
+        #: G with all unknowns at zero, and its least value without a source.
+        self.merit_at_zero = float(self.data @ self.data) + pull
+        self.chi2_without_source = self.merit_at_zero - pull * self.light_ridge / (
+            1 + self.light_ridge
+        )
         back = self.sampling.blur_transpose((self.data * self.weights)[None])
         self.back_blurred[:, self.n_light] = back[0]
 
@@ -89,7 +102,9 @@ class Problem:
         self.source_slots = assign_slots(grid.x, grid.y, grid.sizes)
         self.slots = np.append(self.source_slots, n_source + np.arange(n_light))
         self.prior_blocks = blocks_of_sparse(prior.matrix, self.source_slots, self.n_clusters)
-        identity = np.diag((np.arange(_whole_vectors(n_light)) < n_light) * (1 + _LIGHT_RIDGE))
+        identity = np.diag(
+            (np.arange(_whole_vectors(n_light)) < n_light) * (1 + pixels.light_ridge)
+        )
         self.light_blocks = blocks_of_dense(identity, n_source // LANES, n_source // LANES)
 
     def with_pixels(self, pixels: Pixels) -> Self:
@@ -141,7 +156,8 @@ class System:
 
         self.curvature: list[Blocks] = run_pieces(accumulate, n_parts + 1, n_parts)[:-1]
         self.data_vector = np.append(
-            projected[problem.source_slots, pixels.n_light], np.zeros(pixels.n_light)
+            projected[problem.source_slots, pixels.n_light],
+            -pixels.light_ridge * pixels.light_start,
         )
         if pixels.n_light:
             projected[:, pixels.n_light] = 0
@@ -238,7 +254,7 @@ class Solution:
         """The paper's G at its minimum."""
         padded = np.zeros(self.problem.n_clusters * LANES)
         padded[self.problem.slots] = self.system.data_vector
-        return self.problem.pixels.chi2_without_source - self.factor.inverse_form(padded)
+        return self.problem.pixels.merit_at_zero - self.factor.inverse_form(padded)
 
     @property
     def penalty(self) -> float:
