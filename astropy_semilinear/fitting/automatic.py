@@ -26,7 +26,7 @@ from ..source.pixelization import Pixelization, require_pixelization
 from .cycle import fit_mass
 from .descent import Descent
 from .parameters import Coordinates, FreeParameters
-from .placement import place_source
+from .placement import MOST_SIDE, place_source
 from .priors import Expectation
 from .refine import compete, doubts
 from .report import report, warn_if_unreliable
@@ -222,10 +222,9 @@ def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -
     pixels = Pixels(observation, options.subsampling, light)
     priors = expectation.priors(winner.radius, searching=False) if request.priors else {}
     free = coordinates.free(winner.point)
-    grid = (
-        request.grid
-        or place_source(winner.solution, pixels, coordinates.parameters.at(free)).problem.grid
-    )
+    side = MOST_SIDE if winner.score > _HOPELESS_SCORE else _HOPELESS_SIDE
+    lens = coordinates.parameters.at(free)
+    grid = request.grid or place_source(winner.solution, pixels, lens, side).problem.grid
     # A prior that follows the source must move with it, or it would hold the mass in place.
     shift = request.grid is None and options.adaptive
     minimum = fit_mass(pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, shift)

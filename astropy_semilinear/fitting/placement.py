@@ -21,10 +21,12 @@ _WORTHWHILE = 0.01
 # The grid reaches beyond the box by this part of its size, and by this much more on a side
 # where the source ran into the old rim.
 _MARGIN, _GROWTH = 0.2, 0.2
-# Source pixels are this part of max(a, b/2) wide, as the paper's ring suggests.
-_PIXEL_FRACTION = 0.55
-# Pixels along the side of a square grid: enough to see a shape, and few enough to be quick.
-_LEAST_SIDE, MOST_SIDE = 16, 40
+# Pixels along the side of a square grid: enough to see a shape, the number aimed at, and
+# few enough to be quick.
+_LEAST_SIDE, _USUAL_SIDE, MOST_SIDE = 16, 26, 40
+# As far as those allow, source pixels are between these parts of max(a, b/2) wide, which
+# is what magnifications of 3 to 10 resolve, and no narrower than this many ray spacings.
+_FINEST, _COARSEST, _RAYS_PER_PIXEL = 0.3, 0.55, 1.2
 
 
 def _grid(solution: Solution, power: Array, cut: float, pixels: Pixels, most: int) -> SourceGrid:
@@ -38,7 +40,13 @@ def _grid(solution: Solution, power: Array, cut: float, pixels: Pixels, most: in
     low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
     high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
     side = float(np.sqrt((high - low).prod()))
-    pixel = _PIXEL_FRACTION * max(observation.pixel_scale, observation.psf_fwhm / 2)
+    element = max(observation.pixel_scale, observation.psf_fwhm / 2)
+    finest = max(
+        _FINEST * element, _RAYS_PER_PIXEL * observation.pixel_scale / pixels.sampling.subsampling
+    )
+    pixel = float(
+        np.clip(side / _USUAL_SIDE, min(finest, _COARSEST * element), _COARSEST * element)
+    )
     pixel = float(np.clip(pixel, side / most, side / min(_LEAST_SIDE, most)))
     return SourceGrid(
         np.ceil((high - low) / pixel - 1e-6).astype(int)[::-1], pixel, (low + high) / 2

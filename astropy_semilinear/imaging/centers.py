@@ -21,6 +21,8 @@ _LEAST_SNR, _REACH = 8.0, 0.12
 _LOPSIDED = 0.35
 # A peak within this part of a ring's radius from its centre is its galaxy.
 _INSIDE_RING = 0.4
+# A ring has light in this many of twelve sectors, within this part of its radius (rms).
+_RING_SECTORS, _RING_THICKNESS = 7, 0.27
 
 
 class _Light:
@@ -58,18 +60,18 @@ class _Light:
         """Return the part of the squared light within a radius that a half turn does not match."""
         column, row = self.whole._frame.to_pixel(*center)
         rows, columns = np.nonzero((distance_from(self.whole, center) < radius) & self.significant)
-        here = self.smooth[rows, columns]
+        here, weights = self.smooth[rows, columns], self.favour(center)[rows, columns]
         there = ndimage.map_coordinates(
             self.smooth, [2 * row - rows, 2 * column - columns], order=1
         )
-        return float(np.square(np.maximum(here - there, 0)).sum() / (np.square(here).sum() or 1))
+        return float(weights @ np.maximum(here - there, 0) ** 2 / (weights @ here**2 or 1))
 
-    def ring(self, near: Position) -> tuple[Position, float]:
-        """Return centre and radius of a circle through the bright pixels, drawn to ``near``."""
-        weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** (1 / 3))
-        bright = self.significant & (weights > 0.35 * weights.max())
+    def ring(self, near: Position) -> tuple[Position, float, bool]:
+        """Return a circle through the bright pixels, and whether they do form a ring."""
+        weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
+        bright = self.significant & (weights > 0.3 * weights.max())
         if not bright.any():
-            return near, 0.0
+            return near, 0.0, False
         x, y, weights = (
             self.whole.x[bright] - near[0],
             self.whole.y[bright] - near[1],
@@ -79,7 +81,10 @@ class _Light:
         # Two images lie on many circles; a gentle pull picks the one about ``near``.
         pull = 0.03 * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
         a, b, c = np.linalg.lstsq(design @ design.T + pull, design @ ((x**2 + y**2) * weights))[0]
-        return (near[0] + float(a), near[1] + float(b)), float(np.sqrt(max(c + a**2 + b**2, 0)))
+        radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
+        sectors = np.unique(np.floor(np.angle(offsets) / np.radians(30))).size
+        is_ring = sectors >= _RING_SECTORS and np.abs(offsets).std() < _RING_THICKNESS * radius
+        return (near[0] + float(a), near[1] + float(b)), radius, bool(is_ring)
 
 
 def find_center(observation: Observation) -> Position:
@@ -108,19 +113,22 @@ def likely_centers(
     light, close = _Light(observation), 3 * resolution(observation)
     if given is not None:
         return [(given, lit and light.peak(given, close) is not None)]
-    middle, radius = light.ring(hint)
+    middle, radius, is_ring = light.ring(hint)
     apart = np.hypot(*np.subtract(middle, hint)) > 0.15 * radius
     bare = [(middle, False), (hint, False)] if apart else [(hint, False)]
     peak = light.peak(hint) if lit else None
     if peak is None:
         return bare
     offset = float(np.hypot(*np.subtract(peak, hint)))
-    if offset < close:
+    on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
+    if offset < close and not on_ring:
         return [(peak, True)]
-    inner = light.peak(middle, _INSIDE_RING * radius) or light.peak(hint, close)
+    inner = light.peak(middle, _INSIDE_RING * radius) or (
+        None if on_ring else light.peak(hint, close)
+    )
     others = [(inner, True)] if inner else bare
     if inner == peak:
         return others
-    if light.lopsidedness(peak, 2.5 * max(offset, radius)) > _LOPSIDED:
+    if on_ring or light.lopsidedness(peak, 2.5 * offset) > _LOPSIDED:
         return [*others, (peak, True)]
     return [(peak, True), others[-1]]

@@ -37,7 +37,7 @@ _EXPLAINED = 0.3
 _REGION_RADII, _REGION_MARGIN = 1.8, 5.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Object:
     """A detection, as seen from the lens's centre."""
 
@@ -46,10 +46,16 @@ class _Object:
     position: complex
     stretch: float
 
-    def pairs_with(self, other: _Object) -> bool:
-        opposite = abs(np.angle(-self.position * other.position.conjugate())) < _OPPOSITE
-        ratio = self.flux * abs(other.position) / (other.flux * abs(self.position))
-        return bool(opposite and 1 / _FLUX_TOLERANCE < ratio < _FLUX_TOLERANCE)
+    def partner(self, objects: list[_Object]) -> _Object | None:
+        """Return the object most like another image of this one, if any could be."""
+
+        def mismatch(other: _Object) -> float:
+            turn = abs(np.angle(-self.position * other.position.conjugate())) / _OPPOSITE
+            ratio = self.flux * abs(other.position) / (other.flux * abs(self.position))
+            return float(np.hypot(turn, np.log(ratio) / np.log(_FLUX_TOLERANCE)))
+
+        best = min(objects, key=mismatch)
+        return best if mismatch(best) < 1 else None
 
 
 def _detect(
@@ -97,7 +103,8 @@ def neighbor_mask(
     grow = resolution(observation) / observation.pixel_scale
     for item in objects:
         if arcs is None:
-            lensed = any(item.pairs_with(other) for other in objects)
+            partner = item.partner(objects)
+            lensed = partner is not None and partner.partner(objects) is item
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
         in_core = abs(item.position) < max(inner, 3 * resolution(observation))

@@ -28,7 +28,7 @@ _ROLES = {
     "noise": ("ERR", "ERROR", "RMS", "SIGMA", "NOISE", "UNCERT"),
     "variance": ("VAR", "VARIANCE"),
     "inverse variance": ("WHT", "WEIGHT", "IVAR", "INVVAR"),
-    "psf": ("PSF",),
+    "psf": ("PSF", "PSFIMAGE"),
     "mask": ("DQ", "MASK"),
     "image": ("SCI", "FLUX", "IMAGE", "DATA"),
     "other": ("CON", "CTX", "AREA", "POISSON", "RNOISE", "FLAT", "SAMP", "TIME", "SEG", "FLAG"),

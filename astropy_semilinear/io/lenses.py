@@ -91,7 +91,7 @@ def rebuild(
             key: item["value"] if item["unit"] is None else item["value"] * u.Unit(item["unit"])
             for key, item in part["parameters"].items()
         }
-        kind = (own if part["built_in"] else given).get(part["class"])
+        kind = own[part["class"]] if part["built_in"] else given.get(part["class"])
         model = (
             kind(**values)
             if kind

@@ -1,0 +1,108 @@
+"""Fit many noise draws of the paper's ring, and compare the scatter with the quoted errors.
+
+``python benchmarks/errors.py [draws [case ...]]``
+"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+
+import numpy as np
+from astropy.modeling.models import Const2D, Sersic2D
+
+from astropy_semilinear import (
+    EPL,
+    ExternalShear,
+    Observation,
+    SemiLinearFitter,
+    SemiLinearWarning,
+    SourceGrid,
+    paper_ring,
+    simulate,
+)
+
+CASES = {
+    "unregularized": (15, {"regularization": None}),
+    "evidence": (24, {"strength": "evidence"}),
+    "power-law": (24, {"strength": "evidence", "lens_light": True}),
+}
+
+
+@cache
+def truth(case):
+    """Return the lens, and its noiseless image of a smooth source that lies on no grid."""
+    ring = paper_ring(add_noise=False)
+    if case != "power-law":
+        return ring.lens, ring.observation
+    lens = EPL(*ring.lens.parameters, slope=2.1) + ExternalShear(0.03, -0.02)
+    light = Sersic2D(0.3, 1.2, 4, 0, 0, 0.25, np.radians(130)) + Const2D(0.05)
+    return lens, simulate(
+        lens,
+        ring.source,
+        100,
+        noise=ring.observation.noise,
+        gain=1000,
+        lens_light=light,
+        psf=0.09,
+        pixel_scale=0.05,
+        region=ring.observation.annulus(0, 2.4),
+        add_noise=False,
+    )
+
+
+def fit_draw(case, seed):
+    (lens, exact), (side, options), rng = truth(case), CASES[case], np.random.default_rng(seed)
+    observation = Observation(
+        rng.normal(exact.data, exact.noise),
+        noise=exact.noise,
+        psf=exact.psf,
+        psf_oversampling=exact.psf_oversampling,
+        pixel_scale=exact.pixel_scale,
+        region=exact.fitted,
+    )
+    start, fitter = lens.copy(), SemiLinearFitter(SourceGrid(side, 0.75 / side), **options)
+    start.parameters += rng.normal(0, 0.005, start.parameters.size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SemiLinearWarning)  # counted below
+        fitted = fitter(start, observation)
+    result, n = fitter.result, side**2
+    block = result.full_covariance[:n, :n] if seed < 10 else None
+    return (
+        fitted.parameters,
+        fitted.stds.stds,
+        result.inversion.source.ravel(),
+        result.reliable,
+        block,
+    )
+
+
+def main(n_draws=300, *cases):
+    for case in cases or CASES:
+        with ProcessPoolExecutor() as pool:
+            *columns, blocks = zip(
+                *pool.map(partial(fit_draw, case), range(int(n_draws)), chunksize=5)
+            )
+        values, errors, sources, reliable = map(np.array, columns)
+        lens = truth(case)[0]
+        pulls = (values - lens.parameters) / errors
+        print(
+            f"{case}: {n_draws} draws, {reliable.sum()} reliable\n  parameter           error   width    mean"
+        )
+        for name, error, pull in zip(lens.param_names, np.median(errors, axis=0), pulls.T):
+            print(f"  {name:17} {error:7.4f} {pull.std(ddof=1):7.2f} {pull.mean():+7.2f}")
+        quoted, measured = np.mean(blocks[:10], axis=0), np.cov(sources.T)
+        ratios = np.sqrt(measured.diagonal() / quoted.diagonal())
+        modes = np.linalg.eigh(quoted)[1]
+        along = np.sqrt(np.diag(modes.T @ measured @ modes) / np.diag(modes.T @ quoted @ modes))
+        for label, each in (("pixels", ratios), ("eigenvectors", along)):
+            print(
+                "  source scatter / error, {}: median {:.2f}, 5% to 95% {:.2f} to {:.2f}".format(
+                    label, *np.percentile(each, [50, 5, 95])
+                ),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,148 @@
+"""Time one evidence and one whole fit against PyAutoLens; measure scaling, memory and compiling.
+
+Run ``python benchmarks/speed.py`` on an otherwise idle machine.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from cases import HERE, STRENGTH, make_case, time_peer
+
+import astropy_semilinear
+from astropy_semilinear import SemiLinearFitter, invert, paper_ring
+
+
+def median_time(function, arguments):
+    function(arguments[0])
+    times = []
+    for argument in arguments:
+        start = time.perf_counter()
+        function(argument)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def evidence_times(case, n):
+    """Return the median time with one thread, and with the default."""
+    likelihood = case.likelihood()
+    os.environ["SEMILINEAR_THREADS"] = "1"
+    single = median_time(likelihood, case.trials(n))
+    del os.environ["SEMILINEAR_THREADS"]
+    return single, median_time(likelihood, case.trials(n))
+
+
+def in_new_process(code, command=(), **environment):
+    run = subprocess.run(
+        [*command, sys.executable, "-c", code],
+        cwd=HERE,
+        env=os.environ | environment,
+        check=True,
+        capture_output=True,
+        text=True,
+    )
+    return float(run.stdout.split()[-1])
+
+
+def peak_memory(name):
+    """Return the megabytes of a whole process that simulates a case and evaluates it (Linux)."""
+    return (
+        in_new_process(
+            f"import cases; case = cases.make_case({name!r}); f = case.likelihood(); [f(v) for v in case.trials(3)]\n"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        * 1024
+        / 1e6
+    )
+
+
+def compile_seconds():
+    """Return the seconds spent compiling by a first and a second process, from a read-only copy."""
+    code = (
+        "from numba.core import event\n"
+        "import astropy_semilinear as s\n"
+        "with event.install_timer('numba:compile', lambda seconds: print(seconds)):\n"
+        "    print(0); ring = s.paper_ring(); s.SemiLinearFitter(ring.grid)(ring.lens + s.ExternalShear(), ring.observation)\n"
+        "    s.EPL()(1, 1)\n"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "astropy_semilinear")
+        shutil.copytree(
+            Path(astropy_semilinear.__file__).parent,
+            copy,
+            ignore=shutil.ignore_patterns("__pycache__"),
+        )
+        for package in copy.rglob("__init__.py"):  # a file in its place blocks even the superuser
+            package.with_name("__pycache__").touch()
+        return [
+            in_new_process(code, PYTHONPATH=folder, XDG_CACHE_HOME=f"{folder}/cache")
+            for _ in range(2)
+        ]
+
+
+def whole_fit(observation, grid, lens, **options):
+    def fit(step):
+        start, fitter = lens.copy(), SemiLinearFitter(grid, **options)
+        start.parameters += step
+        fitter(start, observation)
+        return fitter.result.full_covariance
+
+    return median_time(fit, 0.02 * np.random.default_rng(0).choice([-1, 1], (7, 5)))
+
+
+def main():
+    peer, ours = {}, {}
+    print("case        pixels  source  model difference  PyAutoLens   1 thread        all threads")
+    for name in ("ring", "HST", "HST, wings"):
+        case = make_case(name)
+        peer[name], theirs = time_peer(case, 25 if name == "ring" else 12)
+        ours[name], fitted = evidence_times(case, 150), case.observation.fitted
+        model = invert(case.lens, case.observation, case.grid, strength=STRENGTH).model_image
+        difference = np.std(((model - theirs) / case.observation.noise)[fitted])
+        # The two lay their grids out a little differently, and so fit the noise differently.
+        if difference > 0.15:
+            sys.exit(f"The model images of {name} differ by {difference:.2f} sigma.")
+        ratios = "".join(f"{1e3 * t:7.1f} ms {peer[name] / t:4.1f}x" for t in ours[name])
+        print(
+            f"{name:11} {fitted.sum():6} {case.grid.n_pixels:7} {difference:8.3f} sigma {1e3 * peer[name]:9.0f} ms {ratios}",
+            flush=True,
+        )
+
+    for name in ("HST", "HST, wings"):
+        case = make_case(name + " x 10")
+        times = evidence_times(case, 7)
+        ratios = ", ".join(
+            f"{1e3 * t:.0f} ms ({t / small:.1f}x)" for t, small in zip(times, ours[name])
+        )
+        print(
+            f"{name} x 10: {case.observation.fitted.sum()} pixels, {case.grid.n_pixels} source; 1 thread, all: {ratios}"
+        )
+    for name in ("HST", "HST x 10", "HST, wings x 10"):
+        print(f"Peak memory, {name}: {peak_memory(name):.0f} MB", flush=True)
+
+    ring, case = paper_ring(), make_case("ring")
+    for label, seconds in (
+        (
+            "the paper's ring (15 x 15, unregularized, oversampled PSF)",
+            whole_fit(ring.observation, ring.grid, ring.lens, regularization=None),
+        ),
+        (
+            "the ring case (30 x 30, gradient)",
+            whole_fit(case.observation, case.grid, case.lens, strength=STRENGTH),
+        ),
+    ):
+        print(
+            f"Whole fit of {label}: {seconds:.2f} s, {seconds / peer['ring']:.1f} PyAutoLens evaluations"
+        )
+    print(
+        "Compiling, read-only install: {:.1f} s at first, then {:.1f} s".format(*compile_seconds())
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Catalogue runs: the same numbers everywhere, throughput, and the driver's overhead.
+
+``python benchmarks/survey.py {same,throughput,driver}``; "same" follows ``search.py real``.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import real_lenses
+from astropy.table import Table
+from cases import HERE
+
+from astropy_semilinear import fit_catalog
+from astropy_semilinear.survey import batch
+
+
+def slacs(step=1):
+    root = real_lenses.data_folder().absolute() / "slacs"
+    names = [name for name in real_lenses.published() if name.startswith("J")][::step]
+    files = {
+        key: [str(root / name / f"{key}.fits") for name in names]
+        for key in ("image", "noise", "psf")
+    }
+    return Table({"name": names, **files, "pixel_scale": [0.05] * len(names)})
+
+
+def timed(catalog, output, **options):
+    start = time.perf_counter()
+    table = fit_catalog(catalog, output, progress=False, **options)
+    return table, time.perf_counter() - start
+
+
+def same():
+    from distributed import LocalCluster
+
+    alone = Table.read(HERE / "output/real.ecsv")[: len(slacs())]
+    with tempfile.TemporaryDirectory() as folder:
+        local, seconds = timed(slacs(), f"{folder}/local", workers=2)
+        print(
+            f"Two local workers: {seconds:.0f} s, {2 * seconds / len(local):.1f} core seconds per lens"
+        )
+        size = sum(path.stat().st_size for path in Path(folder).rglob("*.*")) / len(local)
+        print(f"Output: {size / 1e6:.1f} MB per lens", flush=True)
+        with LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster:
+            remote, _ = timed(
+                slacs(), HERE / "output" / f"dask-{os.getpid()}", client=cluster.scheduler_address
+            )
+    for label, table in (("local workers", local), ("Dask", remote)):
+        keys = (
+            "einstein_radius",
+            "einstein_radius_err",
+            "axis_ratio",
+            "position_angle",
+            "reliable",
+        )
+        print(
+            f"Identical to single fits, {label}: {all(np.array_equal(np.asarray(table[k]), alone[k]) for k in keys)}"
+        )
+
+
+def throughput():
+    os.environ["SEMILINEAR_THREADS"] = "1"
+    catalog = slacs()[[2] * 4]  # equal jobs, so that no worker idles at the end
+    catalog["name"] = [f"copy{i}" for i in range(len(catalog))]
+    with tempfile.TemporaryDirectory() as folder:
+        one, two = (timed(catalog, f"{folder}/{n}", workers=n)[1] for n in (1, 2))
+    print(
+        f"One single-threaded worker {one:.0f} s, two {two:.0f} s: {one / two:.2f} times the throughput"
+    )
+
+
+def trivial_job(job):
+    figures = ("einstein_radius", "axis_ratio", "position_angle", "x_0", "y_0", "gamma1", "gamma2")
+    row = {
+        key + suffix: np.random.default_rng().random() for key in figures for suffix in ("", "_err")
+    }
+    return row | {
+        "name": job.entry.name,
+        "status": "ok",
+        "message": "",
+        "reliable": True,
+        "flags": [],
+        "reduced_chi2": 1.0,
+        "log_evidence": 0.0,
+    }
+
+
+def driver(n_rows=None):
+    if n_rows is None:
+        for n in (1000, 10_000):
+            subprocess.run([sys.executable, __file__, "driver", str(n)], check=True)
+        return
+    batch.run_job = trivial_job
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "list.csv").write_text(
+            "name,image\n" + "".join(f"lens{i},{i}.fits\n" for i in range(int(n_rows)))
+        )
+        seconds = timed(f"{folder}/list.csv", f"{folder}/out")[1]
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    print(f"{n_rows} rows: {1e3 * seconds / int(n_rows):.2f} ms per lens, {memory:.0f} MB")
+
+
+if __name__ == "__main__":
+    {"same": same, "throughput": throughput, "driver": driver}[sys.argv[1]](*sys.argv[2:])

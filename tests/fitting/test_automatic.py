@@ -1,0 +1,161 @@
+"""fit_lens, on mocks and on the public lenses."""
+
+import pytest
+from astropy.modeling.models import Gaussian2D, Sersic2D
+from numpy.testing import assert_allclose
+from regions import CirclePixelRegion
+
+from astropy_semilinear import (
+    EPL,
+    SIE,
+    ExternalShear,
+    Observation,
+    SemiLinearWarning,
+    fit_lens,
+    read_result,
+)
+from tests import scenes
+from tests.scenes import GALAXY, TRUTH
+
+NEIGHBOR = Gaussian2D(2, -1.3, 1.2, 0.08, 0.08)
+
+
+@pytest.fixture(scope="module")
+def raw():
+    return scenes.quad(shape=50, lens_light=GALAXY + NEIGHBOR, gain=500.0, subsampling=6)
+
+
+@pytest.fixture(scope="module")
+def found(raw):
+    return fit_lens(raw)
+
+
+def test_a_raw_cutout_is_fitted_with_no_guess(raw, found):
+    summary = found.summary()
+    assert found.reliable
+    assert_allclose(
+        (found.lens.parameters - [*TRUTH.parameters, 0, 0]) / found.lens.stds.stds, 0, atol=3.5
+    )
+    assert summary["einstein_radius_err"] < 0.01
+    assert summary["errors"] == "statistical only"
+    used = found.inversion.observation
+    assert isinstance(used.region, CirclePixelRegion)
+    assert not used.fitted[NEIGHBOR(raw.x, raw.y) > 0.1].any()
+    assert used.fitted[scenes.quad(shape=50, add_noise=False).data > 0.1].all()
+
+
+def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
+    found.write(tmp_path / "a.fits")
+    stored = read_result(tmp_path / "a.fits")
+    assert [(list(m.parameters), d) for m, d in stored.runners_up] == [
+        (list(m.parameters), d) for m, d in found.runners_up
+    ]
+    monkeypatch.setenv("SEMILINEAR_THREADS", "3")
+    assert stored.repeat().summary() == found.summary()
+
+
+@pytest.mark.parametrize(
+    "hint",
+    [
+        {"einstein_radius": 1.15},
+        {"lens": SIE(2.0) + ExternalShear()},
+        {"positions": [(0.95, -0.6), (-0.45, 0.9)], "model": SIE()},
+    ],
+)
+def test_a_guess_narrows_the_search_and_a_wrong_one_is_overruled(raw, hint):
+    result = fit_lens(raw, **hint)
+    assert result.reliable
+    assert result.summary()["einstein_radius"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("radius", "scale", "fwhm"), [(0.4, 0.03, 0.07), (5.0, 0.2, 0.5)])
+def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale, fwhm):
+    x, y = 0.5 * radius, -0.3 * radius
+    mock = scenes.quad(
+        SIE(radius, 0.15, 2.0, x, y),
+        Gaussian2D(0.6, x + 0.05 * radius, y, 0.1 * radius, 0.1 * radius),
+        (int(4 * radius / scale), int(4.6 * radius / scale)),
+        pixel_scale=scale,
+        psf=fwhm,
+        lens_light=Sersic2D(0.2, radius, 3, x, y, 0.15, 2.0),
+        gain=500.0,
+    )
+    result = fit_lens(mock, model=SIE())
+    assert result.reliable
+    assert_allclose(result.lens.parameters[[0, 3, 4]], [radius, x, y], atol=0.01 * radius)
+
+
+def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
+    region = quad.annulus(0.4, 1.7)
+    result = fit_lens(
+        quad.with_region(region),
+        model=EPL(slope=2.0, fixed={"slope": True}),
+        lens_light=None,
+        priors=False,
+    )
+    assert result.inversion.observation.region is region
+    assert_allclose(result.lens.parameters, [*TRUTH.parameters, 2.0], atol=0.01)
+
+
+def test_errors_grow_with_a_reduced_chi2_above_one(quad):
+    result = fit_lens(quad._with(noise=quad.noise / 1.5), SIE(1.0), lens_light=None)
+    assert result.error_scale == pytest.approx(1.5, rel=0.06)
+    assert "times 1." in result.summary()["errors"]
+    assert "reduced chi-square far from one" in result.flags
+
+
+@pytest.mark.parametrize(
+    ("light", "flag"),
+    [(None, "no arcs found"), (GALAXY, "no arcs found"), (GALAXY + NEIGHBOR, "no counter-image")],
+)
+def test_an_image_with_no_lens_is_not_reliable(light, flag):
+    with pytest.warns(SemiLinearWarning, match="may be unsuccessful"):
+        result = fit_lens(scenes.quad(source=None, lens_light=light, gain=500.0, subsampling=6))
+    assert not result.reliable
+    assert flag in result.flags
+
+
+@pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
+def test_a_second_solution_stays_on_the_result_and_is_a_rival_if_close(monkeypatch):
+    """Two rings about one centre: each is a lens, and neither explains the other."""
+    monkeypatch.setattr("astropy_semilinear.fitting.refine._RIVAL_SHARE", 0.9)
+    rings = [
+        scenes.quad(SIE(r), Gaussian2D(0.3, 0, 0, 0.07, 0.07), 64, add_noise=False).data
+        for r in (0.9, 2.1)
+    ]
+    mock = scenes.quad(source=None, shape=64)
+    result = fit_lens(mock._with(data=mock.data + sum(rings)), model=SIE(), lens_light=None)
+    radii = [result.lens.einstein_radius.value, result.runners_up[0].lens.einstein_radius.value]
+    assert_allclose(sorted(radii), [0.9, 2.1], atol=0.03)
+    assert "rival solution" in result.flags
+    assert not result.reliable
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lens": SIE(), "einstein_radius": 1}, "leave out"),
+        ({"einstein_radius": -1}, "einstein_radius"),
+        ({"positions": [(1, 0)]}, "two or more"),
+        ({"model": "sie"}, "astropy model"),
+    ],
+)
+def test_bad_arguments_are_named(quad, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_lens(quad, **options)
+
+
+@pytest.mark.parametrize(
+    ("folder", "files", "scale", "truth"),
+    [
+        ("sim_pyautolens", ("data", "noise_map"), 0.05, (1.598, 0.9, 0.05, -0.05)),
+        ("sim_tinylensgpu", ("image", "noise"), 0.074, (1.5, 0.9, 0.05, 0.05)),
+    ],
+)
+def test_other_codes_simulations_are_recovered(data_folder, folder, files, scale, truth):
+    image, noise, psf = (data_folder / folder / f"{name}.fits" for name in (*files, "psf"))
+    summary = fit_lens(Observation.read(image, noise=noise, psf=psf, pixel_scale=scale)).summary()
+    assert summary["reliable"]
+    assert summary["einstein_radius"] == pytest.approx(truth[0], rel=0.01)
+    assert summary["axis_ratio"] == pytest.approx(truth[1], abs=0.03)
+    assert (summary["gamma1"], summary["gamma2"]) == pytest.approx(truth[2:], abs=0.015)

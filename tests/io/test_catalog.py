@@ -1,0 +1,86 @@
+import pytest
+from astropy import units as u
+from astropy.table import QTable, Table
+
+from astropy_semilinear.io.catalog import Entry, read_catalog
+
+NAMES = ["0047", "J0252+0039", "1e5", "=1+<b>$é"]
+ROWS = [
+    ["name", "image", "noise", "pixel_scale"],
+    *([name, "a b.fits[SCI]", "", "0.05"] for name in NAMES),
+]
+
+
+def text(rows=ROWS, separator=","):
+    return "".join(separator.join(row) + "\n" for row in rows)
+
+
+def expected(folder, names=NAMES):
+    return [Entry(name, str(folder / "a b.fits[SCI]"), pixel_scale=0.05) for name in names]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text().encode(),
+        text().encode("utf-8-sig"),
+        text().encode("utf-16"),
+        text().encode("utf-16-le"),
+        text(separator=";").replace("0.05", "0,05").encode(),
+        text().replace("0.05", '"0,05"').encode(),
+        ("sep=;\n" + text(separator=";")).encode(),
+        text(separator="\t").encode(),
+        text().replace("\n", "\r\n").encode(),
+        text().replace("\n", "\n\n,,,\n").encode(),
+        ("Lenses by name and image\n# for 2026\n" + text()).encode(),
+        text([["NAME", "Image", "Noise", "Pixel Scale"], *ROWS[1:]]).encode(),
+        text(separator=" ,\u00a0 ").encode(),
+        text().replace("0.05", "50 mas").encode(),
+    ],
+)
+def test_text_as_people_save_it_gives_the_same_entries(tmp_path, content):
+    (tmp_path / "list.csv").write_bytes(content)
+    assert read_catalog(tmp_path / "list.csv") == expected(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("a.ecsv", "ascii.ecsv"), ("a.fits", "fits"), ("a.xml", "votable"), ("a.txt", "ascii.basic")],
+)
+def test_astropys_formats_give_the_same_entries(tmp_path, name, kind):
+    scale = [0.05] * 3 if kind == "ascii.basic" else [50.0] * 3 * u.mas
+    QTable(
+        {"Name": NAMES[:3], "image": ["a b.fits[SCI]"] * 3, "psf": [""] * 3, "pixel_scale": scale}
+    ).write(tmp_path / name, format=kind)
+    assert read_catalog(tmp_path / name) == expected(tmp_path, NAMES[:3])
+
+
+def test_a_table_in_memory_is_relative_to_the_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert read_catalog(Table(rows=ROWS[1:], names=ROWS[0])) == expected(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        *(
+            (f"name,image\n{name},a.fits", "cannot be a folder")
+            for name in ("a/b", "..", "../x", "a\\b", "index.html", ".hidden")
+        ),
+        ("name,image\nab,a.fits\nAB,b.fits", "line 3.*duplicate.*line 2"),
+        ("name,image\n,a.fits", "line 2 has no name"),
+        ("name,image\na,", "no image"),
+        ("name,file\na,a.fits", "no header line"),
+        ("name,image\n", "lists no lenses"),
+        ("name,image,Name\na,b,c", "two columns"),
+        ("name,image,pixel_scale\na,a.fits,0,05", "decimal comma"),
+        ("name,image,pixel_scale\na,a.fits,small", "line 2: pixel_scale 'small'"),
+        ("name,image\n#1,a.fits", "comment or a name"),
+        ("name,image\né,a.fits", "line 2.*Save the file as UTF-8"),
+        ('name,image\n"a,a.fits\nb,b.fits', "line"),
+    ],
+)
+def test_a_bad_catalogue_is_named_before_any_fit(tmp_path, content, message):
+    (tmp_path / "list.csv").write_bytes(content.encode("cp1252"))
+    with pytest.raises(ValueError, match=message):
+        read_catalog(tmp_path / "list.csv")

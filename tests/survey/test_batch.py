@@ -1,0 +1,250 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from astropy import units as u
+from astropy.table import QTable
+from distributed import Client, LocalCluster
+
+from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens
+from astropy_semilinear.cli import main
+from astropy_semilinear.survey.gallery import write_gallery
+from tests import scenes
+
+RADII = {"0047": 0.95, "=<b>$x&": 1.05}
+OPTIONS = {"model": "sie", "lens_light": False, "progress": False}
+FLAGS = ["--model", "sie", "--no-lens-light"]
+STORED = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A folder with a catalogue of two lenses, and their output from local workers."""
+    folder = tmp_path_factory.mktemp("survey")
+    for index, radius in enumerate(RADII.values()):
+        scenes.write_lens(
+            folder / f"{index}.fits", scenes.quad(SIE(radius, 0.25, 0.6), shape=34, noise=0.05)
+        )
+    (folder / "list.csv").write_text(
+        "name,image\n" + "".join(f"{name},{i}.fits\n" for i, name in enumerate(RADII))
+    )
+    fit_catalog(folder / "list.csv", folder / "out", workers=2, **OPTIONS)
+    return folder
+
+
+@pytest.fixture
+def work(finished, tmp_path):
+    return Path(shutil.copytree(finished, tmp_path / "moved"))
+
+
+def summaries(output):
+    return {name: json.loads((output / name / "summary.json").read_text()) for name in RADII}
+
+
+def stamps(output):
+    return {path.parent.name: path.stat().st_mtime_ns for path in output.glob("[!.]*/fit.fits")}
+
+
+def command(work, *extra, output="out"):
+    return [
+        sys.executable,
+        "-m",
+        "astropy_semilinear",
+        "batch",
+        work / "list.csv",
+        "-o",
+        work / output,
+        *FLAGS,
+        *extra,
+    ]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+def fitting_processes(pid):
+    try:
+        return [
+            p
+            for p in psutil.Process(pid).children(recursive=True)
+            if "survey.worker" in " ".join(p.cmdline())
+        ]
+    except psutil.Error:
+        return []
+
+
+def test_local_workers_give_the_numbers_of_single_fits(finished):
+    table = QTable.read(finished / "out/results.ecsv")
+    assert list(table["name"]) == list(RADII)
+    assert list(table["status"]) == ["ok", "ok"]
+    assert u.allclose(
+        table["einstein_radius"], list(RADII.values()) * u.arcsec, atol=0.01 * u.arcsec
+    )
+    alone = fit_lens(Observation.read(finished / "0.fits"), model=SIE(), lens_light=None)
+    assert summaries(finished / "out")["0047"] == alone.summary()
+    page = (finished / "out/index.html").read_text()
+    assert "=&lt;b&gt;$x&amp;" in page
+    assert "<b>$x" not in page
+
+
+def test_a_second_run_fits_only_what_changed_and_a_bad_file_costs_only_itself(work, capsys):
+    before = stamps(work / "out")
+    (work / "out/0047/my notes.txt").write_text("mine")
+    (work / "out/other").mkdir()
+    (work / "out/other/thesis.tex").write_text("mine")
+    scenes.write_lens(work / "0.fits", scenes.quad(SIE(0.9, 0.25, 0.6), shape=34, noise=0.05))
+    (work / "bad.fits").write_text("no image")
+    with (work / "list.csv").open("a") as file:
+        file.write('"#bad",bad.fits\ngone,gone.fits\nother,1.fits\n')
+    assert main(["batch", str(work / "list.csv"), "-o", str(work / "out"), *FLAGS]) == 1
+    assert "5/5" in capsys.readouterr().err
+    table, after = QTable.read(work / "out/results.ecsv"), stamps(work / "out")
+    assert list(table["status"]) == ["ok", "ok", "failed", "failed", "failed"]
+    for message, words in zip(
+        table["message"][2:], ("not a FITS file", "does not exist", "no batch wrote")
+    ):
+        assert words in message
+    assert table["einstein_radius"][0].value == pytest.approx(0.9, abs=0.01)
+    assert [after[name] == before[name] for name in RADII] == [False, True]
+    assert (
+        (work / "out/0047/my notes.txt").read_text()
+        == (work / "out/other/thesis.tex").read_text()
+        == "mine"
+    )
+    assert set(after) == set(RADII)
+
+
+def test_other_settings_refit_and_a_time_limit_spoils_no_earlier_result(work):
+    before = summaries(work / "out")
+    table = fit_catalog(
+        work / "list.csv", work / "out", time_limit=0.2 * u.s, **OPTIONS | {"model": "epl"}
+    )
+    assert all("time limit" in message for message in table["message"])
+    assert summaries(work / "out") == before
+    assert list(
+        fit_catalog(work / "list.csv", work / "out", time_limit=0.2, **OPTIONS)["status"]
+    ) == ["ok", "ok"]
+
+
+@pytest.mark.parametrize("blow", ["worker", signal.SIGKILL, signal.SIGINT])
+def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finished, blow):
+    shutil.rmtree(work / "out/=<b>$x&")
+    before = stamps(work / "out")
+    with subprocess.Popen(
+        command(work, "--workers", "1"), stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+    ) as run:
+        (worker,) = wait_for(lambda: fitting_processes(run.pid))
+        worker.kill() if blow == "worker" else run.send_signal(blow)
+        assert run.wait(60) == {"worker": 1, signal.SIGKILL: -9, signal.SIGINT: 130}[blow]
+    wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
+    assert stamps(work / "out") == before
+    if blow != signal.SIGKILL:
+        table = QTable.read(work / "out/results.ecsv")
+        assert list(table["status"]) == ["ok", "failed"]
+        assert ("worker died" if blow == "worker" else "interrupted") in table["message"][1]
+    (work / "out/.partial-left").mkdir()
+    assert list(fit_catalog(work / "list.csv", work / "out", **OPTIONS)["status"]) == ["ok", "ok"]
+    assert stamps(work / "out")["0047"] == before["0047"]
+    assert summaries(work / "out") == summaries(finished / "out")
+    assert not list((work / "out").glob(".*"))
+
+
+def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(work, finished, quad):
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        pids = client.run(lambda: __import__("os").getpid()).values()
+        with subprocess.Popen(
+            command(work, "--scheduler", cluster.scheduler_address, "-q", output="new")
+        ) as run:
+            psutil.Process(
+                wait_for(lambda: [pid for pid in pids if fitting_processes(pid)])[0]
+            ).kill()
+            assert run.wait(180) == 0
+        assert summaries(work / "new") == summaries(finished / "out")
+        before = stamps(work / "new")
+        assert list(
+            fit_catalog(work / "list.csv", work / "new", client=client, **OPTIONS)["status"]
+        ) == ["ok", "ok"]
+        assert stamps(work / "new") == before
+        result = scenes.fit(quad)
+        there, here = (
+            result.monte_carlo(5, executor=e, progress=False).parameters for e in (client, None)
+        )
+        assert np.array_equal(there, here)
+
+
+def test_a_disk_that_fills_up_is_a_clear_error_and_spoils_nothing(work, monkeypatch):
+    """A limit on the size of files stands in for a full disk, before the run and during it."""
+    resource = pytest.importorskip("resource")
+    before = {path: path.read_bytes() for path in (work / "out").rglob("*") if path.is_file()}
+    scenes.write_lens(work / "0.fits", scenes.quad(SIE(0.9, 0.25, 0.6), shape=34, noise=0.05))
+    for from_the_start in (True, False):
+        small = (100_000, 100_000)
+        limit = (
+            (lambda small=small: resource.setrlimit(resource.RLIMIT_FSIZE, small))
+            if from_the_start
+            else None
+        )
+        with subprocess.Popen(
+            command(work, "-q"), stderr=subprocess.PIPE, text=True, preexec_fn=limit
+        ) as run:
+            if not from_the_start:
+                wait_for(lambda run=run: fitting_processes(run.pid))[0].rlimit(
+                    resource.RLIMIT_FSIZE, small
+                )
+            (line,) = run.stderr.read().splitlines()
+        assert run.returncode == 2
+        assert "Cannot write in" in line
+        assert {
+            path: path.read_bytes() for path in (work / "out").rglob("*") if path.is_file()
+        } == before
+
+
+def test_a_read_only_folder_is_a_clear_error(work, monkeypatch):
+    def refuse(*args, **kwargs):  # permissions do not bind the superuser
+        raise OSError(30, "Read-only file system")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    with pytest.raises(OSError, match=r"Cannot write in .*out: Read-only"):
+        fit_catalog(work / "list.csv", work / "out", **OPTIONS)
+
+
+def test_the_gallery_shows_doubtful_lenses_first_and_is_split_into_pages(finished, tmp_path):
+    good = summaries(finished / "out")["0047"] | {"status": "ok"}
+    rows = [good | {"name": f"lens{i}"} for i in range(2500)]
+    rows[2400] |= {"reliable": False, "flags": ["rival solution"]}
+    write_gallery([*rows, {"name": "last", "status": "failed", "message": "<why>"}], tmp_path)
+    page = (tmp_path / "index.html").read_text()
+    assert page.index("&lt;why&gt;") < page.index(">lens2400<") < page.index(">lens0<")
+    assert [path.read_text().count("<article") for path in sorted(tmp_path.iterdir())] == [
+        1000,
+        501,
+        1000,
+    ]
+    write_gallery(rows[:5], tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_the_output_of_version_1_counts_as_done(tmp_path):
+    shutil.copytree(STORED / "batch-v1", tmp_path, dirs_exist_ok=True)
+    for name in ("fit.fits", "fit.png", "thumbnail.png"):
+        (tmp_path / "out/a" / name).write_text("only their presence is checked")
+    stored = QTable.read(tmp_path / "out/results.ecsv")
+    table = fit_catalog(tmp_path / "list.csv", tmp_path / "out", time_limit=0.01, **OPTIONS)
+    assert (table["status"][0], table["einstein_radius"][0]) == ("ok", stored["einstein_radius"][0])
