@@ -6,12 +6,13 @@ import copy
 from typing import Any, Self
 
 import numpy as np
-from astropy.modeling.core import FittableModel, Model
+from astropy.modeling.core import Model
 from astropy.modeling.parameters import Parameter
 
 from .._utils.values import Array, arcsec
 from ..imaging.frame import lattice_indices
 from ..mass.deflector import Deflector
+from ..mass.named import NamedParameters
 
 
 class _Tie:
@@ -24,18 +25,15 @@ class _Tie:
         return self.function(wrapper.lens)
 
 
-class _LensWrapper(FittableModel):
+class _LensWrapper(NamedParameters):
     """A model with the parameters of a lens, under the same names."""
 
     n_inputs = 2
-    _input_units_allow_dimensionless = True
 
     def __init__(self, lens: Model, name: str | None = None) -> None:
         self._deflector, self._lens = Deflector(lens), lens.copy()
-        self._parameters_ = {}
-        for key in lens.param_names:
-            given = getattr(lens, key)
-            self._parameters_[key] = Parameter(
+        parameters = [
+            Parameter(
                 key,
                 default=given.value,
                 unit=given.unit,
@@ -43,12 +41,10 @@ class _LensWrapper(FittableModel):
                 bounds=given.bounds,
                 tied=_Tie(given.tied) if given.tied else False,
             )
-        super().__init__(name=name)
-
-    @property
-    def param_names(self) -> tuple[str, ...]:
-        """The names of the lens's parameters."""
-        return self._lens.param_names
+            for key in lens.param_names
+            for given in [getattr(lens, key)]
+        ]
+        super().__init__(parameters, name)
 
     @property
     def lens(self) -> Model:

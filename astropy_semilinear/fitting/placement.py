@@ -13,14 +13,16 @@ from ..source.grid import SourceGrid
 from ..source.regularization import make_prior
 from .scoring import gain_of, source_power
 
-# Trial boxes leave out these parts of the source's chi^2 on each side, the tightest first.
-_CUTS = (0.05, 0.007, 0.0003)
-# A wider box must add this part to the gain: faint, wide residue of the lens's light
-# would otherwise be bought with the resolution that the mass depends on.
-_WORTHWHILE = 0.01
-# The grid reaches beyond the box by this part of its size, and by this much more on a side
-# where the source ran into the old rim.
-_MARGIN, _GROWTH = 0.2, 0.2
+# Trial boxes, from the tightest: the part of the source's chi^2 left out on each side, and
+# the margin as a part of the box's size. The last are for the wings of a bright source,
+# which bias the mass by many sigma if they are cut.
+_BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
+_ROUGH_BOXES = 3
+# A wider box must add this much log evidence; during the search, this part of the gain,
+# or faint and wide residue of the lens's light would lead a candidate astray.
+_WORTHWHILE, _ROUGH_WORTHWHILE = 3.0, 0.01
+# The margin is wider by this much on a side where the source ran into the old rim.
+_GROWTH = 0.2
 # Pixels along the side of a square grid: enough to see a shape, the number aimed at, and
 # few enough to be quick.
 _LEAST_SIDE, _USUAL_SIDE, MOST_SIDE = 16, 26, 40
@@ -29,14 +31,17 @@ _LEAST_SIDE, _USUAL_SIDE, MOST_SIDE = 16, 26, 40
 _FINEST, _COARSEST, _RAYS_PER_PIXEL = 0.3, 0.55, 1.2
 
 
-def _grid(solution: Solution, power: Array, cut: float, pixels: Pixels, most: int) -> SourceGrid:
+def _grid(
+    solution: Solution, power: Array, box: tuple[float, float], pixels: Pixels, most: int
+) -> SourceGrid:
+    cut, room = box
     old, observation = solution.problem.grid, pixels.observation
     points = np.array([old.x, old.y]) + solution.system.lens.shift[:, None]
     low, high = np.transpose(
         [np.quantile(c, [cut, 1 - cut], weights=power, method="inverted_cdf") for c in points]
     )
     size = (high - low).max()
-    margin = _MARGIN * size + max(old.sizes[0], resolution(observation))
+    margin = room * size + max(old.sizes[0], resolution(observation))
     low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
     high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
     side = float(np.sqrt((high - low).prod()))
@@ -54,21 +59,29 @@ def _grid(solution: Solution, power: Array, cut: float, pixels: Pixels, most: in
 
 
 def place_source(
-    previous: Solution, pixels: Pixels, lens: Deflector, most: int = MOST_SIDE
+    previous: Solution, pixels: Pixels, lens: Deflector, most: int = MOST_SIDE, rough: bool = False
 ) -> Solution:
     """Return the source on a new grid, of side ``most`` at most, that fits an earlier one."""
-    power, best, strength = source_power(previous), previous, None
-    for cut in _CUTS:
-        grid = _grid(previous, power, cut, pixels, most)
-        if best is not previous and np.allclose(grid._bounds(), best.problem.grid._bounds()):
+    power, best, strength, setbacks = source_power(previous), None, None, 0
+    for box in _BOXES[:_ROUGH_BOXES] if rough else _BOXES:
+        grid = _grid(previous, power, box, pixels, most)
+        if best is not None and np.allclose(grid._bounds(), best.problem.grid._bounds()):
             continue
         system = System(Problem(pixels, grid, make_prior("adaptive", grid)), lens)
         plain = by_evidence(system, strength, precision=0.3)
         trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
-        # Until the pixels have to grow, a wider box costs only time.
-        costs = best is not previous and grid.pixel_scale > 1.05 * best.problem.grid.sizes[0]
-        if best is previous or gain_of(trial) > gain_of(best) + (
-            _WORTHWHILE * abs(gain_of(best)) if costs else -2
-        ):
-            best = trial
+        if best is not None:
+            needed = _ROUGH_WORTHWHILE * abs(gain_of(best)) if rough else _WORTHWHILE
+            # Until the pixels have to grow, a wider box costs only time.
+            free = (
+                grid.pixel_scale < 1.05 * best.problem.grid.sizes[0]
+                and box in _BOXES[:_ROUGH_BOXES]
+            )
+            if gain_of(trial) - gain_of(best) < (-_WORTHWHILE if free else needed):
+                setbacks += 1
+                if setbacks == 2:
+                    break
+                continue
+        best = trial
+    assert best is not None
     return best

@@ -62,7 +62,9 @@ def _refine(candidate: Candidate, pixels: Pixels, search: Search) -> Candidate:
             solution = by_evidence(system, solution.strength, precision=0.3)
         else:
             point = np.append(point[:-2], [0.0, 0.0])
-            solution = place_source(solution, pixels, search.coordinates.deflector(point), side)
+            solution = place_source(
+                solution, pixels, search.coordinates.deflector(point), side, rough=True
+            )
         objective = search.objective(
             solution.problem, solution.strength, candidate.radius, candidate.gain
         )

@@ -12,7 +12,9 @@ from .objective import Objective
 # The surface is measured this many sigma from the minimum: across the small ripples that
 # a pixelized source leaves, and within the range that the errors describe.
 _PROBE_SIGMAS = 2.0
-# Nor is it measured more than one natural step away, or so close that rounding rules.
+# An image without noise is probed as if its residuals were this part of sigma.
+_LEAST_SCATTER = 0.1
+# The surface is never measured more than one natural step away, or so close that rounding rules.
 _STEP_RANGE = (1e-5, 1.0)
 # A direction is unconstrained if its error exceeds this many natural steps,
 _UNCONSTRAINED_STEPS = 30.0
@@ -47,6 +49,9 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
     sigmas = axes[:, firm] / np.sqrt(sizes[firm])
     limits = objective.coordinates
+    # The steps follow the scatter that the data show, so that rescaling sigma rescales the
+    # errors and changes nothing else.
+    scatter = max(float(np.std(linear.solution.residuals)), _LEAST_SCATTER)
 
     def sample(step: Array) -> tuple[float, Array, float]:
         if ((point + step < limits.lower) | (point + step > limits.upper)).any():
@@ -57,7 +62,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     bends, slopes = np.eye(firm.sum()), np.zeros(firm.sum())
     for index, sigma in enumerate(sigmas.T):
         length = np.linalg.norm(sigma)
-        reach = np.clip(_PROBE_SIGMAS * length, *_STEP_RANGE) / length
+        reach = np.clip(_PROBE_SIGMAS * scatter * length, *_STEP_RANGE) / length
         above, below = sample(reach * sigma), sample(-reach * sigma)
         if span := reach * (above[0] + below[0]):
             bends[index] = (above[1] - below[1]) @ sigmas / span

@@ -8,20 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from .._utils.errors import import_extra
 from .._utils.values import Array
+from ..imaging.frame import Frame
 from ..mass.conventions import known_components
 from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
-from ..source.raster import raster
 from .atomic import atomic_path, refuse_existing
 
 if TYPE_CHECKING:
     from ..fitting.result import LensFit
 
 _NAME = "coolest"
+# The source is drawn on pixels this many times finer than its own.
+_SOURCE_REFINEMENT = 4
 
 
 def _east_of_north(theta: float) -> float:
@@ -78,6 +81,27 @@ class _Images:
         return grid
 
 
+def _upright(image: Array, frame: Frame) -> tuple[Array, Array]:
+    """Return an image with north up, from the nearest pixels, and its first pixel's (x, y).
+
+    COOLEST has no rotated images. Mirroring and right angles are exact.
+    """
+    scale, last = frame.pixel_scale, np.array(image.shape[::-1]) - 1
+    anchor = np.array(frame.to_arcsec(*last // 2))
+    corners = np.array(
+        frame.to_arcsec(np.array([0, 1, 0, 1]) * last[0], np.array([0, 0, 1, 1]) * last[1])
+    )
+    steps = np.rint((corners - anchor[:, None]) / scale)
+    x, y = np.meshgrid(
+        *(a + np.arange(s.min(), s.max() + 1) * scale for a, s in zip(anchor, steps))
+    )
+    column, row = frame.to_pixel(x, y)
+    turned = ndimage.map_coordinates(
+        image, [row, column], order=0, mode="grid-constant", cval=np.nan
+    )
+    return turned, np.array([x[0, 0], y[0, 0]])
+
+
 def _document(
     result: LensFit, images: _Images, z_lens: float | None, z_source: float | None
 ) -> Any:
@@ -86,31 +110,32 @@ def _document(
     parts = known_components(result.lens, (SIE, EPL, ExternalShear), "COOLEST")
     entities = [_mass_entity(api, *part, index, z_lens) for index, part in enumerate(parts)]
     source = api.Galaxy("source", z_source, light_model=api.LightModel("PixelatedRegularGrid"))
-    grid, pixels = raster(inversion.grid, np.asarray(inversion.source))
-    corner = np.array(grid.center) - (np.array(grid.shape[::-1]) - 1) / 2 * grid.pixel_scale
-    images.place(
-        source.light_model[0].parameters["pixels"], "source", pixels, corner, grid.pixel_scale
-    )
+    # The coolest package evaluates a grid rightly only if it spans the same range in x and y.
+    grid, bounds = inversion.grid, inversion.grid._bounds()
+    pixel, rim = float(grid.sizes.min()) / _SOURCE_REFINEMENT, grid.sizes.max()
+    axis = np.arange(min(bounds) - rim, max(bounds) + rim, pixel)
+    pixels = grid.evaluate(inversion.source, *np.meshgrid(axis, axis))
+    images.place(source.light_model[0].parameters["pixels"], "source", pixels, axis[[0, 0]], pixel)
 
     frame, scale = observation._frame, observation.pixel_scale
-    data, instrument = api.Observation(), api.Instrument(scale)
-    if np.allclose(frame.matrix / scale, np.eye(2), atol=1e-3):  # it has no rotated images
-        first, fine = frame.to_arcsec(0, 0), scale / observation.psf_oversampling
-        arcs = np.where(observation.fitted, observation.data - inversion.lens_light_image, 0)
-        noise = np.where(observation.fitted, observation.noise, np.nan)
-        noise_map = images.place(
-            api.PixelatedRegularGrid(), "noise", noise, first, scale, 1e8 * np.nanmax(noise)
-        )
-        data = api.Observation(
-            images.place(api.PixelatedRegularGrid(), "data", arcs, first, scale),
-            noise=api.NoiseMap(noise_map),
-        )
-        side = max(observation.psf.shape)
-        psf = np.pad(observation.psf, [((side - n) // 2,) * 2 for n in observation.psf.shape])
-        kernel = images.place(
-            api.PixelatedRegularGrid(), "psf", psf, [-(side // 2) * fine] * 2, fine
-        )
-        instrument = api.Instrument(scale, psf=api.PixelatedPSF(kernel))
+    arcs = observation.data - inversion.lens_light_image
+    noise = np.where(observation.fitted, observation.noise, np.nan)
+    (arcs, corner), (noise, _) = (_upright(image, frame) for image in (arcs, noise))
+    noise_map = images.place(
+        api.PixelatedRegularGrid(), "noise", noise, corner, scale, 1e8 * np.nanmax(noise)
+    )
+    pixels = images.place(
+        api.PixelatedRegularGrid(), "data", np.where(np.isfinite(noise), arcs, 0), corner, scale
+    )
+    data = api.Observation(pixels, noise=api.NoiseMap(noise_map))
+    side = max(observation.psf.shape)
+    psf = np.pad(observation.psf, [((side - n) // 2,) * 2 for n in observation.psf.shape])
+    psf_frame = Frame(frame.matrix / observation.psf_oversampling, np.full(2, side // 2))
+    psf, corner = _upright(psf, psf_frame)
+    kernel = images.place(
+        api.PixelatedRegularGrid(), "psf", psf / np.nansum(psf), corner, psf_frame.pixel_scale
+    )
+    instrument = api.Instrument(scale, psf=api.PixelatedPSF(kernel))
     sky = () if frame.sky is None else frame.sky.to_string("hmsdms", precision=6).split()
     standard = import_extra("coolest.template.standard", "Export to COOLEST")
     return standard.COOLEST(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.modeling.core import FittableModel, Model
+from astropy.modeling.core import Model
 from astropy.modeling.parameters import Parameter
 from scipy import ndimage
 
@@ -17,6 +17,7 @@ from .._utils.values import Array, arcsec
 from ..imaging.frame import Frame
 from ..mass.deflector import summands
 from ..mass.isothermal import NIE, SIE
+from ..mass.named import NamedParameters
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
 
@@ -48,7 +49,7 @@ def describe(lens: Model) -> list[dict[str, Any]]:
     ]
 
 
-class StoredDeflection(FittableModel):
+class StoredDeflection(NamedParameters):
     """Stands in for a model whose class is not at hand: its names, values and deflection map."""
 
     n_inputs = n_outputs = 2
@@ -56,13 +57,7 @@ class StoredDeflection(FittableModel):
     def __init__(self, values: dict[str, Any], deflection: Array | None, frame: Frame) -> None:
         self._deflection, self._frame = deflection, frame
         self._stored = [float(np.asarray(value)) for value in values.values()]
-        self._parameters_ = {key: Parameter(key, default=value) for key, value in values.items()}
-        super().__init__()
-
-    @property
-    def param_names(self) -> tuple[str, ...]:
-        """The parameters of the original model."""
-        return tuple(self._parameters_)
+        super().__init__([Parameter(key, default=value) for key, value in values.items()])
 
     def evaluate(self, x: Any, y: Any, *parameters: Any) -> tuple[Array, ...]:
         """Return the interpolated deflection, in arcseconds."""

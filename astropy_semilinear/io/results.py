@@ -22,7 +22,7 @@ from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation
 from ..imaging.reading import open_fits
-from ..inversion.result import Inversion
+from ..inversion.result import Inversion, Measurement
 from ..mass.deflector import Deflector, summands
 from ..source.adaptive import AdaptiveGrid
 from ..source.grid import SourceGrid
@@ -311,7 +311,7 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Le
     slopes = np.reshape(
         [pixels[f"slope_{i}"] for i in range(len(names))], (len(names), grid.n_pixels)
     )
-    return LensFit(
+    result = LensFit(
         lens,
         inversion,
         given,
@@ -330,3 +330,7 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Le
         slopes.T,
         version,
     )
+    # Without its class, a user's model could not be measured again.
+    radius, error = (record["summary"][key] for key in ("einstein_radius", "einstein_radius_err"))
+    result.__dict__["_einstein_radius"] = Measurement(radius, np.inf if error is None else error)
+    return result

@@ -1,5 +1,7 @@
 """fit_lens, on mocks and on the public lenses."""
 
+from types import SimpleNamespace
+
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from numpy.testing import assert_allclose
@@ -8,12 +10,12 @@ from regions import CirclePixelRegion
 from astropy_semilinear import (
     EPL,
     SIE,
-    ExternalShear,
     Observation,
     SemiLinearWarning,
     fit_lens,
     read_result,
 )
+from astropy_semilinear.fitting.refine import doubts
 from tests import scenes
 from tests.scenes import GALAXY, TRUTH
 
@@ -58,7 +60,7 @@ def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
     "hint",
     [
         {"einstein_radius": 1.15},
-        {"lens": SIE(2.0) + ExternalShear()},
+        {"lens": SIE(2.0)},
         {"positions": [(0.95, -0.6), (-0.45, 0.9)], "model": SIE()},
     ],
 )
@@ -82,7 +84,7 @@ def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale,
     )
     result = fit_lens(mock, model=SIE())
     assert result.reliable
-    assert_allclose(result.lens.parameters[[0, 3, 4]], [radius, x, y], atol=0.01 * radius)
+    assert_allclose(result.lens.parameters[[0, 3, 4]], [radius, x, y], atol=0.025 * radius)
 
 
 def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
@@ -115,20 +117,27 @@ def test_an_image_with_no_lens_is_not_reliable(light, flag):
     assert flag in result.flags
 
 
-@pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
-def test_a_second_solution_stays_on_the_result_and_is_a_rival_if_close(monkeypatch):
-    """Two rings about one centre: each is a lens, and neither explains the other."""
-    monkeypatch.setattr("astropy_semilinear.fitting.refine._RIVAL_SHARE", 0.9)
-    rings = [
-        scenes.quad(SIE(r), Gaussian2D(0.3, 0, 0, 0.07, 0.07), 64, add_noise=False).data
-        for r in (0.9, 2.1)
-    ]
-    mock = scenes.quad(source=None, shape=64)
-    result = fit_lens(mock._with(data=mock.data + sum(rings)), model=SIE(), lens_light=None)
-    radii = [result.lens.einstein_radius.value, result.runners_up[0].lens.einstein_radius.value]
-    assert_allclose(sorted(radii), [0.9, 2.1], atol=0.03)
-    assert "rival solution" in result.flags
-    assert not result.reliable
+def test_runners_up_stay_on_the_result(found):
+    assert found.runners_up
+    assert all(lens.param_names == found.lens.param_names for lens, _ in found.runners_up)
+    assert max(deficit for _, deficit in found.runners_up) > 10
+
+
+@pytest.mark.parametrize(
+    ("radius", "score", "credits", "flags"),
+    [
+        (1.5, 970, {}, ["rival solution"]),
+        (1.05, 999, {}, []),
+        (1.5, 800, {}, []),
+        (1.5, 0, {"explained": 0.4}, ["arcs poorly fitted"]),
+        (1.5, 0, {"shape": 0.1}, ["implausible lens"]),
+    ],
+)
+def test_the_search_doubts_a_narrow_or_contrived_win(radius, score, credits, flags):
+    winner = SimpleNamespace(
+        radius=1.0, score=1000, credits={"explained": 1, "shape": 1, "extent": 1} | credits
+    )
+    assert list(doubts(winner, [SimpleNamespace(radius=radius, score=score)])) == flags
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_doubling_sigma_doubles_the_errors(quad):
         scenes.fit(quad._with(noise=quad.noise * k), grid=grid, regularization=None, subsampling=4)
         for k in (1, 2)
     )
-    assert_allclose(np.array(twice.lens.stds.stds) / once.lens.stds.stds, 2, rtol=0.04)
+    assert_allclose(np.array(twice.lens.stds.stds) / once.lens.stds.stds, 2, rtol=0.01)
     assert_allclose(twice.inversion.source_error / once.inversion.source_error, 2, rtol=1e-3)
 
 
@@ -115,7 +115,7 @@ def test_dispersion_and_mass_carry_the_error_of_the_einstein_radius(quad_fit):
     assert u.isclose(above - sigma.value, sigma.error, rtol=1e-2)
     length = cosmology.angular_diameter_distance(0.3) * np.radians(radius.value / 3600)
     assert u.isclose(mass.value, np.pi * sigma.value**2 * length / constants.G)
-    assert mass.error / mass.value == pytest.approx(2 * radius.std / radius.value)
+    assert float(mass.error / mass.value) == pytest.approx(2 * radius.std / radius.value)
 
 
 def test_monte_carlo_errors_match_and_are_the_same_on_any_executor(quad, capsys):

@@ -161,7 +161,7 @@ def test_a_class_named_in_a_file_is_never_imported(saved):
 def test_the_file_of_format_version_1_opens(tmp_path):
     old = read_result(shutil.copy(STORED / "result-v1.fits.gz", tmp_path))
     stored = json.loads((STORED / "summary-v1.json").read_text())
-    assert {key: old.summary()[key] for key in stored} == pytest.approx(stored)
+    assert {key: old.summary()[key] for key in stored} == stored
     assert np.nansum(old.inversion.residuals**2) == pytest.approx(old.inversion.chi2)
     assert_allclose(
         np.sqrt(old.inversion.covariance.diagonal()),
@@ -211,8 +211,10 @@ def test_coolest_loads_an_export_and_computes_the_same_lens_and_source(
     )
     ours = np.asarray(fit.inversion.source).ravel()
     theirs = light.evaluate_surface_brightness(grid.x, grid.y)
-    assert_allclose(theirs / theirs.max(), ours / ours.max(), atol=1e-3)
-    assert (tmp_path / "out/coolest_data.fits").exists() == upright
+    assert_allclose(theirs, ours, atol=0.1 * ours.max())  # it rounds the kinks at our nodes
+    data = fits.getdata(tmp_path / "out/coolest_data.fits")
+    arcs = (fit.observation.data - fit.inversion.lens_light_image)[fit.observation.fitted]
+    assert data.sum() == pytest.approx(arcs.sum(), rel=1e-12 if upright else 0.1)
     with pytest.raises(FileExistsError):
         fit.write_coolest(tmp_path / "out")
 
