@@ -156,8 +156,8 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
     fitted, unit = observation.fitted, str(observation.unit or "")
     *image_axes, source_axes, text_axes = figure.subplots(2, 3).flat
     x, y = observation.x[fitted], observation.y[fitted]
-    for axes, (image, *style) in zip(image_axes, _panels(result)):
-        _show(axes, image, observation._frame, *style)
+    for axes, panel in zip(image_axes, _panels(result)):
+        _show(axes, panel[0], observation._frame, *panel[1:])
         _frame_view(axes, x, y, observation.pixel_scale)
     _draw_curves(image_axes[2], critical_curves(result.lens), "critical curve")
     _draw_source(source_axes, inversion, unit)

@@ -125,7 +125,7 @@ class Objective:
 
     def value(self, point: Array) -> float:
         """Return G, with tilt and priors."""
-        return self.solution(point).merit + self.tilt @ point + self.prior_penalty(point)
+        return self.solution(point).merit + float(self.tilt @ point) + self.prior_penalty(point)
 
     def linearize(self, point: Array) -> Linearization:
         """Return the derivatives of G alone."""

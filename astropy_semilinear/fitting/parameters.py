@@ -136,7 +136,7 @@ class Coordinates:
         self._radius: tuple[int, float] | None = None
         for i, (model, name) in enumerate(self.owners):
             if model is main_component(parameters.lens) and name == "einstein_radius":
-                self._radius = i, self.scales[i] / _factor(model.einstein_radius, u.arcsec)
+                self._radius = i, self.scales[i] / _factor(getattr(model, name), u.arcsec)
         self.lower, self.upper = lower / self.scales, upper / self.scales
         self.start = self.of(parameters.start)
 

@@ -65,7 +65,7 @@ class Scene:
     ) -> tuple[Pixels, Array] | None:
         """Return binned pixels within a radius and their residuals; None if there are too few."""
         light = self.light
-        images = light.images if isinstance(light, LightImages) else ()
+        images = list(light.images) if isinstance(light, LightImages) else []
         observation, (residuals, galaxy, *images) = coarse_copy(
             self.floored(roughness),
             self.center,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.table import QTable
+from astropy.table import Column, QTable
 
 #: The version of the set of entries, as it is stored in summary.json.
 FORMAT_VERSION = 1
@@ -94,5 +94,5 @@ class Summary(dict[str, Any]):
         for key, value in self.items():
             value = "; ".join(value) if isinstance(value, list) else value
             value = (np.inf if key.endswith("_err") else np.nan) if value is None else value
-            table[key] = [value] if unit_of(key) is None else [value] * unit_of(key)
+            table[key] = Column([value], unit=unit_of(key))
         return table

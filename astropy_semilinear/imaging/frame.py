@@ -135,9 +135,9 @@ def pixel_position(center: Any, frame: Frame, wcs: Any) -> Array:
             raise ValueError("center is a sky position, but the image has no WCS.")
         center = wcs.world_to_pixel(center)
     center = getattr(center, "xy", center)
-    if not np.iterable(center) or len(center) != 2:
+    if not isinstance(center, list | tuple | np.ndarray) or len(center) != 2:
         raise ValueError(f"center must be (column, row) or a SkyCoord, not {center!r}.")
-    if getattr(center[0], "unit", u.one).is_equivalent(u.arcsec):
+    if isinstance(center[0], u.Quantity) and center[0].unit.is_equivalent(u.arcsec):
         center = frame.to_pixel(*arcsec(center, "center"))
     position = in_unit(center, u.pix, "center")
     if position.shape != (2,) or not np.isfinite(position).all():

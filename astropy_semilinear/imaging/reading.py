@@ -104,8 +104,8 @@ def _choose(hdus: fits.HDUList, path: Path, key: Any, roles: tuple[str, ...]) ->
                 return hdus[key]
         except (KeyError, IndexError):
             pass
-        names = ", ".join(_label(hdu, hdus) for hdu in images)
-        raise ValueError(f"{path} has no image HDU {key!r}. Its images are: {names}.")
+        listed = ", ".join(_label(hdu, hdus) for hdu in images)
+        raise ValueError(f"{path} has no image HDU {key!r}. Its images are: {listed}.")
     choices = ([h for h in images if _band_and_role(h)[1] == role] for role in (*roles, None))
     found = next(filter(None, choices), images)
     if len(found) > 1:

@@ -189,7 +189,8 @@ def read_catalog(catalog: Any) -> list[Entry]:
     else:
         path = Path(catalog).expanduser()
         rows, folder = _file_rows(path), path.absolute().parent
-    entries, seen = [], {}
+    entries = []
+    seen: dict[str, str] = {}
     for where, row in rows:
         name = row.get("name", "")
         _check_name(name, where)

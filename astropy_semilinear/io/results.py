@@ -12,6 +12,7 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from regions import Regions
 from scipy import sparse
 
@@ -154,8 +155,7 @@ def _hdus(result: LensFit) -> fits.HDUList:
         "REGULARIZATION": {"term": rows.row, "pixel": rows.col, "weight": rows.data},
     }
     hdus += [
-        fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)), name=name)
-        for name, columns in tables.items()
+        fits.BinTableHDU(Table(columns).as_array(), name=name) for name, columns in tables.items()
     ]
     record = {
         "summary": summary,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,23 @@ from .._utils.values import Array, arcsec, in_unit
 
 # Flatter than this is no galaxy, and the series for the deflection converge slowly.
 MAX_ELLIP = 0.95
+# Step of central differences: near the cube root of the rounding error.
+STEP = 1e-5
+
+
+def numerical_hessian(deflection: Callable[[Array, Array], Any], x: Array, y: Array) -> Array:
+    """Return a deflection's derivative by x and by y, from central differences."""
+    steps = ((STEP, 0.0), (0.0, STEP))
+    pairs = [(deflection(x + dx, y + dy), deflection(x - dx, y - dy)) for dx, dy in steps]
+    return np.array([np.subtract(*pair) for pair in pairs]) / (2 * STEP)
 
 
 class MassModel(FittableModel):
     """Base class of the mass models: (x, y) in, the deflection out, all in arcseconds.
 
     A subclass declares its parameters, their units in ``parameter_units``, and two pure
-    functions of plain numbers, `deflection` and `derivatives`.
+    functions of plain numbers, `deflection` and `derivatives`. Parameters called ``x_0``
+    and ``y_0`` must be its centre.
     """
 
     n_inputs = 2
@@ -42,6 +53,8 @@ class MassModel(FittableModel):
     @classmethod
     def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
         """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        if "x_0" not in cls.param_names or "y_0" not in cls.param_names:
+            return numerical_hessian(lambda x, y: cls.deflection(x, y, *parameters), x, y)
         center = [cls.param_names.index("x_0"), cls.param_names.index("y_0")]
         return -cls.derivatives(x, y, *parameters)[center]
 

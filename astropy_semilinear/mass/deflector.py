@@ -12,10 +12,7 @@ from astropy import units as u
 from astropy.modeling.core import CompoundModel, Model
 
 from .._utils.values import Array, arcsec, in_unit
-from .base import MassModel
-
-# Step of central differences: near the cube root of the rounding error.
-_STEP = 1e-5
+from .base import STEP, MassModel, numerical_hessian
 
 
 def summands(lens: Model) -> Iterator[Model]:
@@ -96,18 +93,13 @@ class _ForeignTerm:
             for row, pair in zip(result, model.fit_deriv(x, y, *values)):
                 row[0], row[1] = pair
         else:
-            for row, step in zip(result, np.diag(_STEP * np.maximum(np.abs(values), 0.1))):
+            for row, step in zip(result, np.diag(STEP * np.maximum(np.abs(values), 0.1))):
                 above, below = (self.at(values + s).deflection(x, y) for s in (step, -step))
                 row[:] = np.subtract(above, below) / (2 * step.sum())
         return np.nan_to_num(result, posinf=0.0, neginf=0.0)
 
     def hessian(self, x: Array, y: Array) -> Array:
-        return np.array(
-            [
-                np.subtract(self.deflection(x + dx, y + dy), self.deflection(x - dx, y - dy))
-                for dx, dy in ((_STEP, 0.0), (0.0, _STEP))
-            ]
-        ) / (2 * _STEP)
+        return numerical_hessian(self.deflection, x, y)
 
 
 class _Shift:
