@@ -225,9 +225,9 @@ def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -
     side = MOST_SIDE if winner.score > _HOPELESS_SCORE else _HOPELESS_SIDE
     lens = coordinates.parameters.at(free)
     grid = request.grid or place_source(winner.solution, pixels, lens, side).problem.grid
-    # A prior that follows the source must move with it, or it would hold the mass in place.
-    shift = request.grid is None and options.adaptive
-    minimum = fit_mass(pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, shift)
+    minimum = fit_mass(
+        pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, focused=True
+    )
 
     runners_up = [
         RunnerUp(

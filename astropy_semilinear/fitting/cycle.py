@@ -7,18 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._utils.values import Array
-from ..inversion.options import Options, solve_at
-from ..inversion.problem import Pixels, Problem, Solution, System
-from ..source.grid import SourceGrid
+from ..inversion.options import Options
+from ..inversion.problem import Pixels, Problem, Solution
 from ..source.pixelization import Pixelization
+from .anchor import Anchor
 from .descent import Descent, Outcome, descend
 from .objective import Objective, Priors
 from .parameters import Coordinates, FreeParameters
 from .uncertainties import Surface, measure_surface
 
-# Descents with the strength chosen anew. They stop once its log changes by less than
-# _SETTLED, or the mass has moved by less than _STILL natural steps.
-_MOST_ROUNDS, _SETTLED, _STILL = 4, 0.2, 0.1
+# Descents with strength and anchor set anew; they stop once the mass moves by less than
+# _STILL natural steps.
+_MOST_ROUNDS, _STILL = 4, 0.3
+# A descent that another will follow need only come within this much chi^2 of its minimum.
+_ROUGH = 1.0
 # The surface is measured again if the determinant moves the minimum by more sigma than this.
 _REMEASURE_SIGMAS = 3.0
 
@@ -44,9 +46,8 @@ def _toward_evidence(
 ) -> tuple[Outcome, Surface]:
     """Move from a minimum of G to the peak of the evidence, and measure the surface there.
 
-    G alone rewards a lens that shrinks the source, because a small source costs less
-    regularization. The evidence's determinant takes that reward back. It is all but
-    linear across the errors, so its measured slope is enough.
+    The two differ by the evidence's determinant. That is all but linear across the errors,
+    so its measured slope is enough.
     """
     surface = measure_surface(objective, outcome.point)
     for _ in range(_MOST_ROUNDS if objective.strength and outcome.converged else 0):
@@ -66,36 +67,37 @@ def mass_cycle(
     options: Options,
     descent: Descent,
     priors: Priors | None = None,
+    focused: bool = False,
 ) -> Minimum:
-    """Fit the mass on one grid, choosing the strength anew until it has settled."""
-    point, strength, n_evaluations = start, 0.0, 0
+    """Fit the mass on one grid, choosing the strength anew until it has settled.
+
+    Unless the start is known to be ``focused``, the first descent is on the fixed grid:
+    until the arcs meet, there is no source for an `Anchor` to hold.
+    """
+    point, n_evaluations = start, 0
     tuned = options.solve(problem, coordinates.deflector(point))
     for _ in range(_MOST_ROUNDS):
         strength = tuned.strength
-        objective = Objective(tuned.problem, coordinates, strength, options.positive, priors)
-        outcome = descend(objective, point, descent)
+        anchor = Anchor(tuned) if strength and focused else None
+        objective = Objective(
+            tuned.problem, coordinates, strength, options.positive, priors, anchor=anchor
+        )
+        first = bool(strength) and not focused
+        outcome = descend(
+            objective, point, replace(descent, tolerance=_ROUGH) if first else descent
+        )
         moved, point = np.abs(outcome.point - point).max(initial=0), outcome.point
         n_evaluations, objective.n_evaluations = n_evaluations + objective.n_evaluations, 0
         if coordinates.capped(point):  # only polar coordinates can rest on that bound
-            polar = Coordinates(
-                coordinates.parameters, point.size > coordinates.n_free, cartesian=False
+            polar = Coordinates(coordinates.parameters, cartesian=False)
+            return mass_cycle(
+                problem, polar, polar.of(coordinates.free(point)), options, descent, priors
             )
-            start = polar.of(coordinates.free(point), coordinates.shift(point))
-            return mass_cycle(problem, polar, start, options, descent, priors)
-        if moved < _STILL or not options.tuned or not outcome.converged:
+        if not strength or not outcome.converged or (focused and moved < _STILL):
             break
-        tuned = options.solve(tuned.problem, coordinates.deflector(point), strength)
-        if not options.adaptive and abs(np.log((tuned.strength or 1) / (strength or 1))) < _SETTLED:
-            break
+        tuned, focused = options.solve(tuned.problem, coordinates.deflector(point), strength), True
     outcome, surface = _toward_evidence(objective, outcome, descent)
-    problem, shift = objective.problem, coordinates.shift(outcome.point)
-    if shift.size:
-        grid = problem.grid
-        assert isinstance(grid, SourceGrid)
-        moved_grid = SourceGrid(grid.shape, grid.pixel_scale, grid.center + shift)
-        problem = Problem(problem.pixels, moved_grid, problem.prior)
-    system = System(problem, coordinates.parameters.at(coordinates.free(outcome.point)))
-    solution = solve_at(system, strength, options.positive)
+    solution = options.solve(objective.problem, coordinates.deflector(outcome.point), strength)
     return Minimum(coordinates, outcome, solution, surface, n_evaluations + objective.n_evaluations)
 
 
@@ -107,19 +109,18 @@ def fit_mass(
     options: Options,
     descent: Descent,
     priors: Priors | None = None,
-    shift: bool = False,
+    focused: bool = False,
 ) -> Minimum:
-    """Fit the mass from given values; with ``shift``, a `SourceGrid` moves with the source."""
-    coordinates = Coordinates(parameters, shift)
+    """Fit the mass on a grid, from given values of its free parameters."""
+    coordinates = Coordinates(parameters)
     # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
     smooth = grid._interpolated()
+    problem = options.problem(pixels, smooth)
     minimum = mass_cycle(
-        options.problem(pixels, smooth), coordinates, coordinates.of(free), options, descent, priors
+        problem, coordinates, coordinates.of(free), options, descent, priors, focused
     )
-    if smooth is grid and (options.adaptive or not options.tuned):
+    if smooth is grid:
         return minimum
-    problem = minimum.solution.problem if smooth is grid else options.problem(pixels, grid)
     return replace(
-        minimum,
-        solution=options.solve(problem, parameters.at(minimum.free), minimum.solution.strength),
+        minimum, solution=options.solve(options.problem(pixels, grid), parameters.at(minimum.free))
     )

@@ -30,7 +30,8 @@ class Likelihood:
     """A picklable function from a lens's free parameters to the log evidence.
 
     All that does not depend on the mass is done once. Source and lens light are integrated
-    out, so a sampler moves in the mass alone.
+    out, so a sampler moves in the mass alone. The grid stays where it is, which biases a
+    free slope; `SemiLinearFitter` avoids that.
 
     Parameters
     ----------

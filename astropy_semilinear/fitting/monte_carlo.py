@@ -17,10 +17,10 @@ from .._utils.values import Array, count
 from ..inversion.options import Options
 from ..inversion.result import Inversion
 from ..source.pixelization import Pixelization
-from .cycle import mass_cycle
+from .cycle import fit_mass
 from .descent import Descent
 from .objective import Priors
-from .parameters import Coordinates, FreeParameters
+from .parameters import FreeParameters
 from .result import LensFit
 
 # Draws in one task, which share its set-up.
@@ -65,7 +65,7 @@ def _refit(
     seeds: list[np.random.SeedSequence],
 ) -> list[tuple[Array, Array, bool]]:
     options = Options(inversion._prior, inversion.strength, positive=inversion.positive)
-    coordinates, fits = Coordinates(FreeParameters(lens)), []
+    parameters, fits = FreeParameters(lens), []
     with serial_blas():
         solution = inversion._solution
         pixels, grid = solution.problem.pixels, inversion.grid
@@ -80,12 +80,10 @@ def _refit(
             )
             # A prior is one more measurement, and is drawn anew like the pixels.
             drawn = {key: (rng.normal(mean, sigma), sigma) for key, (mean, sigma) in priors.items()}
-            problem = options.problem(mock, grid._interpolated())
-            minimum = mass_cycle(problem, coordinates, coordinates.start, options, Descent(), drawn)
-            refit = minimum.solution
-            if problem.grid is not grid:
-                refit = options.solve(options.problem(mock, grid), refit.system.lens)
-            fits.append((minimum.free, refit.source, minimum.outcome.converged))
+            minimum = fit_mass(
+                mock, parameters, parameters.start, grid, options, Descent(), drawn, focused=True
+            )
+            fits.append((minimum.free, minimum.solution.source, minimum.outcome.converged))
     return fits
 
 

@@ -13,6 +13,7 @@ from .._utils.values import Array
 from ..inversion.blocks import Workspace
 from ..inversion.options import solve_at
 from ..inversion.problem import Problem, Solution, System
+from .anchor import Anchor
 from .parameters import Coordinates
 
 # Pixels differentiated at a time, so that the temporary arrays stay in the cache.
@@ -100,6 +101,7 @@ class Objective:
         positive: bool = False,
         priors: Priors | None = None,
         workspace: Workspace | None = None,
+        anchor: Anchor | None = None,
     ) -> None:
         self.problem, self.coordinates = problem, coordinates
         self.strength, self.positive = strength, positive
@@ -108,13 +110,16 @@ class Objective:
         self.prior_mean, sigmas = np.reshape(known, (-1, 2)).T / coordinates.scales
         self.prior_precision = sigmas**-2.0
         self.workspace = workspace or Workspace()
-        self.n_evaluations = 0
+        self.anchor, self.n_evaluations = anchor, 0
         self._last: tuple[bytes, Solution] | None = None
 
     def solution(self, point: Array) -> Solution:
         """Return the solution at a point. It is valid until another is asked for."""
         if self._last is None or self._last[0] != point.tobytes():
-            system = System(self.problem, self.coordinates.deflector(point), self.workspace)
+            lens = self.coordinates.deflector(point)
+            system = System(
+                self.problem, self.anchor.warp(lens) if self.anchor else lens, self.workspace
+            )
             self._last = point.tobytes(), solve_at(system, self.strength, self.positive)
             self.n_evaluations += 1
         return self._last[1]
@@ -129,7 +134,10 @@ class Objective:
 
     def linearize(self, point: Array) -> Linearization:
         """Return the derivatives of G alone."""
-        return Linearization(self.solution(point), self.coordinates.chain(point))
+        chain = self.coordinates.chain(point)
+        if self.anchor:
+            chain = np.vstack([chain, self.anchor.chain(self.coordinates.deflector, point)])
+        return Linearization(self.solution(point), chain)
 
     def gradient(self, point: Array, linear: Linearization) -> Array:
         """Return half the gradient of `value`."""

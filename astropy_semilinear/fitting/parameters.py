@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -150,9 +149,9 @@ class Coordinates:
         step = {u.arcsec: _LENGTH_STEP * radius, u.rad: _ANGLE_STEP}.get(unit, plain)
         return step * _factor(parameter, unit)
 
-    def of(self, free: Array, shift: Any = (0.0, 0.0)) -> Array:
-        """Return the coordinates of free parameter values."""
-        values = np.append(free, shift)[: self.scales.size]
+    def of(self, free: Array) -> Array:
+        """Return the coordinates of free parameter values, with no shift."""
+        values = np.append(free, [0.0, 0.0])[: self.scales.size]
         for i, per_radian in self.pairs:
             angle = 2 * free[i + 1] / per_radian
             values[i : i + 2] = free[i] * np.cos(angle), free[i] * np.sin(angle)

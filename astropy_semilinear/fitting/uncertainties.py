@@ -12,6 +12,9 @@ from .objective import Objective
 # The surface is measured this many sigma from the minimum: across the small ripples that
 # a pixelized source leaves, and within the range that the errors describe.
 _PROBE_SIGMAS = 2.0
+# In a curved valley the step is shortened, by this factor at most, until the wall adds only
+# this part to the curvature.
+_LEAST_SHRINK, _MOST_EXCESS = 0.15, 0.04
 # An image without noise is probed as if its residuals were this part of sigma.
 _LEAST_SCATTER = 0.1
 # The surface is never measured more than one natural step away, or so close that rounding rules.
@@ -64,6 +67,13 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         length = np.linalg.norm(sigma)
         reach = np.clip(_PROBE_SIGMAS * scatter * length, *_STEP_RANGE) / length
         above, below = sample(reach * sigma), sample(-reach * sigma)
+        # A straight step leaves a curved valley, and climbs its wall. The gradient's even
+        # part shows by how much; the excess falls as the square of the step.
+        even = (above[1] + below[1] - 2 * centre[0]) @ sigmas / 2
+        excess = 2 * (even @ even) / reach**2 * above[0] * below[0]
+        if excess > 2 * _MOST_EXCESS:
+            reach *= max(np.sqrt(_MOST_EXCESS / excess), _LEAST_SHRINK)
+            above, below = sample(reach * sigma), sample(-reach * sigma)
         if span := reach * (above[0] + below[0]):
             bends[index] = (above[1] - below[1]) @ sigmas / span
             slopes[index] = (above[2] - below[2]) / span
