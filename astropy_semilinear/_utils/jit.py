@@ -16,16 +16,16 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` on first use, release the GIL in it, and cache it on disk.
 
     numba keeps the cache beside the source, or in the user's cache folder when the
     install is read-only. With neither writable, each process compiles for itself.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS, **options)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
 def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -189,6 +189,8 @@ def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[
     gain = (pixels.chi2_without_source - inversion.chi2) / scale - used - 3 * np.sqrt(2 * used)
     if not gain > LEAST_ARC_SNR**2:
         found[flags.NO_ARCS] = f"The source is seen at {np.sqrt(max(gain, 0)):.1f} sigma."
+    elif np.sum((lensed_map(solution)[pixels.observation.fitted] * pixels.weights) ** 3) < 0:
+        found[flags.NO_ARCS] = "What the source fits is darker than the sky."
     else:
         counter = predict_counter_image(solution)
         if not counter.seen:

@@ -86,6 +86,7 @@ class Sampling:
         )
         self._ray_offsets = frame.matrix @ _offsets(per_side) / factor
         n_pieces = -(-self.x.size * self.rays_per_cell // _RAYS_PER_PIECE)
+        n_pieces += n_pieces % 2 * (n_pieces > 1)  # an even number shares out evenly
         edges = np.linspace(0, self.x.size, min(n_pieces, self.x.size) + 1).astype(int).tolist()
         self.pieces = [slice(start, stop) for start, stop in pairwise(edges)]
         self._fft_shape = [fft.next_fast_len(n, real=True) for n in self.fitted.shape]

@@ -27,14 +27,14 @@ from .simd import (
 )
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
-TILE_HEIGHT = 16
+TILE_HEIGHT = 24
 # The room for one cluster's images: a vector more than they need, so that the same pixel
 # of different clusters does not fall in the same set of the cache.
 _TILE = TILE_HEIGHT * BLOCK + LANES
 _WORDS = TILE_HEIGHT * LANES // 64
 # The tiles are summed in separate parts for the threads to take: one of these numbers,
 # with enough tiles in each part to be worth handing over.
-_PART_COUNTS, _TILES_PER_PART = (4, 2, 1), 14
+_PART_COUNTS, _TILES_PER_PART = (4, 2, 1), 10
 # Room for this many blocks is nearly always enough; if not, the sum is repeated with more.
 _FIRST_BLOCKS_PER_CLUSTER = 128
 
@@ -161,17 +161,21 @@ def _finish_images(
 
 @inner_kernel
 def _add_outer_products(
-    data: Array, at: int, images: Array, one: int, other: int, pixels: Array, n: int
+    data: Array, at: int, images: Array, lit: Array, one: int, other: int
 ) -> None:
-    """Add to a block the outer products of two clusters' vectors in ``n`` pixels."""
+    """Add to a block the outer products of two clusters' vectors, where both are lit."""
     for half in range(0, LANES, 4):
         s0 = s1 = s2 = s3 = repeat(0.0)
-        for index in range(n):
-            column, b = load(images, one + pixels[index]), other + half + pixels[index]
-            s0 = multiply_add(column, load_one(images, b), s0)
-            s1 = multiply_add(column, load_one(images, b + 1), s1)
-            s2 = multiply_add(column, load_one(images, b + 2), s2)
-            s3 = multiply_add(column, load_one(images, b + 3), s3)
+        for word in range(_WORDS):
+            both = lit[np.uint64(one), word] & lit[np.uint64(other), word]
+            while both:
+                pixel = (word * 64 + lowest_bit(both)) * LANES
+                both &= both - 1
+                column, b = load(images, one * _TILE + pixel), other * _TILE + pixel + half
+                s0 = multiply_add(column, load_one(images, b), s0)
+                s1 = multiply_add(column, load_one(images, b + 1), s1)
+                s2 = multiply_add(column, load_one(images, b + 2), s2)
+                s3 = multiply_add(column, load_one(images, b + 3), s3)
         out = at + half * LANES
         for total in (s0, s1, s2, s3):
             store(data, out, multiply_add(total, repeat(1.0), load(data, out)))
@@ -201,7 +205,7 @@ def _accumulate(
     local, seen = np.empty(n_clusters, np.int64), np.empty((n_clusters, 3), np.int64)
     for cluster in range(n_clusters):
         local[cluster] = -1
-    lit, pixels = np.empty((n_clusters, _WORDS), np.int64), np.empty(_WORDS * 64, np.int64)
+    lit = np.empty((n_clusters, _WORDS), np.int64)
     n_blocks = 0
     for tile in range(len(tiles)):
         top, bottom, left = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
@@ -212,14 +216,10 @@ def _accumulate(
             corner = top * weights.shape[1] + left
             _finish_images(images, a * _TILE, seen[a, 1], seen[a, 2], weights, corner, lit[a])
             for b in range(a + 1):
-                n = 0
+                shared = 0
                 for word in range(_WORDS):
-                    both = lit[a, word] & lit[b, word]
-                    while both:
-                        pixels[np.uint64(n)] = (word * 64 + lowest_bit(both)) * LANES
-                        both &= both - 1
-                        n += 1
-                if n == 0:
+                    shared |= lit[a, word] & lit[b, word]
+                if not shared:
                     continue
                 high, low = (a, b) if seen[a, 0] >= seen[b, 0] else (b, a)
                 key = np.uint64(seen[high, 0] * n_clusters + seen[low, 0])
@@ -231,8 +231,7 @@ def _accumulate(
                         for lane in range((n_blocks - 1) * BLOCK, n_blocks * BLOCK, LANES):
                             store(data, lane, repeat(0.0))
                 if n_blocks <= len(keys):
-                    at = (table[key] - 1) * BLOCK
-                    _add_outer_products(data, at, images, high * _TILE, low * _TILE, pixels, n)
+                    _add_outer_products(data, (table[key] - 1) * BLOCK, images, lit, high, low)
         for a in range(n_seen):
             local[seen[a, 0]] = -1
             for lane in range(

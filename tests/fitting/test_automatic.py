@@ -117,6 +117,11 @@ def test_an_image_with_no_lens_is_not_reliable(light, flag):
     assert flag in result.flags
 
 
+def test_dark_arcs_are_no_arcs(quad):
+    with pytest.warns(SemiLinearWarning, match="darker than the sky"):
+        scenes.fit(quad._with(data=-quad.data))
+
+
 def test_runners_up_stay_on_the_result(found):
     assert found.runners_up
     assert all(lens.param_names == found.lens.param_names for lens, _ in found.runners_up)
