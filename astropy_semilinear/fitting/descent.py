@@ -35,7 +35,7 @@ class Descent:
 
     fitter: Any = None
     maxiter: int | None = None
-    tolerance: float = 1e-3
+    tolerance: float = 5e-3
     acc: float = 1e-5
 
 

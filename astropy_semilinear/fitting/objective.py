@@ -16,10 +16,6 @@ from ..inversion.problem import Problem, Solution, System
 from .anchor import Anchor
 from .parameters import Coordinates
 
-# Pixels differentiated at a time, so that the temporary arrays stay in the cache.
-_PIXELS_PER_BATCH = 2048
-
-
 #: Gaussian priors: the mean and sigma of parameters, by name. The main component's
 #: ellipticity is called "e1" and "e2", its parts along cos and sin of twice its angle.
 Priors: TypeAlias = Mapping[str, Sequence[float]]
@@ -47,26 +43,28 @@ class Linearization:
         lit = np.flatnonzero(gradient.any(axis=(0, 2)))
         # The deflection's derivatives hardly change across a pixel, so its centre serves.
         x, y = sampling.pixel_centers
-        cells = np.zeros((chain.shape[1], x.size, n_phases))
-        for batch in np.array_split(lit, 1 + lit.size // _PIXELS_PER_BATCH):
-            by_x, by_y = -chain.T @ lens.derivatives(x[batch], y[batch]).transpose(1, 0, 2)
-            cells[:, batch] = (
-                by_x[..., None] * gradient[0, batch] + by_y[..., None] * gradient[1, batch]
-            )
-        self._cells = cells.reshape(len(cells), sampling.x.size)
+        #: The rays' movement by each coordinate, and the source's gradient in each cell.
+        self._moves, self._gradient = np.zeros((2, chain.shape[1], x.size)), gradient
+        self._moves[..., lit] = -chain.T @ lens.derivatives(x[lit], y[lit]).transpose(1, 0, 2)
 
     @cached_property
     def images(self) -> Array:
         """The weighted model's derivative by each coordinate, at fixed source."""
-        pixels = self.solution.problem.pixels
-        return pixels.sampling.blur(self._cells) * pixels.weights
+        pixels, (along_x, along_y) = self.solution.problem.pixels, self._gradient
+        cells = [
+            (x[:, None] * along_x + y[:, None] * along_y).ravel() for x, y in zip(*self._moves)
+        ]
+        return pixels.sampling.blur(np.reshape(cells, (-1, along_x.size))) * pixels.weights
 
     @cached_property
     def gradient(self) -> Array:
         """Half the gradient of G."""
         pixels = self.solution.problem.pixels
-        weighted = self.solution.residuals * pixels.weights
-        return -self._cells @ pixels.sampling.blur_transpose(weighted[None])[0]
+        back = pixels.sampling.blur_transpose((self.solution.residuals * pixels.weights)[None])
+        pull_x, pull_y = np.einsum(
+            "kpf,pf->kp", self._gradient, back.reshape(self._gradient[0].shape)
+        )
+        return -self._moves[0] @ pull_x - self._moves[1] @ pull_y
 
     @cached_property
     def _projected(self) -> tuple[Array, Array]:

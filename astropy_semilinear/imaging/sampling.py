@@ -8,25 +8,26 @@ carries light into a fitted one, also beyond the edge of the image.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import ndimage, sparse
 
 from .._utils.memory import require_memory
+from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array, count
+from .kernels import gather, scatter
 from .observation import Observation
 
 # Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
 _RAYS_PER_PIECE = 2**15
 # PSF rows and columns below this fraction of the peak change no digit of a double.
 _NEGLIGIBLE = 1e-17
-# Held per ray (its coordinates) and per cell (its part of the mapping, its FFT buffers).
+# Held per ray (its coordinates) and per cell (its part of the mapping, its images).
 _BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
-# Transforms of fewer frequencies than this are over before another thread could help.
-_PARALLEL_SPECTRUM = 8000
+# A convolution of fewer products than this is over before another thread could help.
+_PARALLEL_PRODUCTS = 1e6
 
 
 def _phase_kernels(psf: Array, factor: int) -> Array:
@@ -89,7 +90,14 @@ class Sampling:
         n_pieces += n_pieces % 2 * (n_pieces > 1)  # an even number shares out evenly
         edges = np.linspace(0, self.x.size, min(n_pieces, self.x.size) + 1).astype(int).tolist()
         self.pieces = [slice(start, stop) for start, stop in pairwise(edges)]
-        self._fft_shape = [fft.next_fast_len(n, real=True) for n in self.fitted.shape]
+
+        # The canvas of the convolution holds the window's cells, pixel by pixel.
+        n_phases, (height, width) = factor**2, self.fitted.shape
+        taps = self.kernels[:, ::-1, ::-1].transpose(1, 2, 0).reshape(self.kernels.shape[1], -1)
+        self._taps = np.pad(taps, ((0, 0), (0, -taps.shape[1] % LANES))).copy(order="C")
+        self._stride, self._canvas_size = width * n_phases, height * width * n_phases + LANES
+        self._corners = (np.flatnonzero(self.fitted) - reach[0] * width - reach[1]) * n_phases
+        self._places = np.flatnonzero(np.repeat(self.support, n_phases))
 
     def rays(self, piece: slice) -> tuple[Array, Array]:
         """Return x and y of the rays of some cells, cell by cell."""
@@ -101,51 +109,30 @@ class Sampling:
         values = (function(*self.rays(piece)) for piece in self.pieces)
         return np.concatenate([v.reshape(-1, self.rays_per_cell).mean(axis=1) for v in values])
 
-    @cached_property
-    def _spectra(self) -> Array:
-        padded = np.zeros((len(self.kernels), *self._fft_shape))
-        _, height, width = self.kernels.shape
-        padded[:, :height, :width] = self.kernels
-        return fft.rfft2(np.roll(padded, (-(height // 2), -(width // 2)), axis=(1, 2)))
-
-    @cached_property
-    def _flat_indices(self) -> list[Array]:
-        masks = (self.support, self.fitted)
-        return [np.ravel_multi_index(mask.nonzero(), self._fft_shape) for mask in masks]
-
     def _each_image(self, transform: Callable[[Array], Array], images: Array, size: int) -> Array:
-        result = np.empty((len(images), size))
-
-        def task(index: int) -> None:
-            result[index] = transform(images[index])
-
-        large = self._spectra.size > _PARALLEL_SPECTRUM
-        run_pieces(task, len(images), most=len(images) if large else 1)
-        return result
+        large = self._taps.size * self._corners.size > _PARALLEL_PRODUCTS
+        results = run_pieces(
+            lambda i: transform(images[i]), len(images), len(images) if large else 1
+        )
+        return np.reshape(results, (len(images), size))
 
     def blur(self, cells: Array) -> Array:
         """Return the pixels that values in the cells give; each row is one image."""
-        support, fitted = self._flat_indices
 
         def transform(values: Array) -> Array:
-            canvas = np.zeros((len(self.kernels), *self._fft_shape))
-            canvas.reshape(len(canvas), -1)[:, support] = values.reshape(support.size, -1).T
-            spectra = fft.rfft2(canvas)
-            spectra *= self._spectra
-            return fft.irfft2(spectra.sum(axis=0), self._fft_shape).take(fitted)
+            canvas = np.zeros(self._canvas_size)
+            canvas[self._places] = values
+            return gather(canvas, self._taps, self._stride, self._corners)
 
-        return self._each_image(transform, cells, fitted.size)
+        return self._each_image(transform, cells, self._corners.size)
 
     def blur_transpose(self, pixels: Array) -> Array:
         """Apply the transpose of `blur` to each row."""
-        support, fitted = self._flat_indices
-        spectra = self._spectra.conj()
 
         def transform(values: Array) -> Array:
-            canvas = np.zeros(self._fft_shape)
-            canvas.reshape(-1)[fitted] = values
-            planes = fft.irfft2(fft.rfft2(canvas) * spectra, self._fft_shape, overwrite_x=True)
-            return planes.reshape(len(planes), -1).take(support, axis=1).T.ravel()
+            canvas = np.zeros(self._canvas_size)
+            scatter(np.ascontiguousarray(values), self._taps, self._stride, self._corners, canvas)
+            return canvas.take(self._places)
 
         return self._each_image(transform, pixels, self.x.size)
 

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.jit import kernel
+from .._utils.simd import BLOCK, LANES
 from .._utils.values import Array
-from .simd import BLOCK, LANES
 
 # Clusters are cut from strips this many pixels high, which makes them compact.
 _STRIP_HEIGHT = 4
-# An entry this small against the diagonal is within the rounding error that a Cholesky
+# A block this small against the diagonal is within the rounding error that a Cholesky
 # factorization commits anyway, and is left out.
-NEGLIGIBLE = 5e-16
+NEGLIGIBLE = 2e-15
 
 
 class Blocks(NamedTuple):

@@ -14,11 +14,7 @@ import numpy as np
 
 from .._utils.jit import inner_kernel, kernel
 from .._utils.memory import require_memory
-from .._utils.threads import run_pieces, thread_count
-from .._utils.values import Array
-from .blocks import NEGLIGIBLE, Blocks, Workspace, diagonal_of
-from .ordering import eliminate, lay_out, link
-from .simd import (
+from .._utils.simd import (
     BLOCK,
     LANES,
     give_way,
@@ -29,10 +25,15 @@ from .simd import (
     multiply,
     multiply_add,
     observe,
+    prefetch,
     repeat,
     store,
     transpose,
 )
+from .._utils.threads import run_pieces, thread_count
+from .._utils.values import Array
+from .blocks import NEGLIGIBLE, Blocks, Workspace, diagonal_of
+from .ordering import eliminate, lay_out, link
 
 # An unknown whose pivot has lost all but this fraction of its diagonal is undetermined.
 _SINGULAR = 2e-15
@@ -173,7 +174,7 @@ def _factorize(
                 shared = np.uint64(columns[other])
                 left[np.uint64(n_pairs)] = place[np.uint64(row * n) + shared] * BLOCK
                 right[np.uint64(n_pairs)] = np.int64(other) * BLOCK
-                n_pairs += row_sizes[shared] * sizes[other] > (NEGLIGIBLE / 4) ** 2
+                n_pairs += row_sizes[shared] * sizes[other] > NEGLIGIBLE**2
             at = block * BLOCK
             if n_pairs:
                 _subtract_products(data, at, left, right, n_pairs)
@@ -196,6 +197,8 @@ def _subtract_products(data: Array, at: int, left: Array, right: Array, n: int) 
     for half in range(0, LANES, 4):
         s0 = s1 = s2 = s3 = repeat(0.0)
         for pair in range(n):
+            if half == 0 and pair + 3 < n:
+                prefetch(data, right[pair + 3])
             a, b = left[pair], right[pair] + half
             for k in range(0, BLOCK, LANES):
                 column = load(data, a + k)

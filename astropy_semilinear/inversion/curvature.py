@@ -9,10 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.jit import inner_kernel, kernel
-from .._utils.values import Array
-from ..imaging.sampling import Sampling
-from .blocks import Blocks, Workspace
-from .simd import (
+from .._utils.simd import (
     BLOCK,
     LANES,
     load,
@@ -21,10 +18,14 @@ from .simd import (
     multiply,
     multiply_add,
     positive_lanes,
+    prefetch,
     repeat,
     store,
     transpose,
 )
+from .._utils.values import Array
+from ..imaging.sampling import Sampling
+from .blocks import Blocks, Workspace
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
 TILE_HEIGHT = 24
@@ -164,6 +165,7 @@ def _add_outer_products(
     data: Array, at: int, images: Array, lit: Array, one: int, other: int
 ) -> None:
     """Add to a block the outer products of two clusters' vectors, where both are lit."""
+    prefetch(data, at)
     for half in range(0, LANES, 4):
         s0 = s1 = s2 = s3 = repeat(0.0)
         for word in range(_WORDS):

@@ -8,9 +8,19 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.jit import inner_kernel, kernel
+from .._utils.simd import (
+    BLOCK,
+    LANES,
+    count_bits,
+    lane_sum,
+    load,
+    load_one,
+    multiply,
+    multiply_add,
+    repeat,
+)
 from .._utils.values import Array
 from .blocks import NEGLIGIBLE
-from .simd import BLOCK, LANES, count_bits, lane_sum, load, load_one, multiply, multiply_add, repeat
 
 
 @inner_kernel

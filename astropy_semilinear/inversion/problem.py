@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.memory import require_memory
+from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..imaging.observation import Observation
@@ -20,7 +21,6 @@ from ..source.regularization import Prior
 from .blocks import Blocks, Workspace, assign_slots, blocks_of_dense, blocks_of_sparse, diagonal_of
 from .cholesky import Factor
 from .curvature import Tiling, back_project
-from .simd import LANES
 
 # Combinations of light columns this much fainter than the brightest are left out.
 _LIGHT_RANK_LEVEL = 1e-7

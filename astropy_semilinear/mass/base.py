@@ -154,18 +154,3 @@ def rotate(x: Array, y: Array, angle: float) -> tuple[Array, Array]:
     """Turn vectors counter-clockwise by ``angle``."""
     cos, sin = np.cos(angle), np.sin(angle)
     return cos * x - sin * y, sin * x + cos * y
-
-
-def ellipse_derivatives(
-    x: Array, y: Array, theta: float, alpha: Array, by_x: Array, by_y: Array, own: list[Array]
-) -> Array:
-    """Assemble an elliptical model's derivatives from those along its own axes.
-
-    All arguments are in the ellipse's frame. ``own`` holds the derivatives by Einstein
-    radius, ellipticity and any further parameters; those by angle and centre follow from
-    ``alpha`` and its derivatives ``by_x`` and ``by_y``.
-    """
-    by_theta = y * by_x - x * by_y + np.array([-alpha[1], alpha[0]])
-    by_x_0, by_y_0 = rotate(-by_x, -by_y, theta)
-    stack = np.array([*own[:2], by_theta, by_x_0, by_y_0, *own[2:]])
-    return np.stack(rotate(stack[:, 0], stack[:, 1], theta), axis=1)

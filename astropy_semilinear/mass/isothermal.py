@@ -4,71 +4,19 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
 from astropy import units as u
 from astropy.modeling.parameters import Parameter
-from numpy.polynomial.polynomial import polyder, polyval
 
 from .._utils.values import Array
 from . import physical
 from .base import (
     ELLIPSE_UNITS,
     EllipticalMassModel,
-    ellipse_derivatives,
     ellipse_parameters,
-    rotate,
 )
-
-# Below this argument the closed form of g' loses digits, and 9 terms of its series suffice.
-_SERIES_LIMIT = 0.01
-_SERIES = (-1.0) ** np.arange(9) / (2 * np.arange(9) + 1)
 
 # Past this ellipticity the kernel's series is slower than the closed form.
 _KERNEL_MAX_ELLIP = 0.9
-
-
-def _arctan_ratio(t: Array) -> tuple[Array, Array]:
-    """Return g(t) = arctan(sqrt(t)) / sqrt(t) and g'(t); for t < 0 this is artanh."""
-    value, slope = polyval(t, _SERIES), polyval(t, polyder(_SERIES))
-    for far, inverse in ((t > _SERIES_LIMIT, np.arctan), (t < -_SERIES_LIMIT, np.arctanh)):
-        if far.any():
-            argument = t[far]
-            root = np.sqrt(np.abs(argument))
-            value[far] = ratio = inverse(root) / root
-            slope[far] = (1 / (1 + argument) - ratio) / (2 * argument)
-    return value, slope
-
-
-class _Ellipsoid:
-    """The cored isothermal ellipsoid along its own axes (Keeton & Kochanek's form)."""
-
-    def __init__(self, x: Array, y: Array, q: float, core_radius: float) -> None:
-        self.x, self.y, self.q = x, y, q
-        self.core = core_radius / np.sqrt(q)
-        psi = np.sqrt(q**2 * (self.core**2 + x**2) + y**2)
-        # A ray on a singular centre is not deflected.
-        self.psi = np.where(psi == 0, np.inf, psi)
-        self.denominator = np.array([self.psi + self.core, self.psi + q**2 * self.core])
-        self.ratio = np.array([x, y]) / self.denominator
-        self.sign = np.array([[1.0], [-1.0]])
-        self.argument = self.sign * (1 - q**2) * self.ratio**2
-        value, self.slope = _arctan_ratio(self.argument)
-        #: The deflection for an Einstein radius of one.
-        self.alpha = np.sqrt(q) * self.ratio * value
-
-    def derivatives(self) -> tuple[Array, Array, Array, Array]:
-        """Return the derivatives of ``alpha`` by x, y, q and the core radius."""
-        x, y, q, core, psi, ratio = self.x, self.y, self.q, self.core, self.psi, self.ratio
-        gain = np.sqrt(q) / ((1 + self.argument) * self.denominator)
-        by_x = gain * ([[1.0], [0.0]] - ratio * q**2 * x / psi)
-        by_y = gain * ([[0.0], [1.0]] - ratio * y / psi)
-        by_core = -gain * ratio * (q**2 * core / psi + [[1.0], [q**2]])
-        by_q = (
-            (self.alpha - core * by_core) / (2 * q)
-            - gain * ratio * (q * (core**2 + x**2) / psi + np.array([[0.0], [2 * q * core]]))
-            - 2 * q**1.5 * self.sign * ratio * ratio**2 * self.slope
-        )
-        return by_x, by_y, by_q, by_core / np.sqrt(q)
 
 
 class NIE(EllipticalMassModel):
@@ -102,19 +50,15 @@ class NIE(EllipticalMassModel):
     @staticmethod
     def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
         """Return the two components of the deflection in arcseconds, at 1-D x and y."""
-        radius, ellip, theta, x_0, y_0, core_radius = parameters
-        alpha = _Ellipsoid(*rotate(x - x_0, y - y_0, -theta), 1 - ellip, core_radius).alpha
-        return rotate(radius * alpha[0], radius * alpha[1], theta)
+        alpha_x, alpha_y = parameters[0] * NIE.derivatives(x, y, *parameters)[0]
+        return alpha_x, alpha_y
 
     @staticmethod
     def derivatives(x: Array, y: Array, *parameters: float) -> Array:
         """Return the deflection's derivative by each parameter, as (parameter, 2, point)."""
-        radius, ellip, theta, x_0, y_0, core_radius = parameters
-        x, y = rotate(x - x_0, y - y_0, -theta)
-        shape = _Ellipsoid(x, y, 1 - ellip, core_radius)
-        by_x, by_y, by_q, by_core = (radius * part for part in shape.derivatives())
-        own = [shape.alpha, -by_q, by_core]
-        return ellipse_derivatives(x, y, theta, radius * shape.alpha, by_x, by_y, own)
+        from .kernels import isothermal_derivatives
+
+        return isothermal_derivatives(x, y, *parameters)
 
 
 class SIE(EllipticalMassModel):

@@ -1,4 +1,4 @@
-"""Compiled deflections. Their loops call no library function, so they vectorize."""
+"""Compiled deflections. Those that every ray needs call no library function, and vectorize."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 
-from .._utils.jit import kernel
+from .._utils.jit import inner_kernel, kernel
 from .._utils.values import Array
 
 # Rays per pass, so that the scratch rows stay in the first-level cache.
 _BATCH = 256
+# Below this argument the closed form of g' loses digits, and so many terms of a series suffice.
+_SERIES_LIMIT, _SERIES_TERMS = 0.01, 9
 
 
 @kernel
@@ -51,6 +53,69 @@ def isothermal_deflection(
             a, b = scale * major[i] * sum_major[i], scale * minor[i] * sum_minor[i]
             out_x[i], out_y[i] = cos * a - sin * b, sin * a + cos * b
     return alpha_x, alpha_y
+
+
+@inner_kernel
+def _arctan_ratio(t: float) -> tuple[float, float]:
+    """Return g(t) = arctan(sqrt(t)) / sqrt(t) and g'(t); for t < 0 this is artanh."""
+    if abs(t) > _SERIES_LIMIT:
+        root = math.sqrt(abs(t))
+        value = (math.atan(root) if t > 0 else math.atanh(root)) / root
+        return value, (1.0 / (1.0 + t) - value) / (2.0 * t)
+    value = slope = 0.0
+    for n in range(_SERIES_TERMS - 1, -1, -1):
+        value, slope = 1.0 / (2 * n + 1) - t * value, -value - t * slope
+    return value, slope
+
+
+@kernel
+def isothermal_derivatives(
+    x: Array,
+    y: Array,
+    radius: float,
+    ellip: float,
+    theta: float,
+    x_0: float,
+    y_0: float,
+    core_radius: float,
+) -> Array:
+    """Return a cored isothermal ellipsoid's derivatives, as (parameter, 2, point).
+
+    Along the ellipse's axes, with s = core / sqrt(q) and psi^2 = q^2 (s^2 + a^2) + b^2, each
+    component for an Einstein radius of one is sqrt(q) z g(+-(1 - q^2) z^2), where z is
+    a / (psi + s) or b / (psi + q^2 s).
+    """
+    q, cos, sin = 1.0 - ellip, math.cos(theta), math.sin(theta)
+    root = math.sqrt(q)
+    core, result, own = core_radius / root, np.empty((6, 2, x.size)), np.empty((6, 2))
+    for i in range(x.size):
+        a = cos * (x[i] - x_0) + sin * (y[i] - y_0)
+        b = cos * (y[i] - y_0) - sin * (x[i] - x_0)
+        psi = math.sqrt(q * q * (core * core + a * a) + b * b)
+        psi = psi if psi > 0.0 else np.inf  # a ray on a singular centre is not deflected
+        for axis in range(2):
+            along, sign, weight = (b, -1.0, q * q) if axis else (a, 1.0, 1.0)
+            z = along / (psi + weight * core)
+            argument = sign * (1.0 - q * q) * z * z
+            value, slope = _arctan_ratio(argument)
+            gain = radius * root / ((1.0 + argument) * (psi + weight * core))
+            by_a, by_b = gain * (1 - axis - z * q * q * a / psi), gain * (axis - z * b / psi)
+            by_core = -gain * z * (q * q * core / psi + weight)
+            own[0, axis] = root * z * value
+            own[1, axis] = (
+                (core * by_core - radius * own[0, axis]) / (2.0 * q)
+                + gain * z * q * ((core * core + a * a) / psi + 2.0 * axis * core)
+                + 2.0 * radius * root * q * sign * z * z * z * slope
+            )
+            own[2, axis] = b * by_a - a * by_b
+            own[3, axis], own[4, axis] = sin * by_b - cos * by_a, -sin * by_a - cos * by_b
+            own[5, axis] = by_core / root
+        own[2, 0] -= radius * own[0, 1]
+        own[2, 1] += radius * own[0, 0]
+        for k in range(6):
+            result[k, 0, i] = cos * own[k, 0] - sin * own[k, 1]
+            result[k, 1, i] = sin * own[k, 0] + cos * own[k, 1]
+    return result
 
 
 @kernel

@@ -68,6 +68,20 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _vector), emit
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring the block at ``offset`` into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [start.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(LANES):
+            builder.call(function, [builder.gep(start, [_INT(64 * line)]), *map(_INT, (0, 3, 1))])
+
+    return types.void(array, types.intp), emit
+
+
 def _repeat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
     return builder.shuffle_vector(first, first, _lanes([0] * LANES))
