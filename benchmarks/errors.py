@@ -7,13 +7,16 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from multiprocessing import Pool
 
+import emcee
 import numpy as np
 from astropy.modeling.models import Const2D, Sersic2D
 
 from astropy_semilinear import (
     EPL,
     ExternalShear,
+    Likelihood,
     Observation,
     SemiLinearFitter,
     SemiLinearWarning,
@@ -77,8 +80,32 @@ def fit_draw(case, seed):
     )
 
 
+def compare_with_emcee():
+    ring, grid = paper_ring(), SourceGrid(24, 0.75 / 24)
+    fitter = SemiLinearFitter(grid)
+    fitted = fitter(ring.lens, ring.observation)
+    likelihood = Likelihood(fitted, ring.observation, grid, strength=fitter.fit_info["strength"])
+    random = np.random.RandomState(0)
+    walkers = random.multivariate_normal(likelihood.initial, fitter.fit_info["param_cov"], 24)
+    with Pool() as pool:
+        sampler = emcee.EnsembleSampler(24, 5, likelihood, moves=emcee.moves.DEMove(), pool=pool)
+        sampler.run_mcmc(emcee.State(walkers, random_state=random.get_state()), 400)
+    chain = sampler.get_chain(discard=60, flat=True)
+    print(
+        f"emcee: {len(chain) / sampler.get_autocorr_time(discard=60, tol=0).max():.0f} independent samples"
+    )
+    for name, samples in zip(likelihood.param_names, chain.T):
+        error, offset = fitted.stds[name], samples.mean() - getattr(fitted, name).value
+        print(
+            f"  {name:17} width / error {samples.std() / error:.2f}, offset {offset / error:+.2f}"
+        )
+
+
 def main(n_draws=300, *cases):
-    for case in cases or CASES:
+    for case in cases or (*CASES, "emcee"):
+        if case == "emcee":
+            compare_with_emcee()
+            continue
         with ProcessPoolExecutor() as pool:
             *columns, blocks = zip(
                 *pool.map(partial(fit_draw, case), range(int(n_draws)), chunksize=5)

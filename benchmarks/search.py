@@ -4,7 +4,6 @@
 ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -74,7 +73,19 @@ def tasks_of(part):
     return [(part, name, {}) for name in published]
 
 
+def write_for_manual(table):
+    """Write the table that docs/validation.rst shows, as docs/real_lenses.csv."""
+    lines = ["Lens,Published,Ours,Error,Offset,Reliable"] + [
+        f"{row['name']},{row['true_einstein_radius']:.2f},{row['einstein_radius']:.3f},"
+        f"{row['einstein_radius_err']:.3f},{row['offset']:+.1%},{'yes' if row['reliable'] else 'no'}"
+        for row in table
+    ]
+    (HERE.parent / "docs/real_lenses.csv").write_text("\n".join(lines) + "\n")
+
+
 def report(part, table):
+    if part == "real":
+        write_for_manual(table)
     if part in ("real", "shape"):
         table = table[np.char.startswith(table["name"], "J")]
     offset, reliable = np.abs(table["offset"]), table["reliable"]
@@ -105,9 +116,6 @@ def report(part, table):
         peer = time_peer(make_case("HST"), 12)[0]
         print(
             f"  the median lens takes {np.median(table['seconds']) / peer:.0f} PyAutoLens evaluations of {1e3 * peer:.0f} ms"
-        )
-        print(
-            f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6:.0f} MB"
         )
 
 

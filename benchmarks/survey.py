@@ -46,6 +46,8 @@ def same():
             f"Two local workers: {seconds:.0f} s, {2 * seconds / len(local):.1f} core seconds per lens"
         )
         size = sum(path.stat().st_size for path in Path(folder).rglob("*.*")) / len(local)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
+        print(f"Peak memory of the hungriest lens's process: {peak:.0f} MB")
         print(f"Output: {size / 1e6:.1f} MB per lens", flush=True)
         with LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None

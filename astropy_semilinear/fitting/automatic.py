@@ -140,11 +140,7 @@ def fit_lens(
         "center": center,
         "subsampling": subsampling,
         "positions": None if positions is None else positions.T.tolist(),
-        "lens_light": True
-        if lens_light is True
-        else None
-        if lens_light is None or lens_light is False
-        else "given",
+        "lens_light": lens_light if isinstance(lens_light, bool | None) else "given",
         "mask_neighbors": bool(mask_neighbors),
         "use_priors": bool(priors),
         "grid": "placed" if grid is None else "given",
@@ -154,7 +150,7 @@ def fit_lens(
         observation,
         lens,
         template,
-        lens_radius(lens) or None if lens is not None else radius,
+        radius if lens is None else (lens_radius(lens) or None),
         positions,
         lens_light,
         mask_neighbors,

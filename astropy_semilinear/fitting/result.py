@@ -39,11 +39,8 @@ def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None
     for name in model.param_names:
         getattr(model, name).std = None
     if covariance is not None and names:
-        # astropy's setter assigns each parameter to itself, which loses a sum's bounds.
-        model._cov_matrix = Covariance(covariance.copy(), list(names))
+        model.cov_matrix = Covariance(covariance.copy(), list(names))
         model.stds = StandardDeviations(covariance, list(names))
-        for name, variance in zip(names, covariance.diagonal()):
-            getattr(model, name).std = float(np.sqrt(variance))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
