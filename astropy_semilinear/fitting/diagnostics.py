@@ -13,6 +13,7 @@ from ..imaging.detection import detection_map
 from ..inversion.options import Options
 from ..inversion.problem import Pixels, Problem, Solution, System
 from ..inversion.result import Inversion
+from ..mass.curves import lens_center
 from ..source.regularization import neighbors, smoothed
 from . import flags
 from .cycle import Minimum
@@ -22,6 +23,9 @@ LEAST_ARC_SNR = 10.0
 # A counter-image must be seen at this signal-to-noise ratio, and with between these
 # multiples of the brightness that the other images predict.
 LEAST_COUNTER_SNR, _COUNTER_RANGE = 4.0, (0.4, 2.5)
+# Images are apart beyond this angle about the lens. That is checked when less than this
+# part of the arcs' power lies so far from their peak.
+_APART, _LONE_SHARE = np.radians(45), 0.1
 # Residuals under a PSF-sized filter count as structure above this many sigma.
 _STRUCTURE_SIGMAS = 6.0
 # The fit is poor if the structure left where the arcs are holds this part of their power.
@@ -77,10 +81,10 @@ def measure_counter_image(system: System, source: Array, saddle: Array) -> Count
     )
 
 
-def predict_counter_image(solution: Solution) -> CounterImage:
-    """Solve for the source from the outer images alone, and look for its inner ones."""
+def predict_counter_image(solution: Solution, withheld: Array | None = None) -> CounterImage:
+    """Solve for the source without some cells, by default the inner images, and look there."""
     system, problem = solution.system, solution.problem
-    pixels, saddle = problem.pixels, saddle_cells(system)
+    pixels, saddle = problem.pixels, saddle_cells(system) if withheld is None else withheld
     observation = pixels.observation
     inner = pixels.sampling.blur(saddle[None] * 1.0)[0] > 0.5
     if inner.all() or not inner.any():
@@ -96,6 +100,21 @@ def predict_counter_image(solution: Solution) -> CounterImage:
         prior, strength = solution.problem.prior, solution.strength
     source = Solution(System(Problem(half, problem.grid, prior), system.lens), strength).source
     return measure_counter_image(system, source, saddle)
+
+
+def _counter_image(solution: Solution, center: tuple[float, float]) -> CounterImage:
+    """Return the evidence for a second image, which must also lie apart from the first.
+
+    One object on the critical curve would otherwise pass as its own counter-image.
+    """
+    counter, sampling = predict_counter_image(solution), solution.problem.pixels.sampling
+    light = np.maximum(solution.system.mapping @ solution.source, 0)
+    offsets = sampling.x - center[0] + 1j * (sampling.y - center[1])
+    far = np.abs(np.angle(offsets * offsets[light.argmax()].conjugate())) > _APART
+    if counter.seen and np.square(light[far]).sum() < _LONE_SHARE * np.square(light).sum():
+        apart = predict_counter_image(solution, far)
+        return counter if apart.snr > LEAST_COUNTER_SNR else apart
+    return counter
 
 
 def _as_image(pixels: Pixels, weighted: Array) -> Array:
@@ -192,7 +211,7 @@ def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[
     elif np.sum((lensed_map(solution)[pixels.observation.fitted] * pixels.weights) ** 3) < 0:
         found[flags.NO_ARCS] = "What the source fits is darker than the sky."
     else:
-        counter = predict_counter_image(solution)
+        counter = _counter_image(solution, lens_center(inversion.lens))
         if not counter.seen:
             found[flags.NO_COUNTER_IMAGE] = (
                 f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, with "
