@@ -155,8 +155,9 @@ def paper_ring(
     pixels = render(plane, source, 8)
 
     sky = Observation(np.zeros((100, 100)), noise=1.0, pixel_scale=0.05)
+    # So many rays keep a pixel if any part of it is an image of the grid.
     annulus = source_annulus(
-        lens, sky, SourceGrid(15, 0.05, interpolation="nearest"), subsampling=2
+        lens, sky, SourceGrid(15, 0.05, interpolation="nearest"), subsampling=16
     )
     flat = interpolation == "nearest"
     observation = simulate(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,9 @@ from .search import Candidate, Search, near, radius_range
 
 # With a score below this there is no lens to speak of, and a small grid will do to show it.
 _HOPELESS_SCORE, _HOPELESS_SIDE = 25.0, 16
+# Unless the best lens near a guess has these credits for what it explains and for its source's
+# size, the whole range is searched too, and wins if it scores this many times higher.
+_CONVINCING, _GUESS_ADVANTAGE = 0.75, 1.3
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
@@ -90,7 +95,7 @@ def fit_lens(
         The cutout. Without a region, a circle around the arcs is chosen.
     lens : `~astropy.modeling.Model`, optional
         A starting model. The search stays near its Einstein radius, unless nothing
-        reliable is there. Its fixed values, ties and bounds are honoured.
+        convincing is there. Its fixed values, ties and bounds are honoured.
     model : `~astropy.modeling.Model`, optional
         Instead of ``lens``: the kind of model to search for, with no guess at its free
         parameters. The default is ``SIE() + ExternalShear()``.
@@ -183,17 +188,40 @@ def _checked_positions(positions: Any, observation: Observation) -> Array:
 
 
 def _first_reliable(request: _Request, center: Any, hint: tuple[float, float], bar: Any) -> LensFit:
-    """Try the likely centres, near the guess and then everywhere; keep the first that holds."""
+    """Try the likely centres in turn, and keep the first whose lens holds."""
     results = []
     for scene in scenes(request.observation, request.lens_light, center, hint):
-        radius, positions = request.radius, request.positions
-        if radius is None and positions is not None:
-            radius = float(np.hypot(*(positions.T - scene.center).T).mean())
-        for span in ([] if radius is None else [near(radius)]) + [radius_range(scene)]:
-            results.append(_fit(request, scene, span, bar))
+        coordinates = Coordinates(FreeParameters(request.template), shift=True)
+        search = Search(
+            scene, Expectation(coordinates, scene.center, scene.ellipticity), request.positions
+        )
+        for ranked in _rankings(request, search, bar):
+            _advance(bar, 3)
+            results.append(_final_fit(request, search, *ranked))
             if results[-1].reliable:
                 return results[-1]
     return results[0]
+
+
+def _rankings(request: _Request, search: Search, bar: Any) -> Iterator[list[Candidate]]:
+    """Yield the finalists from near the guess and from everywhere, the likelier first."""
+
+    @cache
+    def ranking(span: tuple[float, float]) -> list[Candidate]:
+        _advance(bar, 1)
+        candidates = search.run(*span, from_start=request.start is not None)
+        _advance(bar, 2)
+        return compete(search, candidates)
+
+    radius, everywhere = request.radius, radius_range(search.scene)
+    if radius is None and request.positions is not None:
+        radius = float(np.hypot(*(request.positions.T - search.scene.center).T).mean())
+    if radius is not None:
+        winner = ranking(near(radius))[0]
+        convincing = winner.credits["explained"] * winner.credits["extent"] > _CONVINCING
+        if convincing or ranking(everywhere)[0].score < _GUESS_ADVANTAGE * winner.score:
+            yield ranking(near(radius))
+    yield ranking(everywhere)
 
 
 def _advance(bar: Any, stage: int) -> None:
@@ -201,16 +229,8 @@ def _advance(bar: Any, stage: int) -> None:
     bar.update(max(stage - bar.n, 0))
 
 
-def _fit(request: _Request, scene: Scene, span: tuple[float, float], bar: Any) -> LensFit:
-    coordinates = Coordinates(FreeParameters(request.template), shift=True)
-    expectation = Expectation(coordinates, scene.center, scene.ellipticity)
-    search = Search(scene, expectation, request.positions)
-    _advance(bar, 1)
-    candidates = search.run(*span, from_start=request.start is not None)
-    _advance(bar, 2)
-    winner, *others = compete(search, candidates)
-    _advance(bar, 3)
-
+def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Candidate) -> LensFit:
+    scene, expectation, coordinates = search.scene, search.expectation, search.coordinates
     observation, light, notes = _final_pixels(request, scene, winner)
     options = request.options
     if request.settings["subsampling"] is None and observation.fitted.sum() > _MANY_PIXELS:

@@ -7,6 +7,7 @@ import pytest
 from astropy import constants
 from astropy import units as u
 from astropy.cosmology import FlatLambdaCDM
+from astropy.modeling.models import Gaussian2D
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_semilinear import SIE, ExternalShear, SemiLinearWarning, SourceGrid, paper_ring
@@ -97,6 +98,13 @@ def test_a_good_fit_has_no_flags_and_a_small_grid_is_flagged(quad, quad_fit):
     assert quad_fit.flags == []
     with pytest.warns(SemiLinearWarning, match="Source cut by its grid"):
         scenes.fit(quad, grid=SourceGrid(5, 0.05, GRID.center))
+
+
+def test_a_single_image_has_no_counter_image():
+    source = Gaussian2D(1, 1.25, 0, 0.08, 0.08)
+    fixed = SIE(1.0, fixed=dict.fromkeys(TRUTH.param_names, True))
+    with pytest.warns(SemiLinearWarning, match="No counter-image"):
+        scenes.fit(scenes.quad(fixed, source, 60), fixed, SourceGrid(12, 0.06, (1.25, 0)))
 
 
 def test_a_positive_source_has_no_negative_pixel_and_the_same_mass(quad, quad_fit):

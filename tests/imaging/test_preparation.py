@@ -40,7 +40,8 @@ def test_lens_light_and_sky_are_solved_with_the_source(lens_light):
         scenes.quad(lens_light=GALAXY, gain=300.0, subsampling=8), lens_light=lens_light
     )
     assert_recovered(result)
-    assert result.flux().value == pytest.approx(2 * np.pi * 0.11 * 0.08, rel=0.1)
+    flux, error = result.flux()
+    assert flux == pytest.approx(2 * np.pi * 0.11 * 0.08, abs=3 * error)
 
 
 def test_the_lights_centre_and_ellipse_are_found_despite_the_arcs():

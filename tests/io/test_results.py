@@ -30,7 +30,7 @@ from astropy_semilinear import (
 from tests import scenes
 
 STORED = Path(__file__).parents[1] / "data"
-KNOT = (0.25, -0.15)
+KNOT = (0.15, -0.1)
 WCS_TURNED = scenes.sky(degrees=40, mirrored=True)
 
 

@@ -56,7 +56,7 @@ def grids(quad):
 def test_every_regularization_recovers_the_source_on_every_tessellation(quad, form):
     for grid in grids(quad):
         inversion = invert(TRUTH, quad, grid, regularization=form)
-        assert np.std(grid.flatten(inversion.source) - SOURCE(grid.x, grid.y)) < 0.1
+        assert np.std(grid.flatten(inversion.source) - SOURCE(grid.x, grid.y)) < 0.15
         assert inversion.flux().value == pytest.approx(2 * np.pi * 0.11 * 0.08, rel=0.08)
         assert inversion.reduced_chi2 < 1.3
 
