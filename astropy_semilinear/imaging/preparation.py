@@ -30,6 +30,8 @@ _ARC_STRETCH = (1.6, 2.4)
 _OPPOSITE = np.radians(45)
 # and their fluxes are in the ratio of their distances to within this factor.
 _FLUX_TOLERANCE = 6.0
+# They are less than this many radii of the brightest arc apart.
+_PAIR_SPAN = 2.8
 # An object belongs to a model of the arcs if that holds this part of its flux.
 _EXPLAINED = 0.3
 # The region reaches this many Einstein radii, and this many resolution elements beyond
@@ -101,10 +103,16 @@ def neighbor_mask(
     objects = _detect(observation, residuals, center)
     mask, spared = np.zeros((2, *observation.shape), dtype=bool)
     grow = resolution(observation) / observation.pixel_scale
+    stretched = [item for item in objects if _ARC_STRETCH[0] < item.stretch < np.inf]
+    arc_radius = abs(max(stretched, key=lambda item: item.flux).position) if stretched else np.inf
     for item in objects:
         if arcs is None:
             partner = item.partner(objects)
-            lensed = partner is not None and partner.partner(objects) is item
+            lensed = (
+                partner is not None
+                and partner.partner(objects) is item
+                and abs(item.position) + abs(partner.position) < _PAIR_SPAN * arc_radius
+            )
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
         in_core = abs(item.position) < max(inner, 3 * resolution(observation))

@@ -75,5 +75,6 @@ figure = result.plot()
 
 from astropy_semilinear import invert
 
-sersic = Sersic2D(1, 0.7, 3, *center, 0.2, 0.7)
-print(f"{invert(result.lens, prepared, result.inversion.grid, lens_light=sersic).reduced_chi2:.2f}")
+sersic = Sersic2D(1, 0.7, 3, *result.inversion.lens_light.center, 0.2, 0.7)
+inversion = invert(result.lens, prepared, result.inversion.grid, lens_light=sersic)
+print(f"reduced chi-square {inversion.reduced_chi2:.2f}")

@@ -70,4 +70,5 @@ for axes, name, samples in zip(panels, result.param_names, chain.T):
 legend = panels[0].legend()
 
 # %%
+# With a regularized source on coarse pixels, the fitter's errors lean to the large side.
 # All three are statistical errors. :doc:`../method` says what they leave out.

@@ -48,11 +48,12 @@ for number, (pixel, snr, fwhm, n_lambda, *published) in enumerate(PAPER, 1):
 # -----------------------------------------------
 # * It gives neither the source's position and size, nor the box for its S/N. We put Gaussians of
 #   sigma 0.05 arcsec at (0.05, -0.05) and, on the fold, at (-0.15, 0.025). The box is
-#   -0.225 < x < 0.125 and -0.125 < y < 0.125. Our S/N is lower throughout.
+#   -0.225 < x < 0.125 and -0.125 < y < 0.125. Our S/N is lower throughout, and
+#   regularization biases our source more in rows 6 and 7.
 # * Its noise draw is unknown. One draw moves the image's reduced chi-square by 0.025, the source's
 #   by 0.09, and the rms by about a tenth.
 # * It does not give the number of rays; we use 4 x 4. Rows 5 and 8 hang on nearly singular modes
-#   and change by a factor of two with that number. Our rms there is well above the paper's.
+#   and change by more than half with that number. Our rms there is well above the paper's.
 # * Its annulus has 3,626 pixels, and ours the number printed below.
 # * It defines the source's chi-square with F. Its regularized rows are matched only with the
 #   inverse of the regularized covariance, which we use; without regularization the two are one.

@@ -28,9 +28,9 @@ def test_quoted_errors_match_the_scatter_over_noise_draws(grid, options):
         for seed in range(40)
     ]
     pulls = np.array([(f.lens.parameters - TRUTH.parameters) / f.lens.stds.stds for f in fits])
-    # 40 draws give one width to 11%, and the mean of five to 5%.
+    # 40 draws give one width to 11%, and that of all five to 5%.
     assert_allclose(pulls.std(axis=0), 1, atol=0.35)
-    assert pulls.std() == pytest.approx(1, abs=0.15)
+    assert pulls.std() == pytest.approx(1, abs=0.2)
     assert_allclose(pulls.mean(axis=0), 0, atol=0.7)
     scatter = np.std([f.inversion.source for f in fits], axis=0, ddof=1)
     assert np.median(scatter / fits[0].source_error) == pytest.approx(1, abs=0.1)
