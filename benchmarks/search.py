@@ -34,9 +34,12 @@ def fit_one(task):
         result = fit_lens(observation, **options)
     seconds, summary = time.perf_counter() - start, result.summary()
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
-    result.plot(title=label, figure=Figure(figsize=(12, 7.4))).savefig(
-        OUTPUT / f"{part}-{name}.png", dpi=70
-    )
+    truly = truth["einstein_radius"]
+    surprising = abs(summary["einstein_radius"] / truly - 1) > 0.03 if truly else result.reliable
+    if surprising or isinstance(name, str):
+        result.plot(title=label, figure=Figure(figsize=(12, 7.4))).savefig(
+            OUTPUT / f"{part}-{name}.png", dpi=70
+        )
     keys = ("einstein_radius", "einstein_radius_err", "axis_ratio", "position_angle", "reliable")
     row = {
         "name": str(name),

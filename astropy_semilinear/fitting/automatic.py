@@ -34,6 +34,7 @@ from .refine import compete, doubts
 from .report import report, warn_if_unreliable
 from .result import LensFit, RunnerUp
 from .scene import Scene, scenes
+from .scoring import without_strays
 from .search import Candidate, Search, near, radius_range
 
 # With a score below this there is no lens to speak of, and a small grid will do to show it.
@@ -231,6 +232,7 @@ def _advance(bar: Any, stage: int) -> None:
 
 def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Candidate) -> LensFit:
     scene, expectation, coordinates = search.scene, search.expectation, search.coordinates
+    winner = replace(winner, solution=without_strays(winner.solution))
     observation, light, notes = _final_pixels(request, scene, winner)
     options = request.options
     if request.settings["subsampling"] is None and observation.fitted.sum() > _MANY_PIXELS:

@@ -7,6 +7,9 @@ So a candidate's evidence is discounted by what makes it hard to believe.
 
 from __future__ import annotations
 
+import copy
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -15,13 +18,15 @@ from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
 from ..imaging.observation import resolution
 from ..inversion.problem import Solution
-from .diagnostics import LEAST_COUNTER_SNR, CounterImage, residual_map
+from .diagnostics import LEAST_COUNTER_SNR, CounterImage, residual_map, saddle_cells
 
 # The source is where it is brighter than this part of the image's sigma, since lensing
 # keeps surface brightness.
 _FAINTEST_IN_SIGMA = 0.3
 # A separate clump counts if it holds this part of the brightest one's chi^2.
 _LEAST_CLUMP = 0.03
+# A clump is seen only once if less than this part of its chi^2 is in its inner images.
+_LEAST_INNER_SHARE = 0.03
 # Few sources have an rms radius of more than this part of the Einstein radius.
 _WIDE_SOURCE = 0.35
 # A lens must account for what lies within this many Einstein radii.
@@ -47,20 +52,53 @@ def gain_of(solution: Solution) -> float:
     return solution.log_evidence - pixels.log_normalization - null
 
 
-def source_power(solution: Solution) -> Array:
-    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
+def _clumps(solution: Solution, cells: Any = 1.0) -> tuple[Array, Array]:
+    """Return about how much chi^2 each source pixel gives in some cells, and its clump's label."""
     grid, pixels = solution.problem.grid, solution.problem.pixels
     width = max(0.5, 0.4 * resolution(pixels.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
     cell_weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
-    coverage = grid.unflatten(solution.system.mapping.T @ cell_weights)
-    power = np.maximum(smooth, 0) ** 2 * np.maximum(coverage, 0)
+    every, some = (
+        np.maximum(smooth, 0) ** 2
+        * np.maximum(grid.unflatten(solution.system.mapping.T @ weights), 0)
+        for weights in (cell_weights, cell_weights * cells)
+    )
+    level = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[every.argmax()])
+    return some.ravel(), ndimage.label(smooth > level)[0].ravel()
+
+
+def source_power(solution: Solution) -> Array:
+    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
+    power, labels = _clumps(solution)
     if not power.any():
-        return np.ones(grid.n_pixels)
-    level = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[power.argmax()])
-    labels, _ = ndimage.label(smooth > level)
-    totals = np.bincount(labels.ravel(), power.ravel())[1:]
-    return grid.flatten(power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels])
+        return np.ones(power.size)
+    totals = np.bincount(labels, power)[1:]
+    return power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
+
+
+def without_strays(solution: Solution) -> Solution:
+    """Return the solution without the clumps of its source that are seen only once.
+
+    Beside a clump that has a counter-image, such a one is a neighbour of the lens. It says
+    nothing of the mass, but would stretch the grid and bend the lens to suit its shape.
+    """
+    power, labels = _clumps(solution)
+    totals, inner = (
+        np.bincount(labels, p)[1:]
+        for p in (power, _clumps(solution, saddle_cells(solution.system))[0])
+    )
+    stray = (inner < _LEAST_INNER_SHARE * totals) & (totals > _LEAST_CLUMP * totals.max(initial=0))
+    if not stray.any() or inner[~stray].max(initial=0) < max(
+        inner[stray].max(), LEAST_COUNTER_SNR**2
+    ):
+        return solution
+    # Each pixel goes with the nearest clump, which takes a stray's wings along.
+    outside = solution.problem.grid.unflatten(labels) == 0
+    nearest = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)
+    cleaned = copy.copy(solution)
+    cleaned.unknowns = solution.unknowns.copy()
+    cleaned.source[stray[labels.reshape(outside.shape)[tuple(nearest)].ravel() - 1]] = 0
+    return cleaned
 
 
 def extent_credit(solution: Solution, radius: float) -> float:
