@@ -4,10 +4,12 @@
 ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
 """
 
+import gc
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import mocks
 import numpy as np
@@ -22,7 +24,16 @@ OUTPUT = HERE / "output"
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
 
+def peak_megabytes():
+    """Return this process's peak memory since the last call (Linux)."""
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    gc.collect()
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak * 1024 / 1e6
+
+
 def fit_one(task):
+    peak_megabytes()
     part, name, options = task
     if part in ("mocks", "galaxies"):
         observation, truth = mocks.make(name, part == "mocks")
@@ -52,6 +63,7 @@ def fit_one(task):
     row |= {
         "offset": row["einstein_radius"] / row["true_einstein_radius"] - 1,
         "seconds": seconds,
+        "megabytes": peak_megabytes(),
         "flags": "; ".join(result.flags),
     }
     print(
@@ -116,6 +128,9 @@ def report(part, table):
             f"  position angle ({len(angle)} with q < 0.9): median size {np.median(abs(angle)):.1f}, largest {abs(angle).max():.0f} deg"
         )
     if part == "real":
+        print(
+            f"  peak memory: median {np.median(table['megabytes']):.0f} MB, most {table['megabytes'].max():.0f} MB"
+        )
         peer = time_peer(make_case("HST"), 12)[0]
         print(
             f"  the median lens takes {np.median(table['seconds']) / peer:.0f} PyAutoLens evaluations of {1e3 * peer:.0f} ms"

@@ -1,6 +1,6 @@
 """Time one evidence and one whole fit against PyAutoLens; measure scaling, memory and compiling.
 
-Run ``python benchmarks/speed.py`` on an otherwise idle machine.
+Run ``python benchmarks/speed.py`` on an otherwise idle machine; ``scaling`` runs that part alone.
 """
 
 import os
@@ -95,6 +95,25 @@ def whole_fit(observation, grid, lens, **options):
     return median_time(fit, 0.02 * np.random.default_rng(0).choice([-1, 1], (7, 5)))
 
 
+def scaling():
+    """Time each case and ten times it in turns, since a shared machine's speed drifts."""
+    for name, rounds in (("HST", 25), ("HST, wings", 5)):
+        small, large = make_case(name), make_case(name + " x 10")
+        quick, slow = small.likelihood(), large.likelihood()
+        pairs = np.array(
+            [
+                (median_time(quick, small.trials(12)), median_time(slow, [values]))
+                for values in large.trials(rounds)
+            ]
+        )
+        low, middle, high = np.percentile(pairs[:, 1] / pairs[:, 0], [25, 50, 75])
+        print(
+            f"{name} x 10, {large.observation.fitted.sum()} pixels and {large.grid.n_pixels} source: "
+            f"{1e3 * np.median(pairs[:, 1]):.0f} ms, {middle:.1f} times the cost (quartiles {low:.1f}, {high:.1f})",
+            flush=True,
+        )
+
+
 def main():
     peer, ours = {}, {}
     print("case        pixels  source  model difference  PyAutoLens   1 thread        all threads")
@@ -113,15 +132,7 @@ def main():
             flush=True,
         )
 
-    for name in ("HST", "HST, wings"):
-        case = make_case(name + " x 10")
-        times = evidence_times(case, 7)
-        ratios = ", ".join(
-            f"{1e3 * t:.0f} ms ({t / small:.1f}x)" for t, small in zip(times, ours[name])
-        )
-        print(
-            f"{name} x 10: {case.observation.fitted.sum()} pixels, {case.grid.n_pixels} source; 1 thread, all: {ratios}"
-        )
+    scaling()
     for name in ("HST", "HST x 10", "HST, wings x 10"):
         print(f"Peak memory, {name}: {peak_memory(name):.0f} MB", flush=True)
 
@@ -145,4 +156,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    scaling() if sys.argv[1:] == ["scaling"] else main()
