@@ -263,7 +263,7 @@ def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Ca
         settings,
         "up",
         notes=notes,
-        found=doubts(winner, others),
+        found=doubts(winner, list(others)),
         runners_up=runners_up,
     )
 
