@@ -44,11 +44,13 @@ def _show(
     axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
 ) -> None:
     drawn = _draw_image(axes, image, frame, norm, cmap)
-    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)), format="%.2g")
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)), format="%.3g")
     bar.set_label(label, parse_math=False)
     bar.minorticks_off()
     bar.set_ticks(
-        norm.inverse(np.linspace(0.02, 0.98, 5)) if isinstance(norm, AsinhNorm) else bar.locator
+        [float(f"{tick:.2g}") for tick in norm.inverse(np.linspace(0.03, 0.95, 5))]
+        if isinstance(norm, AsinhNorm)
+        else bar.locator
     )
     west = ", west" if frame.sky is not None else ""
     axes.set(
@@ -116,31 +118,19 @@ def _panels(result: LensFit) -> list[tuple[Array, Normalize, str, str, str]]:
     """Return image, scale, colour map, title and unit of the four image-plane panels."""
     inversion = result.inversion
     observation, fitted = inversion.observation, inversion.observation.fitted
-    arcs, sigma = (
-        observation.data - inversion.lens_light_image,
-        float(np.median(observation.noise[fitted])),
-    )
+    data = np.where(result.observation.mask, np.nan, observation.data)
+    arcs = np.where(fitted, observation.data - inversion.lens_light_image, np.nan)
+    model = np.where(fitted, inversion.lensed_image, np.nan)
+    sigma = float(np.median(observation.noise[fitted]))
     peak = max(1.1 * inversion.lensed_image[fitted].max(), 5 * sigma)
     low, high = np.percentile(observation.data[fitted], [0.5, 100])
     arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
     data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
     residual_norm = Normalize(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
     return [
-        (
-            np.where(result.observation.mask, np.nan, observation.data),
-            data_norm,
-            "magma",
-            "Data",
-            unit,
-        ),
-        (np.where(fitted, arcs, np.nan), arc_norm, "magma", "Data minus lens light", unit),
-        (
-            np.where(fitted, inversion.lensed_image, np.nan),
-            arc_norm,
-            "magma",
-            "Model of the lensed source",
-            unit,
-        ),
+        (data, data_norm, "magma", "Data", unit),
+        (arcs, arc_norm, "magma", "Data minus lens light", unit),
+        (model, arc_norm, "magma", "Model of the lensed source", unit),
         (inversion.residuals, residual_norm, "RdBu_r", "Residuals", "sigma"),
     ]
 

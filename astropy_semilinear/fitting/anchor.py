@@ -59,10 +59,16 @@ class Anchor:
         self._landed = np.array(system.lens.trace(*self._rays))
 
     def _affine(self, lens: Deflector) -> Array:
-        now = np.array([*lens.trace(*self._rays), np.ones(self._weights.size)])
-        weighted = now * self._weights
-        change = np.linalg.lstsq(weighted @ now.T, weighted @ (self._landed - now[:2]).T)[0]
-        return np.eye(2, 3) + change.T
+        # The old positions are the regressor. Fitted the other way round, the map would
+        # shrink the source as the images part, and reward a lens for parting them.
+        then = np.vstack([self._landed, np.ones(self._weights.size)])
+        weighted, moved = then * self._weights, lens.trace(*self._rays) - self._landed
+        change = np.linalg.lstsq(weighted @ then.T, weighted @ moved.T)[0].T
+        return np.linalg.pinv(np.eye(3) + np.vstack([change, np.zeros(3)]))[:2]
+
+    def drift(self, lens: Deflector) -> Array:
+        """Return how far the source has moved under another lens, in arcseconds."""
+        return np.average(lens.trace(*self._rays) - self._landed, axis=1, weights=self._weights)
 
     def warp(self, lens: Deflector) -> Warped:
         """Return the lens with the map that best restores the rays."""

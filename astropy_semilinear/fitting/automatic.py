@@ -14,36 +14,38 @@ from tqdm.auto import tqdm
 from .._utils.threads import serial_blas
 from .._utils.values import Array, arcsec, point
 from .._utils.values import positive as positive_number
-from ..imaging.detection import with_floor
-from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
 from ..imaging.observation import Observation, require_observation
-from ..imaging.preparation import choose_region, neighbor_mask
-from ..imaging.sampling import render
 from ..inversion.options import Options
 from ..inversion.problem import Pixels
 from ..mass.curves import lens_center, lens_radius
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
 from ..source.pixelization import Pixelization, require_pixelization
+from . import flags
 from .cycle import fit_mass
 from .descent import Descent
+from .final_scene import final_scene
 from .parameters import Coordinates, FreeParameters
 from .placement import MOST_SIDE, place_source
-from .priors import Expectation
-from .refine import compete, doubts
+from .priors import Expectation, tightened
+from .refine import HOPELESS_SCORE, compete, doubts, is_extreme
 from .report import report, warn_if_unreliable
 from .result import LensFit, RunnerUp
-from .scene import Scene, scenes
+from .scene import scenes
 from .scoring import without_strays
 from .search import Candidate, Search, near, radius_range
 
-# With a score below this there is no lens to speak of, and a small grid will do to show it.
-_HOPELESS_SCORE, _HOPELESS_SIDE = 25.0, 16
+# Where there is no lens to speak of, a grid of this side will do to show it.
+_HOPELESS_SIDE = 16
 # Unless the best lens near a guess has these credits for what it explains and for its source's
 # size, the whole range is searched too, and wins if it scores this many times higher.
 _CONVINCING, _GUESS_ADVANTAGE = 0.75, 1.3
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
+# A less likely centre wins with this part of the chi^2 on the pixels that both fits share.
+_CLEARLY_BETTER = 0.95
+# Dust or a disc can drag the final fit to an extreme shape. Priors this much tighter hold it.
+_RUNAWAY_TIGHTENING = 4.0
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
 # The steps that the progress bar counts.
 _STAGES = ("lens light", "search", "comparing candidates", "final fit")
@@ -173,7 +175,7 @@ def fit_lens(
         bar_format="{desc:<24}{bar} {elapsed}",
     )
     with bar, serial_blas():
-        result = _first_reliable(request, center, hint, bar)
+        result = _best_reading(request, center, hint, bar)
         bar.update(bar.total - bar.n)
     warn_if_unreliable(result)
     return result
@@ -188,9 +190,9 @@ def _checked_positions(positions: Any, observation: Observation) -> Array:
     return values.T.copy()
 
 
-def _first_reliable(request: _Request, center: Any, hint: tuple[float, float], bar: Any) -> LensFit:
-    """Try the likely centres in turn, and keep the first whose lens holds."""
-    results = []
+def _best_reading(request: _Request, center: Any, hint: tuple[float, float], bar: Any) -> LensFit:
+    """Try the likely centres in turn, until one gives a lens that leaves no doubt."""
+    best = None
     for scene in scenes(request.observation, request.lens_light, center, hint):
         coordinates = Coordinates(FreeParameters(request.template), shift=True)
         search = Search(
@@ -198,10 +200,25 @@ def _first_reliable(request: _Request, center: Any, hint: tuple[float, float], b
         )
         for ranked in _rankings(request, search, bar):
             _advance(bar, 3)
-            results.append(_final_fit(request, search, *ranked))
-            if results[-1].reliable:
-                return results[-1]
-    return results[0]
+            result = _final_fit(request, search, *ranked)
+            best = result if best is None or _beats(result, best) else best
+            if result.reliable:
+                break
+        if best is not None and not best.flags:
+            break
+    assert best is not None
+    return best
+
+
+def _beats(rival: LensFit, likelier: LensFit) -> bool:
+    """Return whether a fit should replace that of a likelier centre or radius."""
+    if rival.reliable and not likelier.reliable:
+        return True
+    if {flags.NO_ARCS, flags.NO_COUNTER_IMAGE} & set(rival.flags):
+        return False
+    squares = np.square([fit.inversion.residuals for fit in (rival, likelier)])
+    own, other = squares[:, np.isfinite(squares).all(axis=0)].sum(axis=1)
+    return bool(own < _CLEARLY_BETTER * other)
 
 
 def _rankings(request: _Request, search: Search, bar: Any) -> Iterator[list[Candidate]]:
@@ -231,26 +248,35 @@ def _advance(bar: Any, stage: int) -> None:
 
 
 def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Candidate) -> LensFit:
-    scene, expectation, coordinates = search.scene, search.expectation, search.coordinates
-    winner = replace(winner, solution=without_strays(winner.solution))
-    observation, light, notes = _final_pixels(request, scene, winner)
-    options = request.options
-    if request.settings["subsampling"] is None and observation.fitted.sum() > _MANY_PIXELS:
-        options = replace(options, subsampling=2)
-    pixels = Pixels(observation, options.subsampling, light)
-    priors = expectation.priors(winner.radius, searching=False) if request.priors else {}
-    free = coordinates.free(winner.point)
-    side = MOST_SIDE if winner.score > _HOPELESS_SCORE else _HOPELESS_SIDE
-    lens = coordinates.parameters.at(free)
-    grid = request.grid or place_source(winner.solution, pixels, lens, side).problem.grid
-    minimum = fit_mass(
-        pixels, coordinates.parameters, free, grid, options, _DESCENT, priors, focused=True
+    coordinates, options = search.coordinates, request.options
+    parameters, free = coordinates.parameters, coordinates.free(winner.point)
+    solution = without_strays(winner.solution)
+    scene, notes = final_scene(
+        request.observation,
+        search.scene,
+        solution,
+        parameters.model(free),
+        request.lens_light is True,
+        request.mask_neighbors,
     )
-
-    runners_up = [
-        RunnerUp(
-            coordinates.parameters.model(coordinates.free(other.point)), winner.gain - other.gain
+    if request.settings["subsampling"] is None and scene.observation.fitted.sum() > _MANY_PIXELS:
+        options = replace(options, subsampling=2)
+    pixels = Pixels(scene.observation, options.subsampling, scene.light)
+    expectation = Expectation(coordinates, scene.center, scene.ellipticity)
+    priors = expectation.priors(winner.radius, searching=False) if request.priors else {}
+    side = MOST_SIDE if winner.score >= HOPELESS_SCORE else _HOPELESS_SIDE
+    grid = request.grid or place_source(solution, pixels, parameters.at(free), side).problem.grid
+    found, placed = doubts(winner, list(others)), request.grid is None
+    minimum = fit_mass(pixels, parameters, free, grid, options, _DESCENT, priors, True, placed)
+    if flags.IMPLAUSIBLE not in found and is_extreme(minimum.prior_penalty):
+        priors = tightened(priors, _RUNAWAY_TIGHTENING)
+        minimum = fit_mass(pixels, parameters, free, grid, options, _DESCENT, priors, True, placed)
+        found[flags.IMPLAUSIBLE] = (
+            "The fit ran off to an extreme shape or shear, and was repeated with priors "
+            f"{_RUNAWAY_TIGHTENING:g} times as tight."
         )
+    runners_up = [
+        RunnerUp(parameters.model(coordinates.free(other.point)), winner.gain - other.gain)
         for other in others
     ]
     settings = request.settings | {
@@ -263,42 +289,6 @@ def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Ca
         settings,
         "up",
         notes=notes,
-        found=doubts(winner, list(others)),
+        found=found,
         runners_up=runners_up,
     )
-
-
-def _final_pixels(
-    request: _Request, scene: Scene, winner: Candidate
-) -> tuple[Observation, Any, list[str]]:
-    """Choose the region, mask the neighbours, and fit the light again without the arcs."""
-    observation, solution, notes = request.observation, winner.solution, []
-    grid, source = solution.problem.grid, np.maximum(solution.source, 0)
-    arcs = render(
-        observation, lambda x, y: grid.evaluate(source, *solution.system.lens.trace(x, y)), 2
-    )
-    if observation.region is None:
-        observation = observation.with_region(
-            choose_region(scene.floored(), winner.radius, center=scene.center, arcs=arcs)
-        )
-    if request.mask_neighbors:
-        floored = scene.floored()
-        mask = (
-            neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs, winner.radius)
-            & observation.fitted
-        )
-        if 0 < mask.sum() < observation.fitted.sum() / 2:
-            observation = observation.with_mask(mask)
-            notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
-    light = scene.light
-    if request.lens_light is True and scene.ellipticity is not None:
-        galaxy = filled_region(observation._with(data=observation.data - arcs), scene.center)
-        light = fit_shape(galaxy, scene.center)[0]
-    if scene.galaxy.any():
-        observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
-        notes.append(
-            f"{LIGHT_FLOOR:.0%} of the lens's light was added to the noise, in quadrature."
-        )
-    if observation.psf.size == 1:
-        notes.append("No PSF was given, so the source includes the blur of the telescope.")
-    return observation, light, notes

@@ -9,6 +9,7 @@ import numpy as np
 from .._utils.values import Array
 from ..inversion.options import Options
 from ..inversion.problem import Pixels, Problem, Solution
+from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization
 from .anchor import Anchor
 from .descent import Descent, Outcome, descend
@@ -33,6 +34,7 @@ class Minimum:
     outcome: Outcome
     solution: Solution
     surface: Surface
+    prior_penalty: float
     n_evaluations: int
 
     @property
@@ -60,20 +62,34 @@ def _toward_evidence(
     return outcome, surface
 
 
-def mass_cycle(
+def _retuned(objective: Objective, point: Array, options: Options, placed: bool) -> Solution:
+    """Return the solution at a point with the anchor let go, and its strength chosen anew.
+
+    The source of a double moves far with the mass. A placed grid goes with it. On a given
+    grid an adaptive prior must start afresh, or it would pull the source back.
+    """
+    problem, lens = objective.problem, objective.coordinates.deflector(point)
+    pixels, grid = problem.pixels, problem.grid
+    drift = objective.anchor.drift(lens) if objective.anchor else np.zeros(2)
+    if placed and isinstance(grid, SourceGrid):
+        moved = SourceGrid(grid.shape, grid.pixel_scale, grid.center + drift)
+        problem = Problem(pixels, moved, problem.prior)
+    elif options.adaptive and np.hypot(*drift) > grid.sizes.min():
+        return options.solve(options.problem(pixels, grid), lens)
+    return options.solve(problem, lens, objective.strength)
+
+
+def _cycle(
     problem: Problem,
     coordinates: Coordinates,
     start: Array,
     options: Options,
     descent: Descent,
-    priors: Priors | None = None,
-    focused: bool = False,
+    priors: Priors | None,
+    focused: bool,
+    placed: bool,
 ) -> Minimum:
-    """Fit the mass on one grid, choosing the strength anew until it has settled.
-
-    Unless the start is known to be ``focused``, the first descent is on the fixed grid:
-    until the arcs meet, there is no source for an `Anchor` to hold.
-    """
+    """Descend, and choose the strength anew, until the mass has settled."""
     point, n_evaluations = start, 0
     tuned = options.solve(problem, coordinates.deflector(point))
     for _ in range(_MOST_ROUNDS):
@@ -90,15 +106,16 @@ def mass_cycle(
         n_evaluations, objective.n_evaluations = n_evaluations + objective.n_evaluations, 0
         if coordinates.capped(point):  # only polar coordinates can rest on that bound
             polar = Coordinates(coordinates.parameters, cartesian=False)
-            return mass_cycle(
-                problem, polar, polar.of(coordinates.free(point)), options, descent, priors
-            )
+            point = polar.of(coordinates.free(point))
+            return _cycle(problem, polar, point, options, descent, priors, False, placed)
         if not strength or not outcome.converged or (focused and moved < _STILL):
             break
-        tuned, focused = options.solve(tuned.problem, coordinates.deflector(point), strength), True
+        tuned, focused = _retuned(objective, point, options, placed), True
     outcome, surface = _toward_evidence(objective, outcome, descent)
-    solution = options.solve(objective.problem, coordinates.deflector(outcome.point), strength)
-    return Minimum(coordinates, outcome, solution, surface, n_evaluations + objective.n_evaluations)
+    solution = _retuned(objective, outcome.point, options, placed)
+    penalty = objective.prior_penalty(outcome.point)
+    n_evaluations += objective.n_evaluations
+    return Minimum(coordinates, outcome, solution, surface, penalty, n_evaluations)
 
 
 def fit_mass(
@@ -110,14 +127,20 @@ def fit_mass(
     descent: Descent,
     priors: Priors | None = None,
     focused: bool = False,
+    placed: bool = False,
 ) -> Minimum:
-    """Fit the mass on a grid, from given values of its free parameters."""
+    """Fit the mass on a grid, from given values of its free parameters.
+
+    Unless the start is known to be ``focused``, the first descent is on the fixed grid:
+    until the arcs meet, there is no source for an `Anchor` to hold. A grid that was
+    ``placed`` on the source, not given by the user, follows it.
+    """
     coordinates = Coordinates(parameters)
     # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
     smooth = grid._interpolated()
     problem = options.problem(pixels, smooth)
-    minimum = mass_cycle(
-        problem, coordinates, coordinates.of(free), options, descent, priors, focused
+    minimum = _cycle(
+        problem, coordinates, coordinates.of(free), options, descent, priors, focused, placed
     )
     if smooth is grid:
         return minimum

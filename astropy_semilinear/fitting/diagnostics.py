@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 from scipy.special import ndtri
 
 from .._utils.values import Array
 from ..imaging.detection import detection_map
-from ..inversion.options import Options
-from ..inversion.problem import Pixels, Problem, Solution, System
+from ..inversion.problem import Pixels, Solution
 from ..inversion.result import Inversion
-from ..mass.curves import lens_center
 from ..source.regularization import neighbors, smoothed
 from . import flags
+from .counter_image import predict_counter_image
 from .cycle import Minimum
 
 # Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
-LEAST_ARC_SNR = 10.0
-# A counter-image must be seen at this signal-to-noise ratio, and with between these
-# multiples of the brightness that the other images predict.
-LEAST_COUNTER_SNR, _COUNTER_RANGE = 4.0, (0.4, 2.5)
-# Images are apart beyond this angle about the lens. That is checked when less than this
-# part of the arcs' power lies so far from their peak.
-_APART, _LONE_SHARE = np.radians(45), 0.1
+_LEAST_ARC_SNR = 10.0
 # Residuals under a PSF-sized filter count as structure above this many sigma.
 _STRUCTURE_SIGMAS = 6.0
 # The fit is poor if the structure left where the arcs are holds this part of their power.
@@ -41,80 +32,6 @@ _CHI2_FACTOR = 1.3
 _AT_BOUND_STEPS = 1e-3
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
-
-
-@dataclass(frozen=True)
-class CounterImage:
-    """How strongly the data show what a model predicts in its saddle-point images."""
-
-    snr: float
-    amplitude: float
-
-    @property
-    def seen(self) -> bool:
-        """Whether it is there, and about as bright as predicted."""
-        return (
-            self.snr > LEAST_COUNTER_SNR and _COUNTER_RANGE[0] < self.amplitude < _COUNTER_RANGE[1]
-        )
-
-
-def saddle_cells(system: System) -> Array:
-    """Return the cells inside the tangential critical curve, where parity is reversed."""
-    sampling = system.problem.pixels.sampling
-    (xx, xy), (yx, yy) = system.lens.hessian(*sampling.pixel_centers)
-    inside = ((1 - xx) * (1 - yy) < xy * yx) | (xx + yy > 2)
-    return np.repeat(inside, len(sampling.kernels))
-
-
-def measure_counter_image(system: System, source: Array, saddle: Array) -> CounterImage:
-    """Fit one amplitude to the source's images on each side of the critical curve."""
-    pixels, cells = system.problem.pixels, system.mapping @ source
-    images = pixels.sampling.blur(np.array([cells * saddle, cells * ~saddle])) * pixels.weights
-    images -= images @ pixels.light.T @ pixels.light
-    normal = images @ images.T
-    if np.linalg.det(normal) <= 1e-9 * normal.diagonal().prod():
-        return CounterImage(0.0, 0.0)
-    covariance = np.linalg.inv(normal)
-    amplitudes = covariance @ images @ pixels.data
-    return CounterImage(
-        float((amplitudes / np.sqrt(covariance.diagonal())).min()), float(amplitudes[0])
-    )
-
-
-def predict_counter_image(solution: Solution, withheld: Array | None = None) -> CounterImage:
-    """Solve for the source without some cells, by default the inner images, and look there."""
-    system, problem = solution.system, solution.problem
-    pixels, saddle = problem.pixels, saddle_cells(system) if withheld is None else withheld
-    observation = pixels.observation
-    inner = pixels.sampling.blur(saddle[None] * 1.0)[0] > 0.5
-    if inner.all() or not inner.any():
-        return CounterImage(0.0, 0.0)
-    outer, data = observation.fitted.copy(), np.zeros(observation.shape)
-    outer[observation.fitted] = ~inner
-    light = solution.unknowns[solution.source.size :] @ pixels.light
-    data[observation.fitted] = (pixels.data - light) / pixels.weights
-    half = Pixels(observation._with(fitted=outer, data=data), pixels.sampling.subsampling)
-    prior, strength = problem.prior, solution.strength
-    if not strength:  # half the data may not determine it
-        solution = Options().solve(Options().problem(pixels, problem.grid), system.lens)
-        prior, strength = solution.problem.prior, solution.strength
-    source = Solution(System(Problem(half, problem.grid, prior), system.lens), strength).source
-    return measure_counter_image(system, source, saddle)
-
-
-def _counter_image(solution: Solution, center: tuple[float, float]) -> CounterImage:
-    """Return the evidence for a second image, which must also lie apart from the first.
-
-    One object on the critical curve would otherwise pass as its own counter-image.
-    """
-    counter, sampling = predict_counter_image(solution), solution.problem.pixels.sampling
-    light = np.maximum(solution.system.mapping @ solution.source, 0)
-    offsets = sampling.x - center[0] + 1j * (sampling.y - center[1])
-    far = np.abs(np.angle(offsets * offsets[light.argmax()].conjugate())) > _APART
-    if counter.seen and np.square(light[far]).sum() < _LONE_SHARE * np.square(light).sum():
-        apart = predict_counter_image(solution, far)
-        return counter if apart.snr > LEAST_COUNTER_SNR else apart
-    return counter
 
 
 def _as_image(pixels: Pixels, weighted: Array) -> Array:
@@ -206,12 +123,12 @@ def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[
     pixels, scale = solution.problem.pixels, max(inversion.reduced_chi2, 1.0)
     used = max(pixels.data.size - inversion._effective_dof - pixels.n_light, 0)
     gain = (pixels.chi2_without_source - inversion.chi2) / scale - used - 3 * np.sqrt(2 * used)
-    if not gain > LEAST_ARC_SNR**2:
+    if not gain > _LEAST_ARC_SNR**2:
         found[flags.NO_ARCS] = f"The source is seen at {np.sqrt(max(gain, 0)):.1f} sigma."
     elif np.sum((lensed_map(solution)[pixels.observation.fitted] * pixels.weights) ** 3) < 0:
         found[flags.NO_ARCS] = "What the source fits is darker than the sky."
     else:
-        counter = _counter_image(solution, lens_center(inversion.lens))
+        counter = predict_counter_image(solution)
         if not counter.seen:
             found[flags.NO_COUNTER_IMAGE] = (
                 f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, with "

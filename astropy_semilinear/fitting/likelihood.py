@@ -117,6 +117,10 @@ class Likelihood:
         values : array-like
             The free parameters, each in the unit that the model holds it in: arcseconds
             and radians unless it was given as a Quantity.
+
+        Returns
+        -------
+        float
         """
         values = self._checked(values)
         if not (
@@ -133,5 +137,15 @@ class Likelihood:
         return solve_at(system, self.strength, self._positive).log_evidence
 
     def lens(self, values: Any) -> Model:
-        """Return a copy of the model with these values of its free parameters."""
+        """Return a copy of the model at a point, such as a sample.
+
+        Parameters
+        ----------
+        values : array-like
+            The free parameters, in the same units as for a call.
+
+        Returns
+        -------
+        `~astropy.modeling.Model`
+        """
         return self._parameters.model(self._checked(values))

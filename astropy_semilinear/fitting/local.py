@@ -59,11 +59,19 @@ def fit_from_start(
     }
     with serial_blas():
         pixels, free = make_pixels(lens, observation, options, lens_light), parameters.start
-        focused = grid is None
+        placed = grid is None
         if grid is None:
             grid, free = _find_source(pixels, parameters)
         minimum = fit_mass(
-            pixels, parameters, free, require_pixelization(grid), options, descent, None, focused
+            pixels,
+            parameters,
+            free,
+            require_pixelization(grid),
+            options,
+            descent,
+            None,
+            placed,
+            placed,
         )
         return report(
             minimum, observation, lens, settings, "never" if noise_known else "always"

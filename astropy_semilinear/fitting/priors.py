@@ -9,6 +9,7 @@ from astropy import units as u
 from .._utils.values import Array
 from ..mass.deflector import main_component
 from ..mass.shear import ExternalShear
+from .objective import Priors
 from .parameters import Coordinates, natural_unit
 
 # The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
@@ -21,6 +22,11 @@ _SHEAR_SCATTER = 0.05
 _CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
 # While searching, the centre is held this much tighter and the slope near its start.
 _SEARCH_TIGHTENING, _SLOPE_SCATTER = 3.0, 0.05
+
+
+def tightened(priors: Priors, factor: float) -> dict[str, tuple[float, float]]:
+    """Return the priors with their sigmas divided by a factor."""
+    return {key: (mean, sigma / factor) for key, (mean, sigma) in priors.items()}
 
 
 @dataclass(frozen=True)

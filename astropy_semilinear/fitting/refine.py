@@ -8,9 +8,10 @@ from ..imaging.observation import resolution
 from ..inversion.problem import Pixels, Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from . import flags
+from .counter_image import predict_counter_image
 from .descent import Descent, descend
-from .diagnostics import predict_counter_image
 from .placement import place_source
+from .scoring import shape_credit
 from .search import Candidate, Search, binning_for
 
 # At most this many candidates compete, each with at least this part of the best's score,
@@ -31,6 +32,8 @@ _SETBACK = 0.8
 _RIVAL_RADIUS, _RIVAL_MARGIN, _RIVAL_SHARE = 1.12, 8.0, 0.06
 # Below these credits a winner is only the least bad of wrong answers.
 _LEAST_EXPLAINED, _LEAST_PLAUSIBLE = 0.58, 0.15
+# With a score below this there is no lens to speak of.
+HOPELESS_SCORE = 25.0
 _DESCENT = Descent(maxiter=14, tolerance=0.5, acc=1e-3)
 
 
@@ -95,6 +98,11 @@ def compete(search: Search, candidates: list[Candidate]) -> list[Candidate]:
     return distinct([_refine(candidate, coarse[0], search) for candidate in finalists])
 
 
+def is_extreme(prior_penalty: float) -> bool:
+    """Return whether a lens with this chi^2 under its priors is too odd to believe."""
+    return shape_credit(prior_penalty) < _LEAST_PLAUSIBLE
+
+
 def doubts(winner: Candidate, others: list[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     found, credits = {}, winner.credits
@@ -104,6 +112,8 @@ def doubts(winner: Candidate, others: list[Candidate]) -> dict[str, str]:
             found[flags.RIVAL] = (
                 f"An Einstein radius of {other.radius:.2f} arcsec does about as well."
             )
+    if winner.score < HOPELESS_SCORE:
+        found[flags.NO_ARCS] = "No lens explains much more than neighbours and noise would."
     if credits["explained"] < _LEAST_EXPLAINED:
         found[flags.POOR_FIT] = "Much of what lies around the lens is not explained by it."
     if credits["shape"] * credits["extent"] < _LEAST_PLAUSIBLE:

@@ -13,9 +13,11 @@ from scipy import ndimage
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.centers import likely_centers
+from ..imaging.detection import with_floor
 from ..imaging.light import LensLight, LightImages, MultiGaussian
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, resolution
+from ..imaging.preparation import neighbor_mask
 from ..inversion.problem import Pixels
 
 # While searching, this part of whatever stands above the lens's light counts as noise. A
@@ -24,6 +26,9 @@ _ROUGHNESS = 0.12
 # While searching, the light is drawn to its fit without arcs with this weight against the
 # data. Left free, it would cancel a broad source of either sign that then fits any residue.
 _LIGHT_RIDGE = 0.15
+# While searching, a round object without a partner counts for this signal-to-noise ratio at
+# most. A lens may still use it as an image, but cannot win by explaining a neighbour.
+_NEIGHBOR_SNR = 15.0
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
@@ -52,13 +57,24 @@ class Scene:
         half = np.quantile(distance, 0.5, weights=light, method="inverted_cdf")
         return max(float(half), 2 * resolution(self.observation))
 
+    @cached_property
+    def _muting(self) -> Array:
+        """The factor on the noise that makes each likely neighbour a faint object."""
+        floored = self.floored()
+        labels, _ = ndimage.label(neighbor_mask(floored, self.residuals, self.center, None))
+        excess = np.where(floored.fitted, np.square(self.residuals / floored.noise) - 1, 0)
+        snr = np.sqrt(np.bincount(labels.ravel(), excess.ravel()).clip(0))
+        return np.where(labels > 0, np.maximum(snr / _NEIGHBOR_SNR, 1)[labels], 1.0)
+
     def floored(self, roughness: float = 0.0) -> Observation:
         """Return the observation with the noise that imperfect models add."""
         observation = self.observation
         width = 0.5 * resolution(observation) / observation.pixel_scale
         smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
         floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * np.maximum(smooth, 0))
-        return observation._with(noise=np.hypot(observation.noise, floor))
+        if roughness:
+            floor = np.hypot(floor, observation.noise * np.sqrt(self._muting**2 - 1))
+        return with_floor(observation, floor)
 
     def coarse(
         self, radius: float, factor: int, roughness: float = _ROUGHNESS, ridge: float = _LIGHT_RIDGE
@@ -99,7 +115,8 @@ def plain_scene(
     return Scene(observation, center, light, fit.galaxy * bool(has_galaxy), fit.residuals)
 
 
-def _galaxy_scene(observation: Observation, center: tuple[float, float]) -> Scene:
+def galaxy_scene(observation: Observation, center: tuple[float, float]) -> Scene:
+    """Return the scene with a galaxy fitted near a centre."""
     basis, ellipticity = fit_shape(filled_region(observation, center), center)
     return replace(plain_scene(observation, basis.center, basis), ellipticity=ellipticity)
 
@@ -123,6 +140,6 @@ def scenes(
         if lens_light is not True:
             yield plain_scene(near, position, make_light(lens_light, observation, position))
         elif is_galaxy:
-            yield _galaxy_scene(near, position)
+            yield galaxy_scene(near, position)
         else:
             yield plain_scene(near, position, MultiGaussian(position, ()))

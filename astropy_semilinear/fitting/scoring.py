@@ -8,7 +8,6 @@ So a candidate's evidence is discounted by what makes it hard to believe.
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +17,8 @@ from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
 from ..imaging.observation import resolution
 from ..inversion.problem import Solution
-from .diagnostics import LEAST_COUNTER_SNR, CounterImage, residual_map, saddle_cells
+from .counter_image import LEAST_COUNTER_SNR, CounterImage, saddle_cells
+from .diagnostics import residual_map
 
 # The source is where it is brighter than this part of the image's sigma, since lensing
 # keeps surface brightness.
@@ -27,6 +27,8 @@ _FAINTEST_IN_SIGMA = 0.3
 _LEAST_CLUMP = 0.03
 # A clump is seen only once if less than this part of its chi^2 is in its inner images.
 _LEAST_INNER_SHARE = 0.03
+# One that touches the rest stands apart if its peak is this many times the level between them.
+_PROMINENCE = 3.0
 # Few sources have an rms radius of more than this part of the Einstein radius.
 _WIDE_SOURCE = 0.35
 # A lens must account for what lies within this many Einstein radii.
@@ -52,26 +54,26 @@ def gain_of(solution: Solution) -> float:
     return solution.log_evidence - pixels.log_normalization - null
 
 
-def _clumps(solution: Solution, cells: Any = 1.0) -> tuple[Array, Array]:
-    """Return about how much chi^2 each source pixel gives in some cells, and its clump's label."""
+def _powers(solution: Solution) -> tuple[Array, Array, Array, float]:
+    """Return the smoothed source, its pixels' rough chi^2 in all and inner images, and its edge."""
     grid, pixels = solution.problem.grid, solution.problem.pixels
     width = max(0.5, 0.4 * resolution(pixels.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
-    cell_weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
-    every, some = (
-        np.maximum(smooth, 0) ** 2
-        * np.maximum(grid.unflatten(solution.system.mapping.T @ weights), 0)
-        for weights in (cell_weights, cell_weights * cells)
+    weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
+    power, inner = (
+        np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(solution.system.mapping.T @ part, 0)
+        for part in (weights, weights * saddle_cells(solution.system))
     )
-    level = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[every.argmax()])
-    return some.ravel(), ndimage.label(smooth > level)[0].ravel()
+    edge = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[power.argmax()])
+    return smooth, power, inner, edge
 
 
 def source_power(solution: Solution) -> Array:
     """Return about how much chi^2 each source pixel accounts for; zero off the source."""
-    power, labels = _clumps(solution)
+    smooth, power, _, edge = _powers(solution)
     if not power.any():
         return np.ones(power.size)
+    labels = ndimage.label(smooth > edge)[0].ravel()
     totals = np.bincount(labels, power)[1:]
     return power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
 
@@ -82,22 +84,21 @@ def without_strays(solution: Solution) -> Solution:
     Beside a clump that has a counter-image, such a one is a neighbour of the lens. It says
     nothing of the mass, but would stretch the grid and bend the lens to suit its shape.
     """
-    power, labels = _clumps(solution)
-    totals, inner = (
-        np.bincount(labels, p)[1:]
-        for p in (power, _clumps(solution, saddle_cells(solution.system))[0])
-    )
-    stray = (inner < _LEAST_INNER_SHARE * totals) & (totals > _LEAST_CLUMP * totals.max(initial=0))
-    if not stray.any() or inner[~stray].max(initial=0) < max(
-        inner[stray].max(), LEAST_COUNTER_SNR**2
-    ):
-        return solution
-    # Each pixel goes with the nearest clump, which takes a stray's wings along.
-    outside = solution.problem.grid.unflatten(labels) == 0
-    nearest = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)
-    cleaned = copy.copy(solution)
+    smooth, power, inner, edge = _powers(solution)
+    cleaned, level = copy.copy(solution), edge
     cleaned.unknowns = solution.unknowns.copy()
-    cleaned.source[stray[labels.reshape(outside.shape)[tuple(nearest)].ravel() - 1]] = 0
+    # Faint wings join clumps, so the level rises until they part.
+    while 0 < level < smooth.max():
+        labels, n = ndimage.label(smooth > level)
+        totals, inners = (np.bincount(labels.ravel(), part)[1:] for part in (power, inner))
+        peaks = np.array(ndimage.maximum(smooth, labels, np.arange(n) + 1))
+        stray = (inners < _LEAST_INNER_SHARE * totals) & (totals > _LEAST_CLUMP * totals.max())
+        stray &= (peaks > _PROMINENCE * level) | (level == edge)
+        if inners[~stray].max(initial=0) > inners[stray].max(initial=LEAST_COUNTER_SNR**2):
+            # Each pixel goes with the nearest clump, which takes a stray's wings along.
+            nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)[1]
+            cleaned.source[stray[labels[tuple(nearest)].ravel() - 1]] = 0
+        level *= 2
     return cleaned
 
 

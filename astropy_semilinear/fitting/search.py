@@ -21,10 +21,10 @@ from ..inversion.strength import by_evidence
 from ..source.grid import SourceGrid
 from ..source.regularization import Prior, weighted_prior
 from . import scoring
+from .counter_image import CounterImage, measure_counter_image
 from .descent import Descent, descend
-from .diagnostics import CounterImage, measure_counter_image, saddle_cells
 from .objective import Objective
-from .priors import Expectation
+from .priors import Expectation, tightened
 from .scan import BackProjection
 from .scene import Scene
 
@@ -137,8 +137,7 @@ class Search:
     ) -> Objective:
         """Return the objective for lenses of about this Einstein radius and gain."""
         stiffness = np.sqrt(1 + max(gain, 0) / _TRUSTED_GAIN)
-        priors = self.expectation.priors(radius, searching=True)
-        priors = {key: (mean, sigma / stiffness) for key, (mean, sigma) in priors.items()}
+        priors = tightened(self.expectation.priors(radius, searching=True), stiffness)
         return Objective(
             problem, self.coordinates, strength, priors=priors, workspace=self._workspace
         )
@@ -167,9 +166,7 @@ class Search:
         problem = Problem(pixels, SourceGrid(_GRID_SIDE, pixel), _compact_prior())
         system = System(problem, self.coordinates.deflector(point))
         solution = by_evidence(system, guess, precision=0.3)
-        return self.candidate(
-            point, solution, measure_counter_image(system, solution.source, saddle_cells(system))
-        )
+        return self.candidate(point, solution, measure_counter_image(system, solution.source))
 
     def _trials(self, radius: float, shapes: Iterable[Array]) -> list[Candidate]:
         """Place a source behind each lens, and return the first and the most promising."""

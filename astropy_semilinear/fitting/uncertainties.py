@@ -15,6 +15,9 @@ _PROBE_SIGMAS = 2.0
 # In a curved valley the step is shortened, by this factor at most, until the wall adds only
 # this part to the curvature.
 _LEAST_SHRINK, _MOST_EXCESS = 0.15, 0.04
+# A direction that bends by less than this part of what Gauss-Newton claims is measured
+# again, as much farther out. It is then credited with this part at most.
+_SOFT_BEND = 0.25
 # An image without noise is probed as if its residuals were this part of sigma.
 _LEAST_SCATTER = 0.1
 # The surface is never measured more than one natural step away, or so close that rounding rules.
@@ -62,22 +65,31 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         there = objective.linearize(point + step)
         return 1.0, objective.gradient(point + step, there), there.solution.log_determinant
 
-    bends, slopes = np.eye(firm.sum()), np.zeros(firm.sum())
-    for index, sigma in enumerate(sigmas.T):
+    def probe(sigma: Array, distance: float) -> tuple[Array, float] | None:
+        """Return the change of gradient and determinant per ``sigma``, if bounds allow it."""
         length = np.linalg.norm(sigma)
-        reach = np.clip(_PROBE_SIGMAS * scatter * length, *_STEP_RANGE) / length
+        reach = np.clip(distance * scatter * length, *_STEP_RANGE) / length
         above, below = sample(reach * sigma), sample(-reach * sigma)
         # A straight step leaves a curved valley, and climbs its wall. The gradient's even
         # part shows by how much; the excess falls as the square of the step.
         even = (above[1] + below[1] - 2 * centre[0]) @ sigmas / 2
         excess = 2 * (even @ even) / reach**2 * above[0] * below[0]
-        if excess > 2 * _MOST_EXCESS:
+        if excess > 2 * _MOST_EXCESS and distance == _PROBE_SIGMAS:
             reach *= max(np.sqrt(_MOST_EXCESS / excess), _LEAST_SHRINK)
             above, below = sample(reach * sigma), sample(-reach * sigma)
-        if span := reach * (above[0] + below[0]):
-            bends[index] = (above[1] - below[1]) @ sigmas / span
-            slopes[index] = (above[2] - below[2]) / span
+        span = reach * (above[0] + below[0])
+        return ((above[1] - below[1]) / span, (above[2] - below[2]) / span) if span else None
+
+    bends, slopes = np.eye(firm.sum()), np.zeros(firm.sum())
+    for index, sigma in enumerate(sigmas.T):
+        if found := probe(sigma, _PROBE_SIGMAS):
+            bends[index], slopes[index] = found[0] @ sigmas, found[1]
     ratios, turns = np.linalg.eigh((bends + bends.T) / 2)
+    # What seems flat may be a ripple, and its error would reach far beyond the first probe.
+    for index in np.flatnonzero(ratios < _SOFT_BEND).tolist():
+        sigma = sigmas @ turns[:, index]
+        if found := probe(sigma, _PROBE_SIGMAS / _SOFT_BEND):
+            ratios[index] = np.clip(found[0] @ sigma, ratios[index], _SOFT_BEND)
     bent = ratios > _LEAST_BEND
     spread = sigmas @ turns[:, bent] / ratios[bent]
     flat = np.hstack([axes[:, ~firm], sigmas @ turns[:, ~bent]])

@@ -17,6 +17,8 @@ Position = tuple[float, float]
 _FILTER = 1.2
 # with at least this signal-to-noise ratio, and counts less beyond this part of the image.
 _LEAST_SNR, _REACH = 8.0, 0.12
+# A peak within this many resolution elements of a position is at it.
+_CLOSE = 3.0
 # A peak is no lens galaxy if this much of the light around it lacks a mirror image.
 _LOPSIDED = 0.35
 # A peak within this part of a ring's radius from its centre is its galaxy.
@@ -72,11 +74,8 @@ class _Light:
         bright = self.significant & (weights > 0.3 * weights.max())
         if not bright.any():
             return near, 0.0, False
-        x, y, weights = (
-            self.whole.x[bright] - near[0],
-            self.whole.y[bright] - near[1],
-            weights[bright],
-        )
+        x, y = self.whole.x[bright] - near[0], self.whole.y[bright] - near[1]
+        weights = weights[bright]
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
         # Two images lie on many circles; a gentle pull picks the one about ``near``.
         pull = 0.03 * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
@@ -106,13 +105,18 @@ def find_center(observation: Observation) -> Position:
     return likely_centers(require_observation(observation), None, (0.0, 0.0), True)[0][0]
 
 
+def galaxy_near(observation: Observation, position: Position) -> Position | None:
+    """Return the significant peak next to a position, if there is one."""
+    return _Light(observation).peak(position, _CLOSE * resolution(observation))
+
+
 def likely_centers(
     observation: Observation, given: Position | None, hint: Position, lit: bool
 ) -> list[tuple[Position, bool]]:
     """Return possible centres, the likeliest first, each with whether a galaxy is there."""
-    light, close = _Light(observation), 3 * resolution(observation)
     if given is not None:
-        return [(given, lit and light.peak(given, close) is not None)]
+        return [(given, lit and galaxy_near(observation, given) is not None)]
+    light, close = _Light(observation), _CLOSE * resolution(observation)
     middle, radius, is_ring = light.ring(hint)
     apart = np.hypot(*np.subtract(middle, hint)) > 0.15 * radius
     bare = [(middle, False), (hint, False)] if apart else [(hint, False)]

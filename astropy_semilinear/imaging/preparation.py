@@ -19,6 +19,8 @@ from .detection import detection_map, with_floor
 from .light_fit import LIGHT_FLOOR, fit_amplitudes, fit_shape
 from .observation import Observation, require_observation, resolution
 
+# Objects are detected under a filter this many resolution elements wide (sigma).
+_FILTER = 0.7
 # Objects are outlined at the first signal-to-noise ratio, and must peak above the second.
 _OUTLINE_SNR, _PEAK_SNR = 2.5, 6.0
 # A fainter one, down to this, is not masked but may be another's counter-image.
@@ -61,12 +63,14 @@ class _Object:
 
 
 def _detect(
-    observation: Observation, residuals: Array, center: tuple[float, float]
+    observation: Observation, residuals: Array, center: tuple[float, float], arcs: Array | None
 ) -> list[_Object]:
     from photutils.segmentation import detect_sources
     from photutils.utils import NoDetectionsWarning
 
-    snr = detection_map(observation, residuals, 0.7)
+    snr = detection_map(observation, residuals, _FILTER)
+    if arcs is not None:  # which parts a neighbour from an arc that it touches
+        snr[detection_map(observation, arcs, _FILTER) > snr] = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         segments = detect_sources(snr, _OUTLINE_SNR, 4)
@@ -100,7 +104,7 @@ def neighbor_mask(
 
     Nothing within ``inner`` arcseconds is masked: it may be an image that the model misses.
     """
-    objects = _detect(observation, residuals, center)
+    objects = _detect(observation, residuals, center, arcs)
     mask, spared = np.zeros((2, *observation.shape), dtype=bool)
     grow = resolution(observation) / observation.pixel_scale
     stretched = [item for item in objects if _ARC_STRETCH[0] < item.stretch < np.inf]

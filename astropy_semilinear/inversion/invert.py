@@ -68,10 +68,8 @@ def invert(
     -------
     `Inversion`
     """
-    options, deflector = (
-        Options(regularization, strength, n_lambda, subsampling, positive),
-        Deflector(lens),
-    )
+    options = Options(regularization, strength, n_lambda, subsampling, positive)
+    deflector = Deflector(lens)
     with serial_blas():
         problem = options.problem(make_pixels(lens, observation, options, lens_light), grid)
         solution = options.solve(problem, deflector)

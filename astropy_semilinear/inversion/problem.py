@@ -107,12 +107,6 @@ class Problem:
         )
         self.light_blocks = blocks_of_dense(identity, n_source // LANES, n_source // LANES)
 
-    def with_pixels(self, pixels: Pixels) -> Self:
-        """Return the same problem for other data in the same pixels."""
-        other = copy.copy(self)
-        other.pixels = pixels
-        return other
-
 
 def require_room(grid: Pixelization) -> None:
     """Refuse a grid whose normal equations cannot fit in memory."""

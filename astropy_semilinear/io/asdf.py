@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from importlib import import_module
+import re
 from typing import Any
 
 from .._utils.errors import warn
+from ..mass.exported import exported_models
 
 _ROOT = "asdf://astropy-semilinear"
-# The version in a tag is that of the stored layout.
-_TAGS = {
-    f"{_ROOT}/tags/{tag}-1.0.0": f"astropy_semilinear.mass.{path}"
-    for tag, path in {
-        "sie": "isothermal.SIE",
-        "nie": "isothermal.NIE",
-        "epl": "power_law.EPL",
-        "external_shear": "shear.ExternalShear",
-    }.items()
-}
+
+
+def _tag(kind: type) -> str:
+    """Return a model's tag; the version in it is that of the stored layout."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__)
+    return f"{_ROOT}/tags/{words.lower()}-1.0.0"
 
 
 def extensions() -> list[Any]:
@@ -28,13 +25,13 @@ def extensions() -> list[Any]:
     except ImportError:
         return []
 
+    kinds = {_tag(kind): kind for kind in exported_models().values()}
+
     class MassConverter(TransformConverterBase):
-        tags, types = list(_TAGS), list(_TAGS.values())
+        tags, types = list(kinds), list(kinds.values())
 
         def select_tag(self, model: Any, tags: Any, ctx: Any) -> str:
-            return next(
-                tag for tag, path in _TAGS.items() if path.endswith("." + type(model).__name__)
-            )
+            return _tag(type(model))
 
         def to_yaml_tree_transform(self, model: Any, tag: str, ctx: Any) -> dict[str, Any]:
             if tied := [name for name in model.param_names if model.tied[name]]:
@@ -51,8 +48,7 @@ def extensions() -> list[Any]:
             }
 
         def from_yaml_tree_transform(self, node: Any, tag: str, ctx: Any) -> Any:
-            module, name = _TAGS[tag].rsplit(".", 1)
-            model = getattr(import_module(module), name)(**node["values"])
+            model = kinds[tag](**node["values"])
             for key, limits in node["limits"].items():
                 parameter = getattr(model, key)
                 parameter.bounds, parameter.std = tuple(limits), node["errors"].get(key)
@@ -60,6 +56,6 @@ def extensions() -> list[Any]:
 
     class MassExtension(Extension):
         extension_uri = f"{_ROOT}/extensions/mass-1.0.0"
-        tags, converters = list(_TAGS), [MassConverter()]
+        tags, converters = list(kinds), [MassConverter()]
 
     return [MassExtension()]

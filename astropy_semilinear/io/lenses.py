@@ -16,12 +16,13 @@ from scipy import ndimage
 from .._utils.values import Array, arcsec
 from ..imaging.frame import Frame
 from ..mass.deflector import summands
-from ..mass.isothermal import NIE, SIE
+from ..mass.exported import exported_models
 from ..mass.named import NamedParameters
-from ..mass.power_law import EPL
-from ..mass.shear import ExternalShear
 
-BUILT_IN = (SIE, NIE, EPL, ExternalShear)
+
+def is_built_in(model: Model) -> bool:
+    """Return whether a summand can be made again from its class's name."""
+    return type(model) in exported_models().values()
 
 
 def describe(lens: Model) -> list[dict[str, Any]]:
@@ -29,7 +30,7 @@ def describe(lens: Model) -> list[dict[str, Any]]:
     return [
         {
             "class": type(model).__name__,
-            "built_in": type(model) in BUILT_IN,
+            "built_in": is_built_in(model),
             "name": model.name,
             "parameters": {
                 name: {
@@ -79,7 +80,7 @@ def rebuild(
     parts: list[dict[str, Any]], models: Sequence[type], frame: Frame, maps: Array | None = None
 ) -> Model:
     """Return the lens that `describe` described. A tied parameter comes back fixed."""
-    own, given = ({kind.__name__: kind for kind in kinds} for kinds in (BUILT_IN, models))
+    own, given = exported_models(), {kind.__name__: kind for kind in models}
     built = []
     for index, part in enumerate(parts):
         values = {

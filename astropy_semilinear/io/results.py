@@ -31,7 +31,7 @@ from ..source.raster import StoredPixelization, grid_frame, raster
 from ..source.regularization import Prior
 from .atomic import atomic_path
 from .ds9 import exact_text
-from .lenses import BUILT_IN, describe, rebuild
+from .lenses import describe, is_built_in, rebuild
 
 FORMAT_VERSION = 1
 
@@ -96,12 +96,8 @@ def _pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageH
 
 def _hdus(result: LensFit) -> fits.HDUList:
     inversion, observation = result.inversion, result.observation
-    frame, unit, grid, light = (
-        observation._frame,
-        observation.unit,
-        inversion.grid,
-        inversion.lens_light,
-    )
+    frame, unit = observation._frame, observation.unit
+    grid, light = inversion.grid, inversion.lens_light
     summary, primary = result.summary(), fits.PrimaryHDU()
     primary.header["CREATOR"] = ("astropy_semilinear", "read with read_result")
     primary.header["SLFORMAT"] = (FORMAT_VERSION, "version of this file's layout")
@@ -134,7 +130,7 @@ def _hdus(result: LensFit) -> fits.HDUList:
         hdus.append(image_hdu("SOURCE_KEPT", grid.kept, source_frame))
     if isinstance(light, LightImages):
         hdus.append(image_hdu("LIGHT_BASIS", light.images))
-    if any(type(model) not in BUILT_IN for model in summands(result.lens)):
+    if not all(map(is_built_in, summands(result.lens))):
         points = np.array([observation.x.ravel(), observation.y.ravel()])
         maps = [points - Deflector(model).trace(*points) for model in summands(result.lens)]
         hdus.append(image_hdu("DEFLECTION", np.reshape(maps, (-1, 2, *observation.shape))))

@@ -42,17 +42,52 @@ class MassModel(FittableModel):
 
     @staticmethod
     def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
-        """Return the two components of the deflection in arcseconds, at 1-D x and y."""
+        """Return the deflection; a subclass defines this.
+
+        Parameters
+        ----------
+        x, y : `~numpy.ndarray`
+            1-D image-plane coordinates, in arcseconds.
+        *parameters : float
+            In the order of ``param_names``, and in their ``parameter_units``.
+
+        Returns
+        -------
+        alpha_x, alpha_y : `~numpy.ndarray`
+            In arcseconds.
+        """
         raise NotImplementedError
 
     @staticmethod
     def derivatives(x: Array, y: Array, *parameters: float) -> Array:
-        """Return the deflection's derivative by each parameter, as (parameter, 2, point)."""
+        """Return the deflection's derivative by each parameter; a subclass defines this.
+
+        Parameters
+        ----------
+        x, y, *parameters
+            As for `deflection`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            Of shape (parameter, 2, point), in arcseconds per unit of the parameter.
+        """
         raise NotImplementedError
 
     @classmethod
     def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
-        """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        """Return the deflection's derivative by x and by y.
+
+        Parameters
+        ----------
+        x, y, *parameters
+            As for `deflection`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            Of shape (2, 2, point), and dimensionless.
+        """
         if "x_0" not in cls.param_names or "y_0" not in cls.param_names:
             return numerical_hessian(lambda x, y: cls.deflection(x, y, *parameters), x, y)
         center = [cls.param_names.index("x_0"), cls.param_names.index("y_0")]
@@ -60,7 +95,13 @@ class MassModel(FittableModel):
 
     @classmethod
     def check(cls, **parameters: float) -> None:
-        """Raise `ValueError` for parameter values at which the model is undefined."""
+        """Raise `ValueError` for parameter values at which the model is undefined.
+
+        Parameters
+        ----------
+        **parameters : float
+            By name, in their ``parameter_units``.
+        """
 
     @property
     def input_units(self) -> dict[str, u.UnitBase]:

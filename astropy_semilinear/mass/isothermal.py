@@ -9,11 +9,7 @@ from astropy.modeling.parameters import Parameter
 
 from .._utils.values import Array
 from . import physical
-from .base import (
-    ELLIPSE_UNITS,
-    EllipticalMassModel,
-    ellipse_parameters,
-)
+from .base import ELLIPSE_UNITS, EllipticalMassModel, ellipse_parameters
 
 # Past this ellipticity the kernel's series is slower than the closed form.
 _KERNEL_MAX_ELLIP = 0.9

@@ -51,11 +51,32 @@ class Pixelization(ABC):
         return self.x.size
 
     def unflatten(self, values: Array) -> Array:
-        """Return one value per pixel in the layout that users see; by default, as given."""
+        """Return one value per pixel in the layout of `Inversion.source`.
+
+        Parameters
+        ----------
+        values : `~numpy.ndarray`
+            1-D, in the order of ``x`` and ``y``, and in any unit.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            The same array, unless a subclass has a layout of its own.
+        """
         return values
 
     def flatten(self, source: Any) -> Array:
-        """Return one plain number per pixel; the inverse of `unflatten`."""
+        """Return one plain number per pixel; the inverse of `unflatten`.
+
+        Parameters
+        ----------
+        source : array-like
+            Laid out as `Inversion.source`. A unit is dropped.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+        """
         return np.asarray(source, dtype=float).ravel()
 
     def evaluate(self, source: Any, x: Any, y: Any) -> Array:

@@ -82,10 +82,8 @@ def _finished(job: Job, digest: str) -> dict[str, Any] | None:
         stamp, summary = (
             json.loads((job.folder / name).read_bytes()) for name in (STAMP, "summary.json")
         )
-        version, whole = (
-            stamp["format_version"],
-            all((job.folder / name).stat().st_size for name in NEEDED),
-        )
+        version = stamp["format_version"]
+        whole = all((job.folder / name).stat().st_size for name in NEEDED)
     except (OSError, ValueError, KeyError):
         return None
     if version > STAMP_VERSION:

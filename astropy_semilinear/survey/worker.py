@@ -58,6 +58,14 @@ def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _message(error: Exception, job: Job, cannot_write: bool) -> str:
+    if cannot_write:
+        cause = error.__cause__ or error
+        return f"Cannot write in {job.output}: {getattr(cause, 'strerror', None) or cause}."
+    expected = isinstance(error, ValueError | OSError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
 def _end_with_parent() -> None:
     os.read(sys.stdin.fileno(), 1)
     os._exit(1)
@@ -67,11 +75,8 @@ def main() -> int:
     """Run the job on standard input, and return the exit status."""
     fields, digest = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    job, start, writing = (
-        Job(**fields | {"entry": Entry(**fields["entry"])}),
-        time.perf_counter(),
-        False,
-    )
+    job = Job(**fields | {"entry": Entry(**fields["entry"])})
+    start, writing = time.perf_counter(), False
     try:
         result = _fit(job)
         seconds, writing = round(time.perf_counter() - start, 2), True
@@ -81,17 +86,9 @@ def main() -> int:
             {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds},
         )
     except Exception as error:  # whatever it is, it costs this lens alone
-        if writing and isinstance(error, OSError):
-            cause = error.__cause__ or error
-            print(
-                f"Cannot write in {job.output}: {getattr(cause, 'strerror', None) or cause}."[
-                    :_LONGEST_MESSAGE
-                ]
-            )
-            return CANNOT_WRITE
-        expected = isinstance(error, ValueError | OSError)
-        print((str(error) if expected else f"{type(error).__name__}: {error}")[:_LONGEST_MESSAGE])
-        return 1
+        cannot_write = writing and isinstance(error, OSError)
+        print(_message(error, job, cannot_write)[:_LONGEST_MESSAGE])
+        return CANNOT_WRITE if cannot_write else 1
     return 0
 
 
