@@ -90,4 +90,4 @@ def make(seed, lensed=True):
         **options,
     )
     text = f"{instrument} {kind}, S/N {snr:.0f}" if lensed else f"{instrument} galaxy"
-    return observation, {"einstein_radius": radius if lensed else None, "text": text, "lens": lens}
+    return observation, {"einstein_radius": radius if lensed else None, "text": text}

@@ -1,15 +1,15 @@
 """Run fit_lens with its defaults on real and mock lenses, and count how often it is right.
 
-``python benchmarks/search.py {real,shape,guess,mocks,galaxies}``. Pictures and tables go to
-``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
+``python benchmarks/search.py {real,shape,guess,mocks,unseen,galaxies}``. Pictures and tables go
+to ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
 """
 
-import gc
+import os
+import resource
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import mocks
 import numpy as np
@@ -21,22 +21,15 @@ from matplotlib.figure import Figure
 from astropy_semilinear import SIE, SemiLinearWarning, fit_lens
 
 OUTPUT = HERE / "output"
+# No constant of the search is chosen by looking at the unseen mocks.
+SEEDS = {"mocks": range(100), "unseen": range(100, 200), "galaxies": range(30)}
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
 
-def peak_megabytes():
-    """Return this process's peak memory since the last call (Linux)."""
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    gc.collect()
-    Path("/proc/self/clear_refs").write_text("5")
-    return peak * 1024 / 1e6
-
-
 def fit_one(task):
-    peak_megabytes()
     part, name, options = task
-    if part in ("mocks", "galaxies"):
-        observation, truth = mocks.make(name, part == "mocks")
+    if part in SEEDS:
+        observation, truth = mocks.make(name, part != "galaxies")
     else:
         observation, truth = real_lenses.read(name), real_lenses.published()[name]
     start = time.perf_counter()
@@ -44,6 +37,7 @@ def fit_one(task):
         warnings.simplefilter("ignore", SemiLinearWarning)  # the flags are in the table
         result = fit_lens(observation, **options)
     seconds, summary = time.perf_counter() - start, result.summary()
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
     truly = truth["einstein_radius"]
     surprising = abs(summary["einstein_radius"] / truly - 1) > 0.03 if truly else result.reliable
@@ -63,7 +57,7 @@ def fit_one(task):
     row |= {
         "offset": row["einstein_radius"] / row["true_einstein_radius"] - 1,
         "seconds": seconds,
-        "megabytes": peak_megabytes(),
+        "megabytes": megabytes,
         "flags": "; ".join(result.flags),
     }
     print(
@@ -74,8 +68,8 @@ def fit_one(task):
 
 
 def tasks_of(part):
-    if part in ("mocks", "galaxies"):
-        return [(part, seed, {}) for seed in range(100 if part == "mocks" else 30)]
+    if part in SEEDS:
+        return [(part, seed, {}) for seed in SEEDS[part]]
     published = real_lenses.published()
     if part == "guess":
         return [
@@ -139,9 +133,12 @@ def report(part, table):
 
 def main(*parts):
     OUTPUT.mkdir(exist_ok=True)
-    for part in parts or ("real", "shape", "guess", "mocks", "galaxies"):
-        with ProcessPoolExecutor() as pool:
-            table = Table(rows=list((map if part == "real" else pool.map)(fit_one, tasks_of(part))))
+    for part in parts or ("real", "shape", "guess", *SEEDS):
+        alone = part == "real"  # each in a new process with all cores, as on the command line
+        os.environ["SEMILINEAR_THREADS"] = str(os.cpu_count() if alone else 1)
+        options = {"max_workers": 1, "max_tasks_per_child": 1} if alone else {}
+        with ProcessPoolExecutor(**options) as pool:
+            table = Table(rows=list(pool.map(fit_one, tasks_of(part))))
         table.write(OUTPUT / f"{part}.ecsv", overwrite=True)
         report(part, table)
 

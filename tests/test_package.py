@@ -8,6 +8,7 @@ from pathlib import Path
 
 import astropy_semilinear
 from astropy_semilinear.fitting import flags
+from astropy_semilinear.mass.exported import exported_models
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -57,6 +58,10 @@ def test_every_public_name_is_documented_and_in_the_manual():
             assert all(
                 re.search(rf"\b{key}\b", item.__doc__) for key in inspect.signature(item).parameters
             ), name
+
+
+def test_every_exported_mass_model_is_stored_by_name():
+    assert set(exported_models()) == {"SIE", "NIE", "EPL", "ExternalShear"}
 
 
 def test_every_flag_is_explained_in_the_manual():

@@ -28,6 +28,7 @@ from .final_scene import final_scene
 from .parameters import Coordinates, FreeParameters
 from .placement import MOST_SIDE, place_source
 from .priors import Expectation, tightened
+from .readings import beats, is_settled
 from .refine import HOPELESS_SCORE, compete, doubts, is_extreme
 from .report import report, warn_if_unreliable
 from .result import LensFit, RunnerUp
@@ -42,8 +43,6 @@ _HOPELESS_SIDE = 16
 _CONVINCING, _GUESS_ADVANTAGE = 0.75, 1.3
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
-# A less likely centre wins with this part of the chi^2 on the pixels that both fits share.
-_CLEARLY_BETTER = 0.95
 # Dust or a disc can drag the final fit to an extreme shape. Priors this much tighter hold it.
 _RUNAWAY_TIGHTENING = 4.0
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
@@ -201,24 +200,13 @@ def _best_reading(request: _Request, center: Any, hint: tuple[float, float], bar
         for ranked in _rankings(request, search, bar):
             _advance(bar, 3)
             result = _final_fit(request, search, *ranked)
-            best = result if best is None or _beats(result, best) else best
+            best = result if best is None or beats(result, best) else best
             if result.reliable:
                 break
-        if best is not None and not best.flags:
+        if best is not None and is_settled(best):
             break
     assert best is not None
     return best
-
-
-def _beats(rival: LensFit, likelier: LensFit) -> bool:
-    """Return whether a fit should replace that of a likelier centre or radius."""
-    if rival.reliable and not likelier.reliable:
-        return True
-    if {flags.NO_ARCS, flags.NO_COUNTER_IMAGE} & set(rival.flags):
-        return False
-    squares = np.square([fit.inversion.residuals for fit in (rival, likelier)])
-    own, other = squares[:, np.isfinite(squares).all(axis=0)].sum(axis=1)
-    return bool(own < _CLEARLY_BETTER * other)
 
 
 def _rankings(request: _Request, search: Search, bar: Any) -> Iterator[list[Candidate]]:

@@ -7,9 +7,12 @@ from scipy import ndimage
 from scipy.special import ndtri
 
 from .._utils.values import Array
+from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
+from ..imaging.observation import resolution
 from ..inversion.problem import Pixels, Solution
 from ..inversion.result import Inversion
+from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
 from . import flags
 from .counter_image import predict_counter_image
@@ -30,6 +33,9 @@ _RIM_FRACTION = 0.25
 _CHI2_FACTOR = 1.3
 # A parameter is at its bound within this many natural steps.
 _AT_BOUND_STEPS = 1e-3
+# A galaxy of this many sigma cannot be told from an image that has this part of its brightness
+# within one resolution element of its centre, or from a ring of this many in radius.
+_GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
 
@@ -87,6 +93,23 @@ def _check_source(inversion: Inversion) -> dict[str, str]:
     return found
 
 
+def _check_blending(inversion: Inversion) -> dict[str, str]:
+    observation, solution = inversion.observation, inversion._solution
+    distance = distance_from(observation, lens_center(inversion.lens))
+    middle = np.unravel_index(distance.argmin(), distance.shape)
+    core = distance < resolution(observation)
+    if inversion.lens_light is None or not (core & observation.fitted)[middle]:
+        return {}
+    arcs = lensed_map(solution)
+    light = observation.data - residual_map(solution) - arcs
+    galaxy = light[middle] - np.median(light[observation.fitted])
+    small = lens_radius(inversion.lens) < _LEAST_RADIUS * resolution(observation)
+    blended = small or arcs[core].max() > _BLENDED * galaxy
+    if blended and galaxy > _GALAXY_SIGMAS * observation.noise[middle]:
+        return {flags.RADIUS_UNCERTAIN: "An image is blended with the galaxy's core."}
+    return {}
+
+
 def _check_parameters(minimum: Minimum, covariance: Array) -> dict[str, str]:
     coordinates, found = minimum.coordinates, {}
     parameters, free = coordinates.parameters, minimum.free
@@ -135,7 +158,7 @@ def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[
                 f"{counter.amplitude:.0%} of the brightness that the outer images predict."
             )
     found |= _check_parameters(minimum, covariance) | _check_residuals(solution)
-    found |= _check_source(inversion)
+    found |= _check_source(inversion) | _check_blending(inversion)
     if chi2_is_off(inversion, _CHI2_FACTOR):
         found[flags.CHI2_FAR] = f"It is {inversion.reduced_chi2:.3g}."
     return found

@@ -19,6 +19,9 @@ _FILTER = 1.2
 _LEAST_SNR, _REACH = 8.0, 0.12
 # A peak within this many resolution elements of a position is at it.
 _CLOSE = 3.0
+# A peak may be the images of a small lens if, under this finer filter and within this many
+# resolution elements, a second one has this part of the brightest's height.
+_SHARP_FILTER, _CROWD_RADIUS, _CROWD_HEIGHT = 0.25, 7.0, 0.5
 # A peak is no lens galaxy if this much of the light around it lacks a mirror image.
 _LOPSIDED = 0.35
 # A peak within this part of a ring's radius from its centre is its galaxy.
@@ -30,13 +33,13 @@ _RING_SECTORS, _RING_THICKNESS = 7, 0.27
 class _Light:
     """The smoothed light above the sky, and its significant peaks."""
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, width: float = _FILTER) -> None:
         self.whole = whole = observation._with(fitted=~observation.mask)
         light = np.where(whole.fitted, whole.data - estimate_sky(whole.data, mask=whole.mask), 0)
-        sigma = _FILTER * resolution(whole) / whole.pixel_scale
+        sigma = width * resolution(whole) / whole.pixel_scale
         share = ndimage.gaussian_filter(whole.fitted * 1.0, sigma)
         self.smooth = smooth = ndimage.gaussian_filter(light, sigma) / np.maximum(share, 0.3)
-        snr = ndimage.maximum_filter(detection_map(whole, light, _FILTER), 3)
+        snr = ndimage.maximum_filter(detection_map(whole, light, width), 3)
         self.significant = (snr > _LEAST_SNR) & (smooth > 0)
         self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
 
@@ -110,6 +113,14 @@ def galaxy_near(observation: Observation, position: Position) -> Position | None
     return _Light(observation).peak(position, _CLOSE * resolution(observation))
 
 
+def _is_crowded(observation: Observation, peak: Position) -> bool:
+    """Return whether a peak breaks up, seen sharply, into several of like brightness."""
+    sharp = _Light(observation, _SHARP_FILTER)
+    nearby = distance_from(observation, peak) < _CROWD_RADIUS * resolution(observation)
+    heights = sharp.smooth[sharp.peaks & nearby]
+    return bool((heights > _CROWD_HEIGHT * heights.max(initial=0)).sum() > 1)
+
+
 def likely_centers(
     observation: Observation, given: Position | None, hint: Position, lit: bool
 ) -> list[tuple[Position, bool]]:
@@ -126,7 +137,7 @@ def likely_centers(
     offset = float(np.hypot(*np.subtract(peak, hint)))
     on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
     if offset < close and not on_ring:
-        return [(peak, True)]
+        return [(peak, True), *bare[:1]] if _is_crowded(observation, peak) else [(peak, True)]
     inner = light.peak(middle, _INSIDE_RING * radius) or (
         None if on_ring else light.peak(hint, close)
     )

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from numpy.testing import assert_allclose
@@ -12,10 +13,14 @@ from astropy_semilinear import (
     SIE,
     Observation,
     SemiLinearWarning,
+    SourceGrid,
+    critical_curves,
     fit_lens,
     read_result,
 )
+from astropy_semilinear.fitting import automatic
 from astropy_semilinear.fitting.refine import doubts
+from benchmarks import mocks
 from tests import scenes
 from tests.scenes import GALAXY, TRUTH
 
@@ -117,6 +122,46 @@ def test_an_image_with_no_lens_is_not_reliable(light, flag):
     assert result.flags[0].startswith(flag)  # no arcs, or no counter-image
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(66, id="a double whose source moves far with the mass"),
+        pytest.param(77, id="a faint ring beside a bright neighbour"),
+        pytest.param(73, id="arcs that outshine their galaxy"),
+    ],
+)
+def test_hard_mocks_are_found(seed):
+    observation, truth = mocks.make(seed)
+    summary = fit_lens(observation).summary()
+    assert summary["reliable"]
+    assert summary["einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
+
+
+def test_a_neighbour_on_the_critical_curve_is_not_its_own_counter_image():
+    fixed = SIE(1.0, 0.45, 0.0, fixed=dict.fromkeys(TRUTH.param_names, True))
+    x, y = critical_curves(fixed)[0][20]
+    blob = scenes.quad(source=None, lens_light=Gaussian2D(1, x, y, 0.08, 0.08))
+    grid = SourceGrid(12, 0.04, np.subtract((x, y), fixed(x, y)))
+    with pytest.warns(SemiLinearWarning, match="No counter-image"):
+        scenes.fit(blob, fixed, grid)
+
+
+def test_images_that_blend_with_the_galaxy_are_flagged():
+    lens = SIE(0.33, 0.2, 0.6)
+    galaxy = Gaussian2D(1, 0, 0, 0.15, 0.15)
+    small = scenes.quad(lens, Gaussian2D(2, 0.02, 0, 0.04, 0.04), 30, lens_light=galaxy)
+    with pytest.warns(SemiLinearWarning, match="blended with the galaxy's core"):
+        scenes.fit(small, lens, SourceGrid(10, 0.03), lens_light=galaxy)
+
+
+def test_a_fit_that_runs_off_is_held_by_tighter_priors_and_flagged(quad, monkeypatch):
+    monkeypatch.setattr(automatic, "is_extreme", lambda penalty: True)
+    with pytest.warns(SemiLinearWarning, match="4 times as tight"):
+        result = fit_lens(quad, einstein_radius=1.0, lens_light=None)
+    assert result.flags[0] == "implausible lens"
+    assert result.settings["priors"]["gamma1_1"] == [0, 0.05 / 4]
+
+
 def test_dark_arcs_are_no_arcs(quad):
     with pytest.warns(SemiLinearWarning, match="darker than the sky"):
         scenes.fit(quad._with(data=-quad.data))
@@ -143,6 +188,13 @@ def test_the_search_doubts_a_narrow_or_contrived_win(radius, score, credits, fla
         radius=1.0, score=1000, credits={"explained": 1, "shape": 1, "extent": 1} | credits
     )
     assert list(doubts(winner, [SimpleNamespace(radius=radius, score=score)])) == flags
+
+
+def test_a_winner_that_gains_next_to_nothing_is_no_lens():
+    credits = {"explained": 1, "shape": 1, "extent": 1}
+    assert list(doubts(SimpleNamespace(radius=1.0, score=18, credits=credits), [])) == [
+        "no arcs found"
+    ]
 
 
 @pytest.mark.parametrize(

@@ -234,7 +234,8 @@ def test_without_a_grid_one_is_placed_on_the_source():
     source.x_mean, source.y_mean = 0.35, -0.2
     fitter = SemiLinearFitter()
     fitted = fitter(SIE(0.87), scenes.quad(source=source))
-    assert_allclose(fitted.parameters, TRUTH.parameters, atol=0.04)
+    assert_allclose((fitted.parameters - TRUTH.parameters) / fitted.stds.stds, 0, atol=3)
+    assert max(fitted.stds.stds) < 0.08
     grid = fitter.result.inversion.grid
     assert grid.center == pytest.approx((0.35, -0.2), abs=0.08)
     assert 0.5 < grid.shape[1] * grid.pixel_scale < 1.3
