@@ -29,6 +29,7 @@ CASES = {
     "unregularized": (15, {"regularization": None}),
     "evidence": (24, {"strength": "evidence"}),
     "power-law": (24, {"strength": "evidence", "lens_light": True}),
+    "double": (None, {}),
 }
 
 
@@ -36,6 +37,11 @@ CASES = {
 def truth(case):
     """Return the lens, and its noiseless image of a smooth source that lies on no grid."""
     ring = paper_ring(add_noise=False)
+    if case == "double":
+        source = ring.source.copy()
+        source.x_mean_0, source.x_mean_1 = source.x_mean_0 + 0.6, source.x_mean_1 + 0.6
+        options = {"noise": ring.observation.noise.mean(), "psf": 0.09, "pixel_scale": 0.05}
+        return ring.lens, simulate(ring.lens, source, 110, add_noise=False, **options)
     if case != "power-law":
         return ring.lens, ring.observation
     lens = EPL(*ring.lens.parameters, slope=2.1) + ExternalShear(0.03, -0.02)
@@ -64,20 +70,16 @@ def fit_draw(case, seed):
         pixel_scale=exact.pixel_scale,
         region=exact.fitted,
     )
-    start, fitter = lens.copy(), SemiLinearFitter(SourceGrid(side, 0.75 / side), **options)
+    start, fitter = lens.copy(), SemiLinearFitter(side and SourceGrid(side, 0.75 / side), **options)
     start.parameters += rng.normal(0, 0.005, start.parameters.size)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SemiLinearWarning)  # counted below
         fitted = fitter(start, observation)
-    result, n = fitter.result, side**2
-    block = result.full_covariance[:n, :n] if seed < 10 else None
-    return (
-        fitted.parameters,
-        fitted.stds.stds,
-        result.inversion.source.ravel(),
-        result.reliable,
-        block,
-    )
+    result, source, block = fitter.result, None, None
+    if side:  # a placed grid differs from draw to draw
+        source = result.inversion.source.ravel()
+        block = result.full_covariance[: side**2, : side**2] if seed < 10 else None
+    return fitted.parameters, fitted.stds.stds, source, result.reliable, block
 
 
 def compare_with_emcee():
@@ -118,6 +120,8 @@ def main(n_draws=300, *cases):
         )
         for name, error, pull in zip(lens.param_names, np.median(errors, axis=0), pulls.T):
             print(f"  {name:17} {error:7.4f} {pull.std(ddof=1):7.2f} {pull.mean():+7.2f}")
+        if blocks[0] is None:
+            continue
         quoted, measured = np.mean(blocks[:10], axis=0), np.cov(sources.T)
         ratios = np.sqrt(measured.diagonal() / quoted.diagonal())
         modes = np.linalg.eigh(quoted)[1]

@@ -3,8 +3,10 @@
 ``python benchmarks/survey.py {same,throughput,driver}``; "same" follows ``search.py real``.
 """
 
+import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,10 +21,12 @@ from cases import HERE
 from astropy_semilinear import fit_catalog
 from astropy_semilinear.survey import batch
 
+SUMMARY = HERE.parent / "tests/data/summary-v1.json"
 
-def slacs(step=1):
+
+def slacs():
     root = real_lenses.data_folder().absolute() / "slacs"
-    names = [name for name in real_lenses.published() if name.startswith("J")][::step]
+    names = [name for name in real_lenses.published() if name.startswith("J")]
     files = {
         key: [str(root / name / f"{key}.fits") for name in names]
         for key in ("image", "noise", "psf")
@@ -40,6 +44,8 @@ def same():
     from distributed import LocalCluster
 
     alone = Table.read(HERE / "output/real.ecsv")[: len(slacs())]
+    kept = HERE / "output/survey"
+    shutil.rmtree(kept, ignore_errors=True)
     with tempfile.TemporaryDirectory() as folder:
         local, seconds = timed(slacs(), f"{folder}/local", workers=2)
         print(
@@ -52,9 +58,7 @@ def same():
         with LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster:
-            remote, _ = timed(
-                slacs(), HERE / "output" / f"dask-{os.getpid()}", client=cluster.scheduler_address
-            )
+            remote, _ = timed(slacs(), kept, client=cluster.scheduler_address)
     for label, table in (("local workers", local), ("Dask", remote)):
         keys = (
             "einstein_radius",
@@ -70,7 +74,7 @@ def same():
 
 def throughput():
     os.environ["SEMILINEAR_THREADS"] = "1"
-    catalog = slacs()[[2] * 4]  # equal jobs, so that no worker idles at the end
+    catalog = slacs()[[2] * 6]  # equal jobs, so that no worker idles at the end
     catalog["name"] = [f"copy{i}" for i in range(len(catalog))]
     with tempfile.TemporaryDirectory() as folder:
         one, two = (timed(catalog, f"{folder}/{n}", workers=n)[1] for n in (1, 2))
@@ -80,19 +84,9 @@ def throughput():
 
 
 def trivial_job(job):
-    figures = ("einstein_radius", "axis_ratio", "position_angle", "x_0", "y_0", "gamma1", "gamma2")
-    row = {
-        key + suffix: np.random.default_rng().random() for key in figures for suffix in ("", "_err")
-    }
-    return row | {
-        "name": job.entry.name,
-        "status": "ok",
-        "message": "",
-        "reliable": True,
-        "flags": [],
-        "reduced_chi2": 1.0,
-        "log_evidence": 0.0,
-    }
+    """Read a real summary, as a job does for a lens that is done."""
+    summary = json.loads(SUMMARY.read_bytes())
+    return {"name": job.entry.name, "status": "ok", "message": "", "seconds": 0.0, **summary}
 
 
 def driver(n_rows=None):

@@ -23,7 +23,7 @@ from ..io.catalog import Entry, read_catalog
 from . import job as jobs
 from .gallery import write_gallery
 from .job import Job, OutputError, failure, run_job
-from .table import results_table, write_table
+from .table import results_table, slim, write_table
 
 # Jobs are handed over this many per worker at a time: enough to keep all busy, and no
 # burden on the driver or a scheduler however long the catalogue is.
@@ -90,7 +90,7 @@ def fit_catalog(
         try:
             with tqdm(total=len(entries), unit="lens", disable=not progress, smoothing=0.1) as bar:
                 for row in _results(executor, pending, n_workers):
-                    rows[row["name"]] = row
+                    rows[row["name"]] = slim(row)
                     bar.update()
         except KeyboardInterrupt:
             _stop_fits()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,11 @@ _FIRST_COLUMNS = (
 _TEXT_COLUMNS = ("name", "status", "errors", "flags", "message")
 # Sentences stay in each lens's summary.json.
 _LEFT_OUT = ("notes", "format_version")
+
+
+def slim(row: dict[str, Any]) -> dict[str, Any]:
+    """Return what the reports need of a row, with its keys shared between all rows."""
+    return {sys.intern(key): value for key, value in row.items() if key not in _LEFT_OUT}
 
 
 def _column(key: str, rows: list[dict[str, Any]]) -> Any:
