@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.modeling.models import Const2D, Gaussian2D, Sersic2D
 
-from astropy_semilinear import SIE, ExternalShear, simulate
+from astropy_semilinear import SIE, ExternalShear, SourceGrid, simulate, source_annulus
 
 # Pixel scale and PSF FWHM in arcseconds.
 INSTRUMENTS = {"HST": (0.05, 0.09), "Euclid": (0.1, 0.18)}
@@ -91,3 +91,23 @@ def make(seed, lensed=True):
     )
     text = f"{instrument} {kind}, S/N {snr:.0f}" if lensed else f"{instrument} galaxy"
     return observation, {"einstein_radius": radius if lensed else None, "text": text}
+
+
+def bare(seed):
+    """A clumpy source with no lens light; odd seeds keep only a tight annulus, as the paper does."""
+    rng = np.random.default_rng([seed, 2])
+    radius = log_uniform(rng, 1.0, 1.8)
+    lens = SIE(radius, rng.uniform(0.05, 0.4), rng.uniform(0, np.pi), *rng.normal(0, 0.02, 2))
+    lens += ExternalShear(*rng.normal(0, 0.03, 2))
+    source = Const2D(0)
+    for _ in range(rng.integers(1, 4)):
+        size = rng.uniform(0.04, 0.08)
+        where = place(rng, radius * rng.uniform(0.02, 0.15))
+        source += Gaussian2D(rng.uniform(0.5, 1), *where, size, size)
+    observation = simulate(
+        lens, source, 100, pixel_scale=0.05, psf=0.1, noise=0.08, subsampling=3, seed=rng
+    )
+    if seed % 2:
+        grid = SourceGrid(15, radius / 30)
+        observation = observation.with_region(source_annulus(lens, observation, grid))
+    return observation, {"einstein_radius": radius, "text": "annulus" if seed % 2 else "whole"}

@@ -1,7 +1,7 @@
 """Run fit_lens with its defaults on real and mock lenses, and count how often it is right.
 
-``python benchmarks/search.py {real,shape,guess,mocks,unseen,galaxies}``. Pictures and tables go
-to ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
+``python benchmarks/search.py {real,shape,guess,mocks,unseen,galaxies,bare}``. Pictures and tables
+go to ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
 """
 
 import os
@@ -22,14 +22,21 @@ from astropy_semilinear import SIE, SemiLinearWarning, fit_lens
 
 OUTPUT = HERE / "output"
 # No constant of the search is chosen by looking at the unseen mocks.
-SEEDS = {"mocks": range(100), "unseen": range(100, 200), "galaxies": range(30)}
+SEEDS = {
+    "mocks": range(100),
+    "unseen": range(100, 200),
+    "galaxies": range(30),
+    "bare": range(100, 140),
+}
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
 
 def fit_one(task):
     part, name, options = task
     if part in SEEDS:
-        observation, truth = mocks.make(name, part != "galaxies")
+        observation, truth = (
+            mocks.bare(name) if part == "bare" else mocks.make(name, part != "galaxies")
+        )
     else:
         observation, truth = real_lenses.read(name), real_lenses.published()[name]
     start = time.perf_counter()

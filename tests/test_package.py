@@ -3,8 +3,11 @@
 import ast
 import inspect
 import re
+import textwrap
 from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import astropy_semilinear
 from astropy_semilinear.fitting import flags
@@ -62,6 +65,17 @@ def test_every_public_name_is_documented_and_in_the_manual():
 
 def test_every_exported_mass_model_is_stored_by_name():
     assert set(exported_models()) == {"SIE", "NIE", "EPL", "ExternalShear"}
+
+
+def test_the_readmes_example_finds_the_lens(ring, tmp_path, monkeypatch):
+    readme = (ROOT / "README.rst").read_text(encoding="utf-8")
+    code, names = re.search(r"code-block:: python\n\n((?:    .*\n|\n)+)", readme)[1], {}
+    monkeypatch.chdir(tmp_path)
+    exec(textwrap.dedent(code), names)
+    lens = names["result"].lens
+    assert names["result"].reliable
+    assert lens.parameters[:2] == pytest.approx(ring.lens.parameters[:2], abs=0.03)
+    assert (tmp_path / "fit.png").exists()
 
 
 def test_every_flag_is_explained_in_the_manual():

@@ -17,6 +17,8 @@ from ..mass.deflector import Deflector
 _BINS_PER_RADIUS, _REACH = 24, 0.9
 # Sigmas of the trial sources, in bins: a knot and a disc.
 _SOURCE_SIZES = (1.0, 2.5)
+# To judge the focus, the bins are this many per Einstein radius, out to half of it.
+_FOCUS_BINS = 20
 # A counter-image above this signal-to-noise ratio makes a position no more plausible.
 _CONVINCING_SNR = 8.0
 
@@ -29,6 +31,7 @@ class BackProjection:
         self.x, self.y = observation.x[observation.fitted], observation.y[observation.fitted]
         self.center, self.weights = np.array(center)[:, None], pixels.weights**2
         self.signal = residuals[observation.fitted] * self.weights
+        self.quadrants = 2 * (self.x > center[0]) + (self.y > center[1])
 
     def best_source(self, lens: Deflector, radius: float) -> tuple[float, Array]:
         """Return the most plausible source position, after its score."""
@@ -60,3 +63,22 @@ class BackProjection:
                 best = score.max()
                 position = np.array(np.unravel_index(score.argmax(), score.shape)[::-1]) - half
         return float(best), position * step + self.center[:, 0]
+
+    def focus(self, lens: Deflector, radius: float) -> tuple[float, Array]:
+        """Return how well a lens brings light from all around it together, and where.
+
+        The score is the chi^2 that flat source pixels gain from pairs of image pixels in
+        different quadrants. An image that is seen only once adds nothing to it.
+        """
+        step, side = radius / _FOCUS_BINS, _FOCUS_BINS + 1
+        with np.errstate(invalid="ignore"):
+            bins = np.rint((lens.trace(self.x, self.y) - self.center) / step).astype(int)
+        column, row = bins + side // 2
+        on = (column >= 0) & (column < side) & (row >= 0) & (row < side)
+        index = (row * side + column)[on]
+        parts = np.bincount(4 * index + self.quadrants[on], self.signal[on], 4 * side**2)
+        parts = np.maximum(parts.reshape(-1, 4), 0)
+        weights = np.bincount(index, self.weights[on], side**2) + self.weights.mean()
+        gains = (parts.sum(axis=1) ** 2 - np.square(parts).sum(axis=1)) / weights
+        middle = np.indices((side, side))[::-1].reshape(2, -1) - side // 2
+        return float(gains.sum()), middle @ gains / (gains.sum() or 1.0) * step + self.center[:, 0]

@@ -36,8 +36,15 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS = 1.6, 0.85
 _PIXELS_PER_RADIUS = 18
 # Images are looked for out to this many Einstein radii.
 _FIELD_RADII = 2.3
-# Trial lenses depart from the expected shape by this ellipticity, in this many directions.
-_TRIAL_ELLIP, _TRIAL_DIRECTIONS = 0.25, 6
+# Trial lenses depart from the expected shape by these ellipticities, in so many directions:
+# at every radius, and in the finer scan about the best ones.
+_TRIAL_SHAPES, _FINE_SHAPES = ((0.25, 6),), ((0.12, 6), (0.24, 12), (0.36, 18), (0.48, 24))
+# It is made about this many radii, whose minima have this part of the best score.
+_FINE_SCANS, _FINE_SHARE = 2, 0.4
+# It takes these multiples of each, and this many of its lenses descend.
+_FINE_RADII, _FINE_DESCENTS = np.geomspace(1 / 1.2, 1.2, 13), 3
+# It uses the finer pixels of a lens this part of the size, which still hold a ring.
+_FINE_LEVEL = 0.65
 # The source grid: pixels along its side, and its two widths in Einstein radii.
 _GRID_SIDE, _GRID_WIDTH, _WIDE_GRID_WIDTH = 13, 0.7, 1.7
 # A model's own errors grow with the signal. Beyond this gain the priors stiffen in step,
@@ -95,6 +102,17 @@ def binning_for(radius: float, pixel_scale: float, pixels_per_radius: float) -> 
     return 2 ** int(max(np.ceil(np.log2(radius / pixel_scale / pixels_per_radius)), 0))
 
 
+def _promising_radii(found: list[Candidate]) -> list[float]:
+    """Return the radii of the best candidates, without those that a better one's scan covers."""
+    best, *others = sorted(found, key=lambda each: -each.score)
+    radii = [best.radius]
+    for each in others:
+        apart = np.abs(np.log(each.radius / np.array(radii))).min() > np.log(_FINE_RADII[-1])
+        if apart and each.score > _FINE_SHARE * abs(best.score):
+            radii.append(each.radius)
+    return radii[:_FINE_SCANS]
+
+
 class Search:
     """Candidates for one scene and one family of lenses."""
 
@@ -119,16 +137,16 @@ class Search:
             self._levels[key] = coarse and (coarse[0], BackProjection(*coarse, self.scene.center))
         return self._levels[key]
 
-    def _shapes(self, radius: float) -> Iterator[Array]:
-        """Yield trial lenses of one radius."""
+    def _shapes(self, radius: float, rings: Iterable[tuple[float, int]]) -> Iterator[Array]:
+        """Yield the expected lens of one radius, then ``rings`` of ellipticity and number."""
         coordinates = self.coordinates
         point = self.expectation.point(radius)
         yield point
-        if "e1" in coordinates.labels:
+        for ellip, n in rings if "e1" in coordinates.labels else ():
             first = coordinates.labels.index("e1")
-            for angle in np.arange(_TRIAL_DIRECTIONS) * 2 * np.pi / _TRIAL_DIRECTIONS:
+            for angle in np.arange(n) * 2 * np.pi / n:
                 trial = point.copy()
-                change = _TRIAL_ELLIP * np.array([np.cos(angle), np.sin(angle)])
+                change = ellip * np.array([np.cos(angle), np.sin(angle)])
                 trial[first : first + 2] += change / coordinates.scales[first]
                 yield trial
 
@@ -200,13 +218,32 @@ class Search:
                 break
         return trial
 
+    def _fine_trials(self, about: float) -> list[Candidate]:
+        """Return the lenses near a radius that best focus a ring or a quad.
+
+        A source of several clumps makes many false minima around the true one.
+        """
+        coordinates, seeds = self.coordinates, []
+        if (level := self._level(_FINE_LEVEL * about)) is None:
+            return []
+        for radius in about * _FINE_RADII if coordinates.scalable else [about]:
+            for point in self._shapes(radius, _FINE_SHAPES):
+                score, source = level[1].focus(coordinates.deflector(point), about)
+                seeds.append((score, np.append(point[:-2], source / coordinates.scales[-2:])))
+        best = sorted(seeds, key=lambda seed: -seed[0])[:_FINE_DESCENTS]
+        return [self._judge(level[0], _GRID_WIDTH * about, point, None) for _, point in best]
+
     def run(self, least: float, most: float, from_start: bool) -> list[Candidate]:
         """Return the minima found from radii in a range, and from the model's own values."""
         coordinates = self.coordinates
         own = coordinates.radius(coordinates.start)
         n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
         radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
-        trials = [trial for radius in radii for trial in self._trials(radius, self._shapes(radius))]
+        trials = [
+            trial
+            for radius in radii
+            for trial in self._trials(radius, self._shapes(radius, _TRIAL_SHAPES))
+        ]
         chosen = self._trials(own, [coordinates.start]) if from_start else []
         for trial in sorted(trials, key=lambda trial: -trial.score):
             # Only a few start from any one radius, or a bright arc would take them all.
@@ -218,4 +255,6 @@ class Search:
                 f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
                 "arcsec. Check the pixel scale, the centre, the region and the mask."
             )
-        return [self._descend(trial) for trial in chosen]
+        found = [self._descend(trial) for trial in chosen]
+        finer = [trial for radius in _promising_radii(found) for trial in self._fine_trials(radius)]
+        return found + [self._descend(trial) for trial in finer]
