@@ -257,6 +257,7 @@ def _final_fit(request: _Request, search: Search, winner: Candidate, *others: Ca
     found, placed = doubts(winner, list(others)), request.grid is None
     minimum = fit_mass(pixels, parameters, free, grid, options, _DESCENT, priors, True, placed)
     if flags.IMPLAUSIBLE not in found and is_extreme(minimum.prior_penalty):
+        del minimum  # its factor is large
         priors = tightened(priors, _RUNAWAY_TIGHTENING)
         minimum = fit_mass(pixels, parameters, free, grid, options, _DESCENT, priors, True, placed)
         found[flags.IMPLAUSIBLE] = (

@@ -191,8 +191,8 @@ def _factorize(
 def _subtract_products(data: Array, at: int, left: Array, right: Array, n: int) -> None:
     """Subtract the sum of A B^T over ``n`` pairs of blocks from the block at ``at``.
 
-    Nearly all arithmetic of the factorization happens here. Half
-    a block of sums stays in registers while the operands stream past.
+    Nearly all arithmetic of the factorization happens here. Half a block of sums stays in
+    registers while the operands stream past.
     """
     for half in range(0, LANES, 4):
         s0 = s1 = s2 = s3 = repeat(0.0)
