@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,10 @@ _FIRST_COLUMNS = (
 _TEXT_COLUMNS = ("name", "status", "errors", "flags", "message")
 # Sentences stay in each lens's summary.json.
 _LEFT_OUT = ("notes", "format_version")
+# astropy's writer holds every cell as a string, so it is given this many rows at a time.
+_ROWS_AT_A_TIME = 1000
+# The comments and the line of column names that each such part starts with.
+_HEADER = re.compile(r"\A(#.*\n)+.*\n")
 
 
 def slim(row: dict[str, Any]) -> dict[str, Any]:
@@ -69,4 +75,7 @@ def write_table(table: QTable, path: Path) -> None:
         atomic_path(path, overwrite=True) as temporary,
         temporary.open("w", encoding="utf-8") as file,
     ):
-        table.write(file, format="ascii.ecsv")
+        for start in range(0, len(table), _ROWS_AT_A_TIME):
+            text = io.StringIO()
+            table[start : start + _ROWS_AT_A_TIME].write(text, format="ascii.ecsv")
+            file.write(_HEADER.sub("", text.getvalue()) if start else text.getvalue())

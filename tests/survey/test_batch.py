@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens
 from astropy_semilinear.cli import main
 from astropy_semilinear.survey.gallery import write_gallery
+from astropy_semilinear.survey.table import results_table, write_table
 from tests import scenes
 
 RADII = {"0047": 0.95, "=<b>$x&": 1.05}
@@ -239,6 +240,15 @@ def test_the_gallery_shows_doubtful_lenses_first_and_is_split_into_pages(finishe
     ]
     write_gallery(rows[:5], tmp_path)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_long_table_is_read_back_whole(tmp_path):
+    names = [f"{'#' * (i % 2)}lens {i}" for i in range(2500)]
+    rows = [{"name": name, "status": "ok", "einstein_radius": i} for i, name in enumerate(names)]
+    write_table(results_table(rows), tmp_path / "results.ecsv")
+    table = QTable.read(tmp_path / "results.ecsv")
+    assert list(table["name"]) == names
+    assert list(table["einstein_radius"].to_value("arcsec")) == list(range(2500))
 
 
 def test_the_output_of_version_1_counts_as_done(tmp_path):
