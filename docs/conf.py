@@ -28,6 +28,7 @@ autodoc_typehints = "none"
 numpydoc_xref_param_type = False
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {"navbar_align": "left", "show_prev_next": True}
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_logo = html_favicon = None
 html_sidebars = {"index": [], "maintainers": []}
 plot_formats, plot_html_show_formats, plot_html_show_source_link = [("png", 110)], False, False
