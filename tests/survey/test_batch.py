@@ -144,7 +144,11 @@ def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finis
     shutil.rmtree(work / "out/=<b>$x&")
     before = stamps(work / "out")
     with subprocess.Popen(
-        command(work, "--workers", "1"), stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+        command(work, "--workers", "1"),
+        stderr=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        # A shell's background job inherits an order to ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as run:
         (worker,) = wait_for(lambda: fitting_processes(run.pid))
         worker.kill() if blow == "worker" else run.send_signal(blow)
