@@ -115,18 +115,18 @@ def scaling():
 
 
 def main():
-    peer, ours = {}, {}
+    peer = {}
     print("case        pixels  source  model difference  PyAutoLens   1 thread        all threads")
     for name in ("ring", "HST", "HST, wings"):
         case = make_case(name)
         peer[name], theirs = time_peer(case, 25 if name == "ring" else 12)
-        ours[name], fitted = evidence_times(case, 150), case.observation.fitted
+        ours, fitted = evidence_times(case, 150), case.observation.fitted
         model = invert(case.lens, case.observation, case.grid, strength=STRENGTH).model_image
         difference = np.std(((model - theirs) / case.observation.noise)[fitted])
         # The two lay their grids out a little differently, and so fit the noise differently.
         if difference > 0.15:
             sys.exit(f"The model images of {name} differ by {difference:.2f} sigma.")
-        ratios = "".join(f"{1e3 * t:7.1f} ms {peer[name] / t:4.1f}x" for t in ours[name])
+        ratios = "".join(f"{1e3 * t:7.1f} ms {peer[name] / t:4.1f}x" for t in ours)
         print(
             f"{name:11} {fitted.sum():6} {case.grid.n_pixels:7} {difference:8.3f} sigma {1e3 * peer[name]:9.0f} ms {ratios}",
             flush=True,

@@ -25,15 +25,11 @@ def _arcs(observation: Observation, solution: Solution, source: Array) -> Array:
     return render(observation, lambda x, y: grid.evaluate(source, *lens.trace(x, y)), 2)
 
 
-def _uncovered(scene: Scene, solution: Solution, center: tuple[float, float]) -> Scene:
-    """Return the scene with the galaxy that bright arcs hid, if one is left without them.
-
-    The source may have taken it for a central image, so only the outer images are trusted.
-    """
-    arcs = _arcs(scene.observation, solution, outer_source(solution))
+def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
+    """Return the scene with the galaxy that bright arcs hid, if one is left without them."""
     bare = scene.observation._with(data=scene.observation.data - arcs)
     if (peak := galaxy_near(bare, center)) is None:
-        return scene
+        return None
     found = galaxy_scene(bare, peak)
     return replace(found, observation=scene.observation, residuals=found.residuals + arcs)
 
@@ -47,11 +43,14 @@ def final_scene(
     mask_neighbors: bool,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, mask the neighbours and fit the light again; say what was done."""
-    source, radius, notes = solution.source, lens_radius(lens) or 1.0, []
+    arcs, radius, notes = None, lens_radius(lens) or 1.0, []
     if fit_light and scene.ellipticity is None:
-        scene = _uncovered(scene, solution, lens_center(lens))
-        source = source if scene.ellipticity is None else outer_source(solution)
-    arcs = _arcs(observation, solution, source)
+        # The source may have taken a galaxy for a central image, so only the outer ones count.
+        outer = _arcs(observation, solution, outer_source(solution))
+        if uncovered := _uncovered(scene, outer, lens_center(lens)):
+            scene, arcs = uncovered, outer
+    if arcs is None:
+        arcs = _arcs(observation, solution, solution.source)
     floored = scene.floored()
     if observation.region is None:
         region = choose_region(floored, radius, center=scene.center, arcs=arcs)

@@ -54,23 +54,26 @@ def gain_of(solution: Solution) -> float:
     return solution.log_evidence - pixels.log_normalization - null
 
 
-def _powers(solution: Solution) -> tuple[Array, Array, Array, float]:
-    """Return the smoothed source, its pixels' rough chi^2 in all and inner images, and its edge."""
+def _power(solution: Solution, smooth: Array, cells: Array | float = 1.0) -> Array:
+    """Return about how much chi^2 each pixel of a smoothed source gives in some cells."""
+    pixels = solution.problem.pixels
+    weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0] * cells
+    return np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(solution.system.mapping.T @ weights, 0)
+
+
+def _outline(solution: Solution) -> tuple[Array, Array, float]:
+    """Return the smoothed source, its pixels' rough chi^2, and the brightness at its edge."""
     grid, pixels = solution.problem.grid, solution.problem.pixels
     width = max(0.5, 0.4 * resolution(pixels.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
-    weights = pixels.sampling.blur_transpose(pixels.weights[None] ** 2)[0]
-    power, inner = (
-        np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(solution.system.mapping.T @ part, 0)
-        for part in (weights, weights * saddle_cells(solution.system))
-    )
+    power = _power(solution, smooth)
     edge = min(_FAINTEST_IN_SIGMA / np.median(pixels.weights), 0.3 * smooth.flat[power.argmax()])
-    return smooth, power, inner, edge
+    return smooth, power, edge
 
 
 def source_power(solution: Solution) -> Array:
     """Return about how much chi^2 each source pixel accounts for; zero off the source."""
-    smooth, power, _, edge = _powers(solution)
+    smooth, power, edge = _outline(solution)
     if not power.any():
         return np.ones(power.size)
     labels = ndimage.label(smooth > edge)[0].ravel()
@@ -84,7 +87,8 @@ def without_strays(solution: Solution) -> Solution:
     Beside a clump that has a counter-image, such a one is a neighbour of the lens. It says
     nothing of the mass, but would stretch the grid and bend the lens to suit its shape.
     """
-    smooth, power, inner, edge = _powers(solution)
+    smooth, power, edge = _outline(solution)
+    inner = _power(solution, smooth, saddle_cells(solution.system))
     cleaned, level = copy.copy(solution), edge
     cleaned.unknowns = solution.unknowns.copy()
     # Faint wings join clumps, so the level rises until they part.
