@@ -11,24 +11,25 @@ from typing import TYPE_CHECKING, Any
 # astropy.modeling loads our fitter while it is being imported, so it has to start first.
 import astropy.modeling  # noqa: F401
 
+from ._exports import MODULES as _MODULES
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ._utils.errors import SemiLinearWarning
-    from .fitting.automatic import fit_lens
+    from .fitting.fit_lens import fit_lens
     from .fitting.fitter import SemiLinearFitter
+    from .fitting.lens_fit import LensFit, read_result
     from .fitting.lensed_image import LensedImage, RayTracer
-    from .fitting.likelihood import Likelihood
-    from .fitting.result import LensFit
     from .imaging.centers import find_center
     from .imaging.light import MultiGaussian
     from .imaging.light_fit import fit_lens_light
     from .imaging.noise import estimate_noise, estimate_sky
     from .imaging.observation import Observation
     from .imaging.preparation import choose_region, find_neighbors
+    from .inference.likelihood import Likelihood
+    from .inference.posterior import Posterior
     from .inversion.invert import invert
     from .inversion.result import Inversion
-    from .io.results import read_result
     from .mass.base import MassModel
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import caustics, convergence, critical_curves, magnification
@@ -42,38 +43,6 @@ if TYPE_CHECKING:
     from .source.pixelization import Pixelization
     from .source.regularization import regularization_matrix
     from .survey.batch import fit_catalog
-
-# Every user of astropy.modeling imports this file, so names are loaded on first use.
-_MODULES = {
-    "_utils.errors": ["SemiLinearWarning"],
-    "fitting.automatic": ["fit_lens"],
-    "fitting.fitter": ["SemiLinearFitter"],
-    "fitting.lensed_image": ["LensedImage", "RayTracer"],
-    "fitting.likelihood": ["Likelihood"],
-    "fitting.result": ["LensFit"],
-    "imaging.centers": ["find_center"],
-    "imaging.light": ["MultiGaussian"],
-    "imaging.light_fit": ["fit_lens_light"],
-    "imaging.noise": ["estimate_noise", "estimate_sky"],
-    "imaging.observation": ["Observation"],
-    "imaging.preparation": ["choose_region", "find_neighbors"],
-    "inversion.invert": ["invert"],
-    "inversion.result": ["Inversion"],
-    "io.results": ["read_result"],
-    "mass.base": ["MassModel"],
-    "mass.conventions": ["from_lenstronomy", "from_pyautolens", "to_lenstronomy", "to_pyautolens"],
-    "mass.curves": ["caustics", "convergence", "critical_curves", "magnification"],
-    "mass.isothermal": ["NIE", "SIE"],
-    "mass.power_law": ["EPL"],
-    "mass.shear": ["ExternalShear"],
-    "simulation": ["paper_ring", "simulate"],
-    "source.adaptive": ["AdaptiveGrid"],
-    "source.annulus": ["source_annulus"],
-    "source.grid": ["SourceGrid"],
-    "source.pixelization": ["Pixelization"],
-    "source.regularization": ["regularization_matrix"],
-    "survey.batch": ["fit_catalog"],
-}
 
 __all__ = [
     "EPL",
@@ -89,6 +58,7 @@ __all__ = [
     "MultiGaussian",
     "Observation",
     "Pixelization",
+    "Posterior",
     "RayTracer",
     "SemiLinearFitter",
     "SemiLinearWarning",
@@ -118,6 +88,7 @@ __all__ = [
 ]
 
 
+# Every user of astropy.modeling imports this file, so names are loaded on first use.
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:

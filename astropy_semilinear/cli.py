@@ -108,16 +108,16 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _fit_and_save(args: argparse.Namespace, observation: Any, title: str, **options: Any) -> int:
-    from .fitting.automatic import fit_lens
+    from .fitting.fit_lens import fit_lens
     from .io.atomic import refuse_existing, require_writable
     from .io.products import PRODUCTS, write_products
 
     folder = Path(args.output).expanduser()
     for name in PRODUCTS:
-        refuse_existing(folder / name, args.overwrite)
+        refuse_existing(folder / name, overwrite=args.overwrite)
     require_writable(folder)
     result = fit_lens(observation, progress=not args.quiet, **options)
-    write_products(result, folder, title, args.overwrite)
+    write_products(result, folder, title, overwrite=args.overwrite)
     print(f"{result}\n\nWrote {', '.join(PRODUCTS)} in {folder}")
     return 0
 
@@ -129,7 +129,10 @@ def _demo(args: argparse.Namespace) -> int:
     radius, ellip = ring.lens.parameters[:2]
     print(f"Simulated: Einstein radius {radius:.4f}, axis ratio {1 - ellip:g}, position angle 40\n")
     return _fit_and_save(
-        args, ring.observation, "The ring of Warren & Dye (2003)", **preset_arguments("sie", False)
+        args,
+        ring.observation,
+        "The ring of Warren & Dye (2003)",
+        **preset_arguments("sie", lens_light=False),
     )
 
 
@@ -159,7 +162,7 @@ def _fit(args: argparse.Namespace) -> int:
     observation = Observation.read(
         args.image, center=center, **{key: getattr(args, key) for key in keys}
     )
-    options = preset_arguments(args.model, not args.no_lens_light)
+    options = preset_arguments(args.model, lens_light=not args.no_lens_light)
     return _fit_and_save(args, observation, args.image, einstein_radius=guess, **options)
 
 

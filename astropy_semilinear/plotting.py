@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,14 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
 from ._utils.values import Array
-from .fitting.summary import with_error
 from .imaging.frame import Frame
+from .imaging.observation import frame_of
 from .inversion.result import Inversion
 from .mass.curves import caustics, critical_curves
+from .results.fit import Fit
+from .results.summary import with_error
 from .source.raster import grid_frame, raster
-
-if TYPE_CHECKING:
-    from .fitting.result import LensFit
 
 FIGURE_SIZE = (12.0, 7.4)
 # Residuals are coloured out to this many sigma.
@@ -82,14 +81,14 @@ def _draw_curves(axes: Any, curves: list[Array], label: str) -> None:
 
 def _draw_source(axes: Any, inversion: Inversion, label: str) -> None:
     grid, image = raster(inversion.grid, np.asarray(inversion.source))
-    frame = grid_frame(grid, inversion.observation._frame)
+    frame = grid_frame(grid, frame_of(inversion.observation))
     peak = np.nanmax(np.abs(image), initial=0) or 1.0
     _show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", "Source", label)
     _draw_curves(axes, caustics(inversion.lens), "caustic")
     _frame_view(axes, grid.x, grid.y, grid.pixel_scale)
 
 
-def _caption(result: LensFit) -> str:
+def _caption(result: Fit) -> str:
     summary = result.summary()
     lines = [
         f"{name}: {with_error(summary[key], summary[key + '_err'])}{unit}".replace(
@@ -114,7 +113,7 @@ def _caption(result: LensFit) -> str:
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 
 
-def _panels(result: LensFit) -> list[tuple[Array, Normalize, str, str, str]]:
+def _panels(result: Fit) -> list[tuple[Array, Normalize, str, str, str]]:
     """Return image, scale, colour map, title and unit of the four image-plane panels."""
     inversion = result.inversion
     observation, fitted = inversion.observation, inversion.observation.fitted
@@ -135,7 +134,7 @@ def _panels(result: LensFit) -> list[tuple[Array, Normalize, str, str, str]]:
     ]
 
 
-def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figure:
+def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     """Draw the five panels of `LensFit.plot`."""
     if figure is None:
         from matplotlib import pyplot
@@ -147,7 +146,7 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
     *image_axes, source_axes, text_axes = figure.subplots(2, 3).flat
     x, y = observation.x[fitted], observation.y[fitted]
     for axes, panel in zip(image_axes, _panels(result)):
-        _show(axes, panel[0], observation._frame, *panel[1:])
+        _show(axes, panel[0], frame_of(observation), *panel[1:])
         _frame_view(axes, x, y, observation.pixel_scale)
     _draw_curves(image_axes[2], critical_curves(result.lens), "critical curve")
     _draw_source(source_axes, inversion, unit)
@@ -160,12 +159,12 @@ def plot_fit(result: LensFit, title: str | None, figure: Figure | None) -> Figur
     return figure
 
 
-def save_thumbnail(result: LensFit, path: Any) -> None:
+def save_thumbnail(result: Fit, path: Any) -> None:
     """Save the arcs, their model and the residuals side by side, with no labels."""
     observation, figure = result.inversion.observation, Figure(figsize=(3.6, 1.2))
     for index, (image, norm, cmap, *_) in enumerate(_panels(result)[1:]):
         axes = figure.add_axes((index / 3, 0, 1 / 3, 1))
-        _draw_image(axes, image, observation._frame, norm, cmap)
+        _draw_image(axes, image, frame_of(observation), norm, cmap)
         _frame_view(
             axes,
             observation.x[observation.fitted],

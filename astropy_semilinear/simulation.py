@@ -13,7 +13,7 @@ from regions import PixCoord, RectanglePixelRegion
 
 from ._utils.values import Array, array_shape, positive
 from .imaging.light import brightness_of
-from .imaging.observation import Observation
+from .imaging.observation import Observation, replaced
 from .imaging.sampling import render
 from .mass.deflector import Deflector
 from .mass.isothermal import SIE
@@ -90,7 +90,7 @@ def simulate(
         sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", u.one))
     if add_noise:
         image = image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
-    return blank._with(data=image, noise=sigma, unit=unit)
+    return replaced(blank, data=image, noise=sigma, unit=unit)
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ def galaxy(rng, radius, center, ellip, theta):
     return light + Const2D(rng.normal(0, 0.5))
 
 
-def make(seed, lensed=True):
+def make(seed, *, lensed=True):
     """Return an observation, and the truth."""
     rng = np.random.default_rng([seed, lensed])
     instrument, kind = list(INSTRUMENTS)[seed % 2], list(KINDS)[seed % 3]

@@ -1,15 +1,17 @@
 """Run fit_lens with its defaults on real and mock lenses, and count how often it is right.
 
-``python benchmarks/search.py {real,shape,guess,mocks,unseen,galaxies,bare}``. Pictures and tables
-go to ``benchmarks/output``. "real" fits one lens at a time and times it against PyAutoLens.
+``python benchmarks/search.py [--quick] [part ...]``. It exits with 1 if a count misses its
+threshold. Pictures and tables go to ``benchmarks/output``. "timed" is "real" with one lens at a
+time, which it times against PyAutoLens.
 """
 
+import argparse
 import os
 import resource
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import mocks
 import numpy as np
@@ -17,6 +19,7 @@ import real_lenses
 from astropy.table import Table
 from cases import HERE, make_case, time_peer
 from matplotlib.figure import Figure
+from thresholds import finish, require
 
 from astropy_semilinear import SIE, SemiLinearWarning, fit_lens
 
@@ -31,11 +34,35 @@ SEEDS = {
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
 
+class Threshold(NamedTuple):
+    """How close is right, and how many lenses may be wrong, unreliable, and far off but reliable."""
+
+    offset: float
+    wrong: int
+    unreliable: int
+    misleading: int
+
+
+THRESHOLDS = {
+    "real": Threshold(0.05, 1, 2, 0),
+    "timed": Threshold(0.05, 1, 2, 0),
+    "shape": Threshold(0.05, 2, 3, 0),
+    "guess": Threshold(0.05, 0, 0, 0),
+    "mocks": Threshold(0.03, 5, 10, 0),
+    "unseen": Threshold(0.03, 8, 10, 0),
+    "bare": Threshold(0.03, 1, 2, 0),
+}
+# Of the galaxies that lens nothing, this many may be called reliable.
+FALSE_LENSES = 1
+# The quick subset takes this many of each of these parts. None of them may miss.
+QUICK = {"mocks": 6, "galaxies": 4, "real": 4}
+
+
 def fit_one(task):
     part, name, options = task
     if part in SEEDS:
         observation, truth = (
-            mocks.bare(name) if part == "bare" else mocks.make(name, part != "galaxies")
+            mocks.bare(name) if part == "bare" else mocks.make(name, lensed=part != "galaxies")
         )
     else:
         observation, truth = real_lenses.read(name), real_lenses.published()[name]
@@ -100,9 +127,7 @@ def write_for_manual(table):
 
 
 def report(part, table):
-    if part == "real":
-        write_for_manual(table)
-    if part in ("real", "shape"):
+    if part in ("real", "timed", "shape"):
         table = table[np.char.startswith(table["name"], "J")]
     offset, reliable = np.abs(table["offset"]), table["reliable"]
     print(
@@ -128,7 +153,7 @@ def report(part, table):
         print(
             f"  position angle ({len(angle)} with q < 0.9): median size {np.median(abs(angle)):.1f}, largest {abs(angle).max():.0f} deg"
         )
-    if part == "real":
+    if part == "timed":
         print(
             f"  peak memory: median {np.median(table['megabytes']):.0f} MB, most {table['megabytes'].max():.0f} MB"
         )
@@ -138,17 +163,45 @@ def report(part, table):
         )
 
 
-def main(*parts):
+def check(part, table, *, quick):
+    reliable, offset, allowed = table["reliable"], np.abs(table["offset"]), 0 if quick else 1
+    if part == "galaxies":
+        require("galaxies: the number called reliable", reliable.sum(), high=allowed * FALSE_LENSES)
+        return
+    limits = THRESHOLDS[part]
+    for label, which, most in (
+        (f"more than {limits.offset:.0%} off", offset >= limits.offset, limits.wrong),
+        ("not reliable", ~reliable, limits.unreliable),
+        ("more than 15% off, yet reliable", reliable & (offset > 0.15), limits.misleading),
+    ):
+        require(f"{part}: the number {label}", which.sum(), high=allowed * most)
+
+
+def main():
+    parts = ("real", "shape", "guess", *SEEDS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"{', '.join(parts)} or timed")
+    parser.add_argument("--quick", action="store_true", help="a few mocks and real lenses")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - {*parts, "timed"}:
+        parser.error(f"unknown part: {', '.join(unknown)}")
     OUTPUT.mkdir(exist_ok=True)
-    for part in parts or ("real", "shape", "guess", *SEEDS):
-        alone = part == "real"  # each in a new process with all cores, as on the command line
+    for part in args.parts or (QUICK if args.quick else parts):
+        tasks = tasks_of(part)
+        if args.quick:
+            tasks = [t for t in tasks if part != "real" or t[1] in GUESSED][: QUICK.get(part, 4)]
+        alone = part == "timed"  # each in a new process with all cores, as on the command line
         os.environ["SEMILINEAR_THREADS"] = str(os.cpu_count() if alone else 1)
         options = {"max_workers": 1, "max_tasks_per_child": 1} if alone else {}
         with ProcessPoolExecutor(**options) as pool:
-            table = Table(rows=list(pool.map(fit_one, tasks_of(part))))
+            table = Table(rows=list(pool.map(fit_one, tasks)))
         table.write(OUTPUT / f"{part}.ecsv", overwrite=True)
+        if part in ("real", "timed") and not args.quick:
+            write_for_manual(table)
         report(part, table)
+        check(part, table, quick=args.quick)
+    finish()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

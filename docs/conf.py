@@ -49,5 +49,6 @@ sphinx_gallery_conf = {
 # The page on the command line shows the command's own help.
 os.environ["COLUMNS"], generated = "92", Path(__file__).parent / "_generated"
 generated.mkdir(exist_ok=True)
-for name, command in make_parser()._subparsers._group_actions[0].choices.items():
+# argparse has no public way to its subcommands.
+for name, command in make_parser()._subparsers._group_actions[0].choices.items():  # noqa: SLF001
     (generated / f"{name}.txt").write_text(command.format_help())

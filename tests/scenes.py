@@ -34,7 +34,7 @@ def fit(observation, lens=None, grid=GRID, **options):
     return fitter.result
 
 
-def sky(shape=SHAPE, degrees=0.0, mirrored=False, scale=SCALE):
+def sky(shape=SHAPE, degrees=0.0, *, mirrored=False, scale=SCALE):
     """A WCS about the middle of the array: north up and east left, then turned or mirrored."""
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [150.1, 62.3]

@@ -1,54 +1,84 @@
 """The public surface and the direction of imports."""
 
 import ast
+import graphlib
 import inspect
 import re
 import textwrap
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import astropy_semilinear
-from astropy_semilinear.fitting import flags
+from astropy_semilinear.checks import flags
 from astropy_semilinear.mass.exported import exported_models
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "astropy_semilinear"
 LAYERS = [
     "_version",
+    "_exports",
     "_utils",
     "mass",
     "imaging",
     "source",
+    "linalg",
     "inversion",
-    "fitting",
+    "inference",
+    "checks",
+    "search",
+    "results",
     "plotting",
     "simulation",
     "io",
+    "fitting",
     "survey",
     "cli",
     "__main__",
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_layers(path, package):
+def imports(module):
+    """Yield the package's modules that one of them imports, inside its functions too."""
+    path = MODULES[module]
+    package = ".".join(path.parent.relative_to(ROOT).parts)
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level and node.module:
-            yield resolve_name("." * node.level + node.module, package).split(".")[1]
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names if base in MODULES else ():
+                yield name if (name := f"{base}.{alias.name}") in MODULES else base
 
 
 def test_each_folder_imports_only_from_those_above_it():
-    upward = set()
-    for path in (ROOT / "astropy_semilinear").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts[1] != "__init__":
-            below = LAYERS[LAYERS.index(parts[1]) + 1 :]
-            upward |= {
-                ("/".join(parts[1:]), name)
-                for name in imported_layers(path, ".".join(parts[:-1]))
-                if name in below
-            }
-    assert upward == {("fitting/result", "plotting"), ("fitting/result", "io")}
+    def layer(module):  # the package itself comes last
+        return LAYERS.index(module.split(".")[1]) if "." in module else len(LAYERS)
+
+    upward = [(a, b) for a in MODULES for b in imports(a) if layer(b) > layer(a)]
+    assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imports(module)) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_folder_has_more_than_16_files():
+    made = {"__pycache__", "_build", "_generated", "api", "tutorials", "output", ".peer"}
+    counts = Counter(
+        path.parent
+        for top in ("astropy_semilinear", "tests", "docs", "benchmarks")
+        for path in (ROOT / top).rglob("*")
+        if path.is_file() and not made & set(path.relative_to(ROOT).parts)
+    )
+    assert max(counts.values()) <= 16, counts.most_common(1)
 
 
 def test_every_public_name_is_documented_and_in_the_manual():

@@ -65,6 +65,7 @@ def test_table_1_is_reproduced():
     assert snr[5] < snr[8] < snr[9] < snr[10]
 
 
+@pytest.mark.filterwarnings("ignore:`axes` should not be `None`")  # lenstronomy's own call of numpy
 def test_a_mock_agrees_with_lenstronomys():
     names, kwargs = to_lenstronomy(scenes.TRUTH)
     model = ImageModel(

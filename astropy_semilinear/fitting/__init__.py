@@ -1,1 +1,1 @@
-"""The mass cycle: fitter, likelihood, uncertainties, search and diagnostics."""
+"""What users call: `fit_lens`, the astropy fitter, and the `LensFit` that they give."""

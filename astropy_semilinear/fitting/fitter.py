@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from astropy.modeling.core import Model
 from astropy.modeling.fitting import Fitter
 
@@ -23,7 +24,8 @@ class SemiLinearFitter(Fitter):
         As for `Observation`. With ``(x, y, z)`` they are in the pixels of those arrays;
         with an observation they replace its own.
     regularization, strength, n_lambda, subsampling, lens_light, positive : optional
-        As for `invert`.
+        As for `invert`. The regularization "auto" is "envelope", unless you give a grid, a
+        strength or ``n_lambda``; then it is the paper's "gradient".
     fitter : `~astropy.modeling.fitting.Fitter`, optional
         The fitter that moves the mass; `~astropy.modeling.fitting.TRFLSQFitter` by default.
     calc_uncertainties : bool, optional
@@ -39,7 +41,8 @@ class SemiLinearFitter(Fitter):
 
     Notes
     -----
-    Without regularization the fit minimises chi^2; with it, it maximises the evidence.
+    Without regularization the fit minimises chi^2; with it, it finds the peak of
+    `LensFit.posterior`.
     The search is local: start within about 20% of the Einstein radius, or use `fit_lens`.
     """
 
@@ -52,7 +55,7 @@ class SemiLinearFitter(Fitter):
         psf: Any = None,
         psf_oversampling: int | None = None,
         region: Any = None,
-        regularization: Any = "gradient",
+        regularization: Any = "auto",
         strength: Any = "evidence",
         n_lambda: float | None = None,
         subsampling: int = 4,
@@ -63,14 +66,22 @@ class SemiLinearFitter(Fitter):
     ) -> None:
         from scipy.optimize import OptimizeResult
 
-        from ..inversion.options import Options
+        from ..inversion.options import fit_options
 
         fitter = fitter() if isinstance(fitter, type) else fitter
         if fitter is not None and (
             not isinstance(fitter, Fitter) or isinstance(fitter, SemiLinearFitter)
         ):
             raise ValueError(f"fitter must be one of astropy's non-linear fitters, not {fitter!r}.")
-        self._options = Options(regularization, strength, n_lambda, subsampling, positive)
+        self._options = fit_options(
+            regularization,
+            grid,
+            "gradient",
+            strength=strength,
+            n_lambda=n_lambda,
+            subsampling=subsampling,
+            positive=positive,
+        )
         self._image_options = {"psf": psf, "psf_oversampling": psf_oversampling, "region": region}
         self._grid, self._lens_light, self._fitter = grid, lens_light, fitter
         self._calc_uncertainties = calc_uncertainties
@@ -121,30 +132,33 @@ class SemiLinearFitter(Fitter):
         from scipy.optimize import OptimizeResult
 
         from .._utils.values import count
-        from .descent import Descent
-        from .flags import NOT_CONVERGED
+        from ..checks.flags import NOT_CONVERGED
+        from ..inference.descent import Descent
+        from ..inference.parameters import refuse_constraints
+        from ..results.fit import attach_errors
+        from ..results.report import warn_if_unreliable
         from .inputs import observation_of
+        from .lens_fit import lens_fit_of
         from .lensed_image import LensedImage
         from .local import fit_from_start
-        from .report import warn_if_unreliable
-        from .result import attach_errors
 
-        is_image = isinstance(model, LensedImage)
+        if is_image := isinstance(model, LensedImage):
+            refuse_constraints(model)
         previous = model.inversion.observation if is_image and model.inversion else None
         observation, noise_known = observation_of(
-            x, y, z, weights, filter_non_finite, self._image_options, previous
+            x, y, z, weights, self._image_options, previous, filter_non_finite=filter_non_finite
         )
         maxiter = None if maxiter is None else count(maxiter, "maxiter")
         result, minimum = fit_from_start(
             model.lens if is_image else model,
             observation,
-            self._grid,
-            self._options,
-            self._lens_light,
-            Descent(self._fitter, maxiter, acc=acc),
-            noise_known,
+            grid=self._grid,
+            options=self._options,
+            lens_light=self._lens_light,
+            descent=Descent(fitter=self._fitter, maxiter=maxiter, acc=acc),
+            noise_known=noise_known,
         )
-        inversion, self.result = result.inversion, result
+        inversion, self.result = result.inversion, lens_fit_of(result)
         self.fit_info = OptimizeResult(
             x=minimum.free,
             param_names=result.param_names,
@@ -160,10 +174,12 @@ class SemiLinearFitter(Fitter):
             flags=list(result.flags),
         )
         fitted = model if inplace else model.copy()
-        fitted.parameters = result.lens.parameters
-        attach_errors(
-            fitted, result.param_names, result.param_cov if self._calc_uncertainties else None
-        )
+        names = result.lens.param_names
+        factors = {name: getattr(model, name).to_lens if is_image else 1.0 for name in names}
+        fitted.parameters = result.lens.parameters / list(factors.values())
+        scales = np.array([factors[name] for name in result.param_names])
+        covariance = result.param_cov / np.outer(scales, scales)
+        attach_errors(fitted, result.param_names, covariance if self._calc_uncertainties else None)
         if is_image:
             fitted.inversion = inversion
         warn_if_unreliable(result)

@@ -14,7 +14,7 @@ from .._utils.values import Array, arcsec
 from ..imaging.arrays import make_sigma, unpack
 from ..imaging.frame import frame_of_points, lattice_indices
 from ..imaging.noise import estimate_noise
-from ..imaging.observation import Observation
+from ..imaging.observation import Observation, frame_of, replaced
 from ..imaging.psf import make_kernel
 
 
@@ -23,9 +23,10 @@ def observation_of(
     y: Any,
     z: Any,
     weights: Any,
-    filter_non_finite: bool,
     options: dict[str, Any],
     previous: Observation | None,
+    *,
+    filter_non_finite: bool,
 ) -> tuple[Observation, bool]:
     """Return the observation, and whether its noise is known.
 
@@ -62,13 +63,13 @@ def observation_of(
             )
         warn("Non-Finite input data has been removed by the fitter.")
 
-    where = None if previous is None or x.ndim == 2 else lattice_indices(previous._frame, x, y)
+    where = None if previous is None or x.ndim == 2 else lattice_indices(frame_of(previous), x, y)
     if (
         previous
         and where
         and all(((i >= 0) & (i < n)).all() for i, n in zip(where, previous.shape))
     ):
-        frame, shape = previous._frame, previous.shape
+        frame, shape = frame_of(previous), previous.shape
     else:
         frame = frame_of_points(x, y)
         where = lattice_indices(frame, x, y)
@@ -81,7 +82,7 @@ def observation_of(
         whole[where] = values
         return whole
 
-    data, mask = spread(image.values, 0.0), spread(masked, True)
+    data, mask = spread(image.values, 0.0), spread(masked, fill=True)
     noise = spread(sigma, np.nanmedian(sigma) if np.isfinite(sigma).any() else 1.0)
     if weights is None:
         # Only its scale matters, to the evidence; an image too small to tell keeps sigma 1.
@@ -94,7 +95,7 @@ def observation_of(
         pixel_scale=frame.pixel_scale,
         **options,
     )
-    return observation._with(_frame=frame), weights is not None
+    return replaced(observation, frame=frame), weights is not None
 
 
 def _overridden(
@@ -105,7 +106,7 @@ def _overridden(
         kernel, factor = make_kernel(
             psf, psf_oversampling, observation.pixel_scale, observation.shape, notes
         )
-        observation = observation._with(psf=kernel, psf_oversampling=factor, notes=tuple(notes))
+        observation = replaced(observation, psf=kernel, psf_oversampling=factor, notes=tuple(notes))
     elif psf_oversampling is not None:
         raise ValueError("psf_oversampling needs the psf that it describes.")
     return observation if region is None else observation.with_region(region)

@@ -6,23 +6,54 @@ import copy
 from typing import Any, Self
 
 import numpy as np
+from astropy import units as u
 from astropy.modeling.core import Model
 from astropy.modeling.parameters import Parameter
 
-from .._utils.values import Array, arcsec
+from .._utils.values import Array, arcsec, in_unit
 from ..imaging.frame import lattice_indices
+from ..imaging.observation import frame_of
+from ..inference.parameters import FreeParameters, bare_unit, natural_unit, parts_of
+from ..inversion.result import reconstruction_of
 from ..mass.deflector import Deflector
 from ..mass.named import NamedParameters
 
 
 class _Tie:
-    """A lens's tie, as seen from the model that wraps the lens."""
+    """A lens's tie, as seen from the model that wraps the lens, or from one that holds that."""
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    def __init__(self, function: Any, name: str) -> None:
+        self.function, self.name = function, name
 
-    def __call__(self, wrapper: _LensWrapper) -> Any:
-        return self.function(wrapper.lens)
+    def __call__(self, model: Model) -> float:
+        wrapper = next(part for part in parts_of(model) if part.tied.get(self.name) is self)
+        tied = getattr(FreeParameters(wrapper.lens).lens, self.name)
+        return float(tied.value / getattr(wrapper, self.name).to_lens)
+
+
+class _LensParameter(Parameter):
+    """A lens's parameter, whose unit may be changed or stripped while the lens keeps its own."""
+
+    #: The unit that the lens holds it in, and that of a bare number.
+    lens_unit: u.UnitBase
+    bare_unit: u.UnitBase
+    #: Whether a fit to data with units has given it its unit.
+    from_data = False
+
+    @property
+    def to_lens(self) -> float:
+        """The factor from its value to the lens's."""
+        return float(in_unit(1.0 * (self.unit or self.bare_unit), self.lens_unit, self.name))
+
+    def bounds_times(self, factor: float) -> tuple[float | None, ...]:
+        return tuple(None if bound is None else bound * factor for bound in self.bounds)
+
+    def _set_unit(self, unit: Any, force: bool = False) -> None:  # noqa: FBT001, FBT002
+        # astropy's fitters convert a value to the bare unit, but would leave its bounds.
+        if force and hasattr(self, "bare_unit"):
+            self.from_data = unit is not None
+            self.bounds = self.bounds_times((self.unit or self.bare_unit).to(self.bare_unit))
+        super()._set_unit(unit, force)
 
 
 class _LensWrapper(NamedParameters):
@@ -32,33 +63,53 @@ class _LensWrapper(NamedParameters):
 
     def __init__(self, lens: Model, name: str | None = None) -> None:
         self._deflector, self._lens = Deflector(lens), lens.copy()
-        parameters = [
-            Parameter(
+        parameters = []
+        for key in lens.param_names:
+            given = getattr(lens, key)
+            parameter = _LensParameter(
                 key,
                 default=given.value,
                 unit=given.unit,
                 fixed=given.fixed,
                 bounds=given.bounds,
-                tied=_Tie(given.tied) if given.tied else False,
+                tied=_Tie(given.tied, key) if given.tied else False,
             )
-            for key in lens.param_names
-            for given in [getattr(lens, key)]
-        ]
+            parameter.lens_unit, parameter.bare_unit = natural_unit(lens, key), bare_unit(lens, key)
+            parameters.append(parameter)
         super().__init__(parameters, name)
+
+    @property
+    def _own(self) -> list[_LensParameter]:
+        return [getattr(self, name) for name in self.param_names]
 
     @property
     def lens(self) -> Model:
         """The mass model, with this model's present values and constraints."""
         lens = self._lens.copy()
-        lens.parameters = self.parameters
-        for name in self.param_names:
-            ours, theirs = getattr(self, name), getattr(lens, name)
-            theirs.fixed, theirs.bounds = ours.fixed, ours.bounds
+        lens.parameters = self._values(self.parameters)
+        for ours in self._own:
+            theirs = getattr(lens, ours.name)
+            theirs.fixed, theirs.bounds = ours.fixed, ours.bounds_times(ours.to_lens)
             theirs.tied = ours.tied.function if isinstance(ours.tied, _Tie) else ours.tied
         return lens
 
-    def _values(self, parameters: tuple[Any, ...]) -> Array:
-        return np.concatenate([np.asarray(value, dtype=float).ravel() for value in parameters])
+    def _values(self, parameters: Any) -> Array:
+        """Return parameter values in the lens's units."""
+        values = [
+            value.to_value(ours.lens_unit) if hasattr(value, "unit") else value * ours.to_lens
+            for ours, value in zip(self._own, map(np.asanyarray, parameters))
+        ]
+        return np.concatenate([np.ravel(value) for value in values])
+
+    def _parameter_units_for_data_units(
+        self, inputs_unit: Any, outputs_unit: Any
+    ) -> dict[str, u.UnitBase]:
+        if any(unit not in (u.one, u.arcsec) for unit in inputs_unit.values()):
+            raise ValueError("To fit a model that holds a lens, give x and y in arcseconds.")
+        # A compound model hands one dictionary to all its parts, and a source looks for x and y.
+        for key, unit in zip("xy", list(inputs_unit.values())):
+            inputs_unit.setdefault(key, unit)
+        return {ours.name: ours.bare_unit for ours in self._own}
 
 
 class RayTracer(_LensWrapper):
@@ -73,15 +124,22 @@ class RayTracer(_LensWrapper):
         The mass. Its parameters become this model's. Coordinates are arcseconds.
     name : str, optional
         The model's name.
+
+    Notes
+    -----
+    astropy's fitters strip the units of a model unless the data have some. The fitted
+    parameters are then in arcseconds and radians, and ``lens`` has its own units back.
     """
 
     n_outputs = 2
 
     def evaluate(self, x: Any, y: Any, *parameters: Any) -> tuple[Array, Array]:
         """Return the source-plane position, in arcseconds."""
+        # A fit to coordinates with units has given the source's parameters those units too.
+        unit = u.arcsec if hasattr(x, "unit") and any(p.from_data for p in self._own) else 1
         x, y = np.broadcast_arrays(arcsec(x), arcsec(y))
         traced = self._deflector.at(self._values(parameters)).trace(x.flatten(), y.flatten())
-        return traced[0].reshape(x.shape), traced[1].reshape(x.shape)
+        return traced[0].reshape(x.shape) * unit, traced[1].reshape(x.shape) * unit
 
 
 class LensedImage(_LensWrapper):
@@ -121,7 +179,7 @@ class LensedImage(_LensWrapper):
         if inversion is None:
             raise ValueError("This LensedImage has no source yet. Fit it with SemiLinearFitter.")
         observation = inversion.observation
-        where = lattice_indices(observation._frame, *np.broadcast_arrays(arcsec(x), arcsec(y)))
+        where = lattice_indices(frame_of(observation), *np.broadcast_arrays(arcsec(x), arcsec(y)))
         if where is None or any(
             ((i < 0) | (i >= n)).any() for i, n in zip(where, observation.shape)
         ):
@@ -130,4 +188,7 @@ class LensedImage(_LensWrapper):
             )
         if np.array_equal(values, inversion.lens.parameters):
             return inversion.model_image[where]
-        return (inversion._render(self._deflector.at(values)) + inversion.lens_light_image)[where]
+        return (
+            reconstruction_of(inversion).render(self._deflector.at(values))
+            + inversion.lens_light_image
+        )[where]

@@ -10,68 +10,72 @@ from astropy.modeling.fitting import TRFLSQFitter
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.observation import Observation
-from ..inversion.invert import make_pixels
+from ..inference.coordinates import Coordinates
+from ..inference.cycle import Minimum, fit_mass
+from ..inference.descent import Descent
+from ..inference.parameters import FreeParameters
+from ..inversion.band import Band
+from ..inversion.invert import make_band
 from ..inversion.options import Options
-from ..inversion.problem import Pixels
 from ..mass.curves import lens_center
+from ..results.fit import Fit
+from ..results.report import report
+from ..results.settings import FitterSettings
+from ..search.candidates import Search, near
+from ..search.placement import place_source
+from ..search.priors import Expectation
+from ..search.refine import compete
+from ..search.scene import plain_scene
 from ..source.pixelization import Pixelization, require_pixelization
-from .cycle import Minimum, fit_mass
-from .descent import Descent
-from .parameters import Coordinates, FreeParameters
-from .placement import place_source
-from .priors import Expectation
-from .refine import compete
-from .report import report
-from .result import LensFit
-from .scene import plain_scene
-from .search import Search, near
 
 
-def _find_source(pixels: Pixels, parameters: FreeParameters) -> tuple[Pixelization, Array]:
+def _find_source(band: Band, parameters: FreeParameters) -> tuple[Pixelization, Array]:
     """Search near the start for a lens that focuses the arcs; return a grid and its values."""
     coordinates, center = Coordinates(parameters, shift=True), lens_center(parameters.lens)
-    scene = plain_scene(pixels.observation, center, pixels.lens_light)
+    scene = plain_scene(band.image.observation, center, band.light)
     search = Search(scene, Expectation(coordinates, center, None))
     candidates = search.run(*near(coordinates.radius(coordinates.start)), from_start=True)
     winner = compete(search, candidates)[0]
     free = coordinates.free(winner.point)
-    return place_source(winner.solution, pixels, parameters.at(free)).problem.grid, free
+    return place_source(winner.solution, band, parameters.at(free)).problem.grid, free
 
 
 def fit_from_start(
     lens: Model,
     observation: Observation,
+    *,
     grid: Pixelization | None,
     options: Options,
     lens_light: Any,
     descent: Descent,
     noise_known: bool,
-) -> tuple[LensFit, Minimum]:
+) -> tuple[Fit, Minimum]:
     """Run the mass cycle, and report on it."""
     parameters = FreeParameters(lens)
-    settings = options.record() | {
-        "call": "SemiLinearFitter",
-        "grid": "placed" if grid is None else "given",
-        "fitter": type(descent.fitter or TRFLSQFitter()).__name__,
-        "maxiter": descent.maxiter,
-        "acc": descent.acc,
-        "noise_known": noise_known,
-    }
+    settings = FitterSettings(
+        options=options,
+        grid="placed" if grid is None else "given",
+        fitter=type(descent.fitter or TRFLSQFitter()).__name__,
+        maxiter=descent.maxiter,
+        acc=descent.acc,
+        noise_known=noise_known,
+    )
     with serial_blas():
-        pixels, free = make_pixels(lens, observation, options, lens_light), parameters.start
-        placed = grid is None
-        if grid is None:
-            grid, free = _find_source(pixels, parameters)
+        band, placed = make_band(lens, observation, options, lens_light), grid is None
+        grid, free = (
+            _find_source(band, parameters)
+            if grid is None
+            else (require_pixelization(grid), parameters.start)
+        )
         minimum = fit_mass(
-            pixels,
+            band,
             parameters,
             free,
-            require_pixelization(grid),
-            options,
-            descent,
-            None,
-            placed,
-            placed,
+            grid,
+            options=options,
+            descent=descent,
+            focused=placed,
+            placed=placed,
         )
         return report(
             minimum, observation, lens, settings, "never" if noise_known else "always"

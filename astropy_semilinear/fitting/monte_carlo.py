@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from concurrent.futures import as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.modeling.core import Model
 from tqdm.auto import tqdm
 
 from .._utils.errors import warn
 from .._utils.threads import serial_blas
 from .._utils.values import Array, count
-from ..inversion.options import Options
-from ..inversion.result import Inversion
+from ..inference.cycle import Climb
+from ..inference.descent import Descent
+from ..inference.mass_prior import MassPrior
+from ..inversion.positive import solve_at
+from ..inversion.problem import Problem, System
+from ..inversion.result import reconstruction_of
+from ..results.fit import Fit
 from ..source.pixelization import Pixelization
-from .cycle import fit_mass
-from .descent import Descent
-from .objective import Priors
-from .parameters import FreeParameters
-from .result import LensFit
+from .repeat import density_of
 
 # Draws in one task, which share its set-up.
 _DRAWS_PER_TASK = 4
@@ -57,42 +57,40 @@ class Draws:
         return np.cov(np.hstack([self.sources, self.parameters]).T)
 
 
-def _refit(
-    lens: Model,
-    inversion: Inversion,
-    priors: Priors,
-    scale: float,
-    seeds: list[np.random.SeedSequence],
-) -> list[tuple[Array, Array, bool]]:
-    options = Options(inversion._prior, inversion.strength, positive=inversion.positive)
-    parameters, fits = FreeParameters(lens), []
+def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array, Array, bool]]:
+    """Return, for each seed, the peak of the fit's posterior for mock data, and its source."""
+    density, fits = density_of(result), []
+    coordinates, inversion = density.prior.coordinates, result.inversion
     with serial_blas():
-        solution = inversion._solution
-        pixels, grid = solution.problem.pixels, inversion.grid
-        model = (
-            inversion.observation.data[inversion.observation.fitted]
-            - solution.residuals / pixels.weights
-        )
+        solution = reconstruction_of(inversion).solution
+        model = solution.problem.band.dataset.data - solution.residuals
         for seed in seeds:
             rng = np.random.default_rng(seed)
-            mock = pixels.with_data(
-                model + scale * rng.standard_normal(model.size) / pixels.weights
-            )
+            band = solution.problem.band.redrawn(model, result.error_scale, rng)
             # A prior is one more measurement, and is drawn anew like the pixels.
-            drawn = {key: (rng.normal(mean, sigma), sigma) for key, (mean, sigma) in priors.items()}
-            minimum = fit_mass(
-                mock, parameters, parameters.start, grid, options, Descent(), drawn, focused=True
+            priors = result.settings.get("priors", {}).items()
+            drawn = {key: (rng.normal(mean, sigma), sigma) for key, (mean, sigma) in priors}
+            climb = Climb(coordinates, coordinates.parameters.start, Descent())
+            climb.ascend(
+                replace(
+                    density,
+                    problem=Problem(band, density.problem.source),
+                    prior=MassPrior(coordinates, drawn),
+                )
             )
-            fits.append((minimum.free, minimum.solution.source, minimum.outcome.converged))
+            system = System(
+                Problem(band, solution.problem.source), coordinates.parameters.at(climb.free)
+            )
+            source = solve_at(system, inversion.strength, positive=inversion.positive).source
+            fits.append((climb.free, source, climb.outcome.converged))
     return fits
 
 
-def monte_carlo(result: LensFit, n_draws: int, seed: Any, executor: Any, progress: bool) -> Draws:
+def monte_carlo(result: Fit, n_draws: int, seed: Any, executor: Any, *, progress: bool) -> Draws:
     """Return the draws of `LensFit.monte_carlo`."""
     seeds = np.random.SeedSequence(seed).spawn(count(n_draws, "n_draws", 2))
     tasks = [seeds[i : i + _DRAWS_PER_TASK] for i in range(0, len(seeds), _DRAWS_PER_TASK)]
-    priors = result.settings.get("priors", {})
-    refit = partial(_refit, result.lens, result.inversion, priors, result.error_scale)
+    refit = partial(_refit, result)
     fits = []
     with tqdm(total=len(seeds), desc="Monte Carlo", unit="fit", disable=not progress) as bar:
         if executor is None:

@@ -18,7 +18,7 @@ MODELS = {
 }
 
 
-def preset_arguments(model: str, lens_light: bool) -> dict[str, Any]:
+def preset_arguments(model: str, *, lens_light: bool) -> dict[str, Any]:
     """Return the arguments of `fit_lens` for a named model."""
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")

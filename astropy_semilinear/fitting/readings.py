@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from ..checks import flags
 from ..imaging.light import MultiGaussian
-from . import flags
-from .result import LensFit
+from ..inversion.result import reconstruction_of
+from ..results.fit import Fit
 
 # A fit is clearly better with this part of the other's misfit, counted where either's arcs
 # have this part of their peak.
@@ -16,7 +17,7 @@ _CLEARLY_BETTER, _ARC_LEVEL = 0.95, 0.02
 _RIVAL_ARCS = 0.5
 
 
-def _clearly_better(one: LensFit, other: LensFit) -> bool:
+def _clearly_better(one: Fit, other: Fit) -> bool:
     if {flags.NO_ARCS, flags.NO_COUNTER_IMAGE} & set(one.flags):
         return False
     fits = one.inversion, other.inversion
@@ -24,19 +25,21 @@ def _clearly_better(one: LensFit, other: LensFit) -> bool:
     arcs = np.any([fit.lensed_image > _ARC_LEVEL * fit.lensed_image.max() for fit in fits], axis=0)
     shared = np.isfinite(squares).all(axis=0) & ndimage.binary_dilation(arcs, iterations=2)
     # Akaike's criterion: a source with more freedom must pay for it.
-    freedom = np.array([fit.observation.fitted.sum() - fit._effective_dof for fit in fits])
+    freedom = np.array(
+        [fit.observation.fitted.sum() - reconstruction_of(fit).effective_dof for fit in fits]
+    )
     misfits = squares[:, shared].sum(axis=1) + 2 * freedom
     return bool(misfits[0] < _CLEARLY_BETTER * misfits[1])
 
 
-def beats(rival: LensFit, likelier: LensFit) -> bool:
+def beats(rival: Fit, likelier: Fit) -> bool:
     """Return whether a fit should replace that of a likelier centre or radius."""
     if rival.reliable and not likelier.reliable:
         return not _clearly_better(likelier, rival)
     return _clearly_better(rival, likelier)
 
 
-def is_settled(result: LensFit) -> bool:
+def is_settled(result: Fit) -> bool:
     """Return whether a fit is reliable, and cannot have taken a bright arc for its galaxy."""
     inversion, fitted = result.inversion, result.inversion.observation.fitted
     light = inversion.lens_light

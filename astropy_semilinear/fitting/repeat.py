@@ -1,15 +1,22 @@
-"""Run a fit again from what its result records."""
+"""Take up a fit again from what its result records: to repeat it, or to sample it."""
 
 from __future__ import annotations
 
 from astropy.modeling import fitting as astropy_fitting
+from astropy.modeling.core import Model
 
-from ..inversion.options import Options
-from .automatic import fit_lens
-from .descent import Descent
+from .._utils.threads import serial_blas
+from ..inference.coordinates import Coordinates
+from ..inference.descent import Descent
+from ..inference.mass_prior import MassPrior
+from ..inference.objective import Density, density_about
+from ..inference.parameters import FreeParameters
+from ..inversion.result import reconstruction_of
+from ..results.fit import Fit, sensitivity_of
+from ..results.settings import SearchSettings, Settings, settings_of
+from ..source.pixelization import continuous
+from .automatic import Request, fit_automatically
 from .local import fit_from_start
-from .report import warn_if_unreliable
-from .result import LensFit
 
 # A file names its fitter, and only these names are looked up.
 _FITTERS = (
@@ -22,56 +29,58 @@ _FITTERS = (
 )
 
 
-def repeat(result: LensFit) -> LensFit:
-    """Return the result of the same call."""
-    settings, inversion, start = result.settings, result.inversion, result.start
-    if result._chain[[bool(start.fixed[name]) for name in start.param_names]].any():
+def _require_ties(result: Fit, lens: Model, name: str) -> None:
+    """Refuse a lens whose ties a file has turned into fixed values."""
+    if sensitivity_of(result).parameters[[bool(lens.fixed[key]) for key in lens.param_names]].any():
         raise ValueError(
             "This fit had tied parameters, and a file cannot hold a tie. Tie them again on "
-            "result.start, with fixed=False, before repeating it."
+            f"result.{name}, with fixed=False, first."
         )
-    grid = inversion.grid if settings["grid"] == "given" else None
-    regularization = (
-        inversion._prior if settings["regularization"] == "custom" else settings["regularization"]
+
+
+def _settings(result: Fit) -> Settings:
+    return settings_of(result.settings, reconstruction_of(result.inversion).recipe.regularization)
+
+
+def density_of(result: Fit) -> Density:
+    """Return the posterior of a fit."""
+    _require_ties(result, result.lens, "lens")
+    settings, grid = _settings(result), continuous(result.inversion.grid)
+    coordinates = Coordinates(FreeParameters(result.lens, result.start))
+    prior = MassPrior(
+        coordinates, settings.priors if isinstance(settings, SearchSettings) else None
     )
-    if settings["call"] == "fit_lens":
-        keys = (
-            "einstein_radius",
-            "positions",
-            "center",
-            "mask_neighbors",
-            "strength",
-            "subsampling",
-            "positive",
+    with serial_blas():
+        solution = reconstruction_of(result.inversion).solution
+        if grid is not result.inversion.grid:  # flat pixels: the mass was fitted on their twin
+            problem = settings.options.problem(solution.problem.band, grid)
+            solution = settings.options.solve(problem, solution.system.lens)
+        return density_about(solution, prior, positive=result.inversion.positive)
+
+
+def repeat(result: Fit) -> Fit:
+    """Return the result of the same call."""
+    _require_ties(result, result.start, "start")
+    settings, light = _settings(result), result.inversion.lens_light
+    grid = result.inversion.grid if settings.grid == "given" else None
+    if isinstance(settings, SearchSettings):
+        lens_light = light if settings.lens_light == "given" else settings.lens_light
+        return fit_automatically(
+            Request(result.observation, result.start, lens_light, grid, settings)
         )
-        return fit_lens(
-            result.observation,
-            grid=grid,
-            regularization=regularization,
-            priors=settings["use_priors"],
-            lens_light=inversion.lens_light
-            if settings["lens_light"] == "given"
-            else settings["lens_light"],
-            **{"lens" if settings["start_is_guess"] else "model": start},
-            **{key: settings[key] for key in keys},
-        )
-    if settings["fitter"] not in _FITTERS:
-        raise ValueError(f"The fit used {settings['fitter']!r}; repeat it with SemiLinearFitter.")
-    options = Options(
-        regularization,
-        *(settings[key] for key in ("strength", "n_lambda", "subsampling", "positive")),
-    )
+    if settings.fitter not in _FITTERS:
+        raise ValueError(f"The fit used {settings.fitter!r}; repeat it with SemiLinearFitter.")
     descent = Descent(
-        getattr(astropy_fitting, settings["fitter"])(), settings["maxiter"], acc=settings["acc"]
+        fitter=getattr(astropy_fitting, settings.fitter)(),
+        maxiter=settings.maxiter,
+        acc=settings.acc,
     )
-    again, _ = fit_from_start(
-        start,
+    return fit_from_start(
+        result.start,
         result.observation,
-        grid,
-        options,
-        inversion.lens_light,
-        descent,
-        settings["noise_known"],
-    )
-    warn_if_unreliable(again)
-    return again
+        grid=grid,
+        options=settings.options,
+        lens_light=light,
+        descent=descent,
+        noise_known=settings.noise_known,
+    )[0]

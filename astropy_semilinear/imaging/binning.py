@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._utils.values import Array
-from .observation import Observation
+from .observation import Observation, frame_of, replaced
 
 # A coarse PSF keeps the core that holds this much of the flux; the wings only cost time.
 _KEPT_FLUX = 0.9
@@ -31,7 +31,7 @@ def coarse_copy(
     """
     keep = observation.fitted & (distance_from(observation, center) <= radius)
     n = int(np.ceil(radius / observation.pixel_scale / factor)) + 1
-    first = np.rint(observation._frame.to_pixel(*center)).astype(int) - n * factor - factor // 2
+    first = np.rint(frame_of(observation).to_pixel(*center)).astype(int) - n * factor - factor // 2
     column, row = (start + np.arange((2 * n + 1) * factor) for start in first)
     inside = np.outer(
         np.isin(row, np.arange(keep.shape[0])), np.isin(column, np.arange(keep.shape[1]))
@@ -44,7 +44,8 @@ def coarse_copy(
 
     counts = total(np.ones(keep.shape))
     fitted, divisor = counts > 0.7 * factor**2, np.maximum(counts, 1)
-    coarse = observation._with(
+    coarse = replaced(
+        observation,
         data=total(observation.data) / divisor,
         noise=np.where(fitted, np.sqrt(total(observation.noise**2)) / divisor, np.nan),
         fitted=fitted,
@@ -53,7 +54,7 @@ def coarse_copy(
         wcs=None,
         psf=_coarse_psf(observation.psf, factor * observation.psf_oversampling, kept_flux),
         psf_oversampling=1,
-        _frame=observation._frame.resampled(first + (factor - 1) / 2, factor),
+        frame=frame_of(observation).resampled(first + (factor - 1) / 2, factor),
     )
     return coarse, [total(image) / divisor for image in images]
 

@@ -9,7 +9,7 @@ from .._utils.values import Array
 from .binning import distance_from
 from .detection import detection_map
 from .noise import estimate_sky
-from .observation import Observation, require_observation, resolution
+from .observation import Observation, frame_of, replaced, require_observation, resolution
 
 Position = tuple[float, float]
 
@@ -34,7 +34,7 @@ class _Light:
     """The smoothed light above the sky, and its significant peaks."""
 
     def __init__(self, observation: Observation, width: float = _FILTER) -> None:
-        self.whole = whole = observation._with(fitted=~observation.mask)
+        self.whole = whole = replaced(observation, fitted=~observation.mask)
         light = np.where(whole.fitted, whole.data - estimate_sky(whole.data, mask=whole.mask), 0)
         sigma = width * resolution(whole) / whole.pixel_scale
         share = ndimage.gaussian_filter(whole.fitted * 1.0, sigma)
@@ -58,12 +58,12 @@ class _Light:
         top, left = max(int(row) - 2, 0), max(int(column) - 2, 0)
         core = self.smooth[top : row + 3, left : column + 3]
         across, up = centroid_com(core - core.min() + 1e-9 * core.max())
-        x, y = self.whole._frame.to_arcsec(left + across, top + up)
+        x, y = frame_of(self.whole).to_arcsec(left + across, top + up)
         return float(x), float(y)
 
     def lopsidedness(self, center: Position, radius: float) -> float:
         """Return the part of the squared light within a radius that a half turn does not match."""
-        column, row = self.whole._frame.to_pixel(*center)
+        column, row = frame_of(self.whole).to_pixel(*center)
         rows, columns = np.nonzero((distance_from(self.whole, center) < radius) & self.significant)
         here, weights = self.smooth[rows, columns], self.favour(center)[rows, columns]
         there = ndimage.map_coordinates(
@@ -105,7 +105,7 @@ def find_center(observation: Observation) -> Position:
     x, y : float
         In arcseconds; the origin if the image has no significant peak.
     """
-    return likely_centers(require_observation(observation), None, (0.0, 0.0), True)[0][0]
+    return likely_centers(require_observation(observation), None, (0.0, 0.0), lit=True)[0][0]
 
 
 def galaxy_near(observation: Observation, position: Position) -> Position | None:
@@ -122,7 +122,7 @@ def _is_crowded(observation: Observation, peak: Position) -> bool:
 
 
 def likely_centers(
-    observation: Observation, given: Position | None, hint: Position, lit: bool
+    observation: Observation, given: Position | None, hint: Position, *, lit: bool
 ) -> list[tuple[Position, bool]]:
     """Return possible centres, the likeliest first, each with whether a galaxy is there."""
     if given is not None:

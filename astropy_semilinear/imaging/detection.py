@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._utils.values import Array
-from .observation import Observation, resolution
+from .observation import Observation, replaced, resolution
 
 
 def detection_map(observation: Observation, image: Array, width: float = 0.5) -> Array:
@@ -21,4 +21,4 @@ def detection_map(observation: Observation, image: Array, width: float = 0.5) ->
 
 def with_floor(observation: Observation, floor: Array) -> Observation:
     """Return the observation with ``floor`` added to its noise in quadrature."""
-    return observation._with(noise=np.hypot(observation.noise, floor))
+    return replaced(observation, noise=np.hypot(observation.noise, floor))

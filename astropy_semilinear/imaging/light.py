@@ -59,43 +59,6 @@ class MultiGaussian:
                 raise ValueError(f"{name} need sizes above zero and ellipticities in [0, 1).")
             object.__setattr__(self, name, rows)
 
-    def _between(self, smallest: float, radius: float) -> MultiGaussian:
-        """Return the part of the basis that matters within a radius, down to a size."""
-        gaussians = tuple(g for g in self.gaussians if smallest <= g[0] <= 1.3 * radius)
-        multipoles = tuple(m for m in self.multipoles if smallest <= m[0] <= 1.3 * radius)
-        return MultiGaussian(self.center, gaussians or self.gaussians, multipoles)
-
-    def _profiles(self, x: Array, y: Array) -> Iterator[Array]:
-        """Yield the unblurred images: the Gaussians, the sky, then the multipoles."""
-        x, y = x - self.center[0], y - self.center[1]
-
-        def stretched(ellip: float, theta: float) -> tuple[Array, Array]:
-            major, minor = rotate(x, y, -theta)
-            return major * np.sqrt(1 - ellip), minor / np.sqrt(1 - ellip)
-
-        squares = {}
-        for sigma, *shape in self.gaussians:
-            if (key := tuple(shape)) not in squares:
-                squares[key] = np.square(stretched(*shape)).sum(axis=0)
-            yield np.exp(np.maximum(squares[key] * (-0.5 / sigma**2), -100))
-        yield from (np.ones_like(x), x, y)
-        for radius, *shape in self.multipoles:
-            major, minor = stretched(*shape)
-            distance = np.hypot(major, minor) + 1e-9 * radius
-            envelope = np.exp(-0.5 * (np.log(distance / radius) / _LOG_WIDTH) ** 2)
-            for order in _ORDERS:
-                wave = envelope * ((major + 1j * minor) / distance) ** order
-                yield from (wave.real, wave.imag)
-
-    def _columns(self, sampling: Sampling) -> Array:
-        return sampling.blur(np.array(list(self._profiles(sampling.x, sampling.y))))
-
-    def _image(self, observation: Observation, amplitudes: Array) -> Array:
-        def total(x: Array, y: Array) -> Any:
-            return sum(a * profile for a, profile in zip(amplitudes, self._profiles(x, y)))
-
-        return render(observation, total, 1)
-
 
 @dataclass(frozen=True, eq=False)
 class LightImages:
@@ -103,14 +66,56 @@ class LightImages:
 
     images: Array
 
-    def _columns(self, sampling: Sampling) -> Array:
-        return self.images[:, sampling.pixels]
-
-    def _image(self, observation: Observation, amplitudes: Array) -> Array:
-        return np.tensordot(amplitudes, self.images, 1)
-
 
 LensLight: TypeAlias = MultiGaussian | LightImages
+
+
+def light_between(light: MultiGaussian, smallest: float, radius: float) -> MultiGaussian:
+    """Return the part of the basis that matters within a radius, down to a size."""
+    gaussians = tuple(g for g in light.gaussians if smallest <= g[0] <= 1.3 * radius)
+    multipoles = tuple(m for m in light.multipoles if smallest <= m[0] <= 1.3 * radius)
+    return MultiGaussian(light.center, gaussians or light.gaussians, multipoles)
+
+
+def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
+    """Yield the unblurred images: the Gaussians, the sky, then the multipoles."""
+    x, y = x - light.center[0], y - light.center[1]
+
+    def stretched(ellip: float, theta: float) -> tuple[Array, Array]:
+        major, minor = rotate(x, y, -theta)
+        return major * np.sqrt(1 - ellip), minor / np.sqrt(1 - ellip)
+
+    squares = {}
+    for sigma, *shape in light.gaussians:
+        if (key := tuple(shape)) not in squares:
+            squares[key] = np.square(stretched(*shape)).sum(axis=0)
+        yield np.exp(np.maximum(squares[key] * (-0.5 / sigma**2), -100))
+    yield from (np.ones_like(x), x, y)
+    for radius, *shape in light.multipoles:
+        major, minor = stretched(*shape)
+        distance = np.hypot(major, minor) + 1e-9 * radius
+        envelope = np.exp(-0.5 * (np.log(distance / radius) / _LOG_WIDTH) ** 2)
+        for order in _ORDERS:
+            wave = envelope * ((major + 1j * minor) / distance) ** order
+            yield from (wave.real, wave.imag)
+
+
+def light_columns(light: LensLight, sampling: Sampling) -> Array:
+    """Return each image of a basis in the sampled pixels, blurred, one per row."""
+    if isinstance(light, LightImages):
+        return light.images[:, sampling.pixels]
+    return sampling.blur(np.array(list(_profiles(light, sampling.x, sampling.y))))
+
+
+def light_image(light: LensLight, observation: Observation, amplitudes: Array) -> Array:
+    """Return the whole image of a basis with these amplitudes."""
+    if isinstance(light, LightImages):
+        return np.tensordot(amplitudes, light.images, 1)
+
+    def total(x: Array, y: Array) -> Any:
+        return sum(a * profile for a, profile in zip(amplitudes, _profiles(light, x, y)))
+
+    return render(observation, total, 1)
 
 
 def brightness_of(model: Any, name: str, unit: u.UnitBase | None = None) -> Any:

@@ -11,8 +11,8 @@ from scipy.optimize import least_squares, nnls
 from .._utils.threads import serial_blas
 from .._utils.values import Array, point
 from .binning import distance_from
-from .light import LensLight, MultiGaussian, given_light
-from .observation import Observation, require_observation
+from .light import LensLight, MultiGaussian, given_light, light_columns
+from .observation import Observation, replaced, require_observation
 from .sampling import Sampling
 
 # Neighbouring Gaussians differ by this factor in width: close enough to draw a Sersic
@@ -179,7 +179,7 @@ def fit_shape(
 def fit_amplitudes(observation: Observation, basis: LensLight) -> LightFit:
     """Fit the amplitudes alone, giving little weight to what stands above the model."""
     fitted = observation.fitted
-    columns = basis._columns(Sampling(observation, 1, fitted))
+    columns = light_columns(basis, Sampling(observation, 1, fitted))
     data, noise = observation.data[fitted], observation.noise[fitted]
     weights = 1 / np.hypot(noise, LIGHT_FLOOR * (data - np.percentile(data, 5)))
     for _ in range(2 * _ROUNDS):
@@ -220,7 +220,7 @@ def filled_region(observation: Observation, center: tuple[float, float]) -> Obse
     """Return the observation with an annulus's hole filled: the galaxy shows its shape there."""
     distance = distance_from(observation, center)
     hole = ~observation.mask & (distance < distance[observation.fitted].min())
-    return observation._with(fitted=observation.fitted | hole)
+    return replaced(observation, fitted=observation.fitted | hole)
 
 
 def make_light(

@@ -17,10 +17,25 @@ from regions import (
 
 from .._utils.values import Array, arcsec, point, positive
 from .arrays import make_mask, make_sigma, unpack
-from .frame import celestial_wcs, make_frame
+from .frame import Frame, celestial_wcs, make_frame
 from .masks import load_region, outline, region_pixels
 from .noise import check_noise, estimate_noise
 from .psf import kernel_fwhm, make_kernel
+
+
+def _select(region: Any, mask: Array, wcs: Any) -> tuple[Any, Array]:
+    """Return a region as it is kept, and the pixels that it and a mask leave to fit."""
+    region, fitted = load_region(region), ~mask
+    if region is not None:
+        keep = region_pixels(region, mask.shape, wcs)
+        fitted &= keep
+        region = outline(keep) if isinstance(region, np.ndarray) else region
+    if not fitted.any():
+        raise ValueError(
+            "Every pixel to fit is masked, or has unusable data or noise. "
+            "A mask is True where a pixel is left out."
+        )
+    return region, fitted
 
 
 class Observation:
@@ -123,24 +138,10 @@ class Observation:
         if self.n_bad_pixels:
             notes.append(f"{self.n_bad_pixels} pixels with unusable data or noise are left out.")
         self.mask = masked | bad
-        self._set_region(region)
+        self.region, self.fitted = _select(region, self.mask, self.wcs)
         if given is not None:
             check_noise(self.data, self.noise, ~self.mask, notes)
         self.notes = tuple(notes)
-
-    def _set_region(self, region: Any) -> None:
-        region = load_region(region)
-        self.fitted = ~self.mask
-        if region is not None:
-            keep = region_pixels(region, self.shape, self.wcs)
-            self.fitted &= keep
-            region = outline(keep) if isinstance(region, np.ndarray) else region
-        self.region = region
-        if not self.fitted.any():
-            raise ValueError(
-                "Every pixel to fit is masked, or has unusable data or noise. "
-                "A mask is True where a pixel is left out."
-            )
 
     @classmethod
     def read(cls, image: Any, *, size: Any = None, **options: Any) -> Self:
@@ -236,7 +237,7 @@ class Observation:
         Observation
         """
         other = copy.copy(self)
-        other._set_region(region)
+        other.region, other.fitted = _select(region, self.mask, self.wcs)
         return other
 
     def with_mask(self, mask: Any) -> Self:
@@ -253,20 +254,67 @@ class Observation:
         """
         other = copy.copy(self)
         other.mask = self.mask | make_mask(mask, self.shape)
-        other._set_region(self.region)
+        other.region, other.fitted = _select(self.region, other.mask, self.wcs)
         return other
 
-    def _with(self, **attributes: Any) -> Self:
-        """Return a copy with attributes that the package itself has computed."""
-        other = copy.copy(self)
-        if "psf" in attributes:
-            other.__dict__.pop("psf_fwhm", None)
-        other.__dict__.update(attributes)
-        return other
 
-    def _dressed(self, values: Any, extra: u.UnitBase = u.one) -> Any:
-        """Return ``values`` with the data's unit times ``extra``, if the data have one."""
-        return values if self.unit is None else values << self.unit * extra
+# The functions below are for the package's own use. As methods they would be public.
+
+
+def frame_of(observation: Observation) -> Frame:
+    """Return the map between an observation's pixels, arcseconds and the sky."""
+    return observation._frame  # noqa: SLF001
+
+
+def replaced(
+    observation: Observation, *, frame: Frame | None = None, **attributes: Any
+) -> Observation:
+    """Return a copy with attributes that the package itself has computed, and so does not check."""
+    other = copy.copy(observation)
+    other._frame = frame or frame_of(observation)  # noqa: SLF001
+    for name, value in attributes.items():
+        getattr(observation, name)  # a misspelt name fails here
+        setattr(other, name, value)
+    if "psf" in attributes:
+        vars(other).pop("psf_fwhm", None)
+    return other
+
+
+def restored_observation(
+    *,
+    data: Array,
+    noise: Array,
+    mask: Array,
+    fitted: Array,
+    region: Any,
+    psf: Array,
+    psf_oversampling: int,
+    frame: Frame,
+    unit: u.UnitBase | None,
+    n_bad_pixels: int,
+    notes: tuple[str, ...],
+) -> Observation:
+    """Return an observation from its stored parts, which were checked when it was first made."""
+    return replaced(
+        Observation(np.zeros((1, 1)), noise=1.0, pixel_scale=frame.pixel_scale),
+        data=data,
+        noise=noise,
+        mask=mask,
+        fitted=fitted,
+        region=region,
+        psf=psf,
+        psf_oversampling=psf_oversampling,
+        frame=frame,
+        wcs=None if frame.sky is None else frame.wcs(),
+        unit=unit,
+        n_bad_pixels=n_bad_pixels,
+        notes=notes,
+    )
+
+
+def with_unit(observation: Observation, values: Any, extra: u.UnitBase = u.one) -> Any:
+    """Return ``values`` with the data's unit times ``extra``, if the data have one."""
+    return values if observation.unit is None else values << observation.unit * extra
 
 
 def require_observation(observation: Any) -> Observation:

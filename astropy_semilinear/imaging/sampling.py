@@ -18,7 +18,7 @@ from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array, count
 from .kernels import gather, scatter
-from .observation import Observation
+from .observation import Observation, frame_of
 
 # Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
 _RAYS_PER_PIECE = 2**15
@@ -78,7 +78,7 @@ class Sampling:
         self.fitted = np.pad(pixels[box], [(r, r) for r in reach])
         self.support = ndimage.maximum_filter(self.fitted, self.kernels.shape[1:], mode="constant")
 
-        frame = observation._frame
+        frame = frame_of(observation)
         row, column = np.argwhere(self.support).T + np.c_[[s.start for s in box] - reach]
         self.pixel_centers = frame.to_arcsec(column, row)
         across, up = _offsets(factor)
@@ -86,6 +86,7 @@ class Sampling:
             np.add.outer(column, across).ravel(), np.add.outer(row, up).ravel()
         )
         self._ray_offsets = frame.matrix @ _offsets(per_side) / factor
+        self._matrix = frame.matrix
         n_pieces = -(-self.x.size * self.rays_per_cell // _RAYS_PER_PIECE)
         n_pieces += n_pieces % 2 * (n_pieces > 1)  # an even number shares out evenly
         edges = np.linspace(0, self.x.size, min(n_pieces, self.x.size) + 1).astype(int).tolist()
@@ -103,6 +104,22 @@ class Sampling:
         """Return x and y of the rays of some cells, cell by cell."""
         x, y = (np.add.outer(c[piece], d) for c, d in zip((self.x, self.y), self._ray_offsets))
         return x.ravel(), y.ravel()
+
+    def pixel_stencil(self) -> tuple[Array, Array]:
+        """Return three offsets from a pixel's centre, and each of its rays' weights on them.
+
+        The weights interpolate linearly, so what varies slowly across a pixel need only be
+        known at the three points. Those have the second moments of a square pixel, and lie
+        the same way on the sky however the array is turned.
+        """
+        angles = 2 * np.pi / 3 * np.arange(3)
+        radius = np.sqrt(abs(np.linalg.det(self._matrix)) / 6)
+        points = radius * np.array([np.cos(angles), np.sin(angles)])
+        cells = (
+            np.array([self.x, self.y])[:, : len(self.kernels)] - np.array(self.pixel_centers)[:, :1]
+        )
+        rays = (cells[:, :, None] + self._ray_offsets[:, None]).reshape(2, -1)
+        return points, np.linalg.solve([*points, np.ones(3)], [*rays, np.ones(rays.shape[1])]).T
 
     def average(self, function: Callable[[Array, Array], Array]) -> Array:
         """Return each cell's mean of a function of position."""

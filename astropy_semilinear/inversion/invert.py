@@ -12,15 +12,16 @@ from ..imaging.observation import Observation, require_observation
 from ..mass.curves import lens_center
 from ..mass.deflector import Deflector
 from ..source.pixelization import Pixelization
+from .band import Band, image_band
 from .options import Options
-from .problem import Pixels
-from .result import Inversion, warn_if_undetermined
+from .reconstruction import warn_if_undetermined
+from .result import Inversion, inversion_of
 
 
-def make_pixels(lens: Model, observation: Observation, options: Options, lens_light: Any) -> Pixels:
-    """Return the pixels of an observation, with the light that the user asks for."""
+def make_band(lens: Model, observation: Observation, options: Options, lens_light: Any) -> Band:
+    """Return the band of an observation, with the light that the user asks for."""
     light = make_light(lens_light, require_observation(observation), lens_center(lens))
-    return Pixels(observation, options.subsampling, light)
+    return image_band(observation, options.subsampling, light)
 
 
 def invert(
@@ -47,8 +48,9 @@ def invert(
         The source pixels.
     regularization : None, str, matrix or callable, optional
         "zeroth", "gradient", "gradient-mean", "curvature" and "curvature-mean" are the
-        paper's forms. "adaptive" is a gradient that is weaker where the source is bright.
-        A matrix is the paper's H, and a callable returns one for a grid.
+        paper's forms. "envelope" is tight where the source is dark, with a shape that the
+        evidence chooses. "adaptive" is a gradient that is weaker where a first solution is
+        bright. A matrix is the paper's H, and a callable returns one for a grid.
     strength : float or "evidence", optional
         The paper's lambda in G = chi^2 + lambda G_L, in the inverse square of the data's
         unit. By default, the value of greatest Bayesian evidence.
@@ -68,10 +70,16 @@ def invert(
     -------
     `Inversion`
     """
-    options = Options(regularization, strength, n_lambda, subsampling, positive)
+    options = Options(
+        regularization=regularization,
+        strength=strength,
+        n_lambda=n_lambda,
+        subsampling=subsampling,
+        positive=positive,
+    )
     deflector = Deflector(lens)
     with serial_blas():
-        problem = options.problem(make_pixels(lens, observation, options, lens_light), grid)
+        problem = options.problem(make_band(lens, observation, options, lens_light), grid)
         solution = options.solve(problem, deflector)
     warn_if_undetermined(solution)
-    return Inversion._of(lens, solution, positive)
+    return inversion_of(lens, solution, positive=positive)

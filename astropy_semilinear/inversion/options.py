@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 
+from .._utils.memory import require_memory
+from .._utils.simd import LANES
 from .._utils.values import count, in_unit, positive
-from ..mass.deflector import Deflector
+from ..mass.tracer import Tracer
 from ..source.pixelization import Pixelization, require_pixelization
-from ..source.regularization import check_name, make_prior
+from ..source.regularization import SHAPED, check_name, make_regularization
+from .band import Band
+from .components import Source
+from .envelope import fit_envelope
 from .positive import non_negative
-from .problem import Pixels, Problem, Solution, System, require_room
+from .problem import Problem, Solution, System
 from .strength import adapt, by_evidence, by_n_lambda
 
+# Held for each pair of clusters in the tables that find their blocks.
+_BYTES_PER_CLUSTER_PAIR = 24
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments that `invert`, the fitter and the likelihood share."""
 
@@ -56,15 +64,14 @@ class Options:
             isinstance(self.strength, str) and self.strength == "evidence"
         )
 
-    @property
-    def adaptive(self) -> bool:
-        """Whether the prior follows the source."""
-        return isinstance(self.regularization, str) and self.regularization == "adaptive"
+    def is_named(self, *names: str) -> bool:
+        """Return whether the regularization is given as one of these names."""
+        return isinstance(self.regularization, str) and self.regularization in names
 
     @property
     def tuned(self) -> bool:
-        """Whether prior or strength change with the mass."""
-        return self.regularization is not None and (self.by_data or self.adaptive)
+        """Whether regularization or strength change with the mass."""
+        return self.regularization is not None and (self.by_data or self.is_named(*SHAPED))
 
     def record(self) -> dict[str, Any]:
         """Return the options in a form fit for JSON; a matrix is only called "custom"."""
@@ -77,39 +84,54 @@ class Options:
             "positive": bool(self.positive),
         }
 
-    def problem(self, pixels: Pixels, grid: Pixelization) -> Problem:
-        """Return the problem on a grid."""
-        require_room(require_pixelization(grid))
-        return Problem(pixels, grid, make_prior(self.regularization, grid))
+    def problem(self, band: Band, grid: Pixelization) -> Problem:
+        """Return the problem on a grid, unless its equations cannot fit in memory."""
+        n = require_pixelization(grid).n_pixels
+        require_memory(
+            _BYTES_PER_CLUSTER_PAIR * (n / LANES) ** 2 + 8 * n**2 / 20,
+            f"Solving for {n:,} source pixels",
+            "Use a grid with fewer, larger pixels.",
+        )
+        return Problem(band, Source(grid, make_regularization(self.regularization, grid)))
 
-    def solve(self, problem: Problem, lens: Deflector, guess: float | None = None) -> Solution:
-        """Choose prior and strength, and solve; ``guess`` suits the prior as it is."""
+    def _shaped(self, system: System, guess: float | None) -> Solution:
+        if self.is_named("envelope"):
+            return fit_envelope(system, guess)
+        if guess:
+            return adapt(Solution(system, guess), precision=0.1)
+        return adapt(adapt(by_evidence(system, precision=0.3), 0.3, rough=True), precision=0.1)
+
+    def solve(self, problem: Problem, lens: Tracer, guess: float | None = None) -> Solution:
+        """Choose shape and strength, and solve; ``guess`` suits the regularization as it is."""
         system = System(problem, lens)
         if not system.diagonal.any():
             raise ValueError(
                 "No ray through the fitted pixels meets the source grid. Check the Einstein "
                 "radius, the grid's center and size, and the region."
             )
-        if self.adaptive:
-            first = (
-                Solution(system, guess)
-                if guess
-                else adapt(by_evidence(system, precision=0.3), 0.3, rough=True)
-            )
-            solution = adapt(first, precision=0.1)
-            system, guess = solution.system, solution.strength
+        if shaped := self.is_named(*SHAPED):
+            solution = self._shaped(system, guess)
+            system = solution.system
         if self.regularization is None:
             solution = Solution(system, 0.0)
         elif self.n_lambda is not None:
             solution = by_n_lambda(system, self.n_lambda)
         elif not self.by_data:
             solution = Solution(system, float(self.strength))
-        elif not self.adaptive:
+        elif not shaped:
             solution = by_evidence(system, guess)
         return non_negative(solution) if self.positive else solution
 
 
-def solve_at(system: System, strength: float, positive: bool) -> Solution:
-    """Solve at a given strength."""
-    solution = Solution(system, strength)
-    return non_negative(solution) if positive else solution
+def fit_options(
+    regularization: Any, grid: Pixelization | None, usual: str, **others: Any
+) -> Options:
+    """Return the options of a fit, for which the regularization may be "auto".
+
+    That is "envelope" on a placed grid. A given grid or strength was chosen for the ``usual`` one.
+    """
+    if not (isinstance(regularization, str) and regularization == "auto"):
+        return Options(regularization=regularization, **others)
+    options = Options(regularization=usual, **others)
+    chosen = grid is not None or not options.by_data or options.n_lambda is not None
+    return options if chosen else replace(options, regularization="envelope")

@@ -13,18 +13,21 @@ from .problem import Solution, System
 _PATIENCE = 10
 
 
-def non_negative(free: Solution) -> Solution:
-    """Return the non-negative twin of a solution, by block principal pivoting.
+def solve_at(system: System, strength: float, *, positive: bool) -> Solution:
+    """Solve at a given strength."""
+    solution = Solution(system, strength)
+    return non_negative(solution) if positive else solution
 
-    It keeps the determinant of ``free``, so that the evidence stays continuous in the mass.
-    """
+
+def non_negative(free: Solution) -> Solution:
+    """Return the non-negative twin of a solution, by block principal pivoting."""
     system, strength, n = free.system, free.strength, free.source.size
     tolerance = 1e-10 * np.abs(system.data_vector).max()
     solution, pinned = free, np.zeros(n, dtype=bool)
     fewest, patience = n + 1, _PATIENCE
     while True:
         pull = system.project(solution.residuals[None])[:n, 0]
-        pull -= strength * (free.problem.prior.matrix @ solution.source)
+        pull -= strength * (free.problem.regularization.matrix @ solution.source)
         wrong = np.where(pinned, pull > tolerance, solution.source < 0)
         if not wrong.any():
             break
@@ -32,12 +35,10 @@ def non_negative(free: Solution) -> Solution:
             (wrong.sum(), _PATIENCE) if wrong.sum() < fewest else (fewest, patience - 1)
         )
         pinned = pinned ^ wrong if patience else _lawson_hanson(system, strength)
-        solution = Solution(system, strength, pinned)
+        solution = Solution(system, strength, pinned, free)
         if not patience:
             np.maximum(solution.source, 0, out=solution.source)  # rounding
             break
-    solution.log_determinant, solution.n_solved = free.log_determinant, free.n_solved
-    solution.determined = free.determined
     return solution
 
 
@@ -46,7 +47,9 @@ def _lawson_hanson(system: System, strength: float) -> Array:
     n = system.problem.grid.n_pixels
     full = system.dense_curvature()
     cross = full[:n, n:]  # the light's own block is the identity, and its data are zero
-    matrix = full[:n, :n] - cross @ cross.T + strength * system.problem.prior.matrix.toarray()
+    matrix = (
+        full[:n, :n] - cross @ cross.T + strength * system.problem.regularization.matrix.toarray()
+    )
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept].T

@@ -1,9 +1,10 @@
-"""The one inversion path: `Problem` -> `System` (a mass) -> `Solution` (a strength)."""
+"""The one inversion path: `Band` -> `Problem` (sources) -> `System` (a mass) -> `Solution`."""
 
 from __future__ import annotations
 
 import copy
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,165 +14,151 @@ from .._utils.memory import require_memory
 from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from ..imaging.observation import Observation
-from ..imaging.sampling import Sampling
-from ..mass.deflector import Deflector
+from ..linalg.blocks import (
+    Blocks,
+    Mapping,
+    Workspace,
+    blocks_of_dense,
+    blocks_of_sparse,
+    diagonal_of,
+    whole_vectors,
+)
+from ..linalg.cholesky import Factor
+from ..linalg.curvature import back_project
+from ..mass.tracer import Tracer
 from ..source.pixelization import Pixelization, rows_to_matrix
-from ..source.regularization import Prior
-from .blocks import Blocks, Workspace, assign_slots, blocks_of_dense, blocks_of_sparse, diagonal_of
-from .cholesky import Factor
-from .curvature import Tiling, back_project
+from ..source.regularization import Regularization
+from .band import Band, named_slices
+from .components import LensedComponent, Source
 
-# Combinations of light columns this much fainter than the brightest are left out.
-_LIGHT_RANK_LEVEL = 1e-7
-# A faint pull of the light towards zero, which settles any exact tie with the source.
-_LIGHT_RIDGE = 1e-15
-# Held for each pair of clusters in the tables that find their blocks.
-_BYTES_PER_CLUSTER_PAIR = 24
-
-
-def _whole_vectors(n: int) -> int:
-    return -(-n // LANES) * LANES
-
-
-class Pixels:
-    """All that depends on the image alone: rays, tiles, weighted data and lens light.
-
-    The light's columns are made orthonormal under the weights: ``light`` holds them, one
-    per row, and ``light_transform`` takes their amplitudes to those of the user's basis.
-    ``light_ridge`` times the light's own chi^2 is added to G, which draws it to zero.
-    """
-
-    def __init__(
-        self,
-        observation: Observation,
-        subsampling: int,
-        lens_light: Any = None,
-        light_ridge: float = _LIGHT_RIDGE,
-    ) -> None:
-        self.light_ridge = light_ridge
-        self.observation, self.lens_light = observation, lens_light
-        self.sampling = sampling = Sampling(observation, subsampling, observation.fitted)
-        self.rays = [sampling.rays(piece) for piece in sampling.pieces]
-        self.weights = 1 / observation.noise[observation.fitted]
-        self.tiling = Tiling(sampling, self.weights)
-        self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
-        self.light, self.light_transform = np.empty((0, self.weights.size)), np.empty((0, 0))
-        if lens_light is not None:
-            columns = lens_light._columns(sampling) * self.weights
-            norms = np.linalg.norm(columns, axis=1)[:, None]
-            norms[norms == 0] = 1
-            left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
-            kept = values > _LIGHT_RANK_LEVEL * values[0]
-            self.light, self.light_transform = right[kept], left[:, kept] / values[kept] / norms
-        self.n_light = len(self.light)
-        # The light's columns and then the data's, taken back through the PSF to the cells.
-        self.back_blurred = np.zeros((sampling.x.size, _whole_vectors(self.n_light + 1)))
-        self.back_blurred[:, : self.n_light] = sampling.blur_transpose(self.light * self.weights).T
-        self._set_data(observation.data[observation.fitted])
-
-    def _set_data(self, values: Array) -> None:
-        # What the light alone can fit is taken out first, which keeps the sums small.
-        self.light_start = self.light @ (values * self.weights)
-        self.data = values * self.weights - self.light_start @ self.light
-        pull = self.light_ridge * float(self.light_start @ self.light_start)
-        #: G with all unknowns at zero, and its least value without a source.
-        self.merit_at_zero = float(self.data @ self.data) + pull
-        self.chi2_without_source = self.merit_at_zero - pull * self.light_ridge / (
-            1 + self.light_ridge
-        )
-        back = self.sampling.blur_transpose((self.data * self.weights)[None])
-        self.back_blurred[:, self.n_light] = back[0]
-
-    def with_data(self, values: Array) -> Self:
-        """Return the same pixels with other values in them."""
-        other = copy.copy(self)
-        other.back_blurred = self.back_blurred.copy()
-        other._set_data(values)
-        return other
+# A pivot with less than this part of its diagonal left shows equations that are nearly singular.
+_WEAK_PIVOT = 1e-8
+# Those get this part of F's diagonal added. It is well above F's own rounding errors, which
+# would otherwise make the solution arbitrarily wrong, and removes only modes that they spoil.
+_DAMPING = 1e-12
+# A pixel is undetermined if the damping holds more than this part of it.
+_UNDETERMINED = 1e-3
+# Columns of the inverse that are held at a time.
+_BATCH = 256
 
 
 class Problem:
-    """All that does not depend on the mass. The unknowns are the source, then the light."""
+    """All that does not depend on the mass. The unknowns are the sources, then the band's own."""
 
-    def __init__(self, pixels: Pixels, grid: Pixelization, prior: Prior) -> None:
-        self.pixels, self.grid, self.prior = pixels, grid, prior
-        n_source, n_light = _whole_vectors(grid.n_pixels), pixels.n_light
-        self.n_source_clusters = n_source // LANES
-        self.n_clusters = (n_source + _whole_vectors(n_light)) // LANES
-        self.source_slots = assign_slots(grid.x, grid.y, grid.sizes)
-        self.slots = np.append(self.source_slots, n_source + np.arange(n_light))
-        self.prior_blocks = blocks_of_sparse(prior.matrix, self.source_slots, self.n_clusters)
-        identity = np.diag(
-            (np.arange(_whole_vectors(n_light)) < n_light) * (1 + pixels.light_ridge)
+    def __init__(self, band: Band, *sources: LensedComponent) -> None:
+        self.band, self.sources = band, sources
+        self.slices = named_slices([(source.name, source.slots.size) for source in sources])
+        firsts = np.cumsum([0] + [whole_vectors(source.slots.size) for source in sources]).tolist()
+        n_fixed, self.n_source_clusters = whole_vectors(band.n_fixed), firsts[-1] // LANES
+        self.n_clusters = self.n_source_clusters + n_fixed // LANES
+        #: The slots of each source, of all of them, and of all unknowns.
+        self.own_slots = [source.slots + first for source, first in zip(sources, firsts)]
+        self.source_slots = np.concatenate(self.own_slots)
+        self.slots = np.append(self.source_slots, firsts[-1] + np.arange(band.n_fixed))
+        self.regularization_blocks = [
+            blocks_of_sparse(source.regularization.matrix, slots, self.n_clusters)
+            for source, slots in zip(sources, self.own_slots)
+        ]
+        identity = np.diag((np.arange(n_fixed) < band.n_fixed) * (1 + band.ridge))
+        self.fixed_blocks = blocks_of_dense(
+            identity, self.n_source_clusters, self.n_source_clusters
         )
-        self.light_blocks = blocks_of_dense(identity, n_source // LANES, n_source // LANES)
+
+    @property
+    def source(self) -> Source:
+        """The source, for code that works on a single pixelized one."""
+        (source,) = self.sources
+        assert isinstance(source, Source)
+        return source
+
+    @property
+    def grid(self) -> Pixelization:
+        """The grid of `source`."""
+        return self.source.grid
+
+    @property
+    def regularization(self) -> Regularization:
+        """The regularization of `source`."""
+        return self.source.regularization
+
+    def by_slot(self, values: Array) -> Array:
+        """Return one row per unknown as one row per slot, with zeros in the unused ones."""
+        padded = np.zeros((self.n_clusters * LANES, *values.shape[1:]))
+        padded[self.slots[: len(values)]] = values
+        return padded
 
 
-def require_room(grid: Pixelization) -> None:
-    """Refuse a grid whose normal equations cannot fit in memory."""
-    require_memory(
-        _BYTES_PER_CLUSTER_PAIR * (grid.n_pixels / LANES) ** 2 + 8 * grid.n_pixels**2 / 20,
-        f"Solving for {grid.n_pixels:,} source pixels",
-        "Use a grid with fewer, larger pixels.",
-    )
+def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> Mapping:
+    """Trace the rays to each source's plane, and return the cells' weights on all of them."""
+    rays, parts = problem.band.dataset.rays, []
+
+    def trace(source: LensedComponent, tracer: Tracer, slots: Array, batch: int) -> Any:
+        lengths, columns, values = source.weights(
+            *tracer.trace(*rays.batches[batch]), rays.per_cell
+        )
+        return lengths, slots.take(columns), values
+
+    for each in zip(problem.sources, tracers, problem.own_slots, strict=True):
+        traced = run_pieces(partial(trace, *each), len(rays.batches))
+        parts.append([np.concatenate(part) for part in zip(*traced)])
+    lengths, slots, values = parts[0]
+    if len(parts) > 1:
+        order = np.concatenate([np.repeat(np.arange(lengths.size), part[0]) for part in parts])
+        order = order.argsort(kind="stable")
+        lengths = np.sum([part[0] for part in parts], axis=0)
+        slots, values = (np.concatenate([part[k] for part in parts])[order] for k in (1, 2))
+    starts = np.zeros(lengths.size + 1, dtype=np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return Mapping(starts, slots, values)
 
 
 class System:
-    """The normal equations for one mass: the mapping, F and D.
+    """The normal equations for one mass, given as a tracer for each source: the mapping, F and D.
 
     A shared ``workspace`` is faster, but the next system to use it spoils this one.
     """
 
     def __init__(
-        self, problem: Problem, lens: Deflector, workspace: Workspace | None = None
+        self, problem: Problem, *tracers: Tracer, workspace: Workspace | None = None
     ) -> None:
-        self.problem, self.lens, self._workspace = problem, lens, workspace
-        pixels, grid = problem.pixels, problem.grid
-        group, pieces = pixels.sampling.rays_per_cell, pixels.sampling.pieces
-        shape = (problem.n_source_clusters * LANES, pixels.back_blurred.shape[1])
-
-        def trace(index: int) -> tuple[Array, ...]:
-            lengths, columns, values = grid._mapping(*lens.trace(*pixels.rays[index]), group)
-            return lengths, problem.source_slots.take(columns), values
-
-        traced = run_pieces(trace, len(pieces))
-        lengths, slots, values = (np.concatenate(part) for part in zip(*traced))
-        starts = np.zeros(lengths.size + 1, dtype=np.int64)
-        np.cumsum(lengths, out=starts[1:])
-        self._entries = lengths, slots, values
-        projected, n_parts = np.zeros(shape), len(pixels.tiling.parts)
-        mapping, buffers = (starts, slots, values), workspace or Workspace()
-
-        def accumulate(part: int) -> Any:
-            if part == n_parts:  # last, for whichever thread is free first
-                return back_project(*mapping, pixels.back_blurred, projected)
-            return pixels.tiling.curvature(part, mapping, problem.n_clusters, buffers)
-
-        self.curvature: list[Blocks] = run_pieces(accumulate, n_parts + 1, n_parts)[:-1]
+        self.problem, self.tracers, self._workspace = problem, tracers, workspace
+        band, self.entries = problem.band, _mapping(problem, tracers)
+        projected = np.zeros((problem.n_source_clusters * LANES, band.in_cells.shape[1]))
+        tasks: list[Any] = [
+            *band.dataset.curvature(self.entries, problem.n_clusters, workspace or Workspace()),
+            partial(back_project, *self.entries, band.in_cells, projected),  # for an idle thread
+        ]
+        self.curvature: list[Blocks] = run_pieces(lambda i: tasks[i](), len(tasks), len(tasks) - 1)[
+            :-1
+        ]
         self.data_vector = np.append(
-            projected[problem.source_slots, pixels.n_light],
-            -pixels.light_ridge * pixels.light_start,
+            projected[problem.source_slots, band.n_fixed], -band.ridge * band.start
         )
-        if pixels.n_light:
-            projected[:, pixels.n_light] = 0
-            cross = projected[:, : _whole_vectors(pixels.n_light)]
+        if band.n_fixed:
+            projected[:, band.n_fixed] = 0
+            cross = projected[:, : whole_vectors(band.n_fixed)]
             self.curvature += [
                 blocks_of_dense(cross, problem.n_source_clusters, 0),
-                problem.light_blocks,
+                problem.fixed_blocks,
             ]
+
+    @property
+    def lens(self) -> Tracer:
+        """The tracer, for code that works on a single source plane."""
+        (tracer,) = self.tracers
+        return tracer
 
     @cached_property
     def mapping(self) -> sparse.csr_array:
         """The unblurred response, as (cells, source pixels)."""
-        lengths, slots, values = self._entries
-        columns = np.argsort(self.problem.source_slots).astype(np.int32).take(slots)
-        return rows_to_matrix(lengths, columns, values, self.problem.grid.n_pixels)
+        (starts, slots, values), n = self.entries, self.problem.source_slots.size
+        columns = self.problem.by_slot(np.arange(n)).astype(np.int32).take(slots)
+        return rows_to_matrix(np.diff(starts), columns, values, n)
 
-    def with_prior(self, prior: Prior) -> Self:
-        """Return the same equations under another regularization."""
+    def regularized(self, regularization: Regularization) -> Self:
+        """Return the same equations, with another regularization of their one source."""
         other = copy.copy(self)
-        other.problem = Problem(self.problem.pixels, self.problem.grid, prior)
+        other.problem = Problem(self.problem.band, self.problem.source.regularized(regularization))
         return other
 
     @cached_property
@@ -193,87 +180,143 @@ class System:
         return (upper + np.triu(upper, 1).T)[np.ix_(slots, slots)]
 
     def predict(self, unknowns: Array) -> Array:
-        """Return the weighted image for each column of unknowns, one image per row."""
-        pixels, n = self.problem.pixels, self.problem.grid.n_pixels
-        lensed = pixels.sampling.blur((self.mapping @ unknowns[:n]).T) * pixels.weights
-        return lensed + unknowns[n:].T @ pixels.light
+        """Return the whitened data for each column of unknowns, one per row."""
+        band, n = self.problem.band, self.problem.source_slots.size
+        return band.dataset.forward((self.mapping @ unknowns[:n]).T) + unknowns[n:].T @ band.columns
 
-    def project(self, images: Array) -> Array:
+    def project(self, values: Array) -> Array:
         """Apply the transpose of `predict`."""
-        pixels = self.problem.pixels
-        cells = pixels.sampling.blur_transpose(images * pixels.weights)
-        return np.vstack([self.mapping.T @ cells.T, pixels.light @ images.T])
+        band = self.problem.band
+        return np.vstack([self.mapping.T @ band.dataset.adjoint(values).T, band.columns @ values.T])
 
-    def factor(self, strength: float, pinned: Array | None = None) -> Factor:
-        """Return the factor of F + strength H, with the ``pinned`` source pixels held at zero."""
-        problem, held = self.problem, None
-        if pinned is not None:
-            held = np.zeros(problem.n_clusters * LANES, dtype=bool)
-            held[problem.source_slots] = pinned
-        prior = [problem.prior_blocks._replace(scale=float(strength))] if strength else []
-        workspace = self._workspace or Workspace()
-        return Factor(self.curvature + prior, problem.n_clusters, workspace, held)
+    def factor(self, strength: float, pinned: Array | None, damping: float) -> Factor:
+        """Return the factor of F + strength H, with the ``pinned`` source pixels held at zero.
+
+        ``damping`` times the sources' part of F's diagonal is added.
+        """
+        problem, terms = self.problem, list(self.curvature)
+        for source, blocks in zip(
+            problem.sources, problem.regularization_blocks if strength else ()
+        ):
+            terms.append(blocks._replace(scale=float(strength * source.weight)))
+        if damping:
+            extra = sparse.diags_array(damping * self.diagonal, format="csr")
+            terms.append(blocks_of_sparse(extra, problem.source_slots, problem.n_clusters))
+        held = None if pinned is None else problem.by_slot(pinned) > 0
+        # A constrained solution needs the factor of the free one to outlive its own.
+        workspace = self._workspace if pinned is None else None
+        return Factor(terms, problem.n_clusters, workspace or Workspace(), held)
 
 
 class Solution:
-    """The source and light that minimise G for one mass and strength."""
+    """The sources and light that minimise G for one mass and strength.
 
-    def __init__(self, system: System, strength: float, pinned: Array | None = None) -> None:
-        self.system, self.problem, self.strength = system, system.problem, strength
-        self.factor = system.factor(strength, pinned)
-        self.log_determinant = self.factor.log_determinant
+    With ``pinned`` pixels held at zero, the determinant and the degrees of freedom stay those
+    of the ``free`` solution, so that the evidence is continuous in the mass.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        strength: float,
+        pinned: Array | None = None,
+        free: Solution | None = None,
+    ) -> None:
+        self.system, self.problem, self.strength, self._free = (
+            system,
+            system.problem,
+            strength,
+            free,
+        )
+        self.damping: float = free.damping if free else 0.0
+        self.factor = system.factor(strength, pinned, self.damping)
+        if not free and self.factor.least_pivot < _WEAK_PIVOT:
+            self.damping = _DAMPING
+            self.factor = system.factor(strength, pinned, self.damping)
         self.solved = self.factor.solved[self.problem.slots]
-        self.n_solved = int(self.solved.sum())
-        #: False for source pixels about which neither data nor prior say anything.
-        self.determined = self.solved[: self.problem.grid.n_pixels] | (strength > 0)
+        self.log_determinant: float = (free or self.factor).log_determinant
+
+    @property
+    def free(self) -> Solution:
+        """The solution with no pixel held at zero."""
+        return self._free or self
+
+    @cached_property
+    def damped(self) -> Array:
+        """The part of each source pixel that the damping, and so not the data, determines."""
+        variance = np.zeros(self.problem.source_slots.size)
+        for pixels, columns in self.inverse_columns() if self.damping else ():
+            variance[pixels] = columns[pixels].diagonal()
+        return self.damping * self.system.diagonal * variance
+
+    @property
+    def rank(self) -> int:
+        """The number of unknowns that the equations determine."""
+        return round(self.free.solved.sum() - self.free.damped.sum())
+
+    @property
+    def determined(self) -> Array:
+        """False for source pixels about which neither data nor regularization say anything."""
+        free, n = self.free, self.problem.source_slots.size
+        return (
+            np.ones(n, bool) if self.strength else free.solved[:n] & (free.damped < _UNDETERMINED)
+        )
 
     @cached_property
     def unknowns(self) -> Array:
-        """The source pixels, then the amplitudes of the orthonormal light."""
+        """The source pixels, then the amplitudes of the band's orthonormal columns."""
         return self.solve(self.system.data_vector[:, None])[:, 0]
 
     @property
     def source(self) -> Array:
-        """The source pixels."""
-        return self.unknowns[: self.problem.grid.n_pixels]
+        """The pixels of all sources."""
+        return self.unknowns[: self.problem.source_slots.size]
+
+    @property
+    def amplitudes(self) -> dict[str, Array]:
+        """The unknowns of each component, by its name."""
+        lensed = {name: self.unknowns[part] for name, part in self.problem.slices.items()}
+        return lensed | self.problem.band.amplitudes(self.unknowns[self.source.size :])
 
     def solve(self, right: Array) -> Array:
         """Return the inverse of F + strength H times each column."""
-        padded = np.zeros((self.problem.n_clusters * LANES, right.shape[1]))
-        padded[self.problem.slots] = right
-        return self.factor.solve(padded)[self.problem.slots]
+        return self.factor.solve(self.problem.by_slot(right))[self.problem.slots]
+
+    def inverse_columns(self) -> Iterator[tuple[Array, Array]]:
+        """Yield numbers of source pixels, and those columns of the inverse's source block."""
+        n = self.problem.source_slots.size
+        for pixels in np.array_split(np.arange(n), -(-n // _BATCH)):
+            unit = np.zeros((n, pixels.size))
+            unit[pixels, np.arange(pixels.size)] = 1
+            yield pixels, self.solve(unit)[:n]
 
     @cached_property
     def merit(self) -> float:
         """The paper's G at its minimum."""
-        padded = np.zeros(self.problem.n_clusters * LANES)
-        padded[self.problem.slots] = self.system.data_vector
-        return self.problem.pixels.merit_at_zero - self.factor.inverse_form(padded)
+        gained = self.factor.inverse_form(self.problem.by_slot(self.system.data_vector))
+        return self.problem.band.merit_at_zero - gained
 
     @property
     def penalty(self) -> float:
         """The strength times G_L."""
-        return self.strength * float(np.square(self.problem.prior.rows @ self.source).sum())
+        return self.strength * sum(
+            source.weight * float(np.square(source.regularization.rows @ self.unknowns[part]).sum())
+            for source, part in zip(self.problem.sources, self.problem.slices.values())
+        )
 
     @cached_property
     def residuals(self) -> Array:
-        """Data minus model, over sigma, in the fitted pixels."""
-        return self.problem.pixels.data - self.system.predict(self.unknowns[:, None])[0]
-
-    @property
-    def light_amplitudes(self) -> Array:
-        """The amplitudes of the lens light's columns."""
-        pixels = self.problem.pixels
-        return pixels.light_transform @ (self.unknowns[self.source.size :] + pixels.light_start)
+        """The whitened data minus the model."""
+        return self.problem.band.data - self.system.predict(self.unknowns[:, None])[0]
 
     @property
     def log_evidence(self) -> float:
-        """The log of the likelihood, integrated over source and light (Suyu et al. 2006).
+        """The log of the likelihood, integrated over sources and light (Suyu et al. 2006).
 
         Directions that the regularization leaves free have a flat prior of unit density.
         """
-        rank, log_product = self.problem.prior.spectrum if self.strength else (0, 0.0)
-        prior = rank * np.log(self.strength) + log_product if rank else 0.0
-        free = (self.n_solved - rank) * np.log(2 * np.pi)
-        twice = prior + free - self.merit - self.log_determinant
-        return float(twice / 2 + self.problem.pixels.log_normalization)
+        twice = self.free.solved.sum() * np.log(2 * np.pi) - self.merit - self.log_determinant
+        for source in self.problem.sources if self.strength else ():
+            rank, log_product = source.regularization.spectrum
+            twice += rank * np.log(self.strength * source.weight / (2 * np.pi)) + log_product
+        return float(twice / 2 + self.problem.band.dataset.log_normalization)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from ..source.regularization import smoothed, weighted_prior
+from ..source.regularization import smoothed, weighted_gradient
 from .problem import Solution, System
 
 # The search stays within this many decades of the strength at which F and H weigh alike.
@@ -23,7 +23,7 @@ _SMOOTHINGS = 3
 
 def balanced_strength(system: System) -> float:
     """Return the strength at which F and H have the same trace."""
-    traces = system.diagonal.sum(), system.problem.prior.matrix.trace()
+    traces = system.diagonal.sum(), system.problem.regularization.matrix.trace()
     return float(traces[0] / traces[1]) if min(traces) > 0 else 1.0
 
 
@@ -54,18 +54,18 @@ def by_evidence(
 def by_n_lambda(system: System, n_lambda: float) -> Solution:
     """Return the solution whose chi^2 is ``n_lambda`` standard deviations above its least."""
     free = Solution(system, 0.0)
-    dof = system.problem.pixels.data.size - free.n_solved
+    dof = free.residuals.size - free.rank
     if dof <= 0:
         raise ValueError(
             "n_lambda needs more fitted pixels than source pixels. Use fewer of those."
         )
-    target = free.merit + n_lambda * np.sqrt(2 * dof)
+    target = free.residuals @ free.residuals + n_lambda * np.sqrt(2 * dof)
     balance = balanced_strength(system)
 
     @cache
     def excess(decade: float) -> float:
-        solution = Solution(system, balance * 10**decade)
-        return solution.merit - solution.penalty - target
+        residuals = Solution(system, balance * 10**decade).residuals
+        return residuals @ residuals - target
 
     if excess(_DECADES) < 0:
         raise ValueError(
@@ -77,7 +77,7 @@ def by_n_lambda(system: System, n_lambda: float) -> Solution:
     return Solution(system, balance * 10 ** brentq(excess, -2 * _DECADES, _DECADES, xtol=1e-7))
 
 
-def adapt(solution: Solution, precision: float = _PRECISION, rough: bool = False) -> Solution:
+def adapt(solution: Solution, precision: float = _PRECISION, *, rough: bool = False) -> Solution:
     """Return the solution under a prior that is loose where this one's source is bright.
 
     ``rough`` tries only the middle one of the priors' contrasts.
@@ -91,9 +91,9 @@ def adapt(solution: Solution, precision: float = _PRECISION, rough: bool = False
     # With this prior's scale on the source as it is, the best strength is not far off.
     typical = solution.penalty or 1.0
     for floor in _FLOORS[1:2] if rough else _FLOORS:
-        prior = weighted_prior(grid, floor + (1 - floor) * shape)
+        prior = weighted_gradient(grid, floor + (1 - floor) * shape)
         guess = typical / (np.square(prior.rows @ solution.source).sum() or 1.0)
-        trials.append(by_evidence(system.with_prior(prior), guess, precision=0.1))
+        trials.append(by_evidence(system.regularized(prior), guess, precision=0.1))
         solution, typical = trials[-1], trials[-1].penalty or 1.0
         if len(trials) > 1 and trials[-1].log_evidence < trials[-2].log_evidence:
             break

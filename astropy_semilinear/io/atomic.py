@@ -26,7 +26,7 @@ def require_writable(folder: Path) -> None:
         raise OSError(f"Cannot write in {folder}: {error.strerror or error}.") from error
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
+def refuse_existing(path: Path, *, overwrite: bool) -> None:
     """Raise `FileExistsError` unless the path is free or may be replaced."""
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(
@@ -35,10 +35,10 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic_path(path: Any, overwrite: bool) -> Iterator[Path]:
+def atomic_path(path: Any, *, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
     path = Path(path).expanduser()
-    refuse_existing(path, overwrite)
+    refuse_existing(path, overwrite=overwrite)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
     temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex}{path.suffix}")
@@ -46,7 +46,7 @@ def atomic_path(path: Any, overwrite: bool) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        refuse_existing(path, overwrite)
+        refuse_existing(path, overwrite=overwrite)
         temporary.replace(path)
     except FileExistsError:
         raise
@@ -57,7 +57,7 @@ def atomic_path(path: Any, overwrite: bool) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write_text(path: Any, text: str, overwrite: bool) -> None:
+def write_text(path: Any, text: str, *, overwrite: bool) -> None:
     """Write UTF-8 text atomically."""
-    with atomic_path(path, overwrite) as temporary:
+    with atomic_path(path, overwrite=overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -13,14 +13,14 @@ from scipy import ndimage
 from .._utils.errors import import_extra
 from .._utils.values import Array
 from ..imaging.frame import Frame
+from ..imaging.observation import frame_of
 from ..mass.conventions import known_components
 from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
+from ..results.fit import Fit
+from ..source.pixelization import bounds_of
 from .atomic import atomic_path, refuse_existing
-
-if TYPE_CHECKING:
-    from ..fitting.result import LensFit
 
 _NAME = "coolest"
 # The source is drawn on pixels this many times finer than its own.
@@ -102,22 +102,20 @@ def _upright(image: Array, frame: Frame) -> tuple[Array, Array]:
     return turned, np.array([x[0, 0], y[0, 0]])
 
 
-def _document(
-    result: LensFit, images: _Images, z_lens: float | None, z_source: float | None
-) -> Any:
+def _document(result: Fit, images: _Images, z_lens: float | None, z_source: float | None) -> Any:
     api = import_extra("coolest.template.lazy", "Export to COOLEST")
     inversion, observation = result.inversion, result.inversion.observation
     parts = known_components(result.lens, (SIE, EPL, ExternalShear), "COOLEST")
     entities = [_mass_entity(api, *part, index, z_lens) for index, part in enumerate(parts)]
     source = api.Galaxy("source", z_source, light_model=api.LightModel("PixelatedRegularGrid"))
     # The coolest package evaluates a grid rightly only if it spans the same range in x and y.
-    grid, bounds = inversion.grid, inversion.grid._bounds()
+    grid, bounds = inversion.grid, bounds_of(inversion.grid)
     pixel, rim = float(grid.sizes.min()) / _SOURCE_REFINEMENT, grid.sizes.max()
     axis = np.arange(min(bounds) - rim, max(bounds) + rim, pixel)
     pixels = grid.evaluate(inversion.source, *np.meshgrid(axis, axis))
     images.place(source.light_model[0].parameters["pixels"], "source", pixels, axis[[0, 0]], pixel)
 
-    frame, scale = observation._frame, observation.pixel_scale
+    frame, scale = frame_of(observation), observation.pixel_scale
     arcs = observation.data - inversion.lens_light_image
     noise = np.where(observation.fitted, observation.noise, np.nan)
     (arcs, corner), (noise, _) = (_upright(image, frame) for image in (arcs, noise))
@@ -149,7 +147,7 @@ def _document(
 
 
 def write_coolest(
-    result: LensFit, directory: Any, z_lens: float | None, z_source: float | None, overwrite: bool
+    result: Fit, directory: Any, z_lens: float | None, z_source: float | None, *, overwrite: bool
 ) -> None:
     """Write the template and its images; the template comes last, so it never lacks them."""
     serializer = import_extra("coolest.template.json", "Export to COOLEST").JSONSerializer
@@ -160,8 +158,8 @@ def write_coolest(
         serializer(str(folder / _NAME), obj=document).dump_simple()
         files = sorted(folder.iterdir(), key=lambda file: file.suffix == ".json")
         for file in files:
-            refuse_existing(directory / file.name, overwrite)
+            refuse_existing(directory / file.name, overwrite=overwrite)
         directory.mkdir(parents=True, exist_ok=True)
         for file in files:
-            with atomic_path(directory / file.name, overwrite) as temporary:
+            with atomic_path(directory / file.name, overwrite=overwrite) as temporary:
                 temporary.write_bytes(file.read_bytes())

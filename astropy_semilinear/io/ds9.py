@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from regions import CompoundPixelRegion, PixCoord, PolygonPixelRegion, Regions, SkyRegion
 
 from .._utils.values import Array
 from ..imaging.masks import outline, region_pixels, shapes
-from ..imaging.observation import Observation
+from ..imaging.observation import Observation, frame_of
 from ..mass.curves import caustics, critical_curves
+from ..results.fit import Fit
 from .atomic import write_text
-
-if TYPE_CHECKING:
-    from ..fitting.result import LensFit
 
 
 def _pixel_shapes(observation: Observation) -> list[Any]:
@@ -40,10 +38,10 @@ def exact_text(observation: Observation, keep: Array) -> str | None:
     return text if np.array_equal(back, keep) else None
 
 
-def write_regions(result: LensFit, path: Any, overwrite: bool) -> None:
+def write_regions(result: Fit, path: Any, *, overwrite: bool) -> None:
     """Save the fitted region, the critical curves and the caustics, each with a tag."""
     observation = result.inversion.observation
-    frame = observation._frame
+    frame = frame_of(observation)
 
     def polygons(curves: list[Array]) -> list[PolygonPixelRegion]:
         return [PolygonPixelRegion(PixCoord(*frame.to_pixel(*curve.T))) for curve in curves]
@@ -58,7 +56,7 @@ def write_regions(result: LensFit, path: Any, overwrite: bool) -> None:
         for item in group:
             item.meta["tag"], item.visual["edgecolor"] = [tag], color
             every.append(item if frame.sky is None else item.to_sky(frame.wcs()))
-    write_text(path, Regions(every).serialize(format="ds9", precision=9), overwrite)
+    write_text(path, Regions(every).serialize(format="ds9", precision=9), overwrite=overwrite)
 
 
 def region_text(observation: Observation) -> str:
@@ -68,8 +66,10 @@ def region_text(observation: Observation) -> str:
         keep = region_pixels(observation.region, observation.shape, observation.wcs)
     text = None if observation.region is None else exact_text(observation, keep)
     text = text or outline(keep).serialize(format="ds9")
-    if observation._frame.sky is None:
+    if frame_of(observation).sky is None:
         return text
     # Sky coordinates hold for any cutout of the same field.
-    on_sky = [item.to_sky(observation._frame.wcs()) for item in Regions.parse(text, format="ds9")]
+    on_sky = [
+        item.to_sky(frame_of(observation).wcs()) for item in Regions.parse(text, format="ds9")
+    ]
     return Regions(on_sky).serialize(format="ds9", precision=10)

@@ -7,26 +7,27 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..fitting.result import LensFit
-from ..plotting import FIGURE_SIZE
+from ..plotting import FIGURE_SIZE, plot_fit
+from ..results.fit import Fit
 from .atomic import atomic_path, write_text
-from .ds9 import region_text
+from .ds9 import region_text, write_regions
+from .results import write_result
 
 PRODUCTS = ("fit.fits", "fit.png", "fit.reg", "region.reg", "summary.json")
 _DOTS_PER_INCH = 100
 
 
-def write_products(result: LensFit, folder: Path, title: str, overwrite: bool) -> None:
+def write_products(result: Fit, folder: Path, title: str, *, overwrite: bool) -> None:
     """Write the result, its picture, its curves and region for DS9, and last its summary."""
-    result.write(folder / "fit.fits", overwrite=overwrite)
-    with atomic_path(folder / "fit.png", overwrite) as temporary:
-        result.plot(title=title, figure=Figure(figsize=FIGURE_SIZE)).savefig(
-            temporary, dpi=_DOTS_PER_INCH
-        )
-    result.write_regions(folder / "fit.reg", overwrite=overwrite)
-    write_text(folder / "region.reg", region_text(result.inversion.observation), overwrite)
+    write_result(result, folder / "fit.fits", overwrite=overwrite)
+    with atomic_path(folder / "fit.png", overwrite=overwrite) as temporary:
+        plot_fit(result, title, Figure(figsize=FIGURE_SIZE)).savefig(temporary, dpi=_DOTS_PER_INCH)
+    write_regions(result, folder / "fit.reg", overwrite=overwrite)
+    write_text(
+        folder / "region.reg", region_text(result.inversion.observation), overwrite=overwrite
+    )
     write_text(
         folder / "summary.json",
         json.dumps(result.summary(), indent=2, allow_nan=False) + "\n",
-        overwrite,
+        overwrite=overwrite,
     )

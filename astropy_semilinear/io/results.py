@@ -17,18 +17,19 @@ from regions import Regions
 from scipy import sparse
 
 from .._utils.values import Array
-from ..fitting.result import LensFit, RunnerUp, attach_errors
 from ..imaging.frame import Frame
 from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.masks import outline, region_pixels
-from ..imaging.observation import Observation
+from ..imaging.observation import Observation, frame_of, restored_observation
 from ..imaging.reading import open_fits
-from ..inversion.result import Inversion, Measurement
+from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values
+from ..inversion.result import reconstruction_of, wrap
 from ..mass.deflector import Deflector, summands
-from ..source.adaptive import AdaptiveGrid
+from ..results.fit import Fit, RunnerUp, Sensitivity, attach_errors, sensitivity_of
+from ..source.adaptive import AdaptiveGrid, grid_of_labels
 from ..source.grid import SourceGrid
 from ..source.raster import StoredPixelization, grid_frame, raster
-from ..source.regularization import Prior
+from ..source.regularization import Regularization
 from .atomic import atomic_path
 from .ds9 import exact_text
 from .lenses import describe, is_built_in, rebuild
@@ -69,7 +70,7 @@ def image_hdu(name: str, image: Any, frame: Frame | None = None, unit: Any = Non
 
 
 def _observation_record(observation: Observation) -> dict[str, Any]:
-    frame = observation._frame
+    frame = frame_of(observation)
     return {
         "matrix": frame.matrix.tolist(),
         "origin": frame.origin.tolist(),
@@ -83,7 +84,7 @@ def _observation_record(observation: Observation) -> dict[str, Any]:
 
 def _pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageHDU], str | None]:
     """Return an observation's noise, mask and region, and the region as DS9 text if it can be."""
-    frame, region = observation._frame, observation.region
+    frame, region = frame_of(observation), observation.region
     hdus = [
         image_hdu(prefix + "NOISE", observation.noise, frame, observation.unit),
         image_hdu(prefix + "MASK", observation.mask, frame),
@@ -94,9 +95,9 @@ def _pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageH
     return [*hdus, image_hdu(prefix + "REGION", keep, frame)], exact_text(observation, keep)
 
 
-def _hdus(result: LensFit) -> fits.HDUList:
+def _hdus(result: Fit) -> fits.HDUList:
     inversion, observation = result.inversion, result.observation
-    frame, unit = observation._frame, observation.unit
+    frame, unit = frame_of(observation), observation.unit
     grid, light = inversion.grid, inversion.lens_light
     summary, primary = result.summary(), fits.PrimaryHDU()
     primary.header["CREATOR"] = ("astropy_semilinear", "read with read_result")
@@ -135,8 +136,8 @@ def _hdus(result: LensFit) -> fits.HDUList:
         maps = [points - Deflector(model).trace(*points) for model in summands(result.lens)]
         hdus.append(image_hdu("DEFLECTION", np.reshape(maps, (-1, 2, *observation.shape))))
 
-    rows = inversion._prior.rows.tocoo()
-    noise, posterior, fixed = inversion._spread
+    plain, sensitivity = reconstruction_of(inversion), sensitivity_of(result)
+    rows, (noise, posterior, fixed) = plain.recipe.regularization.rows.tocoo(), plain.values.spread
     tables = {
         "SOURCE_PIXELS": {
             "x": grid.x,
@@ -146,7 +147,7 @@ def _hdus(result: LensFit) -> fits.HDUList:
             "error": grid.flatten(inversion.source_error),
             "variance": noise,
             "posterior_variance": posterior,
-            **{f"slope_{i}": column for i, column in enumerate(result._source_slopes.T)},
+            **{f"slope_{i}": column for i, column in enumerate(sensitivity.source.T)},
         },
         "REGULARIZATION": {"term": rows.row, "pixel": rows.col, "weight": rows.data},
     }
@@ -161,7 +162,7 @@ def _hdus(result: LensFit) -> fits.HDUList:
         "runners_up": [[describe(lens), float(deficit)] for lens, deficit in result.runners_up],
         "param_names": result.param_names,
         "param_cov": result.param_cov.tolist(),
-        "chain": result._chain.tolist(),
+        "chain": sensitivity.parameters.tolist(),
         "error_scale": result.error_scale,
         "flags": result.flags,
         "notes": result.notes,
@@ -188,28 +189,14 @@ def _hdus(result: LensFit) -> fits.HDUList:
     return fits.HDUList([*hdus, fits.TableHDU.from_columns([column], name="RECORD")])
 
 
-def write_result(result: LensFit, path: Any, overwrite: bool) -> None:
+def write_result(result: Fit, path: Any, *, overwrite: bool) -> None:
     """Save a fit."""
-    with atomic_path(path, overwrite) as temporary:
+    with atomic_path(path, overwrite=overwrite) as temporary:
         _hdus(result).writeto(temporary, checksum=True)
 
 
-def read_result(path: Any, *, models: Sequence[type] = ()) -> LensFit:
-    """Restore a fit that `LensFit.write` saved. No code from the file is run.
-
-    Parameters
-    ----------
-    path : path
-        The FITS file.
-    models : sequence of classes, optional
-        Your own mass models that the fit used. Without its class, such a model comes back
-        with its parameter values and its deflection interpolated from a map.
-
-    Returns
-    -------
-    `LensFit`
-        A tie is code, so a tied parameter comes back fixed at its fitted value.
-    """
+def read_fit(path: Any, models: Sequence[type]) -> Fit:
+    """Restore a fit."""
     path = Path(path).expanduser()
     with open_fits(path) as hdus:
         version = hdus[0].header.get("SLFORMAT")
@@ -241,41 +228,44 @@ def _restore_observation(
     sky = None if record["sky"] is None else SkyCoord(*record["sky"], unit="deg")
     frame = Frame(np.array(record["matrix"]), np.array(record["origin"]), sky)
     mask, keep = arrays[prefix + "MASK"] > 0, arrays.get(prefix + "REGION")
-    observation = Observation.__new__(Observation)._with(
+    region = None
+    if keep is not None:
+        found = outline(keep > 0) if text is None else Regions.parse(text, format="ds9")
+        region = found[0] if len(found) == 1 else found
+    return restored_observation(
         data=arrays["DATA"],
         noise=arrays[prefix + "NOISE"],
         mask=mask,
-        psf=arrays["PSF"],
         fitted=~mask if keep is None else ~mask & (keep > 0),
-        region=None,
-        _frame=frame,
-        wcs=None if sky is None else frame.wcs(),
-        notes=tuple(record["notes"]),
-        unit=None if record["unit"] is None else u.Unit(record["unit"], parse_strict="silent"),
+        region=region,
+        psf=arrays["PSF"],
         psf_oversampling=record["psf_oversampling"],
+        frame=frame,
+        unit=None if record["unit"] is None else u.Unit(record["unit"], parse_strict="silent"),
         n_bad_pixels=record["n_bad_pixels"],
+        notes=tuple(record["notes"]),
     )
-    if keep is not None:
-        found = outline(keep > 0) if text is None else Regions.parse(text, format="ds9")
-        observation.region = found[0] if len(found) == 1 else found
-    return observation
 
 
 def _restore_grid(arrays: dict[str, Any], record: dict[str, Any]) -> Any:
     if "SOURCE_LABELS" in arrays:
-        return AdaptiveGrid._from_labels(arrays["SOURCE_LABELS"], **record)
+        return grid_of_labels(arrays["SOURCE_LABELS"], **record)
     if "SOURCE_KEPT" in arrays:
         return SourceGrid(arrays["SOURCE_KEPT"].shape, region=arrays["SOURCE_KEPT"], **record)
     return StoredPixelization(*(arrays["SOURCE_PIXELS"][key] for key in ("x", "y", "size")))
 
 
-def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> LensFit:
+def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fit:
     record = json.loads("".join(arrays["RECORD"]["JSON"].astype(str)))
     given, used = (
         _restore_observation(arrays, record["observation"], prefix, text)
         for prefix, text in zip(("", "FIT_"), record["regions"])
     )
-    frame, grid, figures = given._frame, _restore_grid(arrays, record["grid"]), record["inversion"]
+    frame, grid, figures = (
+        frame_of(given),
+        _restore_grid(arrays, record["grid"]),
+        record["inversion"],
+    )
     lens = rebuild(record["lens"], models, frame, arrays.get("DEFLECTION"))
     light: Any = LightImages(arrays["LIGHT_BASIS"]) if "LIGHT_BASIS" in arrays else None
     light = MultiGaussian(**record["lens_light"]) if record["lens_light"] else light
@@ -284,49 +274,49 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Le
         (terms["weight"], (terms["term"], terms["pixel"])),
         shape=(figures["n_terms"], grid.n_pixels),
     )
-    inversion = Inversion(
-        lens.copy(),
-        used,
-        grid,
-        figures["strength"],
-        figures["subsampling"],
-        light,
-        figures["positive"],
-        Prior(rows, figures["regularization"]),
+    recipe = Recipe(
+        lens=lens.copy(),
+        observation=used,
+        grid=grid,
+        regularization=Regularization(rows, figures["regularization"]),
+        strength=figures["strength"],
+        subsampling=figures["subsampling"],
+        lens_light=light,
+        positive=figures["positive"],
     )
-    inversion.__dict__.update(
-        {key: figures[key] for key in _FIGURES}
-        | {key: arrays[name] for name, key in _IMAGES.items()},
-        source=used._dressed(grid.unflatten(pixels["value"])),
-        source_error=used._dressed(grid.unflatten(pixels["error"])),
-        _spread=(pixels["variance"], pixels["posterior_variance"], figures["prior_trace"]),
+    values = Values(
+        pixels=pixels["value"],
+        spread=Spread(pixels["variance"], pixels["posterior_variance"], figures["prior_trace"]),
+        lensed_image=arrays["LENSED"],
+        lens_light_image=arrays["LENS_LIGHT"],
+        residuals=arrays["RESIDUALS"],
+        chi2=figures["chi2"],
+        dof=figures["dof"],
+        reduced_chi2=figures["reduced_chi2"],
+        log_evidence=figures["log_evidence"],
     )
     names = tuple(record["param_names"])
     covariance = np.reshape(record["param_cov"], (len(names), len(names)))
     attach_errors(lens, names, covariance)
-    slopes = np.reshape(
-        [pixels[f"slope_{i}"] for i in range(len(names))], (len(names), grid.n_pixels)
+    slopes = [pixels[f"slope_{i}"] for i in range(len(names))]
+    radius, error = (record["summary"][key] for key in ("einstein_radius", "einstein_radius_err"))
+    sensitivity = Sensitivity(
+        parameters=np.array(record["chain"]),
+        source=np.reshape(slopes, (len(names), grid.n_pixels)).T,
+        einstein_radius=Measurement(radius, np.inf if error is None else error),
     )
-    result = LensFit(
+    return Fit(
         lens,
-        inversion,
+        wrap(Reconstruction(recipe, stored=values)),
         given,
         names,
         covariance,
         record["error_scale"],
         record["flags"],
         record["notes"],
-        [
-            RunnerUp(rebuild(parts, models, frame), deficit)
-            for parts, deficit in record["runners_up"]
-        ],
+        [RunnerUp(rebuild(parts, models, frame), gap) for parts, gap in record["runners_up"]],
         rebuild(record["start"], models, frame),
         record["settings"],
-        np.array(record["chain"]),
-        slopes.T,
+        sensitivity,
         version,
     )
-    # Without its class, a user's model could not be measured again.
-    radius, error = (record["summary"][key] for key in ("einstein_radius", "einstein_radius_err"))
-    result.__dict__["_einstein_radius"] = Measurement(radius, np.inf if error is None else error)
-    return result

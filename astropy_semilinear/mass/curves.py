@@ -60,9 +60,10 @@ def magnification(lens: Model, x: Any, y: Any) -> Array:
         return (1 / Deflector(lens).determinant(x, y)).reshape(shape)[()]
 
 
-def lens_center(lens: Model) -> tuple[float, float]:
-    """Return the centre of the main component in arcseconds, or the origin."""
-    main = main_component(lens) or next(summands(lens))
+def lens_center(lens: Model, start: Model | None = None) -> tuple[float, float]:
+    """Return the centre of the `main_component` in arcseconds, or the origin."""
+    centered = (model for model in summands(lens) if "x_0" in model.param_names)
+    main = main_component(lens, start) or next(centered, lens)
     if not {"x_0", "y_0"} <= set(main.param_names):
         return 0.0, 0.0
     x, y = (p.value if p.unit is None else p.quantity for p in (main.x_0, main.y_0))
@@ -78,7 +79,10 @@ def lens_radius(lens: Model) -> float:
     main = main_component(lens)
     if isinstance(main, MassModel):
         return plain_parameters(main)["einstein_radius"]
-    radii, angles = np.geomspace(1e-2, 1e2, 400)[:, None], np.linspace(0, 2 * np.pi, 64, False)
+    radii, angles = (
+        np.geomspace(1e-2, 1e2, 400)[:, None],
+        np.linspace(0, 2 * np.pi, 64, endpoint=False),
+    )
     x_0, y_0 = lens_center(lens)
     x, y, shape = _flat(x_0 + radii * np.cos(angles), y_0 + radii * np.sin(angles))
     source_x, source_y = Deflector(lens).trace(x, y)

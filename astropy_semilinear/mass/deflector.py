@@ -14,6 +14,9 @@ from astropy.modeling.core import CompoundModel, Model
 from .._utils.values import Array, arcsec, in_unit
 from .base import STEP, MassModel, numerical_hessian
 
+# A ray on a model's very centre passes this far beside it, in arcseconds.
+_BESIDE_CENTER = 1e-10
+
 
 def summands(lens: Model) -> Iterator[Model]:
     """Yield the models that ``+`` has joined, in order."""
@@ -29,9 +32,25 @@ def plain_parameters(model: MassModel) -> dict[str, float]:
     return dict(zip(model.param_names, _OwnTerm(model).numbers))
 
 
-def main_component(lens: Model) -> Model | None:
-    """Return the first summand that has an Einstein radius."""
-    return next((m for m in summands(lens) if "einstein_radius" in m.param_names), None)
+def _size(model: Model) -> tuple[float, int]:
+    """Return a summand's Einstein radius in arcseconds and, to settle a tie, its freedom."""
+    radius = model.einstein_radius
+    value = arcsec(radius.value if radius.unit is None else radius.quantity, "einstein_radius")
+    return float(value), sum(not (model.fixed[key] or model.tied[key]) for key in model.param_names)
+
+
+def main_index(lens: Model) -> int | None:
+    """Return the place in a sum of the main lens: the one with the largest Einstein radius."""
+    sizes = {
+        i: _size(m) for i, m in enumerate(summands(lens)) if "einstein_radius" in m.param_names
+    }
+    return max(sizes, key=lambda index: sizes[index], default=None)
+
+
+def main_component(lens: Model, start: Model | None = None) -> Model | None:
+    """Return the main lens of a sum; for a fitted one, that which was the main one at ``start``."""
+    index = main_index(lens if start is None else start)
+    return None if index is None else list(summands(lens))[index]
 
 
 class _OwnTerm:
@@ -45,6 +64,9 @@ class _OwnTerm:
                 target = model.parameter_units.get(name, u.one)
                 self.factors[index] = in_unit(1.0 * unit, target, name)
         self.numbers = (model.parameters * self.factors).tolist()
+        self._center = [
+            model.param_names.index(k) for k in ("x_0", "y_0") if k in model.param_names
+        ]
 
     def at(self, values: Array) -> Self:
         moved = copy.copy(self)
@@ -55,6 +77,11 @@ class _OwnTerm:
         self.kind.check(**dict(zip(self.kind.param_names, self.numbers)))
 
     def deflection(self, x: Array, y: Array) -> tuple[Array, Array]:
+        if len(self._center) == 2:
+            # A singular centre is not deflected, so its ray would land far from all its neighbours.
+            x_0, y_0 = (self.numbers[index] for index in self._center)
+            if (on_center := x == x_0).any():
+                x = x + _BESIDE_CENTER * (on_center & (y == y_0))
         return self.kind.deflection(x, y, *self.numbers)
 
     def derivatives(self, x: Array, y: Array) -> Array:
@@ -119,7 +146,7 @@ class _Shift:
 
 
 class Deflector:
-    """A snapshot of a lens. Its methods take 1-D arrays in arcseconds.
+    """A snapshot of a lens: the `Tracer` for a sum of masses in one plane.
 
     Parameter values, and derivatives by them, are in the units that the model holds.
     """
@@ -139,7 +166,7 @@ class Deflector:
                 raise ValueError("The lens has array-valued parameters; give it one value each.")
             if not np.isfinite(model.parameters).all():
                 raise ValueError(f"The lens has parameters that are not finite: {model!r}.")
-        self._terms: list[Any] = [
+        self.terms: list[Any] = [
             _OwnTerm(model) if isinstance(model, MassModel) else _ForeignTerm(model)
             for model in models
         ]
@@ -149,36 +176,36 @@ class Deflector:
 
     def check(self) -> None:
         """Raise `ValueError` if the lens is undefined at its parameter values."""
-        for term in self._terms:
+        for term in self.terms:
             term.check()
 
     def at(self, values: Array) -> Self:
         """Return the same lens with other values for all its parameters."""
         moved = copy.copy(self)
-        moved._terms = [term.at(values[part]) for term, part in zip(self._terms, self._slices)]
+        moved.terms = [term.at(values[part]) for term, part in zip(self.terms, self._slices)]
         return moved
 
     def shifted(self, shift: Array) -> Self:
         """Return the same lens with the source plane moved; the shift is two more parameters."""
         moved = copy.copy(self)
-        moved._terms, moved.shift = [*self._terms, _Shift(shift)], shift
+        moved.terms, moved.shift = [*self.terms, _Shift(shift)], shift
         return moved
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return where rays through (x, y) meet the source plane."""
         source_x, source_y = x, y
-        for term in self._terms:
+        for term in self.terms:
             alpha_x, alpha_y = term.deflection(x, y)
             source_x, source_y = source_x - alpha_x, source_y - alpha_y
         return source_x, source_y
 
     def derivatives(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives, as (parameter, 2, point)."""
-        return np.concatenate([term.derivatives(x, y) for term in self._terms])
+        return np.concatenate([term.derivatives(x, y) for term in self.terms])
 
     def hessian(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
-        return np.sum([term.hessian(x, y) for term in self._terms], axis=0)
+        return np.sum([term.hessian(x, y) for term in self.terms], axis=0)
 
     def determinant(self, x: Array, y: Array) -> Array:
         """Return the determinant of the lens mapping: the inverse magnification."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cache
 from importlib import import_module
 
-from .. import _MODULES
+from .._exports import MODULES
 from .base import MassModel
 
 
@@ -14,7 +14,7 @@ def exported_models() -> dict[str, type]:
     """Return the mass models that the package exports, by name."""
     found = {
         name: getattr(import_module(f"..{module}", __package__), name)
-        for module, names in _MODULES.items()
+        for module, names in MODULES.items()
         if module.startswith("mass.")
         for name in names
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -15,7 +15,14 @@ from ..imaging.observation import Observation, require_observation
 from ..mass.deflector import Deflector
 from .annulus import image_area_function
 from .grid import SourceGrid, check_interpolation
-from .pixelization import Pixelization, rows_to_matrix
+from .pixelization import (
+    Interpolator,
+    Pixelization,
+    continuous,
+    interpolator,
+    matrix_to_rows,
+    rows_to_matrix,
+)
 
 
 class AdaptiveGrid(Pixelization):
@@ -86,14 +93,6 @@ class AdaptiveGrid(Pixelization):
                 labels[square], n_pixels = n_pixels, n_pixels + 1
         self._build(labels, finest.pixel_scale, grid.center, grid.interpolation)
 
-    @classmethod
-    def _from_labels(
-        cls, labels: Array, pixel_scale: float, center: Any, interpolation: str
-    ) -> Self:
-        grid = cls.__new__(cls)
-        grid._build(labels, pixel_scale, center, interpolation)
-        return grid
-
     def _build(self, labels: Array, pixel_scale: float, center: Any, interpolation: str) -> None:
         self.labels, self.interpolation = labels, check_interpolation(interpolation)
         self.finest = finest = SourceGrid(
@@ -143,18 +142,45 @@ class AdaptiveGrid(Pixelization):
         """Return the weight of each pixel at 1-D points in arcseconds, as (points, pixels)."""
         return self.finest.interpolation_matrix(x, y) @ self._spread
 
-    def _interpolated(self) -> Pixelization:
-        if self.interpolation == "bilinear":
-            return self
-        return self._from_labels(
-            self.labels, self.finest.pixel_scale, self.finest.center, "bilinear"
-        )
 
-    def _mapping(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
-        matrix = (
-            rows_to_matrix(*self.finest._mapping(x, y, group), self.finest.n_pixels) @ self._spread
-        )
-        return np.diff(matrix.indptr), matrix.indices.astype(np.int32), matrix.data
+class _Restored(AdaptiveGrid):
+    """An `AdaptiveGrid` whose pixels have been cut already."""
 
-    def _gradient(self, values: Array, x: Array, y: Array, group: int) -> Array:
-        return self.finest._gradient(self._spread @ values, x, y, group)
+    def __init__(self, labels: Array, pixel_scale: float, center: Any, interpolation: str) -> None:
+        self._build(labels, pixel_scale, center, interpolation)
+
+
+def grid_of_labels(
+    labels: Array, pixel_scale: float, center: Any, interpolation: str
+) -> AdaptiveGrid:
+    """Return the adaptive grid with these ``labels``, on finest pixels of this size."""
+    return _Restored(labels, pixel_scale, center, interpolation)
+
+
+class _Spread(Interpolator):
+    """Interpolation on an adaptive grid, by way of its finest pixels."""
+
+    def __init__(self, finest: SourceGrid, spread: sparse.csr_array) -> None:
+        self.fine, self.spread = interpolator(finest), spread
+
+    def weights(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
+        fine = rows_to_matrix(*self.fine.weights(x, y, group), self.spread.shape[0])
+        return matrix_to_rows(fine @ self.spread)
+
+    def gradient(self, source: Array, x: Array, y: Array, group: int) -> Array:
+        return self.fine.gradient(self.spread @ source, x, y, group)
+
+    def pull(self, sources: sparse.csr_array, x: Array, y: Array, group: int) -> Array:
+        return self.fine.pull(sparse.csr_array(sources @ self.spread.T), x, y, group)
+
+
+@interpolator.register
+def _(grid: AdaptiveGrid) -> Interpolator:
+    return _Spread(grid.finest, grid._spread)  # noqa: SLF001
+
+
+@continuous.register
+def _(grid: AdaptiveGrid) -> Pixelization:
+    if grid.interpolation == "bilinear":
+        return grid
+    return grid_of_labels(grid.labels, grid.finest.pixel_scale, grid.finest.center, "bilinear")

@@ -12,10 +12,10 @@ from scipy import ndimage
 
 from .._utils.values import Array, arcsec, count
 from ..imaging.masks import outline
-from ..imaging.observation import Observation, require_observation
+from ..imaging.observation import Observation, replaced, require_observation
 from ..imaging.sampling import Sampling
 from ..mass.deflector import Deflector
-from .pixelization import Pixelization, require_pixelization
+from .pixelization import Pixelization, bounds_of, interpolator, require_pixelization
 
 # Rays along each side of the square that holds all images of a grid.
 _RAYS_PER_SIDE = 700
@@ -52,7 +52,7 @@ def source_annulus(
     `~regions.Regions`
         Polygons in the image's pixels, for `Observation.with_region` or to save for DS9.
     """
-    sharp = require_observation(observation)._with(psf=np.ones((1, 1)), psf_oversampling=1)
+    sharp = replaced(require_observation(observation), psf=np.ones((1, 1)), psf_oversampling=1)
     sampling = Sampling(sharp, count(subsampling, "subsampling"), np.ones(sharp.shape, dtype=bool))
     deflector, ones = Deflector(lens), np.ones(require_pixelization(grid).n_pixels)
     hit = sampling.average(
@@ -72,7 +72,7 @@ def image_area_function(lens: Deflector, grid: Pixelization) -> Callable[[Deflec
     Its rays cover every image, whatever is masked or off the observation. They stay where
     they are for the nearby lenses that it may be given.
     """
-    left, right, bottom, top = grid._bounds()
+    left, right, bottom, top = bounds_of(grid)
     middle = np.array([[left + right], [bottom + top]]) / 2
     reach = np.hypot(right - left, top - bottom) / 2 + grid.sizes.max()
     angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
@@ -85,7 +85,7 @@ def image_area_function(lens: Deflector, grid: Pixelization) -> Callable[[Deflec
     x, y = (np.ravel(c) for c in np.meshgrid(*(middle + axis)))
 
     def areas(deflector: Deflector) -> Array:
-        _, columns, values = grid._mapping(*deflector.trace(x, y), _RAYS_PER_SIDE)
+        _, columns, values = interpolator(grid).weights(*deflector.trace(x, y), _RAYS_PER_SIDE)
         return np.bincount(columns, values, grid.n_pixels) * _RAYS_PER_SIDE * step**2
 
     return areas

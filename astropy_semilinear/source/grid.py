@@ -10,8 +10,8 @@ from scipy import sparse
 from .._utils.memory import require_memory
 from .._utils.values import Array, array_shape, point, positive
 from ..imaging.masks import covered
-from .kernels import MARGIN, lattice_gradient, lattice_mapping
-from .pixelization import Pixelization, rows_to_matrix
+from .kernels import MARGIN, lattice_gradient, lattice_mapping, lattice_pull
+from .pixelization import Interpolator, Pixelization, continuous, interpolator, rows_to_matrix
 
 
 def check_interpolation(interpolation: str) -> str:
@@ -91,10 +91,7 @@ class SourceGrid(Pixelization):
             )
         self.x, self.y = x[self.kept], y[self.kept]
         self.sizes = np.full(self.x.size, self.pixel_scale)
-        numbers = np.where(self.kept, np.cumsum(self.kept).reshape(self.shape) - 1, -1)
-        self._lattice = np.pad(numbers, MARGIN, constant_values=-1).astype(np.int32)
-        margin = MARGIN * self.pixel_scale
-        self._geometry = (float(x[0, 0] - margin), float(y[0, 0] - margin), 1 / self.pixel_scale)
+        self._lattice = _Lattice(self)
 
     def __repr__(self) -> str:
         cut = "" if self.kept.all() else f", cut to {self.n_pixels} pixels"
@@ -106,7 +103,7 @@ class SourceGrid(Pixelization):
     def interpolation_matrix(self, x: Array, y: Array) -> sparse.csr_array:
         """Return the weight of each pixel at 1-D points in arcseconds, as (points, pixels)."""
         x, y = np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(y, dtype=float)
-        return rows_to_matrix(*self._mapping(x, y, 1), self.n_pixels)
+        return rows_to_matrix(*self._lattice.weights(x, y, 1), self.n_pixels)
 
     def unflatten(self, values: Array) -> Array:
         """Return one value per pixel as an (ny, nx) map, NaN where the grid is cut."""
@@ -119,14 +116,38 @@ class SourceGrid(Pixelization):
         source = np.asarray(source, dtype=float)
         return source[self.kept] if source.shape == self.shape else source
 
-    def _interpolated(self) -> SourceGrid:
-        if self.interpolation == "bilinear":
-            return self
-        return SourceGrid(self.shape, self.pixel_scale, self.center, region=self.kept)
 
-    def _mapping(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
-        flat = self.interpolation == "nearest"
-        return lattice_mapping(x, y, group, self._lattice, self._geometry, flat)
+class _Lattice(Interpolator):
+    """Compiled interpolation on a `SourceGrid`."""
 
-    def _gradient(self, values: Array, x: Array, y: Array, group: int) -> Array:
-        return lattice_gradient(x, y, group, np.append(values, 0.0)[self._lattice], self._geometry)
+    def __init__(self, grid: SourceGrid) -> None:
+        numbers = np.where(grid.kept, np.cumsum(grid.kept).reshape(grid.shape) - 1, -1)
+        self.nodes = np.pad(numbers, MARGIN, constant_values=-1).astype(np.int32)
+        x, y = (
+            middle - (n - 1) / 2 * grid.pixel_scale - MARGIN * grid.pixel_scale
+            for middle, n in zip(grid.center, grid.shape[::-1])
+        )
+        self.geometry = (x, y, 1 / grid.pixel_scale)
+        self.flat = int(grid.interpolation == "nearest")
+
+    def weights(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
+        return lattice_mapping(x, y, group, self.nodes, self.geometry, self.flat)
+
+    def gradient(self, source: Array, x: Array, y: Array, group: int) -> Array:
+        return lattice_gradient(x, y, group, np.append(source, 0.0)[self.nodes], self.geometry)
+
+    def pull(self, sources: sparse.csr_array, x: Array, y: Array, group: int) -> Array:
+        rows = sources.indptr.astype(np.int64), sources.indices.astype(np.int64), sources.data
+        return lattice_pull(x, y, group, self.nodes, self.geometry, rows, sources.shape[1])
+
+
+@interpolator.register
+def _(grid: SourceGrid) -> Interpolator:
+    return grid._lattice  # noqa: SLF001
+
+
+@continuous.register
+def _(grid: SourceGrid) -> Pixelization:
+    if grid.interpolation == "bilinear":
+        return grid
+    return SourceGrid(grid.shape, grid.pixel_scale, grid.center, region=grid.kept)

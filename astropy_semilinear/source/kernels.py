@@ -27,9 +27,12 @@ def _locate(value: float, first: float, inverse: float, last: float) -> tuple[np
 
 @kernel
 def lattice_mapping(
-    x: Array, y: Array, group: int, lattice: Array, geometry: tuple[float, float, float], flat: bool
+    x: Array, y: Array, group: int, lattice: Array, geometry: tuple[float, float, float], flat: int
 ) -> tuple[Array, Array, Array]:
-    """Return the mean weights of each ``group`` of points: row lengths, columns, values."""
+    """Return the mean weights of each ``group`` of points: row lengths, columns, values.
+
+    Unless ``flat`` is zero, a point belongs wholly to its nearest node.
+    """
     height, width = lattice.shape
     first_x, first_y, inverse = geometry
     one, stride = np.uint64(1), np.uint64(width)
@@ -108,4 +111,44 @@ def lattice_gradient(
             by_x += right - corner + twist * up
             by_y += above - corner + twist * across
         gradient[0, cell], gradient[1, cell] = by_x * inverse / group, by_y * inverse / group
+    return gradient
+
+
+@kernel
+def lattice_pull(
+    x: Array,
+    y: Array,
+    group: int,
+    lattice: Array,
+    geometry: tuple[float, float, float],
+    rows: tuple[Array, Array, Array],
+    n_pixels: int,
+) -> Array:
+    """Return the gradient at each point of a bilinear surface that differs from group to group.
+
+    ``rows`` holds starts, pixels and values of each group's surface, near its points. A point
+    exactly on a line of the lattice may lack a corner, and gets zero.
+    """
+    height, width = lattice.shape
+    first_x, first_y, inverse = geometry
+    starts, pixels, values = rows
+    one, gradient = np.uint64(1), np.zeros((2, x.size))
+    nodes = np.full(n_pixels + 1, np.nan)
+    nodes[n_pixels] = 0.0  # where the lattice's -1 points
+    for cell in range(len(starts) - 1):
+        if starts[cell] == starts[cell + 1]:
+            continue
+        for entry in range(starts[cell], starts[cell + 1]):
+            nodes[pixels[entry]] = values[entry]
+        for ray in range(np.uint64(cell * group), np.uint64(cell * group + group)):
+            column, across = _locate(x[ray], first_x, inverse, width - 2.0)
+            row, up = _locate(y[ray], first_y, inverse, height - 2.0)
+            corner, right = nodes[lattice[row, column]], nodes[lattice[row, column + one]]
+            above = nodes[lattice[row + one, column]]
+            twist = nodes[lattice[row + one, column + one]] - right - above + corner
+            if not np.isnan(twist):
+                gradient[0, ray] = (right - corner + twist * up) * inverse
+                gradient[1, ray] = (above - corner + twist * across) * inverse
+        for entry in range(starts[cell], starts[cell + 1]):
+            nodes[pixels[entry]] = np.nan
     return gradient

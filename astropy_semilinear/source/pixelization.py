@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -97,35 +98,61 @@ class Pixelization(ABC):
         matrix = self.interpolation_matrix(x.flatten(), y.flatten())
         return (matrix @ np.nan_to_num(self.flatten(source))).reshape(x.shape)
 
-    def _interpolated(self) -> Pixelization:
-        """Return the twin with a continuous source, on which a mass can be fitted."""
-        return self
 
-    def _mapping(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
-        """Return the mean weights of each ``group`` of points: row lengths, columns, values."""
+class Interpolator:
+    """A pixelization's weights and their derivatives, averaged over each ``group`` of points.
+
+    This one works for any pixelization. The package's own grids have faster ones.
+    """
+
+    def __init__(self, grid: Pixelization) -> None:
+        self.grid = grid
+
+    def weights(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
+        """Return the mean weights of each group: row lengths, columns, values."""
         rows = np.arange(0, x.size + 1, group)
         mean = sparse.csr_array((np.full(x.size, 1 / group), np.arange(x.size), rows))
-        matrix = sparse.csr_array(mean @ self.interpolation_matrix(x, y))
-        return np.diff(matrix.indptr), matrix.indices.astype(np.int32), matrix.data
+        return matrix_to_rows(mean @ self.grid.interpolation_matrix(x, y))
 
-    def _gradient(self, values: Array, x: Array, y: Array, group: int) -> Array:
-        """Return the source's mean gradient over each ``group`` of points, as (2, groups)."""
-        step = 1e-4 * self.sizes.min()
-        here, right, above = (
-            self.interpolation_matrix(x + dx, y + dy) @ values
-            for dx, dy in ((0.0, 0.0), (step, 0.0), (0.0, step))
-        )
-        return np.reshape([right - here, above - here], (2, -1, group)).mean(axis=2) / step
+    def _slopes(self, x: Array, y: Array) -> list[sparse.csr_array]:
+        step, matrix = 1e-6 * self.grid.sizes.min(), self.grid.interpolation_matrix
+        here = matrix(x, y)
+        return [
+            sparse.csr_array(there - here) / step
+            for there in (matrix(x + step, y), matrix(x, y + step))
+        ]
 
-    def _bounds(self) -> tuple[float, float, float, float]:
-        """Return left, right, bottom and top of the pixels."""
-        half = self.sizes / 2
-        return (
-            float((self.x - half).min()),
-            float((self.x + half).max()),
-            float((self.y - half).min()),
-            float((self.y + half).max()),
-        )
+    def gradient(self, source: Array, x: Array, y: Array, group: int) -> Array:
+        """Return a source's mean gradient over each group, as (2, groups)."""
+        return np.reshape([slope @ source for slope in self._slopes(x, y)], (2, -1, group)).mean(2)
+
+    def pull(self, sources: sparse.csr_array, x: Array, y: Array, group: int) -> Array:
+        """Return the gradient at each point, as (2, points), of its group's row of ``sources``."""
+        rows = sources[np.arange(x.size) // group]
+        return np.array([(slope * rows).sum(axis=1) for slope in self._slopes(x, y)])
+
+
+@singledispatch
+def interpolator(grid: Pixelization) -> Interpolator:
+    """Return the fastest interpolator for a pixelization."""
+    return Interpolator(grid)
+
+
+@singledispatch
+def continuous(grid: Pixelization) -> Pixelization:
+    """Return a pixelization's twin with a continuous source, on which a mass can be fitted."""
+    return grid
+
+
+def bounds_of(grid: Pixelization) -> tuple[float, float, float, float]:
+    """Return left, right, bottom and top of the pixels."""
+    half = grid.sizes / 2
+    return (
+        float((grid.x - half).min()),
+        float((grid.x + half).max()),
+        float((grid.y - half).min()),
+        float((grid.y + half).max()),
+    )
 
 
 def require_pixelization(grid: Any) -> Pixelization:
@@ -142,3 +169,9 @@ def rows_to_matrix(lengths: Array, columns: Array, values: Array, width: int) ->
     starts = np.zeros(lengths.size + 1, dtype=np.int32)
     np.cumsum(lengths, out=starts[1:])
     return sparse.csr_array((values, columns, starts), shape=(lengths.size, width))
+
+
+def matrix_to_rows(matrix: Any) -> tuple[Array, Array, Array]:
+    """Return a sparse matrix's row lengths, columns and values."""
+    matrix = sparse.csr_array(matrix)
+    return np.diff(matrix.indptr), matrix.indices.astype(np.int32), matrix.data

@@ -10,7 +10,7 @@ from .._utils.values import Array
 from ..imaging.frame import Frame
 from .adaptive import AdaptiveGrid
 from .grid import SourceGrid
-from .pixelization import Pixelization, rows_to_matrix
+from .pixelization import Pixelization, bounds_of, rows_to_matrix
 
 # The most pixels along the side of a picture of a user's tessellation.
 _MOST_PER_SIDE = 400
@@ -22,7 +22,7 @@ def raster(grid: Pixelization, values: Array) -> tuple[SourceGrid, Array]:
         return grid, values
     if isinstance(grid, AdaptiveGrid):
         return grid.finest, np.append(values, np.nan)[grid.labels]
-    left, right, bottom, top = grid._bounds()
+    left, right, bottom, top = bounds_of(grid)
     pixel = max(grid.sizes.min() / 2, max(right - left, top - bottom) / _MOST_PER_SIDE)
     shape = np.ceil(np.array([top - bottom, right - left]) / pixel).astype(int)
     regular = SourceGrid(shape, pixel, ((left + right) / 2, (bottom + top) / 2))

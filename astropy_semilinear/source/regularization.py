@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .._utils.threads import serial_blas
 from .._utils.values import Array
-from .pixelization import Pixelization, require_pixelization
+from .pixelization import Pixelization, continuous, require_pixelization
 
 RIGHT, LEFT, UP, DOWN = (1, 0), (-1, 0), (0, 1), (0, -1)
 
@@ -22,6 +23,8 @@ FORMS: dict[str, list[list[tuple[int, int]]]] = {
     "curvature": [[LEFT, RIGHT], [DOWN, UP]],
     "curvature-mean": [[LEFT, RIGHT, DOWN, UP]],
 }
+#: These forms take their shape from the data.
+SHAPED = ("adaptive", "envelope")
 
 # Up to this size the eigenvalues of H are computed outright, in a few milliseconds.
 _DENSE_LIMIT = 256
@@ -31,12 +34,16 @@ _NULL_LEVEL = 1e-11
 _MEMORY_FRACTION = 0.2
 
 
-class Prior:
+class Regularization:
     """A regularization on a grid: ``G_L = |rows @ source|**2``, so H = rows.T @ rows."""
 
     def __init__(self, rows: Any, name: str | None) -> None:
         self.rows, self.name = sparse.csr_array(rows), name
-        self.matrix = sparse.csr_array(self.rows.T @ self.rows)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The paper's H."""
+        return sparse.csr_array(self.rows.T @ self.rows)
 
     @cached_property
     def spectrum(self) -> tuple[int, float]:
@@ -46,7 +53,8 @@ class Prior:
         if floor == 0:
             return 0, 0.0
         if size <= _DENSE_LIMIT:
-            values = np.linalg.eigvalsh(self.matrix.toarray())
+            with serial_blas():
+                values = np.linalg.eigvalsh(self.matrix.toarray())
             return int((values > floor).sum()), float(np.log(values[values > floor]).sum())
         # Doubling a small shift adds log 2 for each null direction and little for the rest.
         once, twice = (self._log_determinant(shift) for shift in (floor, 2 * floor))
@@ -62,7 +70,7 @@ class Prior:
 @lru_cache(maxsize=4)
 def neighbors(grid: Pixelization) -> dict[tuple[int, int], tuple[sparse.csr_array, Array]]:
     """Return, for each step, the matrix that gives the source there, and if that is on the grid."""
-    smooth, found = grid._interpolated(), {}
+    smooth, found = continuous(grid), {}
     for step in (RIGHT, UP, LEFT, DOWN):
         x, y = grid.x + step[0] * grid.sizes, grid.y + step[1] * grid.sizes
         matrix = sparse.csr_array(smooth.interpolation_matrix(x, y))
@@ -115,30 +123,30 @@ def _matrix_rows(matrix: Any, size: int) -> Array:
 
 def check_name(name: str) -> None:
     """Raise `ValueError` for an unknown regularization."""
-    if name not in (*FORMS, "adaptive"):
+    if name not in (*FORMS, *SHAPED):
         raise ValueError(
             f"Unknown regularization {name!r}. Choose None, a matrix or one of: "
-            f"{', '.join(FORMS)}, adaptive."
+            f"{', '.join((*FORMS, *SHAPED))}."
         )
 
 
-def make_prior(regularization: Any, grid: Pixelization) -> Prior:
-    """Return the prior for None, a form's name, a matrix, or a function that gives one."""
-    if isinstance(regularization, Prior):
+def make_regularization(regularization: Any, grid: Pixelization) -> Regularization:
+    """Return the regularization for None, a form's name, a matrix, or a function that gives one."""
+    if isinstance(regularization, Regularization):
         return regularization
     if regularization is None:
-        return Prior(sparse.csr_array((0, grid.n_pixels)), None)
+        return Regularization(sparse.csr_array((0, grid.n_pixels)), None)
     if isinstance(regularization, str):
-        if regularization == "adaptive":  # its first round, before the source is known
-            return weighted_prior(grid, np.ones(grid.n_pixels))
+        if regularization in SHAPED:  # the first round, before the source is known
+            return weighted_gradient(grid, np.ones(grid.n_pixels))
         check_name(regularization)
-        return Prior(_form_rows(regularization, grid), regularization)
+        return Regularization(_form_rows(regularization, grid), regularization)
     if callable(regularization):
         regularization = regularization(grid)
-    return Prior(_matrix_rows(regularization, grid.n_pixels), "custom")
+    return Regularization(_matrix_rows(regularization, grid.n_pixels), "custom")
 
 
-def weighted_prior(grid: Pixelization, freedom: Array) -> Prior:
+def weighted_gradient(grid: Pixelization, freedom: Array) -> Regularization:
     """Return a gradient prior whose scatter follows ``freedom``, and that is zero off the grid.
 
     Over a part of the grid's width it also pulls the source to zero, so that a faint part of
@@ -151,7 +159,7 @@ def weighted_prior(grid: Pixelization, freedom: Array) -> Prior:
         between = np.where(inside, (freedom + matrix @ freedom) / 2, freedom)
         rows = sparse.csr_array(sparse.diags_array(1 / between) @ (identity - matrix))
         terms.append(rows if step in (RIGHT, UP) else rows[~inside])
-    return Prior(sparse.vstack(terms), "adaptive")
+    return Regularization(sparse.vstack(terms), "adaptive")
 
 
 def regularization_matrix(grid: Pixelization, regularization: str) -> sparse.csr_array:
@@ -169,4 +177,4 @@ def regularization_matrix(grid: Pixelization, regularization: str) -> sparse.csr
     `~scipy.sparse.csr_array`
         Dimensionless and (I, I), with ``G_L = source @ H @ source``.
     """
-    return make_prior(regularization, require_pixelization(grid)).matrix
+    return make_regularization(regularization, require_pixelization(grid)).matrix

@@ -80,7 +80,7 @@ def fit_catalog(
     workers = available_cores() if workers is None else count(workers, "workers")
     time_limit = None if time_limit is None else positive(time_limit, "time_limit", u.s)
     settings = {"model": model, "lens_light": bool(lens_light)}
-    preset_arguments(model, lens_light)
+    preset_arguments(model, lens_light=lens_light)
     entries, output = read_catalog(catalog), Path(output).expanduser().absolute()
     threads = 1 if client is not None else max(available_cores() // min(workers, len(entries)), 1)
     rows: dict[str, dict[str, Any]] = {}

@@ -10,9 +10,9 @@ from string import Template
 from typing import Any
 from urllib.parse import quote
 
-from ..fitting.flags import ADVISORY
-from ..fitting.summary import with_error
+from ..checks.flags import ADVISORY
 from ..io.atomic import write_text
+from ..results.summary import with_error
 
 # A browser lays out this many cards at once without a wait.
 _PER_PAGE = 1000

@@ -12,8 +12,8 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Column, QTable
 
-from ..fitting.summary import unit_of
 from ..io.atomic import atomic_path
+from ..results.summary import unit_of
 
 FORMAT_VERSION = 1
 

@@ -11,9 +11,9 @@ import time
 import uuid
 from pathlib import Path
 
-from ..fitting.automatic import fit_lens
+from ..fitting.fit_lens import fit_lens
+from ..fitting.lens_fit import LensFit
 from ..fitting.presets import preset_arguments
-from ..fitting.result import LensFit
 from ..imaging.observation import Observation
 from ..io.atomic import PARTIAL, write_text
 from ..io.catalog import Entry
@@ -58,7 +58,7 @@ def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _message(error: Exception, job: Job, cannot_write: bool) -> str:
+def _message(error: Exception, job: Job, *, cannot_write: bool) -> str:
     if cannot_write:
         cause = error.__cause__ or error
         return f"Cannot write in {job.output}: {getattr(cause, 'strerror', None) or cause}."
@@ -87,7 +87,7 @@ def main() -> int:
         )
     except Exception as error:  # whatever it is, it costs this lens alone
         cannot_write = writing and isinstance(error, OSError)
-        print(_message(error, job, cannot_write)[:_LONGEST_MESSAGE])
+        print(_message(error, job, cannot_write=cannot_write)[:_LONGEST_MESSAGE])
         return CANNOT_WRITE if cannot_write else 1
     return 0
 

@@ -19,7 +19,8 @@ from astropy_semilinear import (
     read_result,
 )
 from astropy_semilinear.fitting import automatic
-from astropy_semilinear.fitting.refine import doubts
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.search.refine import doubts
 from benchmarks import mocks
 from tests import scenes
 from tests.scenes import GALAXY, TRUTH
@@ -105,7 +106,7 @@ def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
 
 
 def test_errors_grow_with_a_reduced_chi2_above_one(quad):
-    result = fit_lens(quad._with(noise=quad.noise / 1.5), SIE(1.0), lens_light=None)
+    result = fit_lens(replaced(quad, noise=quad.noise / 1.5), SIE(1.0), lens_light=None)
     assert result.error_scale == pytest.approx(1.5, rel=0.06)
     assert "times 1." in result.summary()["errors"]
     assert "reduced chi-square far from one" in result.flags
@@ -164,7 +165,7 @@ def test_a_fit_that_runs_off_is_held_by_tighter_priors_and_flagged(quad, monkeyp
 
 def test_dark_arcs_are_no_arcs(quad):
     with pytest.warns(SemiLinearWarning, match="darker than the sky"):
-        scenes.fit(quad._with(data=-quad.data))
+        scenes.fit(replaced(quad, data=-quad.data))
 
 
 def test_runners_up_stay_on_the_result(found):

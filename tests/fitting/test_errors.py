@@ -11,6 +11,7 @@ from astropy.modeling.models import Gaussian2D
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_semilinear import SIE, ExternalShear, SemiLinearWarning, SourceGrid, paper_ring
+from astropy_semilinear.imaging.observation import replaced
 from tests import scenes
 from tests.scenes import GRID, TRUTH
 
@@ -50,7 +51,9 @@ def test_the_full_covariance_holds_the_mass_block_and_widens_the_source(quad_fit
 def test_doubling_sigma_doubles_the_errors(quad):
     grid = SourceGrid(10, 0.08, GRID.center)
     once, twice = (
-        scenes.fit(quad._with(noise=quad.noise * k), grid=grid, regularization=None, subsampling=4)
+        scenes.fit(
+            replaced(quad, noise=quad.noise * k), grid=grid, regularization=None, subsampling=4
+        )
         for k in (1, 2)
     )
     assert_allclose(np.array(twice.lens.stds.stds) / once.lens.stds.stds, 2, rtol=0.01)

@@ -79,24 +79,6 @@ def test_the_fit_is_the_optimum_that_a_derivative_free_search_finds(quad, regula
     assert_allclose((fitter.fit_info["x"] - TRUTH.parameters) / errors, found.x, atol=0.3)
 
 
-def test_the_models_jacobian_agrees_with_finite_differences(quad):
-    from astropy_semilinear.fitting.objective import Objective
-    from astropy_semilinear.fitting.parameters import Coordinates, FreeParameters
-
-    lens = EPL(1.0, 0.25, 30 * u.deg, 30 * u.mas, 0, 2.05) + ExternalShear(0.01, 0.02)
-    lens.gamma2_1.tied = twice_gamma1
-    coordinates = Coordinates(FreeParameters(lens), shift=True)
-    objective = Objective(invert(lens, quad, GRID)._solution.problem, coordinates, 30.0)
-    point = coordinates.start
-    numerical = [
-        (objective.value(point + s) - objective.value(point - s)) / 2e-5
-        for s in 1e-5 * np.eye(point.size)
-    ]
-    assert_allclose(
-        2 * objective.linearize(point).gradient, numerical, atol=0.005 * np.abs(numerical).max()
-    )
-
-
 def test_arrays_in_any_layout_or_unit_give_the_fit_of_the_observation(quad, best):
     x, y, z, shuffled = (
         quad.x,
@@ -308,7 +290,7 @@ def test_turned_mirrored_shifted_and_rescaled_data_give_the_same_lens(quad, best
 
 @pytest.mark.parametrize("seed", range(3))
 def test_any_rotation_of_the_detector_gives_the_same_lens_on_the_sky(seed):
-    wcs = scenes.sky((46, 46), np.random.default_rng(seed).uniform(0, 360), seed % 2)
+    wcs = scenes.sky((46, 46), np.random.default_rng(seed).uniform(0, 360), mirrored=seed % 2)
     result = scenes.fit(scenes.quad(shape=46, wcs=wcs))
     assert result.summary()["position_angle"] == pytest.approx(np.degrees(0.6) + 90, abs=1)
     east, north = wcs.pixel_to_world(22.5, 22.5).spherical_offsets_to(result.center)

@@ -11,7 +11,7 @@ from astropy import units as u
 from astropy.modeling.fitting import FittingWithOutlierRemoval, TRFLSQFitter, parallel_fit_dask
 from astropy.modeling.models import Sersic2D
 from astropy.stats import sigma_clip
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from astropy_semilinear import (
     SIE,
@@ -165,4 +165,4 @@ def test_dynesty_on_a_process_pool_agrees_with_the_fitter(sampled):
         sampler.run_nested(dlogz=0.3, print_progress=False)
     samples = sampler.results.samples_equal(np.random.default_rng(0))
     assert_allclose(samples.std(axis=0), errors, rtol=0.25)
-    assert_array_equal(np.abs(samples.mean(axis=0) - likelihood.initial) < 0.5 * errors, True)
+    assert (np.abs(samples.mean(axis=0) - likelihood.initial) < 0.5 * errors).all()

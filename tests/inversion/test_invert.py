@@ -88,7 +88,7 @@ def test_results_do_not_depend_on_the_number_of_threads(large, monkeypatch):
 
 def test_dropping_negligible_blocks_changes_no_digit_that_matters(large, monkeypatch):
     monkeypatch.setenv("SEMILINEAR_THREADS", "2")
-    monkeypatch.setattr("astropy_semilinear.inversion.curvature._FIRST_BLOCKS_PER_CLUSTER", 1)
+    monkeypatch.setattr("astropy_semilinear.linalg.curvature._FIRST_BLOCKS_PER_CLUSTER", 1)
     likelihood, mock = large
     inversion = invert(TRUTH, mock, SourceGrid(30, 0.07), strength=10.0)
     f = inversion.response.reshape((900, -1)).todense()

@@ -13,6 +13,7 @@ from astropy_semilinear import (
     invert,
     regularization_matrix,
 )
+from astropy_semilinear.imaging.observation import replaced
 from tests import oracle
 
 LENS = SIE(0.9, 0.3, 0.6, 0.03, -0.02) + ExternalShear(0.03, -0.02)
@@ -84,7 +85,7 @@ def test_response_and_normal_equations_agree_for_any_psf(factor, rays, psf_shape
 def test_lens_light_and_sky_are_further_columns():
     observation, grid, f = awkward()
     light = [np.exp(-np.hypot(observation.x, observation.y) / width) for width in (0.3, 0.9)]
-    observation = observation._with(data=observation.data + 20 * light[0] + 3 * light[1] + 0.5)
+    observation = replaced(observation, data=observation.data + 20 * light[0] + 3 * light[1] + 0.5)
     inversion = invert(LENS, observation, grid, strength=7.0, lens_light=light)
     columns = [*light, np.ones(SHAPE)]
     expected = dense(observation, f, "gradient", 7.0, columns)

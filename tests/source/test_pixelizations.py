@@ -72,9 +72,9 @@ def test_gradients_vanish_on_a_constant_and_curvature_on_a_plane(quad):
 
 @pytest.mark.parametrize("form", FORMS[1:])
 def test_the_determinant_of_a_large_regularization_matrix_is_that_of_its_eigenvalues(form):
-    from astropy_semilinear.source.regularization import make_prior
+    from astropy_semilinear.source.regularization import make_regularization
 
-    prior = make_prior(form, SourceGrid((18, 23), 0.1))
+    prior = make_regularization(form, SourceGrid((18, 23), 0.1))
     values = np.linalg.eigvalsh(prior.matrix.toarray())
     values = values[values > 1e-10]
     assert prior.spectrum == pytest.approx((values.size, np.log(values).sum()), abs=0.01)

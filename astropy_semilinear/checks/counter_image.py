@@ -1,0 +1,102 @@
+"""Whether the data show the second image that a lens predicts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.observation import replaced
+from ..inversion.band import Band, image_band
+from ..inversion.options import Options
+from ..inversion.problem import Problem, Solution, System
+
+# A counter-image must be seen at this signal-to-noise ratio, and with between these
+# multiples of the brightness that the other images predict.
+LEAST_COUNTER_SNR, _COUNTER_RANGE = 4.0, (0.4, 2.5)
+# Images are apart beyond this angle about the lens.
+_APART = np.radians(45)
+
+
+@dataclass(frozen=True)
+class CounterImage:
+    """How strongly the data show what a model predicts in its saddle-point images."""
+
+    snr: float
+    amplitude: float
+
+    @property
+    def seen(self) -> bool:
+        """Whether it is there, and about as bright as predicted."""
+        return (
+            self.snr > LEAST_COUNTER_SNR and _COUNTER_RANGE[0] < self.amplitude < _COUNTER_RANGE[1]
+        )
+
+
+def saddle_cells(system: System) -> Array:
+    """Return the cells inside the tangential critical curve, where parity is reversed."""
+    sampling = system.problem.band.image.sampling
+    (xx, xy), (yx, yy) = system.lens.hessian(*sampling.pixel_centers)
+    inside = ((1 - xx) * (1 - yy) < xy * yx) | (xx + yy > 2)
+    return np.repeat(inside, len(sampling.kernels))
+
+
+def _fit_parts(band: Band, images: Array) -> tuple[Array, Array]:
+    """Return the amplitudes of two weighted images in the data, and their significances."""
+    images = images - images @ band.columns.T @ band.columns
+    normal = images @ images.T
+    if np.linalg.det(normal) <= 1e-9 * normal.diagonal().prod():
+        return np.zeros(2), np.zeros(2)
+    covariance = np.linalg.inv(normal)
+    amplitudes = covariance @ images @ band.data
+    return amplitudes, amplitudes / np.sqrt(covariance.diagonal())
+
+
+def measure_counter_image(system: System, source: Array) -> CounterImage:
+    """Fit one amplitude to the source's images on each side of the critical curve.
+
+    One object that straddles the curve would pass as its own counter-image. So the images
+    must also be seen well away from the brightest.
+    """
+    band, cells = system.problem.band, system.mapping @ source
+    sampling, observation, saddle = (
+        band.image.sampling,
+        band.image.observation,
+        saddle_cells(system),
+    )
+    if not saddle.any():
+        return CounterImage(0.0, 0.0)
+    images = sampling.blur(np.array([cells * saddle, cells * ~saddle])) * band.image.weights
+    amplitudes, snr = _fit_parts(band, images)
+    whole, center = images.sum(axis=0), (sampling.x + 1j * sampling.y)[saddle].mean()
+    offsets = (observation.x + 1j * observation.y)[observation.fitted] - center
+    apart = np.abs(np.angle(offsets * offsets[whole.argmax()].conjugate())) > _APART
+    snr_apart = _fit_parts(band, whole * np.array([apart, ~apart]))[1][0]
+    return CounterImage(float(min(*snr, snr_apart)), float(amplitudes[0]))
+
+
+def outer_source(solution: Solution) -> Array:
+    """Return the source that the pixels outside the critical curve alone ask for."""
+    system, problem = solution.system, solution.problem
+    band, observation = problem.band, problem.band.image.observation
+    inner = band.image.sampling.blur(saddle_cells(system)[None] * 1.0)[0] > 0.5
+    if inner.all() or not inner.any():
+        return np.zeros(problem.grid.n_pixels)
+    outer, data = observation.fitted.copy(), np.zeros(observation.shape)
+    outer[observation.fitted] = ~inner
+    light = solution.unknowns[solution.source.size :] @ band.columns
+    data[observation.fitted] = (band.data - light) / band.image.weights
+    half = image_band(
+        replaced(observation, fitted=outer, data=data), band.image.sampling.subsampling
+    )
+    source, strength = problem.source, solution.strength
+    if not strength:  # half the data may not determine it
+        solution = Options().solve(Options().problem(band, problem.grid), system.lens)
+        source, strength = solution.problem.source, solution.strength
+    return Solution(System(Problem(half, source), system.lens), strength).source
+
+
+def predict_counter_image(solution: Solution) -> CounterImage:
+    """Look for the inner images where the outer ones say that they are."""
+    return measure_counter_image(solution.system, outer_source(solution))

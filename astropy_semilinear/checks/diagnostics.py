@@ -1,0 +1,176 @@
+"""Decide whether a fit can be believed."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import ndtri
+
+from .._utils.values import Array
+from ..imaging.binning import distance_from
+from ..imaging.detection import detection_map
+from ..imaging.observation import resolution
+from ..inference.cycle import Minimum
+from ..inversion.problem import Solution
+from ..inversion.result import Inversion, reconstruction_of
+from ..mass.curves import lens_center, lens_radius
+from ..source.regularization import neighbors, smoothed
+from . import flags
+from .counter_image import predict_counter_image
+
+# Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
+_LEAST_ARC_SNR = 10.0
+# Residuals under a PSF-sized filter count as structure above this many sigma.
+_STRUCTURE_SIGMAS = 6.0
+# The fit is poor if the structure left where the arcs are holds this part of their power.
+_POOR_FRACTION = 0.2
+# It is poor too if chi^2 on the arcs is this many times the noise's, which would double the errors.
+_POOR_CHI2 = 4.0
+_MAD_TO_SIGMA = 1.4826
+# The paper's test: a source pixel this many sigma below zero speaks against the mass.
+# With many pixels the limit rises, to keep false alarms at this rate.
+_NEGATIVE_SIGMAS, _FALSE_ALARMS = 4.0, 0.01
+# The grid cuts the source if its rim is this bright against the peak, and above the noise.
+_RIM_FRACTION = 0.25
+# Reduced chi^2 is far from one beyond this factor, and beyond three standard deviations.
+_CHI2_FACTOR = 1.3
+# A parameter is at its bound within this many natural steps.
+_AT_BOUND_STEPS = 1e-3
+# A galaxy of this many sigma cannot be told from an image that has this part of its brightness
+# within one resolution element of its centre, or from a ring of this many in radius.
+_GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
+# An Einstein radius with a larger relative error than this is no measurement.
+_LOOSEST_RADIUS = 0.05
+
+
+def lensed_map(solution: Solution) -> Array:
+    """Return the lensed source in the fitted pixels, as an image."""
+    image = solution.problem.band.image
+    return image.image(image.forward((solution.system.mapping @ solution.source)[None])[0])
+
+
+def residual_map(solution: Solution) -> Array:
+    """Return data minus model in the fitted pixels, as an image."""
+    return solution.problem.band.image.image(solution.residuals)
+
+
+def _noise_level(residuals: Array) -> float:
+    """Return the variance that residuals have from pixel to pixel, where a misfit is smooth."""
+    steps = np.abs(np.diff(residuals))
+    steps = steps[np.isfinite(steps)]
+    return max(float(_MAD_TO_SIGMA * np.median(steps)) ** 2 / 2, 1.0) if steps.size else 1.0
+
+
+def _check_residuals(solution: Solution) -> dict[str, str]:
+    observation = solution.problem.band.image.observation
+    left, arcs = (detection_map(observation, f(solution)) for f in (residual_map, lensed_map))
+    # Drizzling correlates the noise, which scatters more under a filter than the map says.
+    scatter = float(np.clip(_MAD_TO_SIGMA * np.median(np.abs(left[observation.fitted])), 1.0, 1.5))
+    found = {}
+    if (worst := np.abs(left).max() / scatter) > _STRUCTURE_SIGMAS:
+        found[flags.STRUCTURE] = f"The residuals reach {worst:.0f} sigma over the size of the PSF."
+    near = (
+        ndimage.binary_dilation(arcs > max(3, 0.05 * arcs.max()), iterations=2) & observation.fitted
+    )
+    fraction = (np.square(left[near]) - scatter**2).sum() / max(np.square(arcs).sum(), 1.0)
+    if fraction > _POOR_FRACTION:
+        found[flags.POOR_FIT] = f"The residuals on the arcs hold {fraction:.0%} of the arcs' power."
+    residuals = np.where(observation.fitted, residual_map(solution) / observation.noise, np.nan)
+    if (
+        near.any()
+        and (excess := np.mean(residuals[near] ** 2) / _noise_level(residuals)) > _POOR_CHI2
+    ):
+        found[flags.POOR_FIT] = f"On the arcs, chi-square is {excess:.1f} times what noise gives."
+    return found
+
+
+def _check_source(inversion: Inversion) -> dict[str, str]:
+    solution, grid, found = reconstruction_of(inversion).solution, inversion.grid, {}
+    # The posterior's width allows for the ringing that smoothing causes.
+    sigma = np.sqrt(
+        reconstruction_of(inversion).spread.posterior_variance * max(inversion.reduced_chi2, 1)
+    )
+    known = sigma > 0
+    limit = max(_NEGATIVE_SIGMAS, -ndtri(_FALSE_ALARMS / grid.n_pixels))
+    if (least := (solution.source[known] / sigma[known]).min(initial=0)) < -limit:
+        found[flags.NEGATIVE_SOURCE] = f"A source pixel is {-least:.1f} sigma below zero."
+    rim = ~np.all([inside for _, inside in neighbors(grid).values()], axis=0)
+    smooth = smoothed(grid, np.where(solution.source > 2 * sigma, solution.source, 0), 1)
+    bright = rim & (solution.source > 4 * sigma) & (smooth > _RIM_FRACTION * smooth.max())
+    if bright.any():
+        found[flags.SOURCE_CUT] = (
+            f"The grid's rim has {smooth[bright].max() / smooth.max():.0%} of the source's peak."
+        )
+    return found
+
+
+def _check_blending(inversion: Inversion) -> dict[str, str]:
+    observation, solution = inversion.observation, reconstruction_of(inversion).solution
+    distance = distance_from(observation, lens_center(inversion.lens))
+    middle = np.unravel_index(distance.argmin(), distance.shape)
+    core = distance < resolution(observation)
+    if inversion.lens_light is None or not (core & observation.fitted)[middle]:
+        return {}
+    arcs = lensed_map(solution)
+    light = observation.data - residual_map(solution) - arcs
+    galaxy = light[middle] - np.median(light[observation.fitted])
+    small = lens_radius(inversion.lens) < _LEAST_RADIUS * resolution(observation)
+    blended = small or arcs[core].max() > _BLENDED * galaxy
+    if blended and galaxy > _GALAXY_SIGMAS * observation.noise[middle]:
+        return {flags.RADIUS_UNCERTAIN: "An image is blended with the galaxy's core."}
+    return {}
+
+
+def _check_parameters(minimum: Minimum, covariance: Array) -> dict[str, str]:
+    coordinates, found = minimum.coordinates, {}
+    parameters, free = coordinates.parameters, minimum.free
+    near = _AT_BOUND_STEPS * coordinates.scales[: free.size]
+    round_ = np.array([name == "ellip" for _, name in coordinates.owners], dtype=bool) & (
+        parameters.lower == 0
+    )
+    bound = ((free - parameters.lower < near) & ~round_) | (parameters.upper - free < near)
+    for flag, which, words in (
+        (flags.AT_BOUND, bound, "At a bound"),
+        (flags.UNCONSTRAINED, np.isinf(covariance.diagonal()), "The data do not constrain"),
+    ):
+        if which.any():
+            found[flag] = f"{words}: {', '.join(np.array(parameters.names)[which])}."
+    for (model, name), value, variance in zip(coordinates.owners, free, covariance.diagonal()):
+        is_radius = model is parameters.main and name == "einstein_radius"
+        if is_radius and variance > (_LOOSEST_RADIUS * value) ** 2:
+            found[flags.RADIUS_UNCERTAIN] = f"Its error exceeds {_LOOSEST_RADIUS:.0%}."
+    if not minimum.outcome.converged:
+        found[flags.NOT_CONVERGED] = minimum.outcome.message
+    return found
+
+
+def chi2_is_off(inversion: Inversion, factor: float) -> bool:
+    """Return whether reduced chi^2 is beyond chance from one, and beyond a factor."""
+    chance = 3 * np.sqrt(2 / max(inversion.dof, 1))
+    return bool(abs(np.log(max(inversion.reduced_chi2, 1e-300))) > max(np.log(factor), chance))
+
+
+def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[str, str]:
+    """Return the flags that a fit earns, each with a sentence on why."""
+    solution, found = minimum.solution, {}
+    band, scale = solution.problem.band, max(inversion.reduced_chi2, 1.0)
+    used = max(band.data.size - reconstruction_of(inversion).effective_dof - band.n_fixed, 0)
+    gain = (band.chi2_without_source - inversion.chi2) / scale - used - 3 * np.sqrt(2 * used)
+    if not gain > _LEAST_ARC_SNR**2:
+        found[flags.NO_ARCS] = f"The source is seen at {np.sqrt(max(gain, 0)):.1f} sigma."
+    elif (
+        np.sum((lensed_map(solution)[band.image.observation.fitted] * band.image.weights) ** 3) < 0
+    ):
+        found[flags.NO_ARCS] = "What the source fits is darker than the sky."
+    else:
+        counter = predict_counter_image(solution)
+        if not counter.seen:
+            found[flags.NO_COUNTER_IMAGE] = (
+                f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, with "
+                f"{counter.amplitude:.0%} of the brightness that the outer images predict."
+            )
+    found |= _check_parameters(minimum, covariance) | _check_residuals(solution)
+    found |= _check_source(inversion) | _check_blending(inversion)
+    if chi2_is_off(inversion, _CHI2_FACTOR):
+        found[flags.CHI2_FAR] = f"It is {inversion.reduced_chi2:.3g}."
+    return found

@@ -1,0 +1,123 @@
+"""One call from a raw cutout to a fitted lens."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.values import arcsec, point
+from .._utils.values import positive as positive_number
+from ..imaging.observation import Observation, frame_of, require_observation
+from ..inference.parameters import FreeParameters
+from ..inversion.options import fit_options
+from ..mass.isothermal import SIE
+from ..mass.shear import ExternalShear
+from ..results.settings import SearchSettings
+from ..source.pixelization import Pixelization, require_pixelization
+from .automatic import Request, fit_automatically
+from .lens_fit import LensFit, finished
+
+
+def fit_lens(
+    observation: Observation,
+    lens: Model | None = None,
+    *,
+    model: Model | None = None,
+    einstein_radius: Any = None,
+    positions: Any = None,
+    center: Any = None,
+    lens_light: Any = True,
+    mask_neighbors: bool = True,
+    priors: bool = True,
+    grid: Pixelization | None = None,
+    regularization: Any = "auto",
+    strength: Any = "evidence",
+    subsampling: int | None = None,
+    positive: bool = False,
+    progress: bool = False,
+) -> LensFit:
+    """Find and fit the lens in a cutout, or say that it could not be done.
+
+    The lens galaxy is found and its light modelled, a search over Einstein radius and
+    shape finds candidates, they compete on the same pixels, and the winner is refined
+    with its errors. The same input always gives the same result.
+
+    Parameters
+    ----------
+    observation : `Observation`
+        The cutout. Without a region, a circle around the arcs is chosen.
+    lens : `~astropy.modeling.Model`, optional
+        A starting model. The search stays near its Einstein radius, unless nothing
+        convincing is there. Its fixed values, ties and bounds are honoured.
+    model : `~astropy.modeling.Model`, optional
+        Instead of ``lens``: the kind of model to search for, with no guess at its free
+        parameters. The default is ``SIE() + ExternalShear()``.
+    einstein_radius : float or `~astropy.units.Quantity`, optional
+        A guess, in arcseconds, good to about 25%.
+    positions : sequence of (x, y), optional
+        Two or more images of one point of the source, in arcseconds, or a SkyCoord.
+    center : (x, y), optional
+        The lens's centre in arcseconds; by default from `find_center`.
+    lens_light : optional
+        As for `invert`, but fitted by default. None takes it as subtracted.
+    mask_neighbors : bool, optional
+        Mask the objects that the winning lens does not explain, with `find_neighbors`.
+    priors : bool, optional
+        Keep the weak priors on centre, ellipticity and shear in the final fit. They matter
+        only where the arcs say little, as for a double.
+    grid : `Pixelization`, optional
+        The source pixels of the final fit; by default they are placed on the source.
+    regularization, strength, positive : optional
+        As for `invert`, for the final fit. "auto" is "envelope", unless you give a grid or a
+        strength; then it is "adaptive".
+    subsampling : int, optional
+        Rays per pixel side. By default 4, or 2 above 20,000 fitted pixels, and up to 12 if
+        the source is so bright and compact that it needs them.
+    progress : bool, optional
+        Show a progress bar.
+
+    Returns
+    -------
+    `LensFit`
+        Check ``reliable`` and ``flags``. An unreliable fit also gives a `SemiLinearWarning`.
+    """
+    require_observation(observation)
+    if lens is not None and (model is not None or einstein_radius is not None):
+        raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
+    grid = None if grid is None else require_pixelization(grid)
+    template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
+    FreeParameters(template)  # its errors come before the work
+    settings = SearchSettings(
+        options=fit_options(
+            regularization,
+            grid,
+            "adaptive",
+            strength=strength,
+            subsampling=4 if subsampling is None else subsampling,
+            positive=positive,
+        ),
+        grid="placed" if grid is None else "given",
+        einstein_radius=None
+        if einstein_radius is None
+        else positive_number(einstein_radius, "einstein_radius"),
+        center=None if center is None else point(center, "center"),
+        positions=None if positions is None else _checked_positions(positions, observation),
+        subsampling=None if subsampling is None else int(subsampling),
+        lens_light=lens_light if isinstance(lens_light, bool | None) else "given",
+        mask_neighbors=bool(mask_neighbors),
+        use_priors=bool(priors),
+        start_is_guess=lens is not None,
+    )
+    request = Request(observation, template, lens_light, grid, settings)
+    return finished(fit_automatically(request, progress=progress))
+
+
+def _checked_positions(positions: Any, observation: Observation) -> list[list[float]]:
+    if hasattr(positions, "icrs"):
+        positions = np.transpose(frame_of(observation).from_sky(positions))
+    values = arcsec(positions, "positions")
+    if values.ndim != 2 or values.shape[1] != 2 or len(values) < 2 or not np.isfinite(values).all():
+        raise ValueError("positions must be two or more finite (x, y) pairs, in arcseconds.")
+    return values.tolist()

@@ -1,0 +1,187 @@
+"""The result that users get: a fit, and all that can be done with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from ..inference.posterior import Posterior
+from ..io.coolest import write_coolest
+from ..io.ds9 import write_regions
+from ..io.results import read_fit, write_result
+from ..results.fit import Fit
+from ..results.report import warn_if_unreliable
+from .monte_carlo import monte_carlo
+from .repeat import density_of, repeat
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LensFit(Fit):
+    """A fitted lens with its source, errors and warnings.
+
+    `fit_lens` returns one, `SemiLinearFitter` keeps one as ``result``, and `read_result`
+    restores one.
+
+    Attributes
+    ----------
+    lens : `~astropy.modeling.Model`
+        The fitted mass; each free parameter has its ``std``.
+    inversion : `Inversion`
+        Source, model and residuals for that mass, on the pixels that were fitted.
+    observation : `Observation`
+        The observation as it was given. ``inversion.observation`` is as it was fitted.
+    param_names : tuple of str
+        The free parameters.
+    param_cov : `~numpy.ndarray`
+        Their covariance, in the units that the model holds. A parameter that the data do
+        not constrain has an infinite variance.
+    error_scale : float
+        The factor by which the mass's errors were multiplied for a reduced chi^2 that is
+        not one, or for a mass that depends on where the source's pixels lie.
+    flags : list of str
+        What is wrong or doubtful, in plain words.
+    notes : list of str
+        The reasons for the flags, and what was done to the input.
+    runners_up : list of (lens, log_evidence_deficit)
+        Other solutions that the search found, the best first.
+    start : `~astropy.modeling.Model`
+        The starting model, or the kind of model that was searched for.
+    settings : dict
+        The other arguments of the fit, and the priors on the mass.
+    version : str
+        The version of the package that made the fit.
+    """
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The `Posterior` of the free parameters, as a picklable function for samplers."""
+        return Posterior(density_of(self), self.error_scale**-2)
+
+    def monte_carlo(
+        self, n_draws: int = 100, *, seed: Any = 0, executor: Any = None, progress: bool = True
+    ) -> Any:
+        """Refit mock images: the model plus fresh noise, on the same grid at the same strength.
+
+        Parameters
+        ----------
+        n_draws : int, optional
+            The errors are known to one part in sqrt(2 n_draws).
+        seed : int, optional
+            The same seed gives the same draws on any executor.
+        executor : `concurrent.futures.Executor` or ``dask.distributed.Client``, optional
+            Where to run the fits; by default here, one after another.
+        progress : bool, optional
+            Show a progress bar.
+
+        Returns
+        -------
+        draws
+            With ``param_names``, ``parameters`` (draw, L), ``sources`` (draw, I), and from
+            them ``param_errors`` (by name), ``param_cov``, ``source_error`` and
+            ``full_covariance``.
+        """
+        return monte_carlo(self, n_draws, seed, executor, progress=progress)
+
+    def repeat(self) -> LensFit:
+        """Run the fit again from its observation, starting model and settings.
+
+        Returns
+        -------
+        LensFit
+        """
+        return finished(repeat(self))
+
+    def plot(self, *, title: str | None = None, figure: Any = None) -> Any:
+        """Draw data, lens-subtracted data, model, residuals, and the source with its caustic.
+
+        Parameters
+        ----------
+        title : str, optional
+            Shown as typed.
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw in; by default a new one from pyplot.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+        """
+        from ..plotting import plot_fit  # matplotlib is slow to load
+
+        return plot_fit(self, title, figure)
+
+    def write(self, path: Any, *, overwrite: bool = False) -> None:
+        """Save the fit as a FITS file that `read_result` restores.
+
+        Parameters
+        ----------
+        path : path
+            The file appears whole or not at all.
+        overwrite : bool, optional
+            Replace an existing file.
+        """
+        write_result(self, path, overwrite=overwrite)
+
+    def write_regions(self, path: Any, *, overwrite: bool = False) -> None:
+        """Save critical curves, caustics and the fitted region for DS9.
+
+        Parameters
+        ----------
+        path : path
+            Coordinates are ICRS if the observation has a WCS, and else its pixels.
+        overwrite : bool, optional
+            Replace an existing file.
+        """
+        write_regions(self, path, overwrite=overwrite)
+
+    def write_coolest(
+        self,
+        directory: Any,
+        *,
+        z_lens: float | None = None,
+        z_source: float | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Export mass, source and data in the COOLEST exchange format.
+
+        Parameters
+        ----------
+        directory : path
+            It receives ``coolest.json`` and the FITS files that this names.
+        z_lens, z_source : float, optional
+            Redshifts to record.
+        overwrite : bool, optional
+            Replace existing files.
+        """
+        write_coolest(self, directory, z_lens, z_source, overwrite=overwrite)
+
+
+def lens_fit_of(fit: Fit) -> LensFit:
+    """Return a fit with the methods that users call."""
+    return LensFit(*(getattr(fit, item.name) for item in fields(fit)))
+
+
+def finished(fit: Fit) -> LensFit:
+    """Return a new fit for a user, with a warning if it is not reliable."""
+    warn_if_unreliable(fit)
+    return lens_fit_of(fit)
+
+
+def read_result(path: Any, *, models: Sequence[type] = ()) -> LensFit:
+    """Restore a fit that `LensFit.write` saved. No code from the file is run.
+
+    Parameters
+    ----------
+    path : path
+        The FITS file.
+    models : sequence of classes, optional
+        Your own mass models that the fit used. Without its class, such a model comes back
+        with its parameter values and its deflection interpolated from a map.
+
+    Returns
+    -------
+    `LensFit`
+        A tie is code, so a tied parameter comes back fixed at its fitted value.
+    """
+    return lens_fit_of(read_fit(path, models))

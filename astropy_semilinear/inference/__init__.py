@@ -1,0 +1,1 @@
+"""The posterior of the mass: its value, its peak and its width."""

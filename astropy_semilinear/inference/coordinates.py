@@ -1,0 +1,145 @@
+"""The coordinates in which a lens's free parameters are moved."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import Model
+from astropy.modeling.parameters import Parameter
+
+from .._utils.values import Array
+from ..mass.base import EllipticalMassModel, MassModel
+from ..mass.curves import lens_radius
+from ..mass.deflector import Deflector
+from .parameters import FreeParameters, owners
+
+# A step that changes the image noticeably: lengths as a fraction of the Einstein radius.
+_LENGTH_STEP, _ANGLE_STEP, _SHEAR_STEP, _OTHER_STEP = 0.05, 0.3, 0.04, 0.1
+# A round lens is given this ellipticity, so that both components have a derivative.
+_LEAST_ELLIP = 1e-7
+
+
+def _factor(parameter: Parameter, unit: u.UnitBase) -> float:
+    """Return how many of the parameter's own unit make one ``unit``."""
+    return 1.0 if parameter.unit is None else float(unit.to(parameter.unit))
+
+
+class Coordinates:
+    """The free parameters in units of a natural step, optionally with a source shift.
+
+    Ellipticity and angle are singular on a round lens, and the angle wraps. Where both
+    are free to do so, they are replaced by the ellipticity's two Cartesian components.
+    """
+
+    def __init__(
+        self, parameters: FreeParameters, *, shift: bool = False, cartesian: bool = True
+    ) -> None:
+        self.parameters, self.n_free = parameters, len(parameters.names)
+        radius = lens_radius(parameters.lens) or 1.0
+        every = owners(parameters.lens)
+        self.owners = [every[index] for index in parameters.indices]
+        steps = [self._step(model, name, radius) for model, name in self.owners]
+        extra = np.full(2 * shift, np.inf)
+        self.scales = np.append(steps, np.full(2 * shift, _LENGTH_STEP * radius))
+        lower, upper = np.append(parameters.lower, -extra), np.append(parameters.upper, extra)
+        #: For each Cartesian pair: its first index, and the angle's own unit per radian.
+        self.pairs: list[tuple[int, float]] = []
+        for i, (model, name) in enumerate(self.owners[:-1]):
+            paired = self.owners[i + 1][0] is model and self.owners[i + 1][1] == "theta"
+            open_ = lower[i] <= 0 and np.isinf([lower[i + 1], upper[i + 1]]).all()
+            if (
+                cartesian
+                and isinstance(model, EllipticalMassModel)
+                and name == "ellip"
+                and paired
+                and open_
+            ):
+                self.pairs.append((i, _factor(model.theta, u.rad)))
+                self.scales[i + 1] = self.scales[i]
+                lower[i], upper[i] = -np.inf, np.inf
+        self.labels = [*parameters.names, *("shift_x", "shift_y") * shift]
+        for i, _ in self.pairs:
+            if self.owners[i][0] is parameters.main:
+                self.labels[i : i + 2] = "e1", "e2"
+        #: The Einstein radius's index, and the arcseconds in one of its steps.
+        self._radius: tuple[int, float] | None = None
+        for i, (model, name) in enumerate(self.owners):
+            if model is parameters.main and name == "einstein_radius":
+                self._radius = i, self.scales[i] / _factor(getattr(model, name), u.arcsec)
+        self.lower, self.upper = lower / self.scales, upper / self.scales
+        self.start = self.of(parameters.start)
+
+    @staticmethod
+    def _step(model: Model, name: str, radius: float) -> float:
+        parameter = getattr(model, name)
+        if not isinstance(model, MassModel):
+            return _OTHER_STEP * (abs(parameter.value) or 1.0)
+        unit = model.parameter_units.get(name, u.one)
+        plain = _SHEAR_STEP if name.startswith("gamma") else _OTHER_STEP
+        step = {u.arcsec: _LENGTH_STEP * radius, u.rad: _ANGLE_STEP}.get(unit, plain)
+        return step * _factor(parameter, unit)
+
+    def of(self, free: Array) -> Array:
+        """Return the coordinates of free parameter values, with no shift."""
+        values = np.append(free, [0.0, 0.0])[: self.scales.size]
+        for i, per_radian in self.pairs:
+            angle = 2 * free[i + 1] / per_radian
+            values[i : i + 2] = free[i] * np.cos(angle), free[i] * np.sin(angle)
+        return values / self.scales
+
+    def free(self, point: Array) -> Array:
+        """Return the free parameter values; an angle stays within 90 degrees of its start."""
+        values = (point * self.scales)[: self.n_free]
+        for i, per_radian in self.pairs:
+            first, second = values[i : i + 2]
+            near = self.parameters.start[i + 1] / per_radian
+            turn = (np.arctan2(second, first) / 2 - near + np.pi / 2) % np.pi - np.pi / 2
+            values[i] = max(np.hypot(first, second), _LEAST_ELLIP)
+            values[i + 1] = (near + turn) * per_radian
+        return values.clip(self.parameters.lower, self.parameters.upper)
+
+    def radius(self, point: Array) -> float:
+        """Return the Einstein radius at a point, in arcseconds."""
+        if self._radius is None:
+            return lens_radius(self.parameters.model(self.free(point))) or 1.0
+        return max(float(point[self._radius[0]] * self._radius[1]), 1e-3)
+
+    @property
+    def scalable(self) -> bool:
+        """Whether the Einstein radius is one of the coordinates."""
+        return self._radius is not None
+
+    def with_radius(self, point: Array, radius: float) -> Array:
+        """Return a point with another Einstein radius, as far as that is free."""
+        point = point.copy()
+        if self._radius is not None:
+            point[self._radius[0]] = radius / self._radius[1]
+        return point.clip(self.lower, self.upper)
+
+    def shift(self, point: Array) -> Array:
+        """Return how far the source has moved from where its grid was placed."""
+        return (point * self.scales)[self.n_free :]
+
+    def slopes(self, point: Array) -> Array:
+        """Return the derivative of the free parameters (rows) by the coordinates."""
+        matrix, free = np.eye(self.n_free, self.scales.size), self.free(point)
+        for i, per_radian in self.pairs:
+            cos, sin = np.cos(2 * free[i + 1] / per_radian), np.sin(2 * free[i + 1] / per_radian)
+            turn = per_radian / (2 * free[i])
+            matrix[i : i + 2, i : i + 2] = [[cos, sin], [-sin * turn, cos * turn]]
+        return matrix * self.scales
+
+    def deflector(self, point: Array) -> Deflector:
+        """Return the lens at a point."""
+        lens = self.parameters.at(self.free(point))
+        return lens.shifted(self.shift(point)) if point.size > self.n_free else lens
+
+    def chain(self, point: Array) -> Array:
+        """Return the derivative of the deflector's parameters (rows) by the coordinates."""
+        mass = self.parameters.chain(self.free(point)) @ self.slopes(point)
+        return np.vstack([mass, np.diag(self.scales)[self.n_free :]])
+
+    def capped(self, point: Array) -> bool:
+        """Return whether a Cartesian pair has reached its ellipticity's upper bound."""
+        free = self.free(point)
+        return any(free[i] >= self.parameters.upper[i] for i, _ in self.pairs)

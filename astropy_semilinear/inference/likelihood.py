@@ -1,0 +1,81 @@
+"""The log evidence as a function of the mass, for samplers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from astropy.modeling.core import Model
+
+from .._utils.threads import serial_blas
+from ..imaging.observation import Observation
+from ..inversion.invert import make_band
+from ..inversion.options import Options
+from ..source.pixelization import Pixelization
+from .coordinates import Coordinates
+from .mass_prior import MassPrior
+from .objective import Density
+from .parameters import FreeParameters
+from .sampled import SampledFunction
+
+
+class Likelihood(SampledFunction):
+    """A picklable function from a lens's free parameters to the log evidence.
+
+    All that does not depend on the mass is done once. Source and lens light are integrated
+    out, so a sampler moves in the mass alone. The grid stays where it is, which biases a
+    free slope. To sample a fit, use `LensFit.posterior`.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        Its fixed values, ties and bounds are honoured. To pickle, a tie must be a function
+        defined at the top of a module.
+    observation, grid, regularization, strength, n_lambda, subsampling, lens_light, positive
+        As for `invert`. A strength or shape that the data choose, and the shape of the
+        lens light, are set once at ``lens`` and then held.
+
+    Attributes
+    ----------
+    param_names : tuple of str
+        The free parameters, in the model's order.
+    initial : `~numpy.ndarray`
+        Their values in ``lens``.
+    bounds : `~numpy.ndarray`
+        Their lower and upper bounds, as (n, 2); infinite where there is none.
+    strength : float
+        The strength in use.
+    """
+
+    def __init__(
+        self,
+        lens: Model,
+        observation: Observation,
+        grid: Pixelization,
+        *,
+        regularization: Any = "gradient",
+        strength: Any = "evidence",
+        n_lambda: float | None = None,
+        subsampling: int = 4,
+        lens_light: Any = None,
+        positive: bool = False,
+    ) -> None:
+        options = Options(
+            regularization=regularization,
+            strength=strength,
+            n_lambda=n_lambda,
+            subsampling=subsampling,
+            positive=positive,
+        )
+        parameters = FreeParameters(lens)
+        with serial_blas():
+            problem = options.problem(make_band(lens, observation, options, lens_light), grid)
+            if options.tuned:
+                solution = options.solve(problem, parameters.deflector)
+                problem, strength = solution.problem, solution.strength
+        strength = 0.0 if regularization is None else float(strength)
+        flat = MassPrior(Coordinates(parameters))
+        super().__init__(
+            Density(
+                problem=problem, strength=strength, prior=flat, marginal=True, positive=positive
+            )
+        )

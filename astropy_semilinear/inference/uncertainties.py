@@ -1,0 +1,112 @@
+"""Errors of the mass, from the measured shape of the merit function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.values import Array
+from .objective import Objective
+
+# The surface is measured this many sigma from the minimum: across the small ripples that
+# a pixelized source leaves, and within the range that the errors describe.
+_PROBE_SIGMAS = 2.0
+# In a curved valley the step is shortened, by this factor at most, until the wall adds only
+# this part to the curvature.
+_LEAST_SHRINK, _MOST_EXCESS = 0.15, 0.04
+# A direction that bends by less than this part of what Gauss-Newton claims is measured
+# again, as much farther out. It is then credited with this part at most.
+_SOFT_BEND = 0.25
+# An image without noise is probed as if its residuals were this part of sigma.
+_LEAST_SCATTER = 0.1
+# The surface is never measured more than one natural step away, or so close that rounding rules.
+_STEP_RANGE = (1e-5, 1.0)
+# A direction is unconstrained if its error exceeds this many natural steps,
+_UNCONSTRAINED_STEPS = 30.0
+# or if it is lost in the rounding of the best-constrained one,
+_ROUNDING = 1e-11
+# or if the surface bends by less than this part of what Gauss-Newton claims.
+_LEAST_BEND = 0.03
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The shape of the objective near a point, in its coordinates."""
+
+    #: The covariance within the constrained directions.
+    covariance: Array
+    #: The unconstrained directions, as unit columns.
+    open_directions: Array
+
+
+def measure_surface(objective: Objective, point: Array) -> Surface:
+    """Measure the posterior's curvature K on both sides of its peak, and return the covariance.
+
+    The Gauss-Newton matrix A is the variance of the gradient, and no more information than
+    that is ever claimed. Under the envelope, K is close to A, and the covariance is the
+    posterior's own, K^-1. A regularization that is loose where the source is dark, or none,
+    lets pixels fit noise. The peak then scatters by K^-1 A K^-1, which is more.
+    """
+    here = objective.at(point)
+    matrix, centre = here.matrix, here.gradient
+    sizes, axes = np.linalg.eigh(matrix)
+    firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
+    sigmas = axes[:, firm] / np.sqrt(sizes[firm])
+    limits = objective.coordinates
+    # The steps follow the scatter that the data show, so that rescaling sigma rescales the
+    # errors and changes nothing else.
+    scatter = max(float(np.std(here.solution.residuals)), _LEAST_SCATTER)
+
+    def sample(step: Array) -> tuple[float, Array]:
+        if ((point + step < limits.lower) | (point + step > limits.upper)).any():
+            return 0.0, centre
+        return 1.0, objective.at(point + step).gradient
+
+    def probe(sigma: Array, distance: float) -> Array | None:
+        """Return the change of the gradient per ``sigma``, if bounds allow it."""
+        length = np.linalg.norm(sigma)
+        reach = np.clip(distance * scatter * length, *_STEP_RANGE) / length
+        above, below = sample(reach * sigma), sample(-reach * sigma)
+        # A straight step leaves a curved valley, and climbs its wall. The gradient's even
+        # part shows by how much; the excess falls as the square of the step.
+        even = (above[1] + below[1] - 2 * centre) @ sigmas / 2
+        excess = 2 * (even @ even) / reach**2 * above[0] * below[0]
+        if excess > 2 * _MOST_EXCESS and distance == _PROBE_SIGMAS:
+            reach *= max(np.sqrt(_MOST_EXCESS / excess), _LEAST_SHRINK)
+            above, below = sample(reach * sigma), sample(-reach * sigma)
+        span = reach * (above[0] + below[0])
+        return (above[1] - below[1]) / span if span else None
+
+    bends = np.eye(firm.sum())
+    for index, sigma in enumerate(sigmas.T):
+        if (found := probe(sigma, _PROBE_SIGMAS)) is not None:
+            bends[index] = found @ sigmas
+    ratios, turns = np.linalg.eigh((bends + bends.T) / 2)
+    # What seems flat may be a ripple, and its error would reach far beyond the first probe.
+    for index in np.flatnonzero(ratios < _SOFT_BEND).tolist():
+        sigma = sigmas @ turns[:, index]
+        if (found := probe(sigma, _PROBE_SIGMAS / _SOFT_BEND)) is not None:
+            ratios[index] = np.clip(found @ sigma, ratios[index], _SOFT_BEND)
+    calibrated = objective.density.problem.regularization.name == "envelope"
+    bent = ratios > _LEAST_BEND
+    spread = sigmas @ turns[:, bent] / np.minimum(ratios[bent], 1) ** (0.5 if calibrated else 1)
+    flat = np.hstack([axes[:, ~firm], sigmas @ turns[:, ~bent]])
+    return Surface(
+        spread @ spread.T,
+        flat / np.linalg.norm(flat, axis=0),
+    )
+
+
+def parameter_covariance(surface: Surface, slopes: Array) -> Array:
+    """Return the covariance of quantities with these derivatives by the coordinates.
+
+    One that an unconstrained direction would move by more than its error has an infinite
+    variance, and NaN covariances.
+    """
+    covariance = slopes @ surface.covariance @ slopes.T
+    moved = np.square(slopes @ surface.open_directions).sum(axis=1)
+    unknown = np.flatnonzero(moved > covariance.diagonal() + 1e-12 * np.square(slopes).sum(axis=1))
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    covariance[unknown, unknown] = np.inf
+    return covariance

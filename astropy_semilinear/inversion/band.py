@@ -1,0 +1,103 @@
+"""A dataset with its components that are not lensed: all that no mass or source changes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Self
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.light import LensLight
+from ..imaging.observation import Observation
+from ..linalg.blocks import whole_vectors
+from .components import FixedComponent, Light
+from .dataset import Dataset, ImageDataset
+
+# Combinations of columns this much fainter than the brightest are left out.
+_RANK_LEVEL = 1e-7
+# A faint pull of the amplitudes towards zero, which keeps the equations definite.
+_RIDGE = 1e-15
+
+
+def named_slices(sizes: Sequence[tuple[str, int]]) -> dict[str, slice]:
+    """Return the slices, by name, of groups of these sizes that follow each other."""
+    ends = accumulate(size for _, size in sizes)
+    slices = {name: slice(end - size, end) for (name, size), end in zip(sizes, ends)}
+    if len(slices) < len(sizes):
+        raise ValueError(f"Components need names of their own: {[name for name, _ in sizes]}.")
+    return slices
+
+
+class Band:
+    """A dataset, and the columns of its fixed components.
+
+    The columns are made orthonormal: ``columns`` holds them, one per row. ``ridge`` times
+    their own chi^2 is added to G, which draws them to zero. What they alone can fit is taken
+    out of ``data`` first, to keep the sums small; ``start`` holds those amplitudes.
+    """
+
+    def __init__(
+        self, dataset: Dataset, components: Sequence[FixedComponent] = (), ridge: float = _RIDGE
+    ) -> None:
+        self.components, self.ridge = tuple(components), ridge
+        parts = [component.columns(dataset) for component in components]
+        self._slices = named_slices([(c.name, len(part)) for c, part in zip(components, parts)])
+        self.columns, self._transform = np.empty((0, dataset.data.size)), np.empty((0, 0))
+        if parts:
+            columns = np.vstack(parts)
+            norms = np.linalg.norm(columns, axis=1)[:, None]
+            norms[norms == 0] = 1
+            left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
+            kept = values > _RANK_LEVEL * values[0]
+            self.columns, self._transform = right[kept], left[:, kept] / values[kept] / norms
+        self.n_fixed = len(self.columns)
+        #: The columns and then the data, taken back to the cells.
+        self.in_cells = np.zeros((dataset.rays.cells[0].size, whole_vectors(self.n_fixed + 1)))
+        self.in_cells[:, : self.n_fixed] = dataset.adjoint(self.columns).T
+        self.take_data(dataset)
+
+    def take_data(self, dataset: Dataset) -> None:
+        """Set all that depends on the values of the data."""
+        self.dataset, self.start = dataset, self.columns @ dataset.data
+        self.data = dataset.data - self.start @ self.columns
+        pull = self.ridge * float(self.start @ self.start)
+        #: G with all unknowns at zero, and its least value without a source.
+        self.merit_at_zero = float(self.data @ self.data) + pull
+        self.chi2_without_source = self.merit_at_zero - pull * self.ridge / (1 + self.ridge)
+        self.in_cells[:, self.n_fixed] = dataset.adjoint(self.data[None])[0]
+
+    def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
+        """Return the band with a whitened model for data, plus ``scale`` times fresh noise."""
+        other = copy.copy(self)
+        other.in_cells = self.in_cells.copy()
+        other.take_data(self.dataset.redrawn(model, scale, rng))
+        return other
+
+    def amplitudes(self, unknowns: Array) -> dict[str, Array]:
+        """Return each component's own amplitudes, from those of the orthonormal columns."""
+        amplitudes = self._transform @ (unknowns + self.start)
+        return {name: amplitudes[part] for name, part in self._slices.items()}
+
+    @property
+    def image(self) -> ImageDataset:
+        """The dataset, for code that works on images alone."""
+        assert isinstance(self.dataset, ImageDataset)
+        return self.dataset
+
+    @property
+    def light(self) -> LensLight | None:
+        """The basis of the lens's light, if there is one."""
+        return next((c.basis for c in self.components if isinstance(c, Light)), None)
+
+
+def image_band(
+    observation: Observation,
+    subsampling: int,
+    light: LensLight | None = None,
+    ridge: float = _RIDGE,
+) -> Band:
+    """Return the band of an image, with or without lens light."""
+    return Band(ImageDataset(observation, subsampling), [Light(light)] if light else [], ridge)

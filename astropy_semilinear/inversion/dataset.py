@@ -1,0 +1,115 @@
+"""The data of one instrument, and how the brightness of the sky turns into them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, Self
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.observation import Observation
+from ..imaging.sampling import Sampling
+from ..linalg.blocks import Blocks, Mapping, Workspace
+from ..linalg.curvature import Tiling
+from ..linalg.curvature_gradient import curvature_gradient
+from ..linalg.selected_inverse import SelectedInverse
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Where the sky is sampled. Rays are averaged in cells, and cells are grouped in pixels."""
+
+    #: x and y of the rays, cell by cell, in batches of whole cells.
+    batches: Sequence[tuple[Array, Array]]
+    per_cell: int
+    #: x and y of the centres of the cells, pixel by pixel, and of the pixels.
+    cells: tuple[Array, Array]
+    pixels: tuple[Array, Array]
+    #: Three offsets from a pixel's centre, and each of its rays' weights on them.
+    stencil: tuple[Array, Array]
+
+
+class Dataset(Protocol):
+    """All that the inversion knows of an instrument.
+
+    Data are *whitened*: their noise is independent, with a sigma of one. So chi^2 is a plain
+    sum of squares, whatever the real noise is like.
+    """
+
+    data: Array
+    rays: Rays
+    #: The log of the likelihood's constant factor.
+    log_normalization: float
+
+    def forward(self, cells: Array) -> Array:
+        """Return the whitened data that each row of brightness in the cells would give."""
+
+    def adjoint(self, values: Array) -> Array:
+        """Apply the transpose of `forward` to each row."""
+
+    def curvature(
+        self, mapping: Mapping, n_clusters: int, workspace: Workspace
+    ) -> Sequence[Callable[[], Blocks]]:
+        """Return tasks, which threads may share, whose results add up to F for a mapping."""
+
+    def curvature_gradient(self, mapping: Mapping, inverse: SelectedInverse) -> Array:
+        """Return the derivative of the trace of ``inverse`` times F by each entry of a mapping."""
+
+    def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
+        """Return the dataset with a whitened model for data, plus ``scale`` times fresh noise."""
+
+
+class ImageDataset:
+    """The fitted pixels of an image, with a PSF and independent noise."""
+
+    def __init__(self, observation: Observation, subsampling: int) -> None:
+        self.observation = observation
+        self.sampling = sampling = Sampling(observation, subsampling, observation.fitted)
+        self.rays = Rays(
+            [sampling.rays(piece) for piece in sampling.pieces],
+            sampling.rays_per_cell,
+            (sampling.x, sampling.y),
+            sampling.pixel_centers,
+            sampling.pixel_stencil(),
+        )
+        self.weights = 1 / observation.noise[observation.fitted]
+        self.data = observation.data[observation.fitted] * self.weights
+        self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
+        self._tiling = Tiling(sampling, self.weights)
+
+    def forward(self, cells: Array) -> Array:
+        """Return the blurred image of each row of cells, over sigma."""
+        return self.sampling.blur(cells) * self.weights
+
+    def adjoint(self, values: Array) -> Array:
+        """Apply the transpose of `forward` to each row."""
+        return self.sampling.blur_transpose(values * self.weights)
+
+    def curvature(
+        self, mapping: Mapping, n_clusters: int, workspace: Workspace
+    ) -> Sequence[Callable[[], Blocks]]:
+        """Return one task for each part of the image's tiles."""
+        return [
+            partial(self._tiling.curvature, part, mapping, n_clusters, workspace)
+            for part in range(len(self._tiling.parts))
+        ]
+
+    def curvature_gradient(self, mapping: Mapping, inverse: SelectedInverse) -> Array:
+        """Return the derivative of the trace of ``inverse`` times F by each entry of a mapping."""
+        return curvature_gradient(self._tiling, mapping, inverse)
+
+    def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
+        """Return the dataset with a whitened model for data, plus ``scale`` times fresh noise."""
+        other = copy.copy(self)
+        other.data = model + scale * rng.standard_normal(model.size)
+        return other
+
+    def image(self, values: Array) -> Array:
+        """Return whitened values as an image in the data's unit; zero where not fitted."""
+        image = np.zeros(self.observation.shape)
+        image[self.observation.fitted] = values / self.weights
+        return image

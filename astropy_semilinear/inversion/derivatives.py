@@ -1,0 +1,118 @@
+"""How a solution changes with the mass.
+
+``chain`` is the derivative of the tracers' parameters (rows) by the coordinates that are wanted.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.threads import run_pieces
+from .._utils.values import Array
+from ..linalg.curvature_gradient import entry_products
+from ..linalg.selected_inverse import SelectedInverse
+from ..mass.tracer import Tracer
+from .components import LensedComponent
+from .problem import Solution
+
+
+class Linearization:
+    """G near one solution, to first order in the residuals.
+
+    The residuals' Jacobian is that at fixed source, with the directions that the source
+    can follow projected out (Kaufman's form of variable projection). For speed, all rays
+    of a pixel move as its centre does.
+    """
+
+    def __init__(self, solution: Solution, chain: Array) -> None:
+        self.solution, problem = solution, solution.problem
+        rays, (x, y) = problem.band.dataset.rays, problem.band.dataset.rays.pixels
+
+        def slope(source: LensedComponent, tracer: Tracer, part: slice, batch: int) -> Array:
+            traced = tracer.trace(*rays.batches[batch])
+            return source.gradient(solution.source[part], *traced, rays.per_cell)
+
+        cells = np.zeros((chain.shape[1], x.size, rays.cells[0].size // x.size))
+        for source, tracer, part in zip(
+            problem.sources, solution.system.tracers, problem.slices.values()
+        ):
+            gradient = np.hstack(
+                run_pieces(partial(slope, source, tracer, part), len(rays.batches))
+            )
+            gradient = gradient.reshape(2, x.size, -1)
+            lit = np.flatnonzero(gradient.any(axis=(0, 2)))
+            moves = -chain.T @ tracer.derivatives(x[lit], y[lit]).transpose(1, 0, 2)
+            cells[:, lit] += np.einsum("kcp,kpf->cpf", moves, gradient[:, lit])
+        #: The derivative of each cell's brightness by each coordinate, at fixed source.
+        self._cells = cells.reshape(chain.shape[1], rays.cells[0].size)
+
+    @cached_property
+    def images(self) -> Array:
+        """The whitened model's derivative by each coordinate, at fixed source."""
+        return self.solution.problem.band.dataset.forward(self._cells)
+
+    @property
+    def gradient(self) -> Array:
+        """Half the gradient of G."""
+        return -self.images @ self.solution.residuals
+
+    @cached_property
+    def _projected(self) -> tuple[Array, Array]:
+        overlap = self.solution.system.project(self.images)
+        return overlap, -self.solution.solve(overlap)
+
+    @property
+    def source_slopes(self) -> Array:
+        """The best source's derivative by each coordinate, as (pixel, coordinate)."""
+        return self._projected[1][: self.solution.source.size]
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The Gauss-Newton matrix: the Jacobian's transpose times itself."""
+        overlap, slopes = self._projected
+        matrix = self.images @ self.images.T + overlap.T @ slopes
+        return (matrix + matrix.T) / 2
+
+
+def _determinant_by_entry(solution: Solution) -> Array:
+    """Return the derivative of ln det(F + lambda H) by each entry of the mapping."""
+    problem, entries = solution.problem, solution.system.entries
+    band, inverse = problem.band, SelectedInverse(solution.factor)
+    gradient = band.dataset.curvature_gradient(entries, inverse)
+    if band.n_fixed:
+        n_slots = problem.slots[-band.n_fixed]
+        rows, columns = np.indices((n_slots, band.n_fixed)).reshape(2, -1)
+        cross = np.zeros((n_slots, band.in_cells.shape[1]))
+        cross[rows, columns] = inverse.entries(rows, n_slots + columns)
+        gradient += 2 * entry_products(entries.starts, entries.slots, band.in_cells, cross)
+    return gradient
+
+
+def exact_gradient(solution: Solution, chain: Array, *, determinant: bool) -> Array:
+    """Return half the gradient of G, or of G plus ln det(F + lambda H), ray by ray."""
+    system, problem, rays = solution.system, solution.problem, solution.problem.band.dataset.rays
+    mapping, (x, y), (offsets, shares) = system.mapping, rays.pixels, rays.stencil
+    back = problem.band.dataset.adjoint(solution.residuals[None])[0]
+    values = -np.repeat(back, np.diff(mapping.indptr)) * solution.source[mapping.indices]
+    if determinant:
+        values += _determinant_by_entry(solution.free) / 2
+    by_entry = sparse.csr_array(
+        (values / rays.per_cell, mapping.indices, mapping.indptr), mapping.shape
+    )
+    edges = np.cumsum([0] + [batch[0].size // rays.per_cell for batch in rays.batches])
+
+    def pull(source: LensedComponent, tracer: Tracer, part: slice, batch: int) -> Array:
+        own = by_entry[edges[batch] : edges[batch + 1], part]
+        return source.pull(own, *tracer.trace(*rays.batches[batch]), rays.per_cell)
+
+    gradient = np.zeros(chain.shape[0])
+    for source, tracer, part in zip(problem.sources, system.tracers, problem.slices.values()):
+        pulls = np.hstack(run_pieces(partial(pull, source, tracer, part), len(rays.batches)))
+        pulls = pulls.reshape(2, x.size, -1) @ shares
+        lit = np.flatnonzero(pulls.any(axis=(0, 2)))
+        points = (np.add.outer(c[lit], d).ravel() for c, d in zip((x, y), offsets))
+        gradient -= np.tensordot(tracer.derivatives(*points), pulls[:, lit].reshape(2, -1))
+    return gradient @ chain

@@ -1,0 +1,163 @@
+"""Fit the envelope regularization to a source: the shape and strength of greatest evidence."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from .._utils.values import Array
+from ..linalg.selected_inverse import SelectedInverse
+from ..source.envelope import CLUMP, Envelope, EnvelopeRegularization, Field
+from ..source.regularization import smoothed
+from .problem import Solution, System
+from .strength import by_evidence
+
+# A climb ends when a step promises less than this gain in -2 ln E; a rough one, the second.
+_TOLERANCE, _ROUGH = 0.1, 1.0
+_MOST_STEPS = 25
+# A further clump must gain this much in -2 ln E: Akaike's price for its numbers.
+_CLUMP_PRICE = 2.0 * len(CLUMP)
+# Each clump costs one more climb.
+_MOST_CLUMPS = 3
+# A narrower clump, in pixels, would tie the source to one node of the grid.
+_LEAST_SIZE = 1.5
+# The floor runs from darker than any image can show, to a uniform regularization.
+_FLOORS = (1e-3, 10.0)
+# A clump's wings run from a Gaussian's to those of r^-1/2.
+_WINGS = (0.02, 2.0)
+# Where a climb starts: the field's two lengths, the floor, and a clump's wings.
+_FIRST_LENGTHS, _FIRST_FLOOR, _FIRST_WINGS = (4.0, 0.5), 0.03, 0.2
+# The damping of the first Newton step, and the least one, in -2 ln E per squared unit.
+_FIRST_DAMPING, _LEAST_DAMPING = 4.0, 0.5
+
+
+class _Trial:
+    """The solution for a vector: the log of the strength, then the numbers of an `Envelope`."""
+
+    def __init__(self, system: System, field: Field, vector: Array) -> None:
+        self.limits = _limits(field, (vector.size - 4) // len(CLUMP))
+        self.vector = vector = vector.clip(*self.limits)
+        envelope = Envelope(vector[1:3], vector[3], vector[4:].reshape(-1, len(CLUMP)))
+        self.regularization = EnvelopeRegularization(field, envelope)
+        self.solution = Solution(system.regularized(self.regularization), float(np.exp(vector[0])))
+        self.cost = -2 * self.solution.log_evidence
+
+    def moved(self, vector: Array) -> _Trial:
+        return _Trial(self.solution.system, self.regularization.field, vector)
+
+    @cached_property
+    def moments(self) -> Array:
+        """The strength times the source's second moments, at the entries of H."""
+        solution, field = self.solution, self.regularization.field
+        slots, source = solution.problem.source_slots, solution.source
+        spread = SelectedInverse(solution.factor).entries(slots[field.rows], slots[field.columns])
+        return solution.strength * (spread + source[field.rows] * source[field.columns])
+
+    @cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient of ``cost``, and the average information, which stands for its curvature."""
+        solution = self.solution
+        forces, products = self.regularization.forces(solution.source)
+        followed = forces.T @ solution.solve(forces)[: len(forces)]
+        matrix = solution.strength * (products - solution.strength * followed)
+        return self.regularization.gradient(self.moments), matrix
+
+    def step(self, damping: float) -> tuple[Array, float]:
+        """Return the damped Newton step within the limits, and the gain that it promises."""
+        (gradient, matrix), scales = self.derivatives, np.ones(self.vector.size)
+        # A clump's position counts in units of its size.
+        clumps = scales[4:].reshape(-1, len(CLUMP))
+        clumps[:, :2] = np.exp(self.regularization.envelope.clumps[:, [CLUMP.index("log_size")]])
+        sizes, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
+        roots = np.sqrt(sizes.clip(0) + damping)
+        target, room = -(gradient * scales) @ axes / roots, (self.limits - self.vector) / scales
+        step = scales * lsq_linear((axes * roots).T, target, room, "bvls").x
+        return step, float(-gradient @ step - step @ matrix @ step / 2)
+
+
+def _limits(field: Field, n_clumps: int) -> Array:
+    """Return the least and the greatest value of each number of a trial, as two rows."""
+    low, high = field.points.min(axis=1), field.points.max(axis=1)
+    half = max((high - low).max() / 2, _LEAST_SIZE)
+    # Axis ratios down to 1 to 6, and heights within a factor of 1000 of the first clump's.
+    clump = [
+        *zip(low - 1, high + 1),
+        np.log([_LEAST_SIZE, 2 * half]),
+        (-3, 3),
+        (-3, 3),
+        np.log(_WINGS),
+        (-7, 7),
+    ]
+    lengths = [np.log([0.01, half**2])] * 2
+    limits = np.array([(-np.inf, np.inf), *lengths, np.log(_FLOORS), *clump * n_clumps])
+    limits[3 + len(CLUMP)] = (0, 1e-9)  # the strength stands for the first clump's height
+    return limits.T
+
+
+def _climb(trial: _Trial, tolerance: float) -> _Trial:
+    """Return the nearest peak of the evidence, by the method of Levenberg and Marquardt."""
+    damping = _FIRST_DAMPING
+    for _ in range(_MOST_STEPS):
+        step, promised = trial.step(damping)
+        if not promised > tolerance:
+            break
+        other = trial.moved(trial.vector + step)
+        kept = (trial.cost - other.cost) / promised
+        if kept > 0.7:
+            damping = max(damping / 4, _LEAST_DAMPING)
+        elif not kept > 0.25:
+            damping = 5 * damping + 1
+        trial = other if kept > 0 else trial
+    return trial
+
+
+def _vector(strength: float, envelope: Envelope) -> Array:
+    return np.array(
+        [np.log(strength), *envelope.lengths, envelope.log_floor, *envelope.clumps.flat]
+    )
+
+
+def _round_clump(middle: Array, size: float, height: float) -> Array:
+    return np.array([*middle, np.log(size), 0, 0, np.log(_FIRST_WINGS), np.log(height)])
+
+
+def _first_trial(system: System) -> _Trial:
+    """Return one round clump, placed and sized on the source under a uniform regularization."""
+    field = Field(system.problem.grid)
+    brightness = smoothed(system.problem.grid, by_evidence(system, precision=0.3).source, 2)
+    weights = np.square(brightness / (np.abs(brightness).max() or 1)) + 1e-9
+    middle = np.average(field.points, axis=1, weights=weights)
+    variance = np.average(np.square(field.points.T - middle).sum(axis=1), weights=weights)
+    clump = _round_clump(middle, np.sqrt(variance) + _LEAST_SIZE, 1.0)
+    envelope = Envelope(np.log(_FIRST_LENGTHS), np.log(_FIRST_FLOOR), clump[None])
+    first = by_evidence(system.regularized(EnvelopeRegularization(field, envelope)), precision=0.3)
+    return _Trial(system, field, _vector(first.strength, envelope))
+
+
+def _with_clump(trial: _Trial) -> _Trial:
+    """Return a trial with one more clump, where the source strains most against the envelope."""
+    regularization = trial.regularization
+    strain = smoothed(trial.solution.problem.grid, regularization.excess(trial.moments), 6)
+    where = strain.argmax()
+    clump = _round_clump(regularization.field.points[:, where], 2.0, regularization.scatter[where])
+    return trial.moved(np.append(trial.vector, clump))
+
+
+def fit_envelope(system: System, strength: float | None = None) -> Solution:
+    """Return the solution under the envelope of greatest evidence.
+
+    If the system has an envelope already, the climb starts from that and from ``strength``.
+    """
+    earlier = system.problem.regularization
+    if strength and isinstance(earlier, EnvelopeRegularization):
+        best = _Trial(system, earlier.field, _vector(strength, earlier.envelope))
+        return _climb(best, _TOLERANCE).solution
+    best = _climb(_first_trial(system), _ROUGH)
+    for _ in range(_MOST_CLUMPS - 1):
+        richer = _climb(_with_clump(best), _ROUGH)
+        if not best.cost - richer.cost > _CLUMP_PRICE:
+            break
+        best = richer
+    return _climb(best, _TOLERANCE).solution

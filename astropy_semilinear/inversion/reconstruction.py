@@ -1,0 +1,244 @@
+"""A source behind a fixed lens, in plain arrays. `Inversion` is its public face."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.errors import warn
+from .._utils.threads import serial_blas
+from .._utils.values import Array
+from ..imaging.light import LensLight, light_image
+from ..imaging.observation import Observation
+from ..imaging.sampling import render
+from ..mass.deflector import Deflector
+from ..source.grid import source_region
+from ..source.pixelization import Pixelization
+from ..source.regularization import Regularization
+from .band import image_band
+from .components import Light, Source
+from .positive import solve_at
+from .problem import Problem, Solution, System
+
+
+class Measurement(NamedTuple):
+    """A value and its standard error."""
+
+    value: Any
+    error: Any
+
+
+class Spread(NamedTuple):
+    """How well the source pixels are known."""
+
+    #: The variance that noise causes, and that of the posterior.
+    variance: Array
+    posterior_variance: Array
+    #: How many pixels' worth of freedom the regularization takes away.
+    n_constrained: float
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """What a file stores of a reconstruction, so that reading it needs no solve."""
+
+    pixels: Array
+    spread: Spread
+    lensed_image: Array
+    lens_light_image: Array
+    residuals: Array
+    chi2: float
+    dof: int
+    reduced_chi2: float
+    log_evidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that is needed to solve again, and small enough to pickle or store."""
+
+    lens: Model
+    observation: Observation
+    grid: Pixelization
+    regularization: Regularization
+    strength: float
+    subsampling: int
+    lens_light: LensLight | None
+    positive: bool
+
+    def problem(self) -> Problem:
+        """Return the problem, with its rays and light made anew."""
+        band = image_band(self.observation, self.subsampling, self.lens_light)
+        return Problem(band, Source(self.grid, self.regularization))
+
+
+def recipe_of(lens: Model, problem: Problem, strength: float, *, positive: bool) -> Recipe:
+    """Return the recipe of a problem on an image."""
+    image = problem.band.image
+    return Recipe(
+        lens.copy(),
+        image.observation,
+        problem.grid,
+        problem.regularization,
+        float(strength),
+        image.sampling.subsampling,
+        problem.band.light,
+        positive,
+    )
+
+
+def warn_if_undetermined(solution: Solution) -> None:
+    """Say why source pixels are NaN."""
+    missing = ~solution.determined
+    unseen = int((missing & (solution.system.diagonal == 0)).sum())
+    causes = [
+        f"{unseen} have no image in the fitted region" if unseen else "",
+        f"{missing.sum() - unseen} cannot be told from others" if missing.sum() > unseen else "",
+    ]
+    if missing.any():
+        warn(
+            f"Of {missing.size} source pixels, {' and '.join(filter(None, causes))}; they are NaN. "
+            "Widen the region (see source_annulus), use a smaller or coarser grid, or regularize."
+        )
+
+
+class Reconstruction:
+    """The solution of a recipe, and what follows from it. Everything is computed on first use.
+
+    It has the attributes of `Values` too. ``values`` is the stored ones if given, else itself.
+    """
+
+    def __init__(
+        self, recipe: Recipe, *, solution: Solution | None = None, stored: Values | None = None
+    ) -> None:
+        self.recipe, self._solution, self._stored = recipe, solution, stored
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solution": None}  # it is large, and quick to make again
+
+    @property
+    def values(self) -> Values | Reconstruction:
+        """Where to read the main results."""
+        return self._stored or self
+
+    @property
+    def solution(self) -> Solution:
+        """The solution."""
+        if self._solution is None:
+            with serial_blas():
+                system = System(self.recipe.problem(), Deflector(self.recipe.lens))
+                self._solution = solve_at(
+                    system, self.recipe.strength, positive=self.recipe.positive
+                )
+        return self._solution
+
+    @cached_property
+    def pixels(self) -> Array:
+        """The source pixels; NaN where they are undetermined."""
+        return np.where(self.solution.determined, self.solution.source, np.nan)
+
+    def restraint(self, columns: Array) -> Array:
+        """Return what was added to F, times each column: lambda H, and any damping."""
+        damping = self.solution.damping * self.solution.system.diagonal[:, None]
+        return (
+            self.recipe.strength * (self.recipe.regularization.matrix @ columns) + damping * columns
+        )
+
+    @cached_property
+    def spread(self) -> Spread:
+        """The variances of the source pixels."""
+        noise, posterior = np.empty((2, self.recipe.grid.n_pixels))
+        n_constrained = 0.0
+        for pixels, columns in self.solution.inverse_columns():
+            own, pulled = (pixels, np.arange(pixels.size)), self.restraint(columns)
+            posterior[pixels] = columns[own]
+            noise[pixels] = np.maximum(columns[own] - (columns * pulled).sum(axis=0), 0)
+            n_constrained += pulled[own].sum()
+        return Spread(noise, posterior, float(n_constrained))
+
+    def measure(self, weights: Array) -> Measurement:
+        """Return a weighted sum of the source pixels, with its error."""
+        solved = self.solution.solve(weights[:, None])[: weights.size]
+        variance = weights @ solved[:, 0] - np.vdot(solved, self.restraint(solved))
+        return Measurement(float(weights @ self.solution.source), float(np.sqrt(max(variance, 0))))
+
+    def flux_weights(self, region: Any) -> Array:
+        """Return the area of each source pixel in a region, and zero outside it."""
+        grid = self.recipe.grid
+        if region is None:
+            return grid.sizes**2
+        is_array = isinstance(region, np.ndarray)
+        inside = grid.flatten(region) != 0 if is_array else source_region(region, grid.x, grid.y)
+        if inside.shape != grid.x.shape or not inside.any():
+            raise ValueError(
+                "region must hold some source pixels. A region's coordinates are arcseconds; "
+                "an array must have the source's shape."
+            )
+        return inside * grid.sizes**2
+
+    def magnification(self, areas: Array, weights: Array) -> tuple[float, Array]:
+        """Return the magnification, and its derivative by each source pixel."""
+        areas, flux = areas * (weights > 0), weights @ self.solution.source
+        value = areas @ self.solution.source / flux
+        return float(value), (areas - value * weights) / flux
+
+    def render(self, lens: Deflector) -> Array:
+        """Return the whole image of the source behind any lens."""
+        grid = self.recipe.grid
+        source = grid.unflatten(self.solution.source)
+
+        def brightness(x: Array, y: Array) -> Array:
+            return grid.evaluate(source, *lens.trace(x, y))
+
+        return render(self.recipe.observation, brightness, self.recipe.subsampling)
+
+    @cached_property
+    def lensed_image(self) -> Array:
+        """The whole image of the source."""
+        return self.render(Deflector(self.recipe.lens))
+
+    @cached_property
+    def lens_light_image(self) -> Array:
+        """The whole image of the lens's light and the sky."""
+        light, observation = self.recipe.lens_light, self.recipe.observation
+        if light is None:
+            return np.zeros(observation.shape)
+        return light_image(light, observation, self.solution.amplitudes[Light.name])
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Data minus model, over sigma; NaN where a pixel was not fitted."""
+        image = np.full(self.recipe.observation.shape, np.nan)
+        image[self.recipe.observation.fitted] = self.solution.residuals
+        return image
+
+    @cached_property
+    def chi2(self) -> float:
+        """The image's chi^2."""
+        return float(np.square(self.solution.residuals).sum())
+
+    @cached_property
+    def dof(self) -> int:
+        """Fitted pixels minus linear unknowns."""
+        return self.solution.residuals.size - self.solution.rank
+
+    @cached_property
+    def effective_dof(self) -> float:
+        """Fitted pixels minus the freedom that the regularization leaves to the unknowns."""
+        restrained = self.recipe.strength or self.solution.damping
+        used = self.solution.solved.sum() - (self.values.spread.n_constrained if restrained else 0)
+        return float(self.solution.residuals.size - used)
+
+    @cached_property
+    def reduced_chi2(self) -> float:
+        """chi^2 over `effective_dof`."""
+        return self.chi2 / self.effective_dof if self.effective_dof > 0 else np.nan
+
+    @cached_property
+    def log_evidence(self) -> float:
+        """The natural log of the evidence."""
+        return self.solution.log_evidence

@@ -1,0 +1,1 @@
+"""Compiled block-sparse algebra: building, factorizing and inverting the normal equations."""

@@ -1,0 +1,106 @@
+"""Symmetric matrices as sums of 8 x 8 blocks.
+
+Unknowns are numbered by *slot*. Eight consecutive slots are a *cluster* of neighbouring
+source pixels, so the few blocks that are not zero are nearly full. Entry (i, j) of a block
+is at ``8 * j + i``. Only one of two mirrored blocks is held, and a diagonal one is whole.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.jit import kernel
+from .._utils.simd import BLOCK, LANES
+from .._utils.values import Array
+
+# Clusters are cut from strips this many pixels high, which makes them compact.
+_STRIP_HEIGHT = 4
+# A block this small against the diagonal is within the rounding error that a Cholesky
+# factorization commits anyway, and is left out.
+NEGLIGIBLE = 2e-15
+
+
+class Blocks(NamedTuple):
+    """``scale`` times the blocks in ``data``, at the (row, column) clusters in ``keys``."""
+
+    keys: Array
+    data: Array
+    scale: float = 1.0
+
+
+class Mapping(NamedTuple):
+    """Sparse rows that give each cell's brightness from the unknowns in some slots."""
+
+    starts: Array
+    slots: Array
+    values: Array
+
+
+class Workspace:
+    """Buffers kept from one solve to the next, which saves faulting their pages in again."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Workspace, ()
+
+    def get(self, name: str, least: int, dtype: type = np.float64) -> Array:
+        """Return at least ``least`` elements on a cache line; zero when new, else as left."""
+        if name not in self._buffers or self._buffers[name].size < least:
+            raw: Array = np.zeros(least + least // 4 + 64, dtype)
+            self._buffers[name] = raw[-raw.ctypes.data % 64 // raw.itemsize :]
+        return self._buffers[name]
+
+
+def whole_vectors(n: int) -> int:
+    """Return ``n`` rounded up to a multiple of the cluster's size."""
+    return -(-n // LANES) * LANES
+
+
+def assign_slots(x: Array, y: Array, sizes: Array) -> Array:
+    """Return each source pixel's slot, by snaking along horizontal strips."""
+    strip = ((y - y.min()) / (_STRIP_HEIGHT * np.median(sizes)) + 1e-6).astype(int)
+    order = np.lexsort((np.where(strip % 2, -x, x), strip))
+    return np.argsort(order).astype(np.int32)
+
+
+def blocks_of_sparse(matrix: sparse.csr_array, slots: Array, n_clusters: int) -> Blocks:
+    """Return the blocks of a symmetric sparse matrix over the source pixels."""
+    entries = matrix.tocoo()
+    (row, i), (column, j) = (np.divmod(slots[index], LANES) for index in entries.coords)
+    lower = row >= column
+    keys, which = np.unique(
+        row[lower].astype(int) * n_clusters + column[lower], return_inverse=True
+    )
+    data = np.zeros((keys.size, LANES, LANES))
+    data[which, j[lower], i[lower]] = entries.data[lower]
+    return Blocks(np.column_stack(np.divmod(keys, n_clusters)).astype(np.int32), data.ravel())
+
+
+def blocks_of_dense(matrix: Array, first_row: int, first_column: int) -> Blocks:
+    """Return the blocks of a dense part of the lower triangle, given transposed."""
+    n_columns, n_rows = matrix.shape[0] // LANES, matrix.shape[1] // LANES
+    data = matrix.reshape(n_columns, LANES, n_rows, LANES).transpose(2, 0, 1, 3)
+    keys = np.indices((n_rows, n_columns)).reshape(2, -1).T + np.array([first_row, first_column])
+    lower = keys[:, 0] >= keys[:, 1]
+    return Blocks(keys[lower].astype(np.int32), data.reshape(-1, BLOCK)[lower].ravel())
+
+
+def diagonal_of(terms: list[Blocks], n_clusters: int) -> Array:
+    """Return the diagonal of a sum of terms, as (cluster, lane)."""
+    diagonal = np.zeros((n_clusters, LANES))
+    for keys, data, scale in terms:
+        _add_diagonal(keys, data, scale, diagonal)
+    return diagonal
+
+
+@kernel
+def _add_diagonal(keys: Array, data: Array, scale: float, diagonal: Array) -> None:
+    for block in range(len(keys)):
+        if keys[block, 0] == keys[block, 1]:
+            for lane in range(LANES):
+                diagonal[keys[block, 0], lane] += scale * data[block * BLOCK + lane * (LANES + 1)]

@@ -1,0 +1,257 @@
+"""The curvature matrix F, built tile by tile without ever holding the response f.
+
+For one tile of the image, the blurred image of every source pixel that reaches it is
+formed, and the products of those images are added into F.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.jit import inner_kernel, kernel
+from .._utils.simd import (
+    BLOCK,
+    LANES,
+    load,
+    load_one,
+    lowest_bit,
+    multiply,
+    multiply_add,
+    positive_lanes,
+    prefetch,
+    repeat,
+    store,
+    transpose,
+)
+from .._utils.values import Array
+from ..imaging.sampling import Sampling
+from .blocks import Blocks, Mapping, Workspace
+
+# A tile is one vector wide and at most this high; its images then stay in the cache.
+TILE_HEIGHT = 24
+# The room for one cluster's images: a vector more than they need, so that the same pixel
+# of different clusters does not fall in the same set of the cache.
+TILE = TILE_HEIGHT * BLOCK + LANES
+WORDS = TILE_HEIGHT * LANES // 64
+# The tiles are summed in separate parts for the threads to take: one of these numbers,
+# with enough tiles in each part to be worth handing over.
+_PART_COUNTS, _TILES_PER_PART = (4, 2, 1), 10
+# Room for this many blocks is nearly always enough; if not, the sum is repeated with more.
+_FIRST_BLOCKS_PER_CLUSTER = 128
+
+
+class Tiling:
+    """The fitted pixels cut into tiles, with their weights and the padded PSF."""
+
+    def __init__(self, sampling: Sampling, weights: Array) -> None:
+        pad = ((0, 0), (0, LANES))
+        fitted, support = np.pad(sampling.fitted, pad), np.pad(sampling.support, pad)
+        self.weights = np.zeros(fitted.shape)
+        self.weights[fitted] = weights
+        self.pixel_numbers = np.where(support, np.cumsum(support).reshape(support.shape) - 1, -1)
+        self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
+        tiles = []
+        for left in range(sampling.kernels.shape[2] // 2, sampling.fitted.shape[1], LANES):
+            rows = np.flatnonzero(fitted[:, left : left + LANES].any(axis=1))
+            while rows.size:
+                n = np.searchsorted(rows, rows[0] + TILE_HEIGHT)
+                tiles.append((rows[0], rows[n - 1] + 1, left))
+                rows = rows[n:]
+        n_parts = next(n for n in _PART_COUNTS if n == 1 or len(tiles) >= n * _TILES_PER_PART)
+        self.parts = np.array_split(np.array(tiles), n_parts)
+
+    def curvature(
+        self, part: int, mapping: Mapping, n_clusters: int, workspace: Workspace
+    ) -> Blocks:
+        """Return one part's term of F, for the sparse rows that map cells to slots."""
+        table = workspace.get(f"table {part}", n_clusters**2, np.int32)
+        images = workspace.get(f"images {part}", n_clusters * TILE)
+        room = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
+        while True:
+            data = workspace.get(f"blocks {part}", room * BLOCK)
+            room = data.size // BLOCK
+            keys = np.empty((room, 2), np.int32)
+            n = _accumulate(
+                self.parts[part],
+                self.weights,
+                self.pixel_numbers,
+                self.kernels,
+                *mapping,
+                n_clusters,
+                images,
+                table,
+                keys,
+                data,
+            )
+            if n <= room:
+                return Blocks(keys[:n], data)
+            room = n
+
+
+@inner_kernel
+def blur_tile(
+    top: int,
+    bottom: int,
+    left: int,
+    pixel_numbers: Array,
+    kernels: Array,
+    starts: Array,
+    slots: Array,
+    values: Array,
+    local: Array,
+    seen: Array,
+    images: Array,
+) -> int:
+    """Add each source pixel's blurred image in a tile to ``images``.
+
+    Returns the number of clusters that reach the tile. ``seen`` receives each one's
+    number, first row and end row; ``images`` has one block per cluster and row.
+    """
+    n_phases, height, padded = kernels.shape
+    reach_y, reach_x = height // 2, padded // 2 - (LANES - 1)
+    n_seen = 0
+    for y in range(top - reach_y, bottom + reach_y):
+        first, end = max(y - reach_y, top) - top, min(y + reach_y + 1, bottom) - top
+        for x in range(left - reach_x, min(left + LANES + reach_x, pixel_numbers.shape[1])):
+            pixel = pixel_numbers[np.uint64(y), np.uint64(x)]
+            if pixel < 0:
+                continue
+            for phase in range(n_phases):
+                corner = (phase * height + top + first - y + reach_y) * padded
+                corner += left - x + reach_x + LANES - 1
+                cell = np.uint64(pixel * n_phases + phase)
+                for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell + np.uint64(1)])):
+                    cluster = np.uint64(slots[entry] >> 3)
+                    if local[cluster] < 0:
+                        local[cluster] = n_seen
+                        seen[n_seen, 0], seen[n_seen, 1] = cluster, first
+                        n_seen += 1
+                    index = local[cluster]
+                    seen[np.uint64(index), 2] = end
+                    weight = load_one(values, entry)
+                    at = index * TILE + first * BLOCK + (slots[entry] & 7) * LANES
+                    tap = corner
+                    for _ in range(end - first):
+                        store(
+                            images, at, multiply_add(weight, load(kernels, tap), load(images, at))
+                        )
+                        at += BLOCK
+                        tap += padded
+    return n_seen
+
+
+@inner_kernel
+def finish_images(
+    images: Array, at: int, first: int, end: int, weights: Array, corner: int, lit: Array
+) -> None:
+    """Weight one cluster's images, and turn each pixel's eight values into one vector.
+
+    ``lit`` receives one bit for each pixel of the tile: whether any of the eight is not zero.
+    """
+    for word in range(WORDS):
+        lit[word] = 0
+    for row in range(first, end):
+        weight, squares = load(weights, corner + row * weights.shape[1]), repeat(0.0)
+        for lane in range(at + row * BLOCK, at + row * BLOCK + BLOCK, LANES):
+            vector = multiply(weight, load(images, lane))
+            squares = multiply_add(vector, vector, squares)
+            store(images, lane, vector)
+        transpose(images, at + row * BLOCK)
+        lit[np.uint64(row >> 3)] |= positive_lanes(squares) << ((row & 7) * LANES)
+
+
+@inner_kernel
+def _add_outer_products(
+    data: Array, at: int, images: Array, lit: Array, one: int, other: int
+) -> None:
+    """Add to a block the outer products of two clusters' vectors, where both are lit."""
+    prefetch(data, at)
+    for half in range(0, LANES, 4):
+        s0 = s1 = s2 = s3 = repeat(0.0)
+        for word in range(WORDS):
+            both = lit[np.uint64(one), word] & lit[np.uint64(other), word]
+            while both:
+                pixel = (word * 64 + lowest_bit(both)) * LANES
+                both &= both - 1
+                column, b = load(images, one * TILE + pixel), other * TILE + pixel + half
+                s0 = multiply_add(column, load_one(images, b), s0)
+                s1 = multiply_add(column, load_one(images, b + 1), s1)
+                s2 = multiply_add(column, load_one(images, b + 2), s2)
+                s3 = multiply_add(column, load_one(images, b + 3), s3)
+        out = at + half * LANES
+        for total in (s0, s1, s2, s3):
+            store(data, out, multiply_add(total, repeat(1.0), load(data, out)))
+            out += LANES
+
+
+@kernel
+def _accumulate(
+    tiles: Array,
+    weights: Array,
+    pixel_numbers: Array,
+    kernels: Array,
+    starts: Array,
+    slots: Array,
+    values: Array,
+    n_clusters: int,
+    images: Array,
+    table: Array,
+    keys: Array,
+    data: Array,
+) -> int:
+    """Sum the tiles' products into blocks, and return how many blocks they need.
+
+    If that is more than ``keys`` has room for, the sums are incomplete. ``images`` and
+    ``table`` must be zero, and are left so.
+    """
+    local, seen = np.empty(n_clusters, np.int64), np.empty((n_clusters, 3), np.int64)
+    for cluster in range(n_clusters):
+        local[cluster] = -1
+    lit = np.empty((n_clusters, WORDS), np.int64)
+    n_blocks = 0
+    for tile in range(len(tiles)):
+        top, bottom, left = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
+        n_seen = blur_tile(
+            top, bottom, left, pixel_numbers, kernels, starts, slots, values, local, seen, images
+        )
+        for a in range(n_seen):
+            corner = top * weights.shape[1] + left
+            finish_images(images, a * TILE, seen[a, 1], seen[a, 2], weights, corner, lit[a])
+            for b in range(a + 1):
+                shared = 0
+                for word in range(WORDS):
+                    shared |= lit[a, word] & lit[b, word]
+                if not shared:
+                    continue
+                high, low = (a, b) if seen[a, 0] >= seen[b, 0] else (b, a)
+                key = np.uint64(seen[high, 0] * n_clusters + seen[low, 0])
+                if table[key] == 0:
+                    n_blocks += 1
+                    table[key] = n_blocks
+                    if n_blocks <= len(keys):
+                        keys[n_blocks - 1, 0], keys[n_blocks - 1, 1] = seen[high, 0], seen[low, 0]
+                        for lane in range((n_blocks - 1) * BLOCK, n_blocks * BLOCK, LANES):
+                            store(data, lane, repeat(0.0))
+                if n_blocks <= len(keys):
+                    _add_outer_products(data, (table[key] - 1) * BLOCK, images, lit, high, low)
+        for a in range(n_seen):
+            local[seen[a, 0]] = -1
+            for lane in range(a * TILE + seen[a, 1] * BLOCK, a * TILE + seen[a, 2] * BLOCK, LANES):
+                store(images, lane, repeat(0.0))
+    for index in range(table.size if n_blocks > len(keys) else 0):
+        table[index] = 0
+    for block in range(min(n_blocks, len(keys))):
+        table[keys[block, 0] * n_clusters + keys[block, 1]] = 0
+    return n_blocks
+
+
+@kernel
+def back_project(starts: Array, slots: Array, values: Array, cells: Array, out: Array) -> None:
+    """Add the mapping's transpose times ``cells`` to ``out``; both are whole vectors wide."""
+    width = cells.shape[1]
+    for cell in range(len(cells)):
+        for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            weight, row = load_one(values, entry), slots[entry] * width
+            for k in range(0, width, LANES):
+                total = multiply_add(weight, load(cells, cell * width + k), load(out, row + k))
+                store(out, row + k, total)

@@ -1,0 +1,297 @@
+"""A fit of mass and source as plain data, and the figures that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.modeling.core import Model
+from astropy.modeling.fitting import Covariance, StandardDeviations
+
+from .._utils.values import Array
+from .._version import __version__
+from ..checks.flags import ADVISORY
+from ..imaging.observation import Observation, frame_of
+from ..inference.parameters import natural_unit, owners
+from ..inversion.reconstruction import Measurement
+from ..inversion.result import Inversion, as_flux, reconstruction_of, source_map
+from ..mass import physical
+from ..mass.curves import lens_center, lens_radius
+from ..mass.deflector import Deflector, main_component
+from ..mass.shear import ExternalShear
+from ..source.annulus import image_area_function
+from .summary import FORMAT_VERSION, Summary, as_html
+
+
+class RunnerUp(NamedTuple):
+    """A solution that lost, and by how much its log evidence fell short on the same pixels."""
+
+    lens: Model
+    log_evidence_deficit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Derivatives by the free parameters (columns) of all ``parameters``, and of the ``source``.
+
+    ``einstein_radius`` is set if it was measured already: without its class, a user's model
+    from a file could not be measured again.
+    """
+
+    parameters: Array
+    source: Array
+    einstein_radius: Measurement | None = None
+
+
+def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
+    """Set ``cov_matrix``, ``stds`` and each parameter's ``std``, or clear them."""
+    model._cov_matrix = model._stds = None  # noqa: SLF001  (astropy's setters refuse None)
+    for name in model.param_names:
+        getattr(model, name).std = None
+    if covariance is not None and names:
+        model.cov_matrix = Covariance(covariance.copy(), list(names))
+        model.stds = StandardDeviations(covariance, list(names))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted lens as plain data, with its figures. `LensFit` describes the attributes."""
+
+    lens: Model
+    inversion: Inversion
+    observation: Observation
+    param_names: tuple[str, ...]
+    param_cov: Array
+    error_scale: float
+    flags: list[str]
+    notes: list[str]
+    runners_up: list[RunnerUp]
+    start: Model
+    settings: dict[str, Any]
+    _sensitivity: Sensitivity
+    version: str = field(default=__version__)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary())
+
+    @property
+    def reliable(self) -> bool:
+        """Whether no flag casts doubt on the mass model."""
+        return ADVISORY.issuperset(self.flags)
+
+    @property
+    def center(self) -> SkyCoord | None:
+        """The centre of the mass on the sky, or None without a WCS."""
+        frame = frame_of(self.observation)
+        return None if frame.sky is None else frame.to_sky(*lens_center(self.lens, self.start))
+
+    def _variance(self, slopes: Array) -> float:
+        """Return the variance of a quantity with these derivatives by the free parameters."""
+        used = slopes != 0
+        block = self.param_cov[np.ix_(used, used)]
+        return float(slopes[used] @ block @ slopes[used]) if np.isfinite(block).all() else np.inf
+
+    def _parameter(self, name: str, unit: u.UnitBase = u.one) -> Measurement:
+        factor = (
+            natural_unit(self.lens, name).to(unit)
+            if natural_unit(self.lens, name) != u.one
+            else 1.0
+        )
+        index = self.lens.param_names.index(name)
+        error = np.sqrt(self._variance(self._sensitivity.parameters[index]))
+        return Measurement(float(self.lens.parameters[index] * factor), float(error * factor))
+
+    @cached_property
+    def _einstein_radius(self) -> Measurement:
+        if self._sensitivity.einstein_radius is not None:
+            return self._sensitivity.einstein_radius
+        main = main_component(self.lens, self.start)
+        for full, (model, name) in zip(self.lens.param_names, owners(self.lens)):
+            if model is main and name == "einstein_radius":
+                return self._parameter(full, u.arcsec)
+        radius, slopes = lens_radius(self.lens), []
+        for step, direction in self._small_steps():
+            moved = self.lens.copy()
+            moved.parameters = self.lens.parameters + step * direction
+            slopes.append((lens_radius(moved) - radius) / step)
+        return Measurement(radius, float(np.sqrt(self._variance(np.array(slopes)))))
+
+    def _small_steps(self) -> list[tuple[float, Array]]:
+        """Return, for each free parameter, a step of at most its error, and its direction."""
+        errors = np.sqrt(self.param_cov.diagonal())
+        sizes = 0.003 * np.maximum(
+            np.abs(self.lens.parameters) @ (self._sensitivity.parameters != 0), 1.0
+        )
+        return list(zip(np.minimum(errors, sizes).clip(1e-9), self._sensitivity.parameters.T))
+
+    @cached_property
+    def full_covariance(self) -> Array:
+        """The paper's full covariance, (I + L, I + L): source pixels, then free parameters."""
+        slopes = self._sensitivity.source
+        with np.errstate(invalid="ignore"):
+            cross = slopes @ self.param_cov
+            source = self.error_scale**2 * self.inversion.covariance + cross @ slopes.T
+        return np.block([[source, cross], [cross.T, self.param_cov]])
+
+    @cached_property
+    def source_error(self) -> Any:
+        """The error of each source pixel, with that of the mass included."""
+        from_mass = np.array([self._variance(row) for row in self._sensitivity.source])
+        return source_map(
+            self.inversion,
+            np.sqrt(
+                self.error_scale**2 * reconstruction_of(self.inversion).values.spread.variance
+                + from_mass
+            ),
+        )
+
+    def flux(self, region: Any = None) -> Measurement:
+        """Return `Inversion.flux`, with the error of the mass included.
+
+        Parameters
+        ----------
+        region : `~regions.PixelRegion` or boolean array, optional
+            The source pixels to sum; a region's coordinates are arcseconds.
+
+        Returns
+        -------
+        value, error
+            In the data's unit times square arcseconds.
+        """
+        weights = reconstruction_of(self.inversion).flux_weights(region)
+        value, error = reconstruction_of(self.inversion).measure(weights)
+        variance = (self.error_scale * error) ** 2 + self._variance(
+            weights @ self._sensitivity.source
+        )
+        return as_flux(self.inversion, Measurement(value, np.sqrt(variance)))
+
+    def magnification(self, region: Any = None) -> Measurement:
+        """Return `Inversion.magnification`, with the error of the mass included.
+
+        Parameters
+        ----------
+        region : `~regions.PixelRegion` or boolean array, optional
+            As for `flux`.
+
+        Returns
+        -------
+        value, error
+        """
+        plain, lens = reconstruction_of(self.inversion), Deflector(self.lens)
+        areas, weights = image_area_function(lens, self.inversion.grid), plain.flux_weights(region)
+        value, by_source = plain.magnification(areas(lens), weights)
+        slopes = by_source @ self._sensitivity.source
+        for index, (step, direction) in enumerate(self._small_steps()):
+            above, below = (
+                plain.magnification(areas(lens.at(self.lens.parameters + s * direction)), weights)[
+                    0
+                ]
+                for s in (step, -step)
+            )
+            slopes[index] += (above - below) / (2 * step)
+        variance = (self.error_scale * plain.measure(by_source).error) ** 2
+        return Measurement(value, float(np.sqrt(variance + self._variance(slopes))))
+
+    def velocity_dispersion(
+        self, z_lens: float, z_source: float, cosmology: Any = None
+    ) -> Measurement:
+        """Return the dispersion of an isothermal lens with the fitted Einstein radius.
+
+        Parameters
+        ----------
+        z_lens, z_source : float
+            Redshifts, taken as exact.
+        cosmology : `~astropy.cosmology.FLRW`, optional
+            astropy's default cosmology if not given.
+
+        Returns
+        -------
+        value, error : `~astropy.units.Quantity`
+            In km/s.
+        """
+        radius, error = self._einstein_radius
+        value = physical.velocity_dispersion(radius, z_lens, z_source, cosmology)
+        return Measurement(value, value * error / (2 * radius))
+
+    def einstein_mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> Measurement:
+        """Return the projected mass within the Einstein radius.
+
+        Parameters
+        ----------
+        z_lens, z_source, cosmology
+            As for `velocity_dispersion`.
+
+        Returns
+        -------
+        value, error : `~astropy.units.Quantity`
+            In solar masses.
+        """
+        radius, error = self._einstein_radius
+        value = physical.einstein_mass(radius, z_lens, z_source, cosmology)
+        return Measurement(value, value * 2 * error / radius)
+
+    def summary(self) -> Summary:
+        """Return the fit's figures as a flat dictionary that is ready for JSON.
+
+        Returns
+        -------
+        dict
+            Lengths in arcseconds, the position angle in degrees east of north. It prints
+            as a table, and its ``to_table()`` gives a `~astropy.table.QTable`.
+        """
+        figures = {"einstein_radius": self._einstein_radius}
+        figures["axis_ratio"] = figures["position_angle"] = Measurement(np.nan, np.nan)
+        every = owners(self.lens)
+        shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
+        for full, (model, name) in zip(self.lens.param_names, every):
+            if model is not shear and model is not main_component(self.lens, self.start):
+                figures[full] = self._parameter(full, natural_unit(self.lens, full))
+            elif name == "ellip":
+                value, error = self._parameter(full)
+                figures["axis_ratio"] = Measurement(1 - value, error)
+            elif name == "theta":
+                value, error = np.degrees(self._parameter(full, u.rad))
+                figures["position_angle"] = Measurement((value - 90) % 180 % 180, error)
+            elif name != "einstein_radius":
+                is_angle = natural_unit(self.lens, full).is_equivalent(u.arcsec)
+                figures[name] = self._parameter(
+                    full, u.arcsec if is_angle else natural_unit(self.lens, full)
+                )
+        entries: dict[str, Any] = {}
+        for key, (value, error) in figures.items():
+            entries[key], entries[key + "_err"] = float(value), float(error)
+        if (center := self.center) is not None:
+            entries["ra"], entries["dec"] = float(center.ra.deg), float(center.dec.deg)
+        inversion, scaled = self.inversion, ""
+        if self.error_scale != 1:
+            for_chi2 = np.isclose(self.error_scale**2, inversion.reduced_chi2)
+            reason = "for the reduced chi-square" if for_chi2 else "as the notes explain"
+            scaled = f", times {self.error_scale:.2f} {reason}"
+        return Summary(
+            entries
+            | {
+                "errors": "statistical only" + scaled,
+                "reduced_chi2": inversion.reduced_chi2,
+                "log_evidence": inversion.log_evidence,
+                "strength": inversion.strength,
+                "n_image_pixels": int(inversion.observation.fitted.sum()),
+                "n_source_pixels": inversion.grid.n_pixels,
+                "source_pixel_scale": float(inversion.grid.sizes.min()),
+                "reliable": self.reliable,
+                "flags": list(self.flags),
+                "notes": list(self.notes),
+                "format_version": FORMAT_VERSION,
+            }
+        )
+
+
+def sensitivity_of(fit: Fit) -> Sensitivity:
+    """Return the derivatives that carry a fit's errors to other quantities."""
+    return fit._sensitivity  # noqa: SLF001

@@ -1,0 +1,84 @@
+"""From the end of a mass cycle to a `Fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.errors import warn
+from ..checks import flags
+from ..checks.diagnostics import chi2_is_off, diagnose
+from ..imaging.observation import Observation
+from ..inference.cycle import Minimum
+from ..inference.uncertainties import parameter_covariance
+from ..inversion.derivatives import Linearization
+from ..inversion.reconstruction import warn_if_undetermined
+from ..inversion.result import inversion_of
+from .fit import Fit, RunnerUp, Sensitivity, attach_errors
+from .settings import Settings, record_of
+
+
+def report(
+    minimum: Minimum,
+    observation: Observation,
+    start: Model,
+    settings: Settings,
+    rescale: Literal["never", "up", "always"],
+    *,
+    notes: Sequence[str] = (),
+    found: dict[str, str] | None = None,
+    runners_up: Sequence[RunnerUp] = (),
+) -> Fit:
+    """Return the result; ``rescale`` says when its errors follow the reduced chi^2."""
+    coordinates, free, solution = minimum.coordinates, minimum.free, minimum.solution
+    parameters = coordinates.parameters
+    warn_if_undetermined(solution)
+    lens = parameters.model(free)
+    inversion = inversion_of(lens, solution, positive=settings.options.positive)
+    too_large = inversion.reduced_chi2 > 1 and chi2_is_off(inversion, 1.0)
+    rescaled = (rescale == "always" and inversion.reduced_chi2 > 0) or (
+        rescale == "up" and too_large
+    )
+    scale = float(np.sqrt((inversion.reduced_chi2 if rescaled else 1.0) + minimum.unsettled))
+    if minimum.unsettled:
+        notes = [
+            *notes,
+            f"The mass moves by {np.sqrt(minimum.unsettled):.1f} sigma with the placing of the "
+            "source's pixels, as it does if they do not resolve a bright core. The errors were "
+            "widened by that much.",
+        ]
+    covariance = scale**2 * parameter_covariance(
+        minimum.surface, coordinates.slopes(minimum.outcome.point)
+    )
+    attach_errors(lens, parameters.names, covariance)
+    found = diagnose(minimum, inversion, covariance) | (found or {})
+    order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
+    chain = parameters.chain(free)
+    return Fit(
+        lens,
+        inversion,
+        observation,
+        parameters.names,
+        covariance,
+        scale,
+        order,
+        [
+            *(f"{flag[0].upper()}{flag[1:]}: {found[flag]}" for flag in order),
+            *observation.notes,
+            *notes,
+        ],
+        list(runners_up),
+        start.copy(),
+        record_of(settings),
+        Sensitivity(chain, Linearization(solution, chain).source_slopes),
+    )
+
+
+def warn_if_unreliable(result: Fit) -> None:
+    """Give the plain warning that stands in for publishable errors."""
+    serious = [note for flag, note in zip(result.flags, result.notes) if flag not in flags.ADVISORY]
+    if serious:
+        warn("The fit may be unsuccessful. " + " ".join(serious))

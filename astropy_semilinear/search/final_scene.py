@@ -1,0 +1,76 @@
+"""The image made ready for the final fit, now that the arcs are known."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.values import Array
+from ..checks.counter_image import outer_source
+from ..imaging.centers import galaxy_near
+from ..imaging.detection import with_floor
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
+from ..imaging.observation import Observation, replaced
+from ..imaging.preparation import choose_region, neighbor_mask
+from ..imaging.sampling import render
+from ..inversion.problem import Solution
+from ..mass.curves import lens_center, lens_radius
+from .scene import Scene, galaxy_scene
+
+
+def _arcs(observation: Observation, solution: Solution, source: Array) -> Array:
+    grid, lens, source = solution.problem.grid, solution.system.lens, np.maximum(source, 0)
+    return render(observation, lambda x, y: grid.evaluate(source, *lens.trace(x, y)), 2)
+
+
+def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
+    """Return the scene with the galaxy that bright arcs hid, if one is left without them."""
+    bare = replaced(scene.observation, data=scene.observation.data - arcs)
+    if (peak := galaxy_near(bare, center)) is None:
+        return None
+    found = galaxy_scene(bare, peak)
+    return replace(found, observation=scene.observation, residuals=found.residuals + arcs)
+
+
+def final_scene(
+    observation: Observation,
+    scene: Scene,
+    solution: Solution,
+    lens: Model,
+    *,
+    fit_light: bool,
+    mask_neighbors: bool,
+) -> tuple[Scene, list[str]]:
+    """Choose the region, mask the neighbours and fit the light again; say what was done."""
+    arcs, radius, notes = None, lens_radius(lens) or 1.0, []
+    if fit_light and scene.ellipticity is None:
+        # The source may have taken a galaxy for a central image, so only the outer ones count.
+        outer = _arcs(observation, solution, outer_source(solution))
+        if uncovered := _uncovered(scene, outer, lens_center(lens)):
+            scene, arcs = uncovered, outer
+    if arcs is None:
+        arcs = _arcs(observation, solution, solution.source)
+    floored = scene.floored()
+    if observation.region is None:
+        region = choose_region(floored, radius, center=scene.center, arcs=arcs)
+        observation = observation.with_region(region)
+    if mask_neighbors:
+        mask = neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs, radius)
+        mask &= observation.fitted
+        if 0 < mask.sum() < observation.fitted.sum() / 2:
+            observation = observation.with_mask(mask)
+            notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
+    if fit_light and scene.ellipticity is not None:
+        bare = filled_region(replaced(observation, data=observation.data - arcs), scene.center)
+        light, ellipticity = fit_shape(bare, scene.center)
+        scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)
+    if scene.galaxy.any():
+        observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
+        notes.append(
+            f"{LIGHT_FLOOR:.0%} of the lens's light was added to the noise, in quadrature."
+        )
+    if observation.psf.size == 1:
+        notes.append("No PSF was given, so the source includes the blur of the telescope.")
+    return replace(scene, observation=observation), notes

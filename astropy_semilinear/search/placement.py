@@ -1,0 +1,111 @@
+"""Place and size a source grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.observation import resolution
+from ..imaging.sampling import Sampling
+from ..inversion.band import Band
+from ..inversion.components import Source
+from ..inversion.problem import Problem, Solution, System
+from ..inversion.strength import adapt, by_evidence
+from ..mass.deflector import Deflector
+from ..source.grid import SourceGrid
+from ..source.pixelization import bounds_of
+from ..source.regularization import make_regularization
+from .scoring import gain_of, shift_of, source_power
+
+# Trial boxes, from the tightest: the part of the source's chi^2 left out on each side, and
+# the margin as a part of the box's size. The last are for the wings of a bright source,
+# which bias the mass by many sigma if they are cut.
+_BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
+_ROUGH_BOXES = 3
+# A wider box must add this much log evidence; during the search, this part of the gain,
+# or faint and wide residue of the lens's light would lead a candidate astray.
+_WORTHWHILE, _ROUGH_WORTHWHILE = 3.0, 0.01
+# The margin is wider by this much on a side where the source ran into the old rim.
+_GROWTH = 0.2
+# Pixels along the side of a square grid: enough to see a shape, the number aimed at, and
+# few enough to be quick.
+_LEAST_SIDE, _USUAL_SIDE, MOST_SIDE = 16, 26, 40
+# As far as those allow, source pixels are between these parts of max(a, b/2) wide, which
+# is what magnifications of 3 to 10 resolve, and no narrower than this many ray spacings.
+_FINEST, _COARSEST, _RAYS_PER_PIXEL = 0.3, 0.55, 1.2
+# Too few rays draw a bright knot with an error that changes with the mass, and ripples the
+# posterior by twice its norm in chi^2. The norm, in sigma, is kept below this.
+_ALIASING = 0.15
+# Rays per pixel side, and rays in all, that a fit can afford.
+_MOST_SUBSAMPLING, _MOST_RAYS = 12, 1.5e6
+
+
+def _grid(
+    solution: Solution, power: Array, box: tuple[float, float], band: Band, most: int
+) -> SourceGrid:
+    cut, room = box
+    old, observation = solution.problem.grid, band.image.observation
+    points = np.array([old.x, old.y]) + shift_of(solution)[:, None]
+    low, high = np.transpose(
+        [np.quantile(c, [cut, 1 - cut], weights=power, method="inverted_cdf") for c in points]
+    )
+    size = (high - low).max()
+    margin = room * size + max(old.sizes[0], resolution(observation))
+    low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
+    high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
+    side = float(np.sqrt((high - low).prod()))
+    element = max(observation.pixel_scale, observation.psf_fwhm / 2)
+    finest = max(
+        _FINEST * element,
+        _RAYS_PER_PIXEL * observation.pixel_scale / band.image.sampling.subsampling,
+    )
+    pixel = float(
+        np.clip(side / _USUAL_SIDE, min(finest, _COARSEST * element), _COARSEST * element)
+    )
+    pixel = float(np.clip(pixel, side / most, side / min(_LEAST_SIDE, most)))
+    return SourceGrid(
+        np.ceil((high - low) / pixel - 1e-6).astype(int)[::-1], pixel, (low + high) / 2
+    )
+
+
+def place_source(
+    previous: Solution, band: Band, lens: Deflector, most: int = MOST_SIDE, *, rough: bool = False
+) -> Solution:
+    """Return the source on a new grid, of side ``most`` at most, that fits an earlier one."""
+    power, best, strength, setbacks = source_power(previous), None, None, 0
+    for box in _BOXES[:_ROUGH_BOXES] if rough else _BOXES:
+        grid = _grid(previous, power, box, band, most)
+        if best is not None and np.allclose(bounds_of(grid), bounds_of(best.problem.grid)):
+            continue
+        system = System(Problem(band, Source(grid, make_regularization("adaptive", grid))), lens)
+        plain = by_evidence(system, strength, precision=0.3)
+        trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
+        if best is not None:
+            needed = _ROUGH_WORTHWHILE * abs(gain_of(best)) if rough else _WORTHWHILE
+            # Until the pixels have to grow, a wider box costs only time.
+            free = (
+                grid.pixel_scale < 1.05 * best.problem.grid.sizes[0]
+                and box in _BOXES[:_ROUGH_BOXES]
+            )
+            if gain_of(trial) - gain_of(best) < (-_WORTHWHILE if free else needed):
+                setbacks += 1
+                if setbacks == 2:
+                    break
+                continue
+        best = trial
+    assert best is not None
+    return best
+
+
+def enough_rays(solution: Solution) -> int:
+    """Return the rays per pixel side that draw a source smoothly enough; no fewer than now."""
+    image, source = solution.problem.band.image, solution.problem.source
+    now, lens = image.sampling.subsampling, solution.system.lens
+    affordable = int(min(_MOST_SUBSAMPLING, np.sqrt(_MOST_RAYS / image.sampling.support.sum())))
+    if affordable <= now:
+        return now
+    finer = Sampling(image.observation, now + 1, image.observation.fitted)
+    cells = finer.average(lambda x, y: source.grid.evaluate(solution.source, *lens.trace(x, y)))
+    error = np.linalg.norm(image.forward((cells - solution.system.mapping @ solution.source)[None]))
+    # The error falls as the square of the rays' spacing.
+    return int(np.clip(np.ceil(now * np.sqrt(error / _ALIASING)), now, affordable))

@@ -1,0 +1,74 @@
+"""What is known of galaxy-scale lenses before looking at the arcs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from astropy import units as u
+
+from .._utils.values import Array
+from ..inference.coordinates import Coordinates
+from ..inference.mass_prior import Gaussians
+from ..inference.parameters import natural_unit
+from ..mass.shear import ExternalShear
+
+# The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
+_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
+# With no light to go by, each component of the ellipticity scatters by this much.
+_BLIND_ELLIP_SCATTER = 0.25
+# Each component of the external shear.
+_SHEAR_SCATTER = 0.05
+# The centre lies within this part of the Einstein radius of the light's, or of a guess.
+_CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
+# While searching, the centre is held this much tighter and the slope near its start.
+_SEARCH_TIGHTENING, _SLOPE_SCATTER = 3.0, 0.05
+
+
+def tightened(priors: Gaussians, factor: float) -> dict[str, tuple[float, float]]:
+    """Return the priors with their sigmas divided by a factor."""
+    return {key: (mean, sigma / factor) for key, (mean, sigma) in priors.items()}
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Gaussian priors about a centre and, if the lens's light is seen, its ellipticity."""
+
+    coordinates: Coordinates
+    center: tuple[float, float]
+    ellipticity: tuple[float, float] | None
+
+    def priors(self, radius: float, *, searching: bool) -> dict[str, tuple[float, float]]:
+        """Return mean and sigma by parameter name, in the units that the model holds."""
+        coordinates, blind = self.coordinates, self.ellipticity is None
+        lens, found = coordinates.parameters.lens, {}
+        center_scatter = radius * (_BLIND_CENTER_SCATTER if blind else _CENTER_SCATTER)
+        center_scatter /= _SEARCH_TIGHTENING if searching and not blind else 1
+        starts = coordinates.start * coordinates.scales
+        for label, (model, name), start in zip(coordinates.labels, coordinates.owners, starts):
+            if isinstance(model, ExternalShear):
+                found[label] = (0.0, _SHEAR_SCATTER)
+            elif model is not coordinates.parameters.main:
+                continue
+            elif label in ("e1", "e2"):
+                light = self.ellipticity
+                found[label] = (
+                    (float(start), _BLIND_ELLIP_SCATTER)
+                    if light is None
+                    else (_LIGHT_SHARE * light[label == "e2"], _ELLIP_SCATTER)
+                )
+            elif name in ("x_0", "y_0"):
+                unit = natural_unit(lens, label)
+                factor = u.arcsec.to(unit) if unit.is_equivalent(u.arcsec) else 1.0
+                found[label] = (self.center[name == "y_0"] * factor, center_scatter * factor)
+            elif name == "slope" and searching:
+                found[label] = (float(start), _SLOPE_SCATTER)
+        return found
+
+    def point(self, radius: float) -> Array:
+        """Return the most likely lens of an Einstein radius."""
+        coordinates = self.coordinates
+        point = coordinates.start.copy()
+        for label, (mean, _) in self.priors(radius, searching=True).items():
+            index = coordinates.labels.index(label)
+            point[index] = mean / coordinates.scales[index]
+        return coordinates.with_radius(point, radius)

@@ -1,0 +1,145 @@
+"""An image made ready for the search: the lens's light, its centre and the noise to use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._utils.values import Array
+from ..imaging.binning import coarse_copy, distance_from
+from ..imaging.centers import likely_centers
+from ..imaging.detection import with_floor
+from ..imaging.light import LensLight, LightImages, MultiGaussian, light_between
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
+from ..imaging.observation import Observation, replaced, resolution
+from ..imaging.preparation import neighbor_mask
+from ..inversion.band import Band, image_band
+
+# While searching, this part of whatever stands above the lens's light counts as noise. A
+# rough lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
+_ROUGHNESS = 0.12
+# While searching, the light is drawn to its fit without arcs with this weight against the
+# data. Left free, it would cancel a broad source of either sign that then fits any residue.
+_LIGHT_RIDGE = 0.15
+# While searching, a round object without a partner counts for this signal-to-noise ratio at
+# most. A lens may still use it as an image, but cannot win by explaining a neighbour.
+_NEIGHBOR_SNR = 15.0
+# Fewer pixels than this cannot tell one lens from another.
+_LEAST_PIXELS = 100
+# In a large image, the search looks this many pixels from the lens's centre at most.
+_MOST_PIXELS_OUT = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """``galaxy`` is the lens's light and ``residuals`` the rest, as images."""
+
+    observation: Observation
+    center: tuple[float, float]
+    light: LensLight | None
+    galaxy: Array
+    residuals: Array
+    ellipticity: tuple[float, float] | None = None
+
+    @cached_property
+    def half_light_radius(self) -> float:
+        """The radius that holds half of the galaxy's light in the image; infinite without one."""
+        distance = distance_from(self.observation, self.center).ravel()
+        # Far out, the fit of the light follows the sky and the neighbours.
+        light = np.where(self.galaxy > 0.3 * self.observation.noise, self.galaxy, 0).ravel()
+        if self.ellipticity is None or not light.any():
+            return np.inf
+        half = np.quantile(distance, 0.5, weights=light, method="inverted_cdf")
+        return max(float(half), 2 * resolution(self.observation))
+
+    @cached_property
+    def _muting(self) -> Array:
+        """The factor on the noise that makes each likely neighbour a faint object."""
+        floored = self.floored()
+        labels, _ = ndimage.label(neighbor_mask(floored, self.residuals, self.center, None))
+        excess = np.where(floored.fitted, np.square(self.residuals / floored.noise) - 1, 0)
+        snr = np.sqrt(np.bincount(labels.ravel(), excess.ravel()).clip(0))
+        return np.where(labels > 0, np.maximum(snr / _NEIGHBOR_SNR, 1)[labels], 1.0)
+
+    def floored(self, roughness: float = 0.0) -> Observation:
+        """Return the observation with the noise that imperfect models add."""
+        observation = self.observation
+        width = 0.5 * resolution(observation) / observation.pixel_scale
+        smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
+        floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * np.maximum(smooth, 0))
+        if roughness:
+            floor = np.hypot(floor, observation.noise * np.sqrt(self._muting**2 - 1))
+        return with_floor(observation, floor)
+
+    def coarse(
+        self, radius: float, factor: int, roughness: float = _ROUGHNESS, ridge: float = _LIGHT_RIDGE
+    ) -> tuple[Band, Array] | None:
+        """Return binned pixels within a radius and their residuals; None if there are too few."""
+        light = self.light
+        images = list(light.images) if isinstance(light, LightImages) else []
+        observation, (residuals, galaxy, *images) = coarse_copy(
+            self.floored(roughness),
+            self.center,
+            radius,
+            factor,
+            self.residuals,
+            self.galaxy,
+            *images,
+        )
+        if observation.fitted.sum() < _LEAST_PIXELS:
+            return None
+        if isinstance(light, MultiGaussian):
+            # Binning does not average the light's errors down, and spoils its cusp.
+            noise = np.hypot(observation.noise, LIGHT_FLOOR * galaxy * np.sqrt(1 - factor**-2.0))
+            observation = replaced(observation, noise=noise)
+            light = light_between(light, 0.4 * observation.pixel_scale, radius)
+        elif light is not None:
+            light = LightImages(np.array(images))
+        return image_band(replaced(observation, data=residuals), 2, light, ridge), residuals
+
+
+def plain_scene(
+    observation: Observation, center: tuple[float, float], light: LensLight | None
+) -> Scene:
+    """Return the scene with a light whose shape is known, or with none."""
+    if light is None:
+        residuals = np.where(observation.fitted, observation.data, 0)
+        return Scene(observation, center, None, np.zeros(observation.shape), residuals)
+    fit = fit_amplitudes(observation, light)
+    has_galaxy = isinstance(light, LightImages) or light.gaussians
+    return Scene(observation, center, light, fit.galaxy * bool(has_galaxy), fit.residuals)
+
+
+def galaxy_scene(observation: Observation, center: tuple[float, float]) -> Scene:
+    """Return the scene with a galaxy fitted near a centre."""
+    basis, ellipticity = fit_shape(filled_region(observation, center), center)
+    return replace(plain_scene(observation, basis.center, basis), ellipticity=ellipticity)
+
+
+def scenes(
+    observation: Observation,
+    lens_light: Any,
+    center: tuple[float, float] | None,
+    hint: tuple[float, float],
+) -> Iterator[Scene]:
+    """Yield the readings of an image, the likeliest first: a galaxy here, or there, or none."""
+    for position, is_galaxy in likely_centers(
+        observation, center, hint, lit=lens_light is not None and lens_light is not False
+    ):
+        reach = distance_from(observation, position) < _MOST_PIXELS_OUT * observation.pixel_scale
+        if not (reach & observation.fitted).any():
+            raise ValueError(
+                "No fitted pixel lies near the lens's centre. Check center and region."
+            )
+        near = replaced(observation, fitted=observation.fitted & reach)
+        if lens_light is not True:
+            yield plain_scene(near, position, make_light(lens_light, observation, position))
+        elif is_galaxy:
+            yield galaxy_scene(near, position)
+        else:
+            yield plain_scene(near, position, MultiGaussian(position, ()))

@@ -1,0 +1,31 @@
+"""The source plane that moves with the source."""
+
+import numpy as np
+import pytest
+from astropy.modeling.models import Gaussian2D
+from numpy.testing import assert_allclose
+
+from astropy_semilinear import SIE, SourceGrid, invert
+from astropy_semilinear.inference.anchor import Anchor, Anchored
+from astropy_semilinear.inversion.result import reconstruction_of
+from astropy_semilinear.mass.deflector import Deflector
+from tests import scenes
+
+LENS = SIE(1.0, 0.1)
+
+
+@pytest.fixture(scope="module")
+def anchor():
+    double = scenes.quad(LENS, Gaussian2D(1, 0.4, 0, 0.08, 0.08))
+    return Anchor(reconstruction_of(invert(LENS, double, SourceGrid(12, 0.05, (0.4, 0)))).solution)
+
+
+def test_a_shift_of_the_source_plane_is_measured_and_undone(anchor):
+    shifted = Deflector(LENS).shifted(np.array([0.03, -0.02]))
+    assert_allclose(anchor.drift(shifted), [-0.03, 0.02])
+    assert_allclose(Anchored(shifted, anchor).affine, [[1, 0, 0.03], [0, 1, -0.02]], atol=1e-10)
+
+
+def test_parting_the_images_does_not_shrink_the_source(anchor):
+    scales = [Anchored(Deflector(SIE(radius, 0.1)), anchor).affine[0, 0] for radius in (0.92, 1.08)]
+    assert np.mean(scales) == pytest.approx(1, abs=0.02)
