@@ -51,8 +51,9 @@ class _LensParameter(Parameter):
     def _set_unit(self, unit: Any, force: bool = False) -> None:  # noqa: FBT001, FBT002
         # astropy's fitters convert a value to the bare unit, but would leave its bounds.
         if force and hasattr(self, "bare_unit"):
-            self.from_data = unit is not None
-            self.bounds = self.bounds_times((self.unit or self.bare_unit).to(self.bare_unit))
+            self.from_data = self.unit is None and unit is not None
+            if unit is None and self.unit is not None:
+                self.bounds = self.bounds_times(self.unit.to(self.bare_unit))
         super()._set_unit(unit, force)
 
 

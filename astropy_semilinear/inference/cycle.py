@@ -11,6 +11,7 @@ from .._utils.values import Array
 from ..inversion.band import Band
 from ..inversion.components import Source
 from ..inversion.options import Options
+from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence
 from ..source.grid import SourceGrid
@@ -108,7 +109,8 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
     """Return the solution with the anchor let go, and the regularization chosen anew.
 
     The source of a double moves far with the mass. A placed grid goes with it. On a given
-    grid a shaped regularization must start afresh, or it would pull the source back.
+    grid a shaped regularization must start afresh, or it would pull the source back. Once the
+    mass has settled the shape is kept, since a new one would move the peak off the fit.
     """
     problem, lens = density.problem, climb.coordinates.deflector(climb.outcome.point)
     drift, grid = density.anchor.drift(lens) if density.anchor else np.zeros(2), problem.grid
@@ -117,6 +119,8 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
         problem = Problem(problem.band, Source(moved, problem.regularization))
     elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
         return options.solve(options.problem(problem.band, grid), lens)
+    if options.is_named(*SHAPED) and options.n_lambda is None and climb.outcome.gain <= _SETTLED:
+        return solve_at(System(problem, lens), density.strength, positive=options.positive)
     return options.solve(problem, lens, density.strength)
 
 
@@ -126,21 +130,24 @@ def _settle(
     """Climb in rounds; return the last solution, and how `Minimum.unsettled` the mass is.
 
     The posterior is anchored on a source, and its regularization suits that source. So it is
-    set up and climbed again, until its peak lies where it was set up. If the steps stop
-    shrinking before that, they measure how much the peak depends on where the pixels lie.
+    set up and climbed again, until its peak lies where it was set up. If setting it up anew
+    loses all that a climb has gained, and the steps no longer halve, the rounds lead nowhere.
+    The last step then measures how much the peak depends on where the pixels lie.
     """
-    last_gain = np.inf
+    last_gain = last_cost = np.inf
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         density, before = density_about(solution, prior, positive=options.positive), copy(climb)
+        cost = density.cost(solution, climb.coordinates, climb.outcome.point)
         climb.ascend(density)
         gain = climb.outcome.gain
         if not (solution.strength and climb.outcome.converged and gain > _SETTLED):
             return _retuned(density, climb, options, placed=placed), 0.0
-        noise_level = max(np.mean(solution.residuals**2), 1)
-        if gain < _RESTLESS * noise_level and (gain > last_gain / 2 or not rounds_left):
+        stalled = not rounds_left or (cost > last_cost and gain > last_gain / 4)
+        if stalled and gain < _RESTLESS * max(np.mean(solution.residuals**2), 1):
             climb.coordinates, climb.outcome = before.coordinates, before.outcome
             return solution, gain
-        solution, last_gain = _retuned(density, climb, options, placed=placed), gain
+        solution = _retuned(density, climb, options, placed=placed)
+        last_gain, last_cost = gain, cost
     message = f"The mass still moved after {_MOST_ROUNDS} rounds of regularization."
     climb.outcome = replace(climb.outcome, converged=False, message=message)
     return solution, 0.0

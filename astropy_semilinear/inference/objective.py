@@ -91,9 +91,14 @@ class Evaluation:
         return own + self._prior[0]
 
     @property
+    def prior_matrix(self) -> Array:
+        """The prior's part of ``matrix``."""
+        return self._prior[1]
+
+    @property
     def matrix(self) -> Array:
         """The Gauss-Newton matrix of ``value``."""
-        return self._linear.matrix + self._prior[1]
+        return self._linear.matrix + self.prior_matrix
 
 
 class Objective:

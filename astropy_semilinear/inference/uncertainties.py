@@ -49,7 +49,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     lets pixels fit noise. The peak then scatters by K^-1 A K^-1, which is more.
     """
     here = objective.at(point)
-    matrix, centre = here.matrix, here.gradient
+    matrix, prior, centre = here.matrix, here.prior_matrix, here.gradient
     sizes, axes = np.linalg.eigh(matrix)
     firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
     sigmas = axes[:, firm] / np.sqrt(sizes[firm])
@@ -89,13 +89,14 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         if (found := probe(sigma, _PROBE_SIGMAS / _SOFT_BEND)) is not None:
             ratios[index] = np.clip(found @ sigma, ratios[index], _SOFT_BEND)
     calibrated = objective.density.problem.regularization.name == "envelope"
-    bent = ratios > _LEAST_BEND
-    spread = sigmas @ turns[:, bent] / np.minimum(ratios[bent], 1) ** (0.5 if calibrated else 1)
-    flat = np.hstack([axes[:, ~firm], sigmas @ turns[:, ~bent]])
-    return Surface(
-        spread @ spread.T,
-        flat / np.linalg.norm(flat, axis=0),
-    )
+    directions, bent = sigmas @ turns, ratios > _LEAST_BEND
+    firmness = np.where(bent, ratios.clip(0, 1) ** (1 if calibrated else 2), 0)
+    # Whatever the data say, a direction is no looser than the prior alone leaves it.
+    firmness = np.maximum(firmness, np.sum(directions * (prior @ directions), axis=0))
+    bent |= firmness * _UNCONSTRAINED_STEPS**2 > np.square(directions).sum(axis=0)
+    spread = directions[:, bent] / np.sqrt(firmness[bent])
+    flat = np.hstack([axes[:, ~firm], directions[:, ~bent]])
+    return Surface(spread @ spread.T, flat / np.linalg.norm(flat, axis=0))
 
 
 def parameter_covariance(surface: Surface, slopes: Array) -> Array:

@@ -52,6 +52,8 @@ class Regularization:
         floor = _NULL_LEVEL * self.matrix.diagonal().max()
         if floor == 0:
             return 0, 0.0
+        if self.name == "envelope":  # its eigenvalues span too much to tell the least from zero
+            return size, 2 * float(np.log(np.abs(splu(self.rows.tocsc()).U.diagonal())).sum())
         if size <= _DENSE_LIMIT:
             with serial_blas():
                 values = np.linalg.eigvalsh(self.matrix.toarray())

@@ -10,7 +10,7 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.modeling.models import Gaussian2D
 from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_semilinear import SIE, ExternalShear, SemiLinearWarning, SourceGrid, paper_ring
+from astropy_semilinear import SIE, ExternalShear, SemiLinearWarning, SourceGrid, invert, paper_ring
 from astropy_semilinear.imaging.observation import replaced
 from tests import scenes
 from tests.scenes import GRID, TRUTH
@@ -58,6 +58,16 @@ def test_doubling_sigma_doubles_the_errors(quad):
     )
     assert_allclose(np.array(twice.lens.stds.stds) / once.lens.stds.stds, 2, rtol=0.01)
     assert_allclose(twice.inversion.source_error / once.inversion.source_error, 2, rtol=1e-3)
+
+
+def test_the_pixel_scale_changes_neither_magnification_nor_flux():
+    found = []
+    for scale, side in ((0.05, 80), (0.08, 50), (0.125, 32)):
+        mock = scenes.quad(shape=side, pixel_scale=scale, psf=0.25, noise=0.001 / scale)
+        inversion = invert(TRUTH, mock, GRID, regularization="envelope")
+        found.append([inversion.magnification().value, inversion.flux().value])
+    assert_allclose(found, found[:1] * 3, rtol=0.02)
+    assert found[0][1] == pytest.approx(2 * np.pi * 0.11 * 0.08, rel=0.02)
 
 
 def test_flat_pixels_get_the_errors_of_the_interpolated_source(quad, quad_fit):

@@ -203,12 +203,35 @@ def test_a_round_start_or_a_wrapped_angle_converges(theta, begin):
     assert (result.summary()["position_angle"] - theta) % 180 == pytest.approx(90, abs=1)
 
 
+@pytest.mark.parametrize("radius", [0.8, 1.2])
+@pytest.mark.parametrize("grid", [GRID, None])
+def test_a_start_a_fifth_off_is_recovered(quad, radius, grid):
+    result = scenes.fit(quad, SIE(radius, 0.2, 0.5), grid)
+    assert result.reliable
+    assert_allclose(result.lens.parameters, TRUTH.parameters, atol=0.02)
+
+
 @pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
 @pytest.mark.parametrize("radius", [0.5, 2.0])
 @pytest.mark.parametrize("grid", [GRID, None])
-def test_a_far_start_is_recovered_or_flagged(quad, radius, grid):
+def test_a_far_start_is_reliable_if_and_only_if_it_is_recovered(quad, radius, grid):
     result = scenes.fit(quad, SIE(radius), grid)
-    assert not result.reliable or result.lens.einstein_radius.value == pytest.approx(1, abs=0.01)
+    assert result.reliable == np.allclose(result.lens.parameters, TRUTH.parameters, atol=0.02)
+
+
+@pytest.mark.parametrize("radius", [0.96, 1.04])
+def test_the_strength_does_not_collapse_at_a_high_signal_to_noise_ratio(radius):
+    mock, fitter = scenes.quad(noise=0.003, psf=0.3), SemiLinearFitter(GRID)
+    assert_allclose(fitter(SIE(radius, 0.2, 0.5), mock).parameters, TRUTH.parameters, atol=0.005)
+    assert fitter.result.inversion.strength > 1
+
+
+def test_a_fit_that_stalls_at_a_reduced_chi2_near_ten_is_not_reliable():
+    stuck = SIE(1.02, *TRUTH.parameters[1:], fixed=dict.fromkeys(TRUTH.param_names, True))
+    with pytest.warns(SemiLinearWarning, match="times what noise gives"):
+        result = scenes.fit(scenes.quad(noise=0.003), stuck, strength="evidence")
+    assert 4 < result.inversion.reduced_chi2 < 25
+    assert not result.reliable
 
 
 def test_without_a_grid_one_is_placed_on_the_source():
@@ -223,11 +246,16 @@ def test_without_a_grid_one_is_placed_on_the_source():
     assert 0.5 < grid.shape[1] * grid.pixel_scale < 1.3
 
 
-@pytest.mark.parametrize("truth", [EPL(*TRUTH.parameters, 2.15), NIE(*TRUTH.parameters, 0.08)])
-def test_slope_and_core_are_recovered(truth):
+@pytest.mark.parametrize(
+    ("truth", "most_error"),
+    [(EPL(*TRUTH.parameters, 2.15), 0.04), (NIE(*TRUTH.parameters, 0.04), 0.012)],
+)
+def test_slope_and_core_are_recovered_and_told_from_their_start(truth, most_error):
     begin = type(truth)(*start().parameters)
-    fitted = quick(subsampling=4, strength="evidence")(begin, scenes.quad(truth, noise=0.01))
+    fitted = quick(subsampling=4, strength="evidence")(begin, scenes.quad(truth, noise=0.005))
     assert_allclose((fitted.parameters - truth.parameters) / fitted.stds.stds, 0, atol=3)
+    assert fitted.stds.stds[-1] < most_error
+    assert abs(fitted.parameters[-1] - begin.parameters[-1]) > 3 * most_error
 
 
 class Softened(FittableModel):

@@ -1,4 +1,5 @@
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -152,10 +153,26 @@ def test_a_newer_foreign_or_damaged_file_is_named(saved, tmp_path):
         read_result(scenes.write_fits(tmp_path / "image.fits", SCI=np.ones((3, 3))))
 
 
-def test_a_class_named_in_a_file_is_never_imported(saved):
-    saved.write_bytes(saved.read_bytes().replace(b'"ExternalShear"', b'"os.system    "'))
-    with pytest.raises(ValueError, match="damaged"):
-        read_result(saved)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {b'"ExternalShear"': b'"planted.Shear"'},
+        {b'"ExternalShear"': b'"planted.Shear"', b'"built_in": true': b'"built_in":false'},
+        {b'"TRFLSQFitter"': b'"planted.Trap"'},
+    ],
+)
+def test_a_class_named_in_a_file_is_never_imported(saved, tmp_path, monkeypatch, changes):
+    trace = tmp_path / "ran"
+    (tmp_path / "planted.py").write_text(f"open({str(trace)!r}, 'w').close()\nShear = Trap = dict")
+    monkeypatch.syspath_prepend(tmp_path)
+    for old, new in changes.items():
+        assert old in saved.read_bytes()
+        saved.write_bytes(saved.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=r"damaged|pass its class|repeat it with"):
+        read_result(saved).repeat()
+    assert not trace.exists()
+    runpy.run_module("planted")  # this is what running it would have left
+    assert trace.exists()
 
 
 def test_the_file_of_format_version_1_opens(tmp_path):
