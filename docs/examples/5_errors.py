@@ -9,15 +9,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from astropy.cosmology import Planck18
 from astropy.modeling.models import Gaussian2D
-from astropy_semilinear import SIE, SemiLinearFitter, SourceGrid, simulate
+from astropy_semilinear import SIE, SemiLinearFitter, simulate
 
 lens = SIE(1.0, 0.25, 0.6)
 obs = simulate(
     lens, Gaussian2D(1, 0.08, 0.03, 0.11, 0.08), 40, pixel_scale=0.1, psf=0.2, noise=0.03, seed=0
 )
-grid = SourceGrid(16, 0.05, center=(0.08, 0.03))
 
-fitter = SemiLinearFitter(grid)
+fitter = SemiLinearFitter()
 fitted = fitter(lens, obs)
 result = fitter.result
 
@@ -41,17 +40,15 @@ draws = result.monte_carlo(60, seed=0, progress=False)
 # %%
 # A sampler
 # ---------
-# `~astropy_semilinear.Likelihood` takes the free parameters to the log evidence, and gives minus
-# infinity outside their bounds. It pickles, so it works with emcee's or dynesty's ``pool``. A
-# nested sampler also needs a finite prior range for each parameter.
+# ``result.posterior`` is the function that the fit has climbed. It takes the free parameters to
+# their log posterior, and gives minus infinity outside their bounds. It pickles, so it works with
+# emcee's or dynesty's ``pool``. A nested sampler also needs a finite range for each parameter.
 
 import emcee
-from astropy_semilinear import Likelihood
 
-log_like = Likelihood(fitted, obs, grid, strength=result.inversion.strength)
-random = np.random.RandomState(0)
-walkers = random.multivariate_normal(log_like.initial, result.param_cov, 16)
-sampler = emcee.EnsembleSampler(16, 5, log_like)
+posterior, random = result.posterior, np.random.RandomState(0)
+walkers = random.multivariate_normal(posterior.initial, result.param_cov, 16)
+sampler = emcee.EnsembleSampler(16, 5, posterior)
 sampler.run_mcmc(emcee.State(walkers, random_state=random.get_state()), 400)
 chain = sampler.get_chain(discard=50, flat=True)
 
@@ -70,5 +67,4 @@ for axes, name, samples in zip(panels, result.param_names, chain.T):
 legend = panels[0].legend()
 
 # %%
-# With a regularized source on coarse pixels, the fitter's errors lean to the large side.
 # All three are statistical errors. :doc:`../method` says what they leave out.
