@@ -26,10 +26,12 @@ if TYPE_CHECKING:
     from .imaging.noise import estimate_noise, estimate_sky
     from .imaging.observation import Observation
     from .imaging.preparation import choose_region, find_neighbors
+    from .imaging.psf import PSF
     from .inference.likelihood import Likelihood
     from .inference.posterior import Posterior
     from .inversion.invert import invert
     from .inversion.result import Inversion
+    from .io.inspection import inspect_image
     from .mass.base import MassModel
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import caustics, convergence, critical_curves, magnification
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 __all__ = [
     "EPL",
     "NIE",
+    "PSF",
     "SIE",
     "AdaptiveGrid",
     "ExternalShear",
@@ -76,6 +79,7 @@ __all__ = [
     "fit_lens_light",
     "from_lenstronomy",
     "from_pyautolens",
+    "inspect_image",
     "invert",
     "magnification",
     "paper_ring",

@@ -16,6 +16,8 @@ MODULES = {
     "imaging.noise": ["estimate_noise", "estimate_sky"],
     "imaging.observation": ["Observation"],
     "imaging.preparation": ["choose_region", "find_neighbors"],
+    "imaging.psf": ["PSF"],
+    "io.inspection": ["inspect_image"],
     "inversion.invert": ["invert"],
     "inversion.result": ["Inversion"],
     "mass.base": ["MassModel"],

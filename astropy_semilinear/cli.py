@@ -9,15 +9,30 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from astropy import units as u
-
 from ._utils.errors import SemiLinearWarning
 from ._version import __version__
-from .fitting.presets import MODELS, preset_arguments
+from .fitting.presets import MODELS, preset_arguments, reading_options
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The rest are in results.ecsv.
 _FAILURES_SHOWN = 10
+_PICTURE_MARK = "semilinear inspect"
+_READING_OPTIONS = (
+    "image",
+    "noise",
+    "variance",
+    "inverse_variance",
+    "psf",
+    "psf_oversampling",
+    "psf_pixel_scale",
+    "psf_effective",
+    "pixel_scale",
+    "region",
+    "mask",
+    "gain",
+    "center",
+    "size",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,41 +48,25 @@ def _psf(text: str) -> Any:
         return text
 
 
-def make_parser() -> argparse.ArgumentParser:
-    """Return the parser of all subcommands."""
-    parser = _Parser(prog="semilinear", description="Fit strong lenses with a pixelized source.")
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    demo, fit, batch = (
-        commands.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
-        )
-        for name, text in (
-            ("demo", "simulate the paper's Einstein ring and fit it"),
-            ("fit", "find and fit the lens in one image"),
-            ("batch", "fit every lens of a catalogue"),
-        )
-    )
-    demo.add_argument(
-        "-o",
-        "--output",
-        metavar="DIR",
-        default="semilinear-demo",
-        help="output folder (%(default)s)",
-    )
-
-    add = fit.add_argument
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("image", metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU")
     add("--noise", metavar="F", help="map of sigma; by default found in IMAGE, or estimated")
     add("--variance", metavar="F", help="map of sigma squared, instead of --noise")
+    add("--inverse-variance", metavar="F", help="weight map of 1/sigma^2, instead of --noise")
     add("--psf", metavar="F", type=_psf, help="PSF image, or a Gaussian's FWHM in arcsec")
     add("--psf-oversampling", metavar="N", type=int, help="PSF pixels per image pixel")
+    add("--psf-pixel-scale", metavar="S", type=float, help="arcsec per PSF pixel")
+    add(
+        "--psf-effective",
+        action=argparse.BooleanOptionalAction,
+        help="whether the PSF holds the pixel's response, as a star's image does",
+    )
     add("--pixel-scale", metavar="S", type=float, help="arcsec per pixel; needed without a WCS")
     add("--region", metavar="F", help="DS9, CRTF or FITS file of the pixels to fit")
     add("--mask", metavar="F", help="FITS image that is not zero where pixels are left out")
-    add("--gain", metavar="G", type=float, help="electrons per data unit, for an estimated noise")
-    add("--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search")
-    where = fit.add_mutually_exclusive_group().add_argument
+    add("--gain", metavar="G", type=float, help="electrons per data unit, for the Poisson term")
+    where = command.add_mutually_exclusive_group().add_argument
     where(
         "--center", nargs=2, type=float, metavar=("COLUMN", "ROW"), help="the lens's pixel, from 0"
     )
@@ -80,11 +79,46 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--size", metavar="S", type=float, help="read only a cutout of this side, in arcsec")
 
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of all subcommands."""
+    parser = _Parser(prog="semilinear", description="Fit strong lenses with a pixelized source.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo, inspect, fit, batch = (
+        commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
+        )
+        for name, text in (
+            ("demo", "simulate the paper's Einstein ring and fit it"),
+            ("inspect", "show what is taken as image, noise, mask, PSF and scale"),
+            ("fit", "find and fit the lens in one image"),
+            ("batch", "fit every lens of a catalogue"),
+        )
+    )
+    demo.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        default="semilinear-demo",
+        help="output folder (%(default)s)",
+    )
+
+    for command in (inspect, fit):
+        _add_reading_options(command)
+    fit.add_argument(
+        "--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search"
+    )
+    inspect.add_argument(
+        "-o", "--output", metavar="PNG", default="inspect.png", help="the picture (%(default)s)"
+    )
+    inspect.set_defaults(run=_inspect)
+
     add = batch.add_argument
     add(
         "catalog",
         metavar="CATALOG",
-        help="table with name, image [, noise, psf, pixel_scale, region]",
+        help="table with name, image [, noise, psf, pixel_scale, ...]",
     )
     add("--workers", metavar="N", type=int, help="lenses at a time; by default one per core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
@@ -99,7 +133,7 @@ def make_parser() -> argparse.ArgumentParser:
             action="store_true",
             help="the lens's light and the sky are subtracted",
         )
-    for command in (demo, fit):
+    for command in (demo, inspect, fit):
         command.add_argument("--overwrite", action="store_true", help="replace an earlier result")
     for command, run in ((demo, _demo), (fit, _fit), (batch, _batch)):
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
@@ -136,32 +170,38 @@ def _demo(args: argparse.Namespace) -> int:
     )
 
 
-def _fit(args: argparse.Namespace) -> int:
-    from astropy.coordinates import SkyCoord
+def _reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    ra, dec = args.sky or (None, None)
+    return reading_options(ra=ra, dec=dec, **{key: getattr(args, key) for key in _READING_OPTIONS})
 
+
+def _inspect(args: argparse.Namespace) -> int:
+    from matplotlib.figure import Figure
+
+    from .io.atomic import atomic_path
+    from .io.inspection import inspect_image
+    from .plotting import FIGURE_SIZE
+
+    figure = inspect_image(figure=Figure(figsize=FIGURE_SIZE), **_reading_options(args))
+    path = Path(args.output).expanduser()
+    # People inspect a file again and again, so an earlier picture of this kind is replaced.
+    ours = path.is_file() and _PICTURE_MARK.encode() in path.read_bytes()[:1000]
+    with atomic_path(path, overwrite=args.overwrite or ours) as temporary:
+        figure.savefig(temporary, format="png", metadata={"Software": _PICTURE_MARK})
+    print(f"\nWrote {path}")
+    return 0
+
+
+def _fit(args: argparse.Namespace) -> int:
     from ._utils.values import positive
     from .imaging.observation import Observation
 
-    keys = (
-        "noise",
-        "variance",
-        "psf",
-        "psf_oversampling",
-        "pixel_scale",
-        "region",
-        "mask",
-        "gain",
-        "size",
-    )
-    center = SkyCoord(*args.sky, unit=u.deg) if args.sky else args.center
     guess = (
         None
         if args.einstein_radius is None
         else positive(args.einstein_radius, "--einstein-radius")
     )
-    observation = Observation.read(
-        args.image, center=center, **{key: getattr(args, key) for key in keys}
-    )
+    observation = Observation.read(**_reading_options(args))
     options = preset_arguments(args.model, lens_light=not args.no_lens_light)
     return _fit_and_save(args, observation, args.image, einstein_radius=guess, **options)
 

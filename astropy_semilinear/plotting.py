@@ -1,4 +1,4 @@
-"""Pictures of a fit."""
+"""Pictures of a fit, and of the observation before it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from matplotlib.transforms import Affine2D
 
 from ._utils.values import Array
 from .imaging.frame import Frame
-from .imaging.observation import frame_of
+from .imaging.noise import estimate_sky
+from .imaging.observation import Observation, frame_of
 from .inversion.result import Inversion
 from .mass.curves import caustics, critical_curves
 from .results.fit import Fit
@@ -134,13 +135,20 @@ def _panels(result: Fit) -> list[tuple[Array, Normalize, str, str, str]]:
     ]
 
 
-def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
-    """Draw the five panels of `LensFit.plot`."""
+def _prepared(figure: Figure | None, title: str | None) -> Figure:
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=FIGURE_SIZE)
     figure.set_layout_engine("constrained")
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
+    """Draw the five panels of `LensFit.plot`."""
+    figure = _prepared(figure, title)
     inversion, observation = result.inversion, result.inversion.observation
     fitted, unit = observation.fitted, str(observation.unit or "")
     *image_axes, source_axes, text_axes = figure.subplots(2, 3).flat
@@ -154,8 +162,49 @@ def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     text_axes.text(
         0, 1, _caption(result), va="top", linespacing=1.5, parse_math=False, in_layout=False
     )
-    if title:
-        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def plot_observation(observation: Observation, title: str | None, figure: Figure | None) -> Figure:
+    """Draw image, noise, fitted pixels and PSF, and the sky's scatter against the noise."""
+    figure, frame, good = _prepared(figure, title), frame_of(observation), ~observation.mask
+    *image_axes, psf_axes, sky_axes = figure.subplots(2, 3).flat
+    data, noise = (np.where(good, image, np.nan) for image in (observation.data, observation.noise))
+    sky, sigma, unit = estimate_sky(data), np.nanmedian(noise), str(observation.unit or "")
+    ratio, psf = (data - sky) / noise, observation.psf
+    panels = [
+        (
+            data,
+            AsinhNorm(3 * sigma, sky - 2 * sigma, max(np.nanmax(data), sky + sigma)),
+            "magma",
+            "Image",
+            unit,
+        ),
+        (noise, Normalize(0, np.nanpercentile(noise, 99.9)), "viridis", "Noise", unit),
+        (ratio, Normalize(-_RESIDUAL_RANGE, _RESIDUAL_RANGE), "RdBu_r", "Image minus sky", "sigma"),
+        (
+            np.where(good, observation.fitted, np.nan),
+            Normalize(0, 1),
+            "Blues",
+            "Pixels to fit (grey: masked)",
+            "",
+        ),
+    ]
+    for axes, panel in zip(image_axes, panels):
+        _show(axes, panel[0], frame, *panel[1:])
+        _frame_view(axes, observation.x, observation.y, observation.pixel_scale)
+    psf_frame = Frame(
+        frame.matrix / observation.psf_oversampling, np.array(psf.shape[::-1]) // 2, frame.sky
+    )
+    _show(psf_axes, psf, psf_frame, AsinhNorm(psf.max() / 100, 0, psf.max()), "magma", "PSF", "")
+    _frame_view(psf_axes, *psf_frame.to_arcsec(*np.indices(psf.shape)[::-1]), psf_frame.pixel_scale)
+    steps = np.linspace(-_RESIDUAL_RANGE, _RESIDUAL_RANGE, 51)
+    sky_axes.hist(ratio[good], steps, density=True, color="0.7", label="pixels")
+    sky_axes.plot(steps, np.exp(-(steps**2) / 2) / np.sqrt(2 * np.pi), label="noise alone")
+    sky_axes.set(
+        title="Sky against the noise", xlabel="(image - sky) / sigma", yticks=[], box_aspect=1
+    )
+    sky_axes.legend(fontsize="small")
     return figure
 
 

@@ -70,7 +70,7 @@ def simulate(
     if (noise is None) == (snr is None):
         raise ValueError("Give either noise or snr.")
     blank = Observation(
-        np.zeros(array_shape(shape)), noise=1.0 if noise is None else noise, **options
+        np.broadcast_to(0.0, array_shape(shape)), noise=1.0 if noise is None else noise, **options
     )
     unit, image = getattr(noise, "unit", None), np.zeros(blank.shape)
     if source is not None:
@@ -90,7 +90,9 @@ def simulate(
         sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", u.one))
     if add_noise:
         image = image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
-    return replaced(blank, data=image, noise=sigma, unit=unit)
+    # The image was made with this very PSF, so nothing about it is an assumption.
+    notes = tuple(note for note in blank.notes if not note.startswith("The PSF is taken"))
+    return replaced(blank, data=image, noise=sigma, unit=unit, notes=notes)
 
 
 @dataclass(frozen=True)

@@ -117,13 +117,13 @@ def tasks_of(part):
 
 
 def write_for_manual(table):
-    """Write the table that docs/validation.rst shows, as docs/real_lenses.csv."""
+    """Write the table that docs/validation.rst shows, as docs/tables/real_lenses.csv."""
     lines = ["Lens,Published,Ours,Error,Offset,Reliable"] + [
         f"{row['name']},{row['true_einstein_radius']:.2f},{row['einstein_radius']:.3f},"
         f"{row['einstein_radius_err']:.3f},{row['offset']:+.1%},{'yes' if row['reliable'] else 'no'}"
         for row in table
     ]
-    (HERE.parent / "docs/real_lenses.csv").write_text("\n".join(lines) + "\n")
+    (HERE.parent / "docs/tables/real_lenses.csv").write_text("\n".join(lines) + "\n")
 
 
 def report(part, table):

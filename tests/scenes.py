@@ -34,13 +34,13 @@ def fit(observation, lens=None, grid=GRID, **options):
     return fitter.result
 
 
-def sky(shape=SHAPE, degrees=0.0, *, mirrored=False, scale=SCALE):
+def sky(shape=SHAPE, degrees=0.0, *, mirrored=False, scale=SCALE, stretch=1.0):
     """A WCS about the middle of the array: north up and east left, then turned or mirrored."""
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [150.1, 62.3]
     wcs.wcs.crpix = (np.array(shape[::-1]) + 1) / 2
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    turn = np.array([[cos, -sin], [sin, cos]]) @ np.diag([-1 if mirrored else 1, 1])
+    turn = np.array([[cos, -sin], [sin, cos]]) @ np.diag([-1 if mirrored else 1, stretch])
     wcs.wcs.cd = np.diag([-1, 1]) @ turn * scale / 3600
     return wcs
 

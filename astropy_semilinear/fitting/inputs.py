@@ -93,20 +93,17 @@ def observation_of(
         noise=noise,
         mask=mask,
         pixel_scale=frame.pixel_scale,
-        **options,
     )
-    return replaced(observation, frame=frame), weights is not None
+    return _overridden(replaced(observation, frame=frame), **options), weights is not None
 
 
 def _overridden(
     observation: Observation, psf: Any, psf_oversampling: Any, region: Any
 ) -> Observation:
     if psf is not None:
-        notes = list(observation.notes)
-        kernel, factor = make_kernel(
-            psf, psf_oversampling, observation.pixel_scale, observation.shape, notes
-        )
-        observation = replaced(observation, psf=kernel, psf_oversampling=factor, notes=tuple(notes))
+        notes = [note for note in observation.notes if not note.startswith("The PSF")]
+        kernel = make_kernel(psf, psf_oversampling, frame_of(observation), observation.shape, notes)
+        observation = replaced(observation, notes=tuple(notes), **kernel._asdict())
     elif psf_oversampling is not None:
         raise ValueError("psf_oversampling needs the psf that it describes.")
     return observation if region is None else observation.with_region(region)

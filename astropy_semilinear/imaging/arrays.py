@@ -9,10 +9,13 @@ import numpy as np
 from astropy import units as u
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 
+from .._utils.limits import require_image_size
 from .._utils.values import Array
 
 # Each kind of noise map is sigma to this power.
 NOISE_POWERS = {"noise": 1, "variance": 2, "weight": -1, "inverse variance": -2}
+#: The arguments that take them.
+NOISE_ARGUMENTS = tuple(kind.replace(" ", "_") for kind in NOISE_POWERS)
 _UNCERTAINTY_KINDS = {
     StdDevUncertainty: "noise",
     VarianceUncertainty: "variance",
@@ -41,6 +44,7 @@ def unpack(image: Any, name: str) -> Unpacked:
     if isinstance(image, str) or hasattr(image, "__fspath__"):
         raise ValueError(f"{name} is a file name, {str(image)!r}. Use Observation.read for files.")
     inner = image if isinstance(image, np.ndarray | np.generic) else getattr(image, "data", image)
+    require_image_size(getattr(inner, "shape", ()), name)
     unit = getattr(image, "unit", None) or getattr(inner, "unit", None)
     mask = getattr(image, "mask", getattr(inner, "mask", None))
     try:
@@ -78,6 +82,15 @@ def make_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     return values != 0
 
 
+def one_noise_map(**maps: Any) -> tuple[str, Any]:
+    """Return the kind and the value of the one argument that is not None."""
+    given = {key: value for key, value in maps.items() if value is not None}
+    if len(given) > 1:
+        raise ValueError(f"Give one noise map, not {' and '.join(given)}.")
+    key, value = next(iter(given.items()), ("noise", None))
+    return key.replace("_", " "), value
+
+
 def make_sigma(given: Any, kind: str, shape: tuple[int, ...], unit: u.UnitBase | None) -> Array:
     """Return sigma in the data's unit; NaN where the map marks a pixel as unusable."""
     if isinstance(given, NDUncertainty):
@@ -85,7 +98,7 @@ def make_sigma(given: Any, kind: str, shape: tuple[int, ...], unit: u.UnitBase |
         if not kinds:
             raise ValueError(
                 f"The uncertainty is a {type(given).__name__}, so its meaning is unknown. "
-                "Give noise, variance or weight."
+                "Give noise, variance or inverse_variance."
             )
         kind, given = kinds[0], given.array if given.unit is None else given.array * given.unit
     power, noise = NOISE_POWERS[kind], unpack(given, kind)

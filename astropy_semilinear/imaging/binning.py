@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._utils.values import Array
-from .observation import Observation, frame_of, replaced
+from .observation import Observation, frame_of, kernel_of, replaced
 
 # A coarse PSF keeps the core that holds this much of the flux; the wings only cost time.
 _KEPT_FLUX = 0.9
@@ -30,7 +30,7 @@ def coarse_copy(
     The bins are laid out from the pixel at the centre, and have a PSF of their own size.
     """
     keep = observation.fitted & (distance_from(observation, center) <= radius)
-    n = int(np.ceil(radius / observation.pixel_scale / factor)) + 1
+    n = int(np.ceil(radius / frame_of(observation).metric.diagonal().min() / factor)) + 1
     first = np.rint(frame_of(observation).to_pixel(*center)).astype(int) - n * factor - factor // 2
     column, row = (start + np.arange((2 * n + 1) * factor) for start in first)
     inside = np.outer(
@@ -52,8 +52,9 @@ def coarse_copy(
         mask=~fitted,
         region=None,
         wcs=None,
-        psf=_coarse_psf(observation.psf, factor * observation.psf_oversampling, kept_flux),
+        psf=_coarse_psf(kernel_of(observation), factor * observation.psf_oversampling, kept_flux),
         psf_oversampling=1,
+        psf_effective=False,
         frame=frame_of(observation).resampled(first + (factor - 1) / 2, factor),
     )
     return coarse, [total(image) / divisor for image in images]

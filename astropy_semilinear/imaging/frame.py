@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
 from astropy.wcs import WCS
 
 from .._utils.values import Array, arcsec, in_unit, positive
@@ -16,6 +16,8 @@ from .._utils.values import Array, arcsec, in_unit, positive
 _SCALE_TOLERANCE = 0.01
 # Coordinates count as a regular lattice to within this fraction of a pixel.
 _LATTICE_TOLERANCE = 1e-3
+# A pixel counts as square if its sides differ by less than this fraction.
+_SQUARE_TOLERANCE = 1e-3
 
 SIP_NOTE = "SIP terms were ignored: CTYPE has no -SIP, so the image is undistorted."
 
@@ -24,18 +26,34 @@ SIP_NOTE = "SIP terms were ignored: CTYPE has no -SIP, so the image is undistort
 class Frame:
     """``(x, y) = matrix @ ((column, row) - origin)``, in arcseconds.
 
-    With a WCS, ``sky`` is the position of the origin, x points west and y north.
+    With a WCS, ``sky`` is the position of the origin, x points west and y north. For a cutout,
+    ``offset`` is the column and row of its first pixel in the file.
     """
 
     matrix: Array
     origin: Array
     sky: SkyCoord | None = None
+    offset: tuple[int, int] = (0, 0)
 
     @property
     def pixel_scale(self) -> float:
         """The side of a square with a pixel's area."""
         (a, b), (c, d) = self.matrix
         return float(np.sqrt(abs(a * d - b * c)))
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the pixels are squares."""
+        longer, shorter = np.linalg.svd(self.matrix, compute_uv=False)
+        return bool(longer < (1 + _SQUARE_TOLERANCE) * shorter)
+
+    @property
+    def metric(self) -> Array:
+        """The matrix without its rotation and mirroring: it takes pixels to arcseconds."""
+        if self.is_square:
+            return self.pixel_scale * np.eye(2)
+        _, sides, axes = np.linalg.svd(self.matrix)
+        return axes.T * sides @ axes
 
     def to_arcsec(self, column: Any, row: Any) -> tuple[Array, Array]:
         """Return x and y of pixel positions."""
@@ -85,10 +103,35 @@ def celestial_wcs(wcs: Any, notes: list[str]) -> Any:
         wcs = wcs.deepcopy()
         wcs.sip = None
         notes.append(SIP_NOTE)
-    return wcs.celestial if wcs.naxis > 2 else wcs
+    wcs = wcs.celestial if wcs.naxis > 2 else wcs
+    longitude = wcs.wcs.ctype[wcs.wcs.lng][:4]
+    if longitude not in ("RA--", "GLON", "ELON"):
+        raise ValueError(
+            f"The WCS has {longitude} coordinates. Give an equatorial, galactic or ecliptic one."
+        )
+    return _equatorial(wcs) if longitude == "ELON" else wcs
 
 
-def _local_frame(wcs: Any, origin: Array) -> Frame:
+def _equatorial(ecliptic: WCS) -> WCS:
+    """Return an ecliptic WCS in ICRS. astropy would take its coordinates for RA and Dec."""
+    wcs, old = ecliptic.deepcopy(), ecliptic.wcs
+    old.set()
+    frame = BarycentricMeanEcliptic(equinox=f"J{2000 if np.isnan(old.equinox) else old.equinox}")
+    axes = [old.lng, old.lat]
+    reference = SkyCoord(*old.crval[axes], unit="deg", frame=frame).icrs
+    # The projection stays. Only the place of the north pole in it is new.
+    native_pole = SkyCoord(old.cel.euler[0], 90 - old.cel.euler[1], unit="deg", frame=frame)
+    north = SkyCoord(0, 90, unit="deg").transform_to(frame)
+    for axis, name, value in zip(axes, ("RA--", "DEC-"), (reference.ra, reference.dec)):
+        wcs.wcs.ctype[axis], wcs.wcs.crval[axis] = name + old.ctype[axis][4:], value.deg
+    wcs.wcs.lonpole = (old.lonpole - native_pole.position_angle(north).deg) % 360
+    wcs.wcs.latpole = 90 - native_pole.separation(north).deg
+    wcs.wcs.radesys, wcs.wcs.equinox = "ICRS", np.nan
+    wcs.wcs.set()
+    return wcs
+
+
+def local_frame(wcs: Any, origin: Array) -> Frame:
     """Return the linear approximation to a WCS about a pixel position."""
     steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     points = wcs.pixel_to_world(*(origin + steps).T).icrs
@@ -105,7 +148,7 @@ def make_frame(shape: tuple[int, ...], pixel_scale: Any, wcs: Any, center: Any) 
         pixel_scale = pixel_scale * u.pix
     scale = None if pixel_scale is None else positive(pixel_scale, "pixel_scale")
     if wcs is not None:
-        frame = _local_frame(wcs, middle)
+        frame = local_frame(wcs, middle)
         if scale is not None and abs(scale / frame.pixel_scale - 1) > _SCALE_TOLERANCE:
             raise ValueError(
                 f"pixel_scale is {scale:g} arcsec, but the WCS has {frame.pixel_scale:.5g}. "
@@ -125,7 +168,7 @@ def make_frame(shape: tuple[int, ...], pixel_scale: Any, wcs: Any, center: Any) 
         raise ValueError(
             f"center lies off the image, at column {origin[0]:.1f} and row {origin[1]:.1f}."
         )
-    return replace(frame, origin=origin) if wcs is None else _local_frame(wcs, origin)
+    return replace(frame, origin=origin) if wcs is None else local_frame(wcs, origin)
 
 
 def pixel_position(center: Any, frame: Frame, wcs: Any) -> Array:

@@ -10,9 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from contourpy import contour_generator
 from regions import (
+    CircleAnnulusPixelRegion,
+    CirclePixelRegion,
     CompoundPixelRegion,
+    EllipseAnnulusPixelRegion,
+    EllipsePixelRegion,
     PixCoord,
     PixelRegion,
     PolygonPixelRegion,
@@ -26,45 +31,86 @@ from regions import (
 
 from .._utils.text import read_text
 from .._utils.values import Array
+from .frame import Frame, local_frame
 
 # Outlines are moved by this odd part of a pixel, so that no edge runs through a pixel's centre.
 _NUDGE = np.array([0.00314159, 0.00173205])
+#: The comment that marks a cutout's region file.
+WHOLE_IMAGE = "# These are pixels of the whole image, not of the cutout that was fitted."
 
 
-def read_regions(path: Path) -> Regions:
-    """Read a DS9, CRTF or FITS region file, of which no line may be skipped."""
-    with path.open("rb") as file:
-        is_fits = file.read(6) == b"SIMPLE" or path.suffix.lower() == ".gz"
-    text = "" if is_fits else "\n".join(line.strip() for line in read_text(path).split("\n"))
-    if re.search(r"(^|;)\s*physical\b", text, re.MULTILINE | re.IGNORECASE):
-        raise ValueError(
-            f"{path} is in DS9's 'physical' frame, which cannot be placed on the image. "
-            "Save the regions in the 'image' or 'icrs' frame."
-        )
+def _parsed(parse: Callable[[], Regions], name: Any) -> Regions:
+    """Return the regions of a parser, which may skip no line."""
     with warnings.catch_warnings(record=True) as skipped:
         warnings.simplefilter("always")
         try:
-            if is_fits:
-                found = Regions.read(path, format="fits")
-            else:
-                text = text.strip()
-                found = Regions.parse(text, format="crtf" if text.startswith("#CRTF") else "ds9")
+            found = parse()
         except Exception as error:  # the parsers raise many kinds
-            raise ValueError(f"{path} cannot be read as a region file: {error}") from error
+            raise ValueError(f"{name} cannot be read as a region file: {error}") from error
     problems = [w.message for w in skipped if issubclass(w.category, UserWarning)]
     if problems:
         raise ValueError(
-            f"{path} cannot be read whole: {problems[0]} A region file must name its frame "
+            f"{name} cannot be read whole: {problems[0]} A region file must name its frame "
             "('image' or 'icrs') before its shapes."
         )
     if len(found) == 0:
-        raise ValueError(f"{path} holds no regions.")
+        raise ValueError(f"{name} holds no regions.")
     return found
 
 
-def load_region(region: Any) -> Any:
-    """Read ``region`` if it is a file name."""
-    return read_regions(Path(region)) if isinstance(region, str | os.PathLike) else region
+def parse_regions(text: str, name: Any = "The text") -> Regions:
+    """Return the regions of DS9 or CRTF text."""
+    text = "\n".join(line.strip() for line in text.split("\n")).strip()
+    if re.search(r"^([^#\n]*;)?\s*physical\b", text, re.MULTILINE | re.IGNORECASE):
+        raise ValueError(
+            f"{name} is in DS9's 'physical' frame, which cannot be placed on the image. "
+            "Save the regions in the 'image' or 'icrs' frame."
+        )
+    kind = "crtf" if text.startswith("#CRTF") else "ds9"
+    return _parsed(lambda: Regions.parse(text, format=kind), name)
+
+
+def moved(regions: Any, step: Any) -> Regions:
+    """Return simple pixel regions, moved by (column, row)."""
+    step = PixCoord(*step)
+    keys = ["vertices" if isinstance(item, PolygonPixelRegion) else "center" for item in regions]
+    return Regions(
+        [item.copy(**{key: getattr(item, key) + step}) for item, key in zip(regions, keys)]
+    )
+
+
+def load_region(region: Any, offset: tuple[int, int] = (0, 0)) -> Any:
+    """Read ``region`` if it is the name of a DS9, CRTF or FITS file.
+
+    A file that we wrote for a cutout is in the pixels of the whole image, where the cutout
+    starts at ``offset``.
+    """
+    if not isinstance(region, str | os.PathLike):
+        return region
+    path = Path(region)
+    with path.open("rb") as file:
+        if file.read(6) == b"SIMPLE" or path.suffix.lower() == ".gz":
+            return _parsed(lambda: Regions.read(path, format="fits"), path)
+    found = parse_regions(text := read_text(path), path)
+    return moved(found, np.negative(offset)) if any(offset) and WHOLE_IMAGE in text else found
+
+
+def round_region(middle: PixCoord, inner: float, outer: float, frame: Frame) -> PixelRegion:
+    """Return the circle or annulus with these radii in arcseconds, in pixels of any shape."""
+    if frame.is_square:
+        inner, outer = inner / frame.pixel_scale, outer / frame.pixel_scale
+        return (
+            CircleAnnulusPixelRegion(middle, inner, outer)
+            if inner
+            else CirclePixelRegion(middle, outer)
+        )
+    sides, axes = np.linalg.eigh(frame.metric)
+    angle, (width, height) = np.arctan2(axes[1, 0], axes[0, 0]) * u.rad, 2 / sides
+    if not inner:
+        return EllipsePixelRegion(middle, outer * width, outer * height, angle)
+    return EllipseAnnulusPixelRegion(
+        middle, inner * width, outer * width, inner * height, outer * height, angle
+    )
 
 
 def shapes(region: Any) -> list[Region]:
@@ -92,13 +138,20 @@ def _inside(region: PixelRegion, points: PixCoord) -> Array:
     return region.copy(meta=RegionMeta()).contains(points)
 
 
-def covered(region: Any, x: Array, y: Array, to_pixel: Callable[[Any], PixelRegion]) -> Array:
-    """Return which points lie in the inclusions and in none of the exclusions."""
-    found = [to_pixel(item) if isinstance(item, SkyRegion) else item for item in shapes(region)]
+def covered(
+    region: Any, x: Array, y: Array, to_pixel: Callable[[Any], tuple[PixelRegion, PixCoord]]
+) -> Array:
+    """Return which points lie in the inclusions and in none of the exclusions.
+
+    ``to_pixel`` gives a sky region as a pixel region, and the points in those pixels.
+    """
     points = PixCoord(x, y)
-    keep = np.full(x.shape, not any(map(_included, found)))
-    for item in sorted(found, key=_included, reverse=True):
-        keep[_inside(item, points)] = _included(item)
+    found = [
+        to_pixel(item) if isinstance(item, SkyRegion) else (item, points) for item in shapes(region)
+    ]
+    keep = np.full(x.shape, not any(_included(item) for item, _ in found))
+    for item, where in sorted(found, key=lambda pair: _included(pair[0]), reverse=True):
+        keep[_inside(item, where)] = _included(item)
     return keep
 
 
@@ -107,20 +160,27 @@ def region_pixels(
 ) -> Array:
     """Return the pixels whose centres a region keeps; the first has (column, row) ``first``."""
 
-    def to_pixel(item: SkyRegion) -> PixelRegion:
+    row, column = np.indices(shape)
+
+    def to_pixel(item: SkyRegion) -> tuple[PixelRegion, PixCoord]:
         if wcs is None:
             raise ValueError(
                 "region is in sky coordinates, but the image has no WCS. "
                 "Give wcs, or a region in pixel ('image') coordinates."
             )
-        return item.to_pixel(wcs)
+        points = PixCoord(column + first[0], row + first[1])
+        frame = local_frame(wcs, np.add(first, np.subtract(shape[::-1], 1) / 2))
+        if frame.is_square:
+            return item.to_pixel(wcs), points
+        # The regions package takes all pixels for squares, so it is given square ones.
+        square = Frame(frame.pixel_scale * np.eye(2), np.zeros(2), frame.sky)
+        return item.to_pixel(square.wcs()), PixCoord(*square.to_pixel(*frame.to_arcsec(*points.xy)))
 
     if isinstance(region, np.ndarray):
         if region.shape != shape:
             raise ValueError(f"region has shape {region.shape}, but the image has {shape}.")
         keep = region.astype(bool)
     else:
-        row, column = np.indices(shape)
         keep = covered(region, column + first[0], row + first[1], to_pixel)
     if not keep.any():
         raise ValueError(

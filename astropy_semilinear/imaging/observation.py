@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from astropy import units as u
 from regions import (
-    CircleAnnulusPixelRegion,
-    CirclePixelRegion,
     PixCoord,
     PixelRegion,
 )
 
 from .._utils.values import Array, arcsec, point, positive
-from .arrays import make_mask, make_sigma, unpack
+from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
 from .frame import Frame, celestial_wcs, make_frame
-from .masks import load_region, outline, region_pixels
-from .noise import check_noise, estimate_noise
-from .psf import kernel_fwhm, make_kernel
+from .masks import load_region, outline, region_pixels, round_region
+from .noise import check_noise, estimate_noise, uncovered
+from .psf import make_kernel
+from .psf_kernel import kernel_fwhm, without_pixel
+from .reading.arguments import read_arguments
 
 
 def _select(region: Any, mask: Array, wcs: Any) -> tuple[Any, Array]:
@@ -46,12 +47,13 @@ class Observation:
     data : array-like, `~astropy.nddata.NDData` or `~astropy.nddata.Cutout2D`
         The image, in any surface-brightness unit. A container's unit, mask, uncertainty,
         WCS and PSF are used unless given here.
-    noise, variance, weight : float or array-like, optional
-        At most one of sigma, sigma squared and 1/sigma. With none, `estimate_noise`
+    noise, variance, inverse_variance, weight : float or array-like, optional
+        At most one of sigma, sigma^2, 1/sigma^2 and 1/sigma. With none, `estimate_noise`
         is used.
-    psf : array-like, `~astropy.convolution.Kernel2D`, model or float, optional
+    psf : array-like, `~astropy.convolution.Kernel2D`, model, float or `PSF`, optional
         An image, a photutils PSF model, or a Gaussian's FWHM in arcseconds. It is centred
-        and normalised. Without it the model is not blurred.
+        and normalised. Without it the model is not blurred. `PSF` states its pixel scale,
+        and whether it holds the pixel's response.
     pixel_scale : float or `~astropy.units.Quantity`, optional
         Arcseconds per pixel. Needed without a WCS.
     wcs : `~astropy.wcs.WCS`, optional
@@ -66,7 +68,8 @@ class Observation:
     psf_oversampling : int, optional
         PSF pixels per image pixel along each axis.
     gain : float, optional
-        Electrons per data unit, for the Poisson term of an estimated noise.
+        Electrons per data unit, for the Poisson term of a noise that is estimated, or that
+        comes from relative weights.
 
     Attributes
     ----------
@@ -75,9 +78,11 @@ class Observation:
     unit : `~astropy.units.Unit` or None
         The unit of the data.
     psf : `~numpy.ndarray`
-        The kernel as it is applied.
+        The PSF, centred and normalised, on the image's grid or a finer one.
     psf_oversampling : int
-        Kernel pixels per image pixel.
+        Its pixels per image pixel.
+    psf_effective : bool
+        Whether it holds the response of the image's pixels.
     mask : `~numpy.ndarray`
         True where a pixel is masked, or its data or noise are unusable.
     fitted : `~numpy.ndarray`
@@ -106,6 +111,7 @@ class Observation:
         psf_oversampling: int | None = None,
         weight: Any = None,
         variance: Any = None,
+        inverse_variance: Any = None,
         gain: Any = None,
     ) -> None:
         notes: list[str] = []
@@ -116,16 +122,19 @@ class Observation:
         shape = self.data.shape
         self.wcs = celestial_wcs(image.wcs if wcs is None else wcs, notes)
         self._frame = make_frame(shape, pixel_scale, self.wcs, center)
-        self.psf, self.psf_oversampling = make_kernel(
-            image.psf if psf is None else psf, psf_oversampling, self.pixel_scale, shape, notes
+        self.psf, self.psf_oversampling, self.psf_effective = make_kernel(
+            image.psf if psf is None else psf, psf_oversampling, self._frame, shape, notes
         )
         masked = make_mask(mask, shape) | make_mask(image.mask, shape)
+        if (blank := uncovered(self.data)).any():
+            notes.append(
+                f"{blank.sum()} pixels that were filled with zeros are taken as not covered."
+            )
 
-        maps = {"noise": noise, "variance": variance, "weight": weight}
-        maps = {kind: value for kind, value in maps.items() if value is not None}
-        if len(maps) > 1:
-            raise ValueError(f"Give one noise map, not {' and '.join(maps)}.")
-        kind, given = next(iter(maps.items()), ("noise", image.uncertainty))
+        kind, given = one_noise_map(
+            noise=noise, variance=variance, inverse_variance=inverse_variance, weight=weight
+        )
+        given = image.uncertainty if given is None else given
         if given is None:
             self.noise = estimate_noise(self.data, mask=masked, gain=gain)
             poisson = "without" if gain is None else "with"
@@ -133,44 +142,39 @@ class Observation:
         else:
             self.noise = make_sigma(given, kind, shape, self.unit)
 
-        bad = ~(np.isfinite(self.data) & np.isfinite(self.noise))
+        bad = ~(np.isfinite(self.data) & np.isfinite(self.noise)) | blank
         self.n_bad_pixels = int(bad.sum())
         if self.n_bad_pixels:
             notes.append(f"{self.n_bad_pixels} pixels with unusable data or noise are left out.")
         self.mask = masked | bad
         self.region, self.fitted = _select(region, self.mask, self.wcs)
         if given is not None:
-            check_noise(self.data, self.noise, ~self.mask, notes)
+            check_noise(self.data, self.noise, ~self.mask, kind, notes)
         self.notes = tuple(notes)
 
     @classmethod
     def read(cls, image: Any, *, size: Any = None, **options: Any) -> Self:
         """Read an observation from FITS files.
 
-        Noise (``ERR``, ``RMS``, ``VAR``, ``WHT``), ``DQ`` and ``PSF`` extensions that go
-        with the image are found by name, as are its WCS, unit and gain.
+        The noise, flags and PSF that go with the image are found by name, as are its WCS, unit
+        and gain. Each is read by the rules of the archive that wrote it; `inspect_image` shows
+        the outcome.
 
         Parameters
         ----------
         image : path
-            The file. ``"file.fits[VIS_FLUX]"`` names an HDU.
+            The file. ``"file.fits[VIS_FLUX]"`` names an HDU, and ``"file.fits[r]"`` a band.
         size : float, (ny, nx) or `~astropy.units.Quantity`, optional
             Read only a cutout of this side, in arcseconds, about ``center``. Pixel
             regions and ``center`` stay in the pixels of the whole file.
         **options
-            As for `Observation`. ``noise``, ``variance``, ``weight``, ``psf`` and ``mask``
-            may be file names too.
+            As for `Observation`. The noise maps, ``psf`` and ``mask`` may be file names too.
 
         Returns
         -------
         Observation
         """
-        from .reading import read_arguments
-
-        arguments, notes = read_arguments(image, size, options)
-        observation = cls(**arguments)
-        observation.notes = (*notes, *observation.notes)
-        return observation
+        return read_observation(cls, image, size, options)[0]
 
     def __repr__(self) -> str:
         return (
@@ -204,7 +208,7 @@ class Observation:
         return kernel_fwhm(self.psf) * self.pixel_scale / self.psf_oversampling
 
     def annulus(self, inner: Any, outer: Any, *, center: Any = (0, 0)) -> PixelRegion:
-        """Return a circular annulus as a region in this image's pixels.
+        """Return an annulus that is round on the sky, as a region in this image's pixels.
 
         Parameters
         ----------
@@ -218,11 +222,9 @@ class Observation:
         `~regions.PixelRegion`
         """
         middle = PixCoord(*map(float, self._frame.to_pixel(*point(center, "center"))))
-        outer = positive(outer, "outer") / self.pixel_scale
-        inner = float(arcsec(inner, "inner")) / self.pixel_scale
-        if inner == 0:
-            return CirclePixelRegion(middle, outer)
-        return CircleAnnulusPixelRegion(middle, inner, outer)
+        return round_region(
+            middle, float(arcsec(inner, "inner")), positive(outer, "outer"), self._frame
+        )
 
     def with_region(self, region: Any) -> Self:
         """Return a copy that fits other pixels.
@@ -237,7 +239,9 @@ class Observation:
         Observation
         """
         other = copy.copy(self)
-        other.region, other.fitted = _select(region, self.mask, self.wcs)
+        other.region, other.fitted = _select(
+            load_region(region, self._frame.offset), self.mask, self.wcs
+        )
         return other
 
     def with_mask(self, mask: Any) -> Self:
@@ -258,7 +262,22 @@ class Observation:
         return other
 
 
+_Kind = TypeVar("_Kind", bound=Observation)
+
 # The functions below are for the package's own use. As methods they would be public.
+
+
+def read_observation(
+    kind: type[_Kind], image: Any, size: Any, options: dict[str, Any]
+) -> tuple[_Kind, dict[str, str]]:
+    """Return an observation from files, and where each of its parts came from."""
+    reading = read_arguments(image, size, options)
+    observation = kind(**reading.arguments)
+    if not reading.arguments.keys() & NOISE_ARGUMENTS:
+        reading.origins["noise"] = "estimated from the image"
+    frame = replace(frame_of(observation), offset=reading.offset)
+    notes = (*reading.notes, *observation.notes)
+    return replaced(observation, frame=frame, notes=notes), reading.origins
 
 
 def frame_of(observation: Observation) -> Frame:
@@ -266,9 +285,7 @@ def frame_of(observation: Observation) -> Frame:
     return observation._frame  # noqa: SLF001
 
 
-def replaced(
-    observation: Observation, *, frame: Frame | None = None, **attributes: Any
-) -> Observation:
+def replaced(observation: _Kind, *, frame: Frame | None = None, **attributes: Any) -> _Kind:
     """Return a copy with attributes that the package itself has computed, and so does not check."""
     other = copy.copy(observation)
     other._frame = frame or frame_of(observation)  # noqa: SLF001
@@ -289,6 +306,7 @@ def restored_observation(
     region: Any,
     psf: Array,
     psf_oversampling: int,
+    psf_effective: bool,
     frame: Frame,
     unit: u.UnitBase | None,
     n_bad_pixels: int,
@@ -304,12 +322,19 @@ def restored_observation(
         region=region,
         psf=psf,
         psf_oversampling=psf_oversampling,
+        psf_effective=psf_effective,
         frame=frame,
         wcs=None if frame.sky is None else frame.wcs(),
         unit=unit,
         n_bad_pixels=n_bad_pixels,
         notes=notes,
     )
+
+
+def kernel_of(observation: Observation) -> Array:
+    """Return the kernel that gives the PSF once the model has been averaged over each pixel."""
+    psf = observation.psf
+    return without_pixel(psf, observation.psf_oversampling) if observation.psf_effective else psf
 
 
 def with_unit(observation: Observation, values: Any, extra: u.UnitBase = u.one) -> Any:

@@ -1,46 +1,150 @@
-"""Any PSF as a centred, normalised kernel of odd size."""
+"""Any PSF as a centred, normalised kernel of odd size, on the image's own grid."""
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.modeling.core import Model
 from astropy.stats import gaussian_fwhm_to_sigma
-from scipy import ndimage
 
+from .._utils.limits import require_image_size
 from .._utils.values import Array, arcsec, count, positive
+from .frame import Frame
+from .psf_kernel import centered, peak_offset, resampled, trimmed
 
 # Analytic PSFs are drawn out to this many FWHM; a Gaussian is at 1e-8 of its peak there.
 _REACH_IN_FWHM = 2.6
 # Half the side, in image pixels, for a PSF model that does not state its size.
 _DEFAULT_REACH = 12
-# A peak lies between two pixels when it is this far from the nearer one. An odd array is
-# taken to be centred unless the two all but tie; for an even one the closer reading wins.
-_BETWEEN = {"odd": 0.47, "even": 0.25}
+# Pixel scales that differ by less than this part are the same: headers round them.
+_SAME_SCALE = 0.005
+# A PSF that must be resampled gets this many pixels per image pixel at most. Each costs time.
+_MOST_RESAMPLED = 4
+# Outside this range of PSF pixels per image pixel, one of the two scales is in the wrong unit.
+_SCALE_RATIOS = (0.1, 50.0)
+# A peak this many image pixels off the middle is noted. Asymmetry alone gives less.
+_OFF_CENTER = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class PSF:
+    """A point spread function, with what its pixels mean. Pass it wherever ``psf`` is taken.
+
+    Parameters
+    ----------
+    image : array-like, model, float or path
+        Anything that `Observation` takes as ``psf``. For `Observation.read` it may be a file,
+        or None for the PSF in the image's own file.
+    pixel_scale : float or `~astropy.units.Quantity`, optional
+        Arcseconds per pixel of the PSF. It is resampled if that does not suit the image.
+    oversampling : int, optional
+        Instead of ``pixel_scale``: its pixels per image pixel. Without either, a file's
+        header decides, and else the pixels are the image's.
+    effective : bool, optional
+        True if it holds the response of the image's pixels already, as a star's image does.
+        False if it is the optics alone, or a kernel to convolve a pixelized model with. The
+        default is True for photutils's images and PRFs, and for files that show it.
+    """
+
+    image: Any = None
+    _: KW_ONLY
+    pixel_scale: Any = None
+    oversampling: int | None = None
+    effective: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.pixel_scale is not None:
+            if self.oversampling is not None:
+                raise ValueError("Give the PSF a pixel_scale or an oversampling, not both.")
+            object.__setattr__(
+                self, "pixel_scale", positive(self.pixel_scale, "The PSF's pixel_scale")
+            )
+        if self.oversampling is not None:
+            count(self.oversampling, "The PSF's oversampling")
+        if self.effective not in (None, True, False):
+            raise ValueError(f"effective must be True, False or None, not {self.effective!r}.")
+
+
+class Kernel(NamedTuple):
+    """A PSF on the image's grid, under the names that an `Observation` gives it."""
+
+    psf: Array
+    psf_oversampling: int
+    psf_effective: bool
 
 
 def make_kernel(
-    psf: Any, oversampling: Any, pixel_scale: float, shape: tuple[int, ...], notes: list[str]
-) -> tuple[Array, int]:
-    """Return the kernel, and how many of its pixels span one image pixel."""
-    factor = 1 if oversampling is None else count(oversampling, "psf_oversampling")
+    psf: Any, oversampling: Any, frame: Frame, shape: tuple[int, ...], notes: list[str]
+) -> Kernel:
+    """Return the kernel for any form of PSF."""
+    stated = psf if isinstance(psf, PSF) else PSF(psf)
+    factor, psf = _oversampling(stated, oversampling), stated.image
     if psf is None:
-        return np.ones((1, 1)), 1
-    if isinstance(psf, Model) and hasattr(psf, "oversampling"):
-        own = set(np.ravel(psf.oversampling).tolist())
-        if len(own) != 1 or (oversampling is not None and own != {factor}):
-            raise ValueError(
-                f"The PSF model is oversampled by {psf.oversampling}. It must be the same on "
-                "both axes, and psf_oversampling must be left out."
-            )
-        kernel, factor = psf.data, int(own.pop())
-    elif isinstance(psf, Model):
-        kernel = _draw_model(psf, factor, pixel_scale)
+        return Kernel(np.ones((1, 1)), 1, psf_effective=False)
+    if isinstance(psf, str | os.PathLike):
+        raise ValueError(f"psf is a file name, {str(psf)!r}. Use Observation.read for files.")
+    steps = frame.metric / factor
+    # photutils's images and response functions are what a pixel records of a star.
+    usual = hasattr(psf, "oversampling") or type(psf).__name__.endswith("PRF")
+    if isinstance(psf, Model) and np.ndim(getattr(psf, "data", 0)) != 2:
+        kernel, scale = _draw_model(psf, factor, steps), None
     elif np.ndim(kernel := _pixels(psf)) == 0:
-        kernel = _draw_gaussian(kernel, factor / pixel_scale, max(shape) * factor)
-    kernel = _centered(_checked(kernel), notes)
-    return _trimmed(kernel, [factor * (n - 1) for n in shape], notes), factor
+        kernel, scale = _draw_gaussian(kernel, steps, max(shape) * factor), None
+    else:
+        scale = stated.pixel_scale
+    kernel = centered(_checked(kernel), notes)
+    if scale is not None:
+        kernel, factor = _on_grid(kernel, scale, frame, notes)
+    kernel = trimmed(kernel, [factor * (n - 1) for n in shape], notes)
+    if np.hypot(*(offset := peak_offset(kernel) / factor)) > _OFF_CENTER:
+        x, y = frame.matrix @ -offset + 0.0
+        notes.append(
+            f"The PSF's peak lies {np.hypot(*offset):.2f} pixels off its middle, which shifts all "
+            f"fitted positions by ({x:.3f}, {y:.3f}) arcsec. Centre the PSF if they matter."
+        )
+    effective = usual if stated.effective is None else bool(stated.effective)
+    if effective:
+        notes.append("The PSF is taken to hold the pixel's response, which is applied only once.")
+    return Kernel(kernel, factor, effective)
+
+
+def _oversampling(stated: PSF, argument: Any) -> int:
+    """Return the one oversampling that the argument, the `PSF` and a photutils model agree on."""
+    argument = None if argument is None else count(argument, "psf_oversampling")
+    own = np.ravel(getattr(stated.image, "oversampling", [])).tolist()
+    factors = {factor for factor in (argument, stated.oversampling, *own) if factor}
+    if len(factors) > 1:
+        raise ValueError(
+            f"The PSF is said to be oversampled by {sorted(factors)}. It must be the same on both "
+            "axes, and psf_oversampling must be left out if the PSF has its own."
+        )
+    if argument is not None and stated.pixel_scale is not None:
+        raise ValueError("The PSF has a pixel_scale, so leave psf_oversampling out.")
+    return int(factors.pop()) if factors else 1
+
+
+def _on_grid(kernel: Array, scale: float, frame: Frame, notes: list[str]) -> tuple[Array, int]:
+    """Return a kernel of any pixel scale on whole parts of the image's pixels, and how many."""
+    ratio = frame.pixel_scale / scale
+    if not _SCALE_RATIOS[0] < ratio < _SCALE_RATIOS[1]:
+        raise ValueError(
+            f"The PSF has pixels of {scale:g} arcsec, and the image of {frame.pixel_scale:g}. Is "
+            "it the right PSF? To overrule its header, give PSF(..., pixel_scale=) or "
+            "--psf-pixel-scale."
+        )
+    factor = max(round(ratio), 1)
+    # A PSF with the image's own scale was cut from it, whatever the shape of the pixels.
+    if abs(ratio / factor - 1) < _SAME_SCALE:
+        return kernel, factor
+    factor = min(factor, _MOST_RESAMPLED)
+    notes.append(
+        f"The PSF was resampled from pixels of {scale:.4g} arcsec to "
+        f"{frame.pixel_scale / factor:.4g}."
+    )
+    return resampled(kernel, frame.metric / factor / scale), factor
 
 
 def _pixels(psf: Any) -> Any:
@@ -50,29 +154,33 @@ def _pixels(psf: Any) -> Any:
     return getattr(psf, "array", getattr(psf, "data", psf))
 
 
-def _draw_gaussian(fwhm: Any, per_arcsec: float, most: int) -> Array:
+def _lattice(reach: int, steps: Array) -> Array:
+    """Return x and y of the pixels of a square kernel."""
+    return np.tensordot(steps, np.mgrid[-reach : reach + 1, -reach : reach + 1][::-1], 1)
+
+
+def _draw_gaussian(fwhm: Any, steps: Array, most: int) -> Array:
     if arcsec(fwhm, "psf (an array, a model or a FWHM)") == 0:
         return np.ones((1, 1))
-    width = positive(fwhm, "psf (a FWHM)") * per_arcsec
-    reach = min(int(np.ceil(_REACH_IN_FWHM * width)), 2 * most)
-    line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (width * gaussian_fwhm_to_sigma)) ** 2)
-    return np.outer(line, line)
+    width = positive(fwhm, "psf (a FWHM)")
+    reach = min(int(np.ceil(_REACH_IN_FWHM * width / steps.diagonal().min())), 2 * most)
+    return np.exp(
+        -0.5 * np.square(_lattice(reach, steps / width / gaussian_fwhm_to_sigma)).sum(axis=0)
+    )
 
 
-def _draw_model(model: Model, factor: int, pixel_scale: float) -> Array:
+def _draw_model(model: Model, factor: int, steps: Array) -> Array:
     """Sample a PSF model about its centre; its coordinates are pixels unless it has units."""
     if (model.n_inputs, model.n_outputs) != (2, 1):
         raise ValueError("A PSF model must have two inputs, (x, y), and one output.")
-    unit = (model.input_units or {}).get(model.inputs[0])
-    pixel = (
-        1.0 if unit is None else (unit if unit == "pix" else pixel_scale / arcsec(1 * unit) * unit)
-    )
+    unit = (model.input_units or {}).get(model.inputs[0]) or 1
+    steps = np.eye(2) / factor if unit in (1, "pix") else steps / arcsec(1 * unit)
     try:
-        sides = [float((high - low) / pixel) for low, high in model.bounding_box.bounding_box()]
-        reach = int(np.ceil(factor * max(sides) / 2))
+        side = max(float((high - low) / unit) for low, high in model.bounding_box.bounding_box())
+        reach = int(np.ceil(side / steps.diagonal().min() / 2))
     except NotImplementedError:
         reach = _DEFAULT_REACH * factor
-    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] / factor * pixel
+    x, y = _lattice(reach, steps) * unit
     for suffix in ("_0", "_mean"):
         if "x" + suffix in model.param_names:
             x, y = x + getattr(model, "x" + suffix), y + getattr(model, "y" + suffix)
@@ -80,6 +188,7 @@ def _draw_model(model: Model, factor: int, pixel_scale: float) -> Array:
 
 
 def _checked(kernel: Any) -> Array:
+    require_image_size(getattr(kernel, "shape", ()), "psf")
     kernel = np.array(np.ma.filled(kernel, 0), dtype=float)
     while kernel.ndim > 2 and kernel.shape[0] == 1:
         kernel = kernel[0]
@@ -90,60 +199,3 @@ def _checked(kernel: Any) -> Array:
     if kernel.sum() <= 0:
         raise ValueError(f"psf sums to {kernel.sum():g}; it needs a total above zero.")
     return kernel / kernel.sum()
-
-
-def _peak(kernel: Array) -> list[float]:
-    """Return the peak's row and column, each to the nearest half pixel."""
-    tied = np.argwhere(kernel >= kernel.max() * (1 - 1e-9))
-    if len(tied) > 1:
-        return (np.rint(2 * tied.mean(axis=0)) / 2).tolist()
-    row, column = tied[0]
-    peak = []
-    for line, index in ((kernel[:, column], row), (kernel[row], column)):
-        left, top, right = np.pad(line, 1)[index : index + 3]
-        offset = (right - left) / (2 * (2 * top - left - right))
-        between = abs(offset) > _BETWEEN["odd" if line.size % 2 else "even"]
-        peak.append(index + between * np.sign(offset) / 2)
-    return peak
-
-
-def _centered(kernel: Array, notes: list[str]) -> Array:
-    peak = np.array(_peak(kernel))
-    if (2 * peak + 1 == kernel.shape).all() and (peak % 1 == 0).all():
-        return kernel
-    notes.append(
-        f"The {kernel.shape[0]} x {kernel.shape[1]} PSF was centred on its peak, at row "
-        f"{peak[0]:g} and column {peak[1]:g}."
-    )
-    middle = np.ceil(peak).astype(int)
-    reach = np.maximum(middle, np.array(kernel.shape) - 1 - np.floor(peak).astype(int))
-    kernel = np.pad(kernel, list(zip(reach - middle, reach + middle + 1 - kernel.shape)))
-    if (middle != peak).any():
-        kernel = ndimage.shift(kernel, middle - peak, order=5, mode="grid-constant")
-    return kernel / kernel.sum()
-
-
-def _trimmed(kernel: Array, most: list[int], notes: list[str]) -> Array:
-    """Cut off what could carry no light from one side of the image to the other."""
-    cuts = [max(n // 2 - reach, 0) for n, reach in zip(kernel.shape, most)]
-    if not any(cuts):
-        return kernel
-    kept = kernel[tuple(slice(cut, n - cut) for n, cut in zip(kernel.shape, cuts))]
-    notes.append(
-        f"The PSF is larger than the image and was trimmed to {kept.shape[0]} x "
-        f"{kept.shape[1]} pixels, which lost {100 * (1 - kept.sum()):.2g}% of its flux."
-    )
-    return kept / kept.sum()
-
-
-def kernel_fwhm(kernel: Array) -> float:
-    """Return the FWHM, in kernel pixels, from the area above half of the peak."""
-    if kernel.size == 1:
-        return 0.0
-    zoom = 8
-    row, column = (n // 2 for n in kernel.shape)
-    reach = int(np.sqrt((kernel > kernel.max() / 2).sum())) + 3
-    steps = np.arange(-reach * zoom, reach * zoom + 1) / zoom
-    points = np.meshgrid(row + steps, column + steps)
-    fine = ndimage.map_coordinates(kernel, points, order=3, mode="grid-constant")
-    return float(2 * np.sqrt((fine > fine.max() / 2).sum() / np.pi) / zoom)

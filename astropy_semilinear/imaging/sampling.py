@@ -18,7 +18,7 @@ from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array, count
 from .kernels import gather, scatter
-from .observation import Observation, frame_of
+from .observation import Observation, frame_of, kernel_of
 
 # Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
 _RAYS_PER_PIECE = 2**15
@@ -71,7 +71,7 @@ class Sampling:
             f"Modelling {pixels.sum():,} pixels with {self.subsampling**2:,} rays each",
             "Shrink the region, or lower subsampling.",
         )
-        self.kernels = _phase_kernels(observation.psf, factor)
+        self.kernels = _phase_kernels(kernel_of(observation), factor)
         reach = np.array(self.kernels.shape[1:]) // 2
         (box,) = ndimage.find_objects(pixels.astype(np.int8))
         self.pixels = pixels

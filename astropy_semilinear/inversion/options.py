@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from .._utils.limits import solving_bytes
 from .._utils.memory import require_memory
-from .._utils.simd import LANES
 from .._utils.values import count, in_unit, positive
 from ..mass.tracer import Tracer
 from ..source.pixelization import Pixelization, require_pixelization
@@ -20,9 +20,6 @@ from .envelope import fit_envelope
 from .positive import non_negative
 from .problem import Problem, Solution, System
 from .strength import adapt, by_evidence, by_n_lambda
-
-# Held for each pair of clusters in the tables that find their blocks.
-_BYTES_PER_CLUSTER_PAIR = 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +85,7 @@ class Options:
         """Return the problem on a grid, unless its equations cannot fit in memory."""
         n = require_pixelization(grid).n_pixels
         require_memory(
-            _BYTES_PER_CLUSTER_PAIR * (n / LANES) ** 2 + 8 * n**2 / 20,
+            solving_bytes(n),
             f"Solving for {n:,} source pixels",
             "Use a grid with fewer, larger pixels.",
         )

@@ -7,26 +7,46 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import Angle
+from astropy.io import fits
 from astropy.table import Table
 
+from .._utils.limits import require_catalog_size
 from .._utils.text import read_text
 from .._utils.values import positive
 
-FILE_COLUMNS = ("image", "noise", "psf", "region")
-_COLUMNS = ("name", *FILE_COLUMNS, "pixel_scale")
+# Catalogues also have columns of these names that hold numbers or flags. Those are ignored.
+_MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask")
+FILE_COLUMNS = ("image", "noise", "psf", "region", *_MAYBE_FILES)
+_ANGLES = {
+    "pixel_scale": u.arcsec,
+    "psf_pixel_scale": u.arcsec,
+    "cutout_size": u.arcsec,
+    "ra": u.deg,
+    "dec": u.deg,
+}
+_COLUMNS = ("name", *FILE_COLUMNS, *_ANGLES, "psf_oversampling", "psf_effective")
+_TRUTHS = dict.fromkeys(("true", "yes", "t", "y", "1"), True) | dict.fromkeys(
+    ("false", "no", "f", "n", "0"), False
+)
 _DELIMITERS = (",", ";", "\t", "|", " ")
 # What people and astropy write in a cell that has no value.
 _BLANKS = frozenset({"", "-", "--", "nan", "none", "null", "n/a", "na"})
 # The names of the run's own files in the output folder.
 _RESERVED = re.compile(r"results\.ecsv|index(-\d+)?\.html|\..*", re.IGNORECASE)
+# Control characters, line breaks and halves of a character, which would break a table's row.
+_UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 # File systems allow a name this many bytes.
 _LONGEST_NAME = 255
+# Rows are counted in pieces of this size, and this many lines may be headers or comments.
+_BYTES_AT_A_TIME, _MOST_OTHER_LINES = 2**22, 1000
 
 _Rows = Iterator[tuple[str, dict[str, str]]]
 
@@ -41,6 +61,12 @@ class Entry:
     psf: str | None = None
     region: str | None = None
     pixel_scale: float | None = None
+    variance: str | None = None
+    inverse_variance: str | None = None
+    weight: str | None = None
+    mask: str | None = None
+    #: The cutout, and what is said of the PSF, as arguments of `reading_options`.
+    options: dict[str, Any] = field(default_factory=dict)
 
 
 def _trimmed(cell: Any) -> str:
@@ -56,7 +82,7 @@ def _column_name(cell: Any) -> str:
 
 def _check_header(names: list[str], where: str) -> None:
     for column in _COLUMNS:
-        if names.count(column) > 1:
+        if names.count(column) > 1 and (column not in ("ra", "dec") or "cutout_size" in names):
             raise ValueError(f"{where} has two columns called {column!r}. Remove one.")
     if not {"name", "image"} <= set(names):
         raise ValueError(
@@ -107,6 +133,7 @@ def _body(lines: list[str], header: int, delimiter: str, names: list[str], path:
 
 
 def _table_rows(table: Table, label: str) -> _Rows:
+    require_catalog_size(len(table), label)
     names = [_column_name(name) for name in table.colnames]
     _check_header(names, label)
     columns = {name: column for name, column in zip(names, table.itercols()) if name in _COLUMNS}
@@ -114,7 +141,7 @@ def _table_rows(table: Table, label: str) -> _Rows:
     for name, column in columns.items():
         values = getattr(column, "unmasked", column)
         values = np.asarray(values.value if isinstance(values, u.Quantity) else values).astype(str)
-        unit = f" {column.unit}" if name == "pixel_scale" and column.unit else ""
+        unit = f" {column.unit}" if name in _ANGLES and column.unit else ""
         hidden = np.broadcast_to(getattr(column, "mask", False), values.shape)
         cells[name] = [
             "" if h or v == "nan" * (name != "name") else _trimmed(v) + unit
@@ -126,14 +153,29 @@ def _table_rows(table: Table, label: str) -> _Rows:
             yield f"{label}, row {index + 1}", row
 
 
+def _require_short(path: Path) -> None:
+    """Count the rows of a text file, piece by piece, and stop at the limit."""
+    counts, is_xml = np.zeros(3, dtype=int), False
+    with path.open("rb") as file:
+        while piece := file.read(_BYTES_AT_A_TIME).replace(b"\0", b""):
+            is_xml = is_xml or b"<VOTABLE" in piece
+            counts += [piece.count(mark) for mark in (b"<TR", b"\n", b"\r")]
+            require_catalog_size(
+                counts[0] if is_xml else counts[1:].max() - _MOST_OTHER_LINES, str(path)
+            )
+
+
 def _file_rows(path: Path) -> _Rows:
     with path.open("rb") as file:
         start = file.read(6)
     if start == b"SIMPLE" or start.startswith(b"\x1f\x8b"):
+        with suppress(OSError, IndexError, KeyError):  # the reader names what is wrong
+            require_catalog_size(fits.getheader(path, 1)["NAXIS2"], str(path))
         source, kind = path, "fits"
     elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a spreadsheet. Save it as CSV.")
     else:
+        _require_short(path)
         text = read_text(path)
         if "<VOTABLE" in text[:5000].upper():
             return _read_table(
@@ -159,27 +201,63 @@ def _check_name(name: str, where: str) -> None:
     if not name:
         raise ValueError(f"{where} has no name.")
     if (
-        re.search(r"[/\\\x00-\x1f]|\.\.", name)
+        re.search(r"[/\\]|\.\.", name)
+        or any(unicodedata.category(letter) in _UNPRINTABLE for letter in name)
         or _RESERVED.fullmatch(name)
         or len(name.encode()) > _LONGEST_NAME
     ):
         raise ValueError(
             f"{where}: the name {name!r} cannot be a folder in the output. A name has no '/', "
-            "'\\' or '..', no leading '.', and is not that of the run's own files."
+            "'\\' or '..', no leading '.', no control characters, at most 255 bytes, and is not "
+            "that of the run's own files."
         )
 
 
-def _pixel_scale(text: str, where: str) -> float | None:
-    if text.lower() in _BLANKS:
+def _length(row: dict[str, str], column: str, where: str) -> float | None:
+    """Return a cell in arcseconds."""
+    if (text := row.get(column)) is None:
         return None
     try:
         value = u.Quantity(text.replace(",", ".").replace('"', " arcsec"))
         value = value * u.pix if value.unit.is_equivalent(u.arcsec / u.pix) else value
-        return positive(value.value if value.unit == u.one else value, "pixel_scale")
+        return positive(value.value if value.unit == u.one else value, column)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{where}: pixel_scale {text!r} is not a number of arcseconds above zero."
+            f"{where}: {column} {text!r} is not a number of arcseconds above zero."
         ) from error
+
+
+def _position(row: dict[str, str], column: str, where: str) -> float:
+    """Return a cell in degrees. With colons or spaces it could be in hours, and is refused."""
+    text = row.get(column, "").replace(",", ".")
+    with suppress(ValueError, u.UnitsError):
+        angle = Angle(text) if re.search(r"[a-df-z]", text) else Angle(float(text), u.deg)
+        if abs(angle.deg) <= (360 if column == "ra" else 90):
+            return float(angle.deg)
+    raise ValueError(f"{where} has a cutout_size, so {column} must be in degrees, not {text!r}.")
+
+
+def _options(row: dict[str, str], where: str) -> dict[str, Any]:
+    """Return what a row says of its cutout and its PSF."""
+    options: dict[str, Any] = {"psf_pixel_scale": _length(row, "psf_pixel_scale", where)}
+    if size := _length(row, "cutout_size", where):
+        options |= {"size": size} | {key: _position(row, key, where) for key in ("ra", "dec")}
+    if text := row.get("psf_oversampling"):
+        if not re.fullmatch(r"[1-9]\d*([.,]0*)?", text):
+            raise ValueError(
+                f"{where}: psf_oversampling {text!r} is not a whole number above zero."
+            )
+        options["psf_oversampling"] = int(re.split(r"[.,]", text)[0])
+    if text := row.get("psf_effective"):
+        if text.lower() not in _TRUTHS:
+            raise ValueError(f"{where}: psf_effective must be yes or no, not {text!r}.")
+        options["psf_effective"] = _TRUTHS[text.lower()]
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _is_file(column: str, text: str) -> bool:
+    is_value = text.lower() in _TRUTHS or re.fullmatch(r"[-+\d.,eE]+", text)
+    return column in FILE_COLUMNS and not (column in _MAYBE_FILES and is_value)
 
 
 def read_catalog(catalog: Any) -> list[Entry]:
@@ -201,16 +279,17 @@ def read_catalog(catalog: Any) -> list[Entry]:
                 f"{where}: the name {name!r} is a duplicate of the one at {seen[key]}."
             )
         seen[key] = where.rsplit(", ", 1)[-1]
+        row = {column: text for column, text in row.items() if text.lower() not in _BLANKS}
         files = {
-            column: str(folder / Path(row[column].replace("\\", "/")).expanduser())
-            for column in FILE_COLUMNS
-            if row.get(column, "").lower() not in _BLANKS
+            column: str(folder / Path(text.replace("\\", "/")).expanduser())
+            for column, text in row.items()
+            if _is_file(column, text)
         }
         if "image" not in files:
             raise ValueError(f"{where}: {name!r} has no image.")
-        entries.append(
-            Entry(name, pixel_scale=_pixel_scale(row.get("pixel_scale", ""), where), **files)
-        )
+        scale, options = _length(row, "pixel_scale", where), _options(row, where)
+        entries.append(Entry(name, pixel_scale=scale, options=options, **files))
+        require_catalog_size(len(entries), "The catalogue")
     if not entries:
         raise ValueError(
             f"{catalog if not isinstance(catalog, Table) else 'The catalogue'} lists no lenses."

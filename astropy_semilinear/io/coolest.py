@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from scipy import ndimage
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from .._utils.errors import import_extra
 from .._utils.values import Array
-from ..imaging.frame import Frame
-from ..imaging.observation import frame_of
+from ..imaging.observation import Observation, frame_of, kernel_of, replaced
+from ..imaging.psf_kernel import resampled
+from ..imaging.sampling import render
+from ..inversion.result import Inversion, reconstruction_of
 from ..mass.conventions import known_components
+from ..mass.deflector import Deflector
 from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
@@ -25,6 +29,8 @@ from .atomic import atomic_path, refuse_existing
 _NAME = "coolest"
 # The source is drawn on pixels this many times finer than its own.
 _SOURCE_REFINEMENT = 4
+# Pixels whose centres are closer than this part of a pixel are the same.
+_SAME_PIXEL = 0.01
 
 
 def _east_of_north(theta: float) -> float:
@@ -60,46 +66,81 @@ def _mass_entity(
 class _Images:
     """The FITS files of an export. The coolest package mixes up the axes of all but squares."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, unit: Any) -> None:
+        self.folder, self.unit = folder, unit
 
-    def place(
-        self, grid: Any, name: str, image: Array, corner: Any, pixel: float, fill: float = 0.0
-    ) -> Any:
-        """Write an image whose first pixel is centred on ``corner``, and point ``grid`` at it."""
-        side = max(image.shape)
-        square = np.pad(
-            np.where(np.isfinite(image), image, fill),
-            [(0, side - n) for n in image.shape],
-            constant_values=fill,
+    def place(self, grid: Any, name: str, image: Array, first: float, pixel: float) -> Any:
+        """Write a square whose first pixel is at x = y = ``first``, and point ``grid`` at it."""
+        header = {} if self.unit is None or name == "psf" else {"BUNIT": self.unit.to_string()}
+        fits.writeto(
+            self.folder / f"{_NAME}_{name}.fits", np.nan_to_num(image), fits.Header(header)
         )
-        fits.writeto(self.folder / f"{_NAME}_{name}.fits", square)
-        x, y = ((float(c - pixel / 2), float(c + (side - 0.5) * pixel)) for c in corner)
+        side = len(image)
+        span = (float(first - pixel / 2), float(first + (side - 0.5) * pixel))
         grid.set_grid(
-            f"{_NAME}_{name}.fits", x, y, num_pix_x=side, num_pix_y=side, check_fits_file=False
+            f"{_NAME}_{name}.fits",
+            span,
+            span,
+            num_pix_x=side,
+            num_pix_y=side,
+            check_fits_file=False,
         )
         return grid
 
 
-def _upright(image: Array, frame: Frame) -> tuple[Array, Array]:
-    """Return an image with north up, from the nearest pixels, and its first pixel's (x, y).
+def _upright_kernel(observation: Observation) -> Array:
+    """Return the kernel with north up, on square pixels of the same area."""
+    frame = frame_of(observation)
+    kernel = resampled(kernel_of(observation), frame.pixel_scale * np.linalg.inv(frame.matrix))
+    return np.pad(kernel, [((max(kernel.shape) - n) // 2,) * 2 for n in kernel.shape])
 
-    COOLEST has no rotated images. Mirroring and right angles are exact.
+
+def _partners(points: Array) -> Array:
+    """Return a pixel of its own, nearby, for each of some (row, column) positions."""
+    near = np.rint(points).astype(int)[:, None] + np.argwhere(np.ones((5, 5))) - 2
+    pixels, numbers = np.unique(near.reshape(-1, 2), axis=0, return_inverse=True)
+    costs = 1 + np.rint(100 * np.square(near - points[:, None]).sum(axis=2))
+    graph = sparse.csr_array((costs.ravel(), numbers.ravel(), 25 * np.arange(len(points) + 1)))
+    return pixels[min_weight_full_bipartite_matching(graph)[1]]
+
+
+def _upright(inversion: Inversion) -> tuple[Array, Array, bool]:
+    """Return the arcs and their noise on a north-up square about (0, 0), and if they were moved.
+
+    The coolest package knows no other frame. Where our pixels are not its pixels, the model is
+    drawn anew, and each residual goes with its sigma to a pixel nearby. That keeps chi^2 and
+    leaves the noise independent, which no interpolation of the data would.
     """
-    scale, last = frame.pixel_scale, np.array(image.shape[::-1]) - 1
-    anchor = np.array(frame.to_arcsec(*last // 2))
-    corners = np.array(
-        frame.to_arcsec(np.array([0, 1, 0, 1]) * last[0], np.array([0, 0, 1, 1]) * last[1])
+    observation, plain = inversion.observation, reconstruction_of(inversion)
+    scale, fitted = observation.pixel_scale, observation.fitted
+    points = np.column_stack([observation.y[fitted], observation.x[fitted]]) / scale
+    half = np.rint(2 * points[0, 0]) % 2 / 2  # a square of even side has no pixel on the origin
+    moved = bool(np.abs(points - half - np.rint(points - half)).max() > _SAME_PIXEL)
+    pixels = _partners(points - half) if moved else np.rint(points - half)
+    side = round(2 * np.abs(pixels + half).max()) + 1
+    where = tuple(np.rint(pixels + half + (side - 1) / 2).astype(int).T)
+    values = (observation.data - np.asarray(inversion.lens_light_image))[fitted]
+    if moved:
+        square = Observation(np.zeros((side, side)), noise=1.0, pixel_scale=scale)
+        square = replaced(
+            square, psf=_upright_kernel(observation), psf_oversampling=observation.psf_oversampling
+        )
+        lens, source = (
+            Deflector(inversion.lens),
+            inversion.grid.unflatten(np.nan_to_num(plain.values.pixels)),
+        )
+        model = render(
+            square,
+            lambda x, y: inversion.grid.evaluate(source, *lens.trace(x, y)),
+            inversion.subsampling,
+        )
+        values += model[where] - plain.values.lensed_image[fitted]
+    arcs, noise = (
+        np.zeros((side, side)),
+        np.full((side, side), 1e8 * observation.noise[fitted].max()),
     )
-    steps = np.rint((corners - anchor[:, None]) / scale)
-    x, y = np.meshgrid(
-        *(a + np.arange(s.min(), s.max() + 1) * scale for a, s in zip(anchor, steps))
-    )
-    column, row = frame.to_pixel(x, y)
-    turned = ndimage.map_coordinates(
-        image, [row, column], order=0, mode="grid-constant", cval=np.nan
-    )
-    return turned, np.array([x[0, 0], y[0, 0]])
+    arcs[where], noise[where] = values, observation.noise[fitted]
+    return arcs, noise, moved
 
 
 def _document(result: Fit, images: _Images, z_lens: float | None, z_source: float | None) -> Any:
@@ -113,26 +154,20 @@ def _document(result: Fit, images: _Images, z_lens: float | None, z_source: floa
     pixel, rim = float(grid.sizes.min()) / _SOURCE_REFINEMENT, grid.sizes.max()
     axis = np.arange(min(bounds) - rim, max(bounds) + rim, pixel)
     pixels = grid.evaluate(inversion.source, *np.meshgrid(axis, axis))
-    images.place(source.light_model[0].parameters["pixels"], "source", pixels, axis[[0, 0]], pixel)
+    images.place(source.light_model[0].parameters["pixels"], "source", pixels, axis[0], pixel)
 
     frame, scale = frame_of(observation), observation.pixel_scale
-    arcs = observation.data - inversion.lens_light_image
-    noise = np.where(observation.fitted, observation.noise, np.nan)
-    (arcs, corner), (noise, _) = (_upright(image, frame) for image in (arcs, noise))
-    noise_map = images.place(
-        api.PixelatedRegularGrid(), "noise", noise, corner, scale, 1e8 * np.nanmax(noise)
-    )
-    pixels = images.place(
-        api.PixelatedRegularGrid(), "data", np.where(np.isfinite(noise), arcs, 0), corner, scale
+    arcs, noise, moved = _upright(inversion)
+    psf, fine = _upright_kernel(observation), scale / observation.psf_oversampling
+    pixels, noise_map, kernel = (
+        images.place(api.PixelatedRegularGrid(), name, image, -(len(image) - 1) / 2 * step, step)
+        for name, image, step in (
+            ("data", arcs, scale),
+            ("noise", noise, scale),
+            ("psf", psf, fine),
+        )
     )
     data = api.Observation(pixels, noise=api.NoiseMap(noise_map))
-    side = max(observation.psf.shape)
-    psf = np.pad(observation.psf, [((side - n) // 2,) * 2 for n in observation.psf.shape])
-    psf_frame = Frame(frame.matrix / observation.psf_oversampling, np.full(2, side // 2))
-    psf, corner = _upright(psf, psf_frame)
-    kernel = images.place(
-        api.PixelatedRegularGrid(), "psf", psf / np.nansum(psf), corner, psf_frame.pixel_scale
-    )
     instrument = api.Instrument(scale, psf=api.PixelatedPSF(kernel))
     sky = () if frame.sky is None else frame.sky.to_string("hmsdms", precision=6).split()
     standard = import_extra("coolest.template.standard", "Export to COOLEST")
@@ -142,7 +177,13 @@ def _document(result: Fit, images: _Images, z_lens: float | None, z_source: floa
         api.LensingEntityList(*entities, source),
         data,
         instrument,
-        metadata={"code": "astropy_semilinear", "version": result.version, "flags": result.flags},
+        metadata={
+            "code": "astropy_semilinear",
+            "version": result.version,
+            "flags": result.flags,
+            "unit": None if images.unit is None else images.unit.to_string(),
+            "data_regridded": moved,
+        },
     )
 
 
@@ -154,7 +195,7 @@ def write_coolest(
     directory = Path(directory).expanduser()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        document = _document(result, _Images(folder), z_lens, z_source)
+        document = _document(result, _Images(folder, result.observation.unit), z_lens, z_source)
         serializer(str(folder / _NAME), obj=document).dump_simple()
         files = sorted(folder.iterdir(), key=lambda file: file.suffix == ".json")
         for file in files:

@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from regions import CompoundPixelRegion, PixCoord, PolygonPixelRegion, Regions, SkyRegion
+from regions import (
+    CompoundPixelRegion,
+    PixCoord,
+    PolygonPixelRegion,
+    RegionMeta,
+    Regions,
+    RegionVisual,
+    SkyRegion,
+)
 
 from .._utils.values import Array
-from ..imaging.masks import outline, region_pixels, shapes
+from ..imaging.frame import Frame
+from ..imaging.masks import WHOLE_IMAGE, moved, outline, parse_regions, region_pixels, shapes
 from ..imaging.observation import Observation, frame_of
 from ..mass.curves import caustics, critical_curves
 from ..results.fit import Fit
@@ -23,19 +33,40 @@ def _pixel_shapes(observation: Observation) -> list[Any]:
     ]
 
 
+def _text(regions: Any, keep: Array, wcs: Any = None) -> str | None:
+    """Return regions as DS9 text that gives back exactly these pixels, with labels if it can."""
+    bare = [
+        item.copy(meta=RegionMeta(include=item.meta.get("include", 1)), visual=RegionVisual())
+        for item in regions
+    ]
+    for each in (regions, bare):
+        with warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore")  # whatever is skipped fails the comparison
+            text = Regions(list(each)).serialize(format="ds9", precision=10)
+            text.encode()  # a label may hold what no file can
+            if np.array_equal(
+                region_pixels(parse_regions(text.replace("\r", "\n")), keep.shape, wcs), keep
+            ):
+                return text
+    return None
+
+
 def exact_text(observation: Observation, keep: Array) -> str | None:
     """Return the region as DS9 text in pixels, if that gives back exactly the same pixels."""
     found = _pixel_shapes(observation)
     if not found or any(isinstance(item, CompoundPixelRegion) for item in found):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # whatever is skipped fails the comparison
-        try:
-            text = Regions(found).serialize(format="ds9", precision=10)
-            back = region_pixels(Regions.parse(text, format="ds9"), keep.shape, None)
-        except ValueError:
-            return None
-    return text if np.array_equal(back, keep) else None
+    return _text(found, keep)
+
+
+def _in_file(regions: Any, frame: Frame) -> str:
+    """Return pixel regions as DS9 text that lies rightly on the file that was read."""
+    if frame.sky is not None:  # sky coordinates hold for any cutout of the same field
+        regions = Regions([item.to_sky(frame.wcs()) for item in regions])
+    text = Regions(
+        list(regions if frame.sky is not None else moved(regions, frame.offset))
+    ).serialize(format="ds9", precision=10)
+    return f"{text}{WHOLE_IMAGE}\n" if frame.sky is None and any(frame.offset) else text
 
 
 def write_regions(result: Fit, path: Any, *, overwrite: bool) -> None:
@@ -55,8 +86,8 @@ def write_regions(result: Fit, path: Any, *, overwrite: bool) -> None:
     for tag, color, group in groups:
         for item in group:
             item.meta["tag"], item.visual["edgecolor"] = [tag], color
-            every.append(item if frame.sky is None else item.to_sky(frame.wcs()))
-    write_text(path, Regions(every).serialize(format="ds9", precision=9), overwrite=overwrite)
+            every.append(item)
+    write_text(path, _in_file(every, frame), overwrite=overwrite)
 
 
 def region_text(observation: Observation) -> str:
@@ -64,12 +95,12 @@ def region_text(observation: Observation) -> str:
     keep = np.ones(observation.shape, dtype=bool)
     if observation.region is not None:
         keep = region_pixels(observation.region, observation.shape, observation.wcs)
-    text = None if observation.region is None else exact_text(observation, keep)
-    text = text or outline(keep).serialize(format="ds9")
-    if frame_of(observation).sky is None:
-        return text
-    # Sky coordinates hold for any cutout of the same field.
-    on_sky = [
-        item.to_sky(frame_of(observation).wcs()) for item in Regions.parse(text, format="ds9")
-    ]
-    return Regions(on_sky).serialize(format="ds9", precision=10)
+    frame = frame_of(observation)
+    if observation.region is not None and (text := exact_text(observation, keep)):
+        regions = parse_regions(text)
+        # Of all shapes, only a polygon is sure to be the same on the sky.
+        if frame.sky is None or _text(
+            [r.to_sky(frame.wcs()) for r in regions], keep, observation.wcs
+        ):
+            return _in_file(regions, frame)
+    return _in_file(outline(keep), frame)

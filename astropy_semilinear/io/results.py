@@ -21,7 +21,7 @@ from ..imaging.frame import Frame
 from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
-from ..imaging.reading import open_fits
+from ..imaging.reading.files import open_fits
 from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values
 from ..inversion.result import reconstruction_of, wrap
 from ..mass.deflector import Deflector, summands
@@ -34,7 +34,9 @@ from .atomic import atomic_path
 from .ds9 import exact_text
 from .lenses import describe, is_built_in, rebuild
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What version 2 has added to the record of an observation, as it was for version 1.
+_SINCE_VERSION_2: dict[str, Any] = {"psf_effective": False, "offset": (0, 0)}
 
 # The inversion's figures and images that are stored, and so are not computed again.
 _FIGURES = ("chi2", "dof", "reduced_chi2", "log_evidence")
@@ -77,6 +79,8 @@ def _observation_record(observation: Observation) -> dict[str, Any]:
         "sky": None if frame.sky is None else [frame.sky.ra.deg, frame.sky.dec.deg],
         "unit": None if observation.unit is None else observation.unit.to_string(),
         "psf_oversampling": observation.psf_oversampling,
+        "psf_effective": observation.psf_effective,
+        "offset": list(map(int, frame.offset)),
         "n_bad_pixels": observation.n_bad_pixels,
         "notes": list(observation.notes),
     }
@@ -225,8 +229,11 @@ def _native(data: Array) -> Any:
 def _restore_observation(
     arrays: dict[str, Any], record: dict[str, Any], prefix: str, text: str | None
 ) -> Observation:
+    record = _SINCE_VERSION_2 | record
     sky = None if record["sky"] is None else SkyCoord(*record["sky"], unit="deg")
-    frame = Frame(np.array(record["matrix"]), np.array(record["origin"]), sky)
+    frame = Frame(
+        np.array(record["matrix"]), np.array(record["origin"]), sky, tuple(record["offset"])
+    )
     mask, keep = arrays[prefix + "MASK"] > 0, arrays.get(prefix + "REGION")
     region = None
     if keep is not None:
@@ -240,6 +247,7 @@ def _restore_observation(
         region=region,
         psf=arrays["PSF"],
         psf_oversampling=record["psf_oversampling"],
+        psf_effective=record["psf_effective"],
         frame=frame,
         unit=None if record["unit"] is None else u.Unit(record["unit"], parse_strict="silent"),
         n_bad_pixels=record["n_bad_pixels"],

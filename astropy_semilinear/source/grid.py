@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._utils.memory import require_memory
+from .._utils.limits import require_source_size
 from .._utils.values import Array, array_shape, point, positive
 from ..imaging.masks import covered
 from .kernels import MARGIN, lattice_gradient, lattice_mapping, lattice_pull
@@ -24,7 +24,7 @@ def check_interpolation(interpolation: str) -> str:
 def source_region(region: Any, x: Array, y: Array) -> Array:
     """Return which source-plane points lie in a pixel region drawn in arcseconds."""
 
-    def refuse(item: Any) -> None:
+    def refuse(item: Any) -> Any:
         raise ValueError(
             "A source-plane region must be a pixel region whose coordinates are x and y in "
             f"arcseconds, not a {type(item).__name__}."
@@ -71,7 +71,7 @@ class SourceGrid(Pixelization):
         self.center = point(center, "center")
         self.interpolation = check_interpolation(interpolation)
         height, width = self.shape
-        require_memory(64.0 * height * width, f"A {height} x {width} grid", "Use fewer pixels.")
+        require_source_size(height * width)
         x, y = np.meshgrid(
             *(
                 middle + (np.arange(n) - (n - 1) / 2) * self.pixel_scale

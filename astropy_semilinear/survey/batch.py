@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,9 @@ def fit_catalog(
     ----------
     catalog : path or `~astropy.table.Table`
         CSV, ECSV, FITS or VOTable, with the columns ``name`` and ``image``, and optionally
-        ``noise``, ``psf``, ``region`` and ``pixel_scale`` (arcseconds). Paths are relative
-        to the file, or for a table to the working directory.
+        ``noise``, ``inverse_variance``, ``psf``, ``mask``, ``region``, ``pixel_scale``
+        (arcseconds) and others that the manual lists. Paths are relative to the file, or for
+        a table to the working directory.
     output : path
         The output folder.
     workers : int, optional
@@ -74,6 +76,11 @@ def fit_catalog(
     -------
     `~astropy.table.QTable`
         One row per lens, as in ``results.ecsv``; ``status`` is "ok" or "failed".
+
+    Raises
+    ------
+    ConnectionError
+        If the scheduler goes away. ``results.ecsv`` then holds what was finished.
     """
     if workers is not None and client is not None:
         raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
@@ -92,7 +99,7 @@ def fit_catalog(
                 for row in _results(executor, pending, n_workers):
                     rows[row["name"]] = slim(row)
                     bar.update()
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, ConnectionError):
             _stop_fits()
             _report(
                 entries,
@@ -128,7 +135,18 @@ def _executor(client: Any, workers: int) -> Iterator[tuple[Executor, Callable[[]
         with connected, _executor(connected, workers) as pair:
             yield pair
     else:
-        yield client.get_executor(pure=False), lambda: sum(client.nthreads().values())
+        yield client.get_executor(pure=False), partial(_count_threads, client)
+
+
+def _count_threads(client: Any) -> int:
+    """Return the threads of a cluster's workers, or raise `ConnectionError` if it is gone."""
+    try:
+        return sum(client.nthreads().values())
+    except Exception as error:  # the kind depends on how far the client is with closing
+        raise ConnectionError(
+            "The Dask scheduler has gone away. The lenses that were finished are in results.ecsv; "
+            "run the batch again for the rest."
+        ) from error
 
 
 def _prepare(output: Path) -> None:
@@ -149,10 +167,12 @@ def _results(
     try:
         while True:
             room = max(_QUEUED_PER_WORKER * n_workers(), _LEAST_QUEUED)
-            active |= {
-                executor.submit(run_job, job): job
-                for job in islice(pending, max(room - len(active), 0))
-            }
+            for job in islice(pending, max(room - len(active), 0)):
+                try:
+                    active[executor.submit(run_job, job)] = job
+                except Exception:
+                    n_workers()  # says so if the scheduler is the cause
+                    raise
             if not active:
                 return
             for future in wait(active, return_when=FIRST_COMPLETED).done:
@@ -162,6 +182,7 @@ def _results(
                 except OutputError:
                     raise
                 except Exception as error:  # the cluster lost the job
+                    n_workers()
                     yield failure(job.entry, f"The worker died: {type(error).__name__}: {error}")
     finally:
         for future in active:

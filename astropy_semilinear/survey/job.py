@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..imaging.reading import split_hdu
+from ..imaging.reading.files import split_hdu
 from ..io.catalog import FILE_COLUMNS, Entry
 
 # The file that marks a lens's folder as ours, and the version of its layout.
@@ -27,6 +27,12 @@ NEEDED = ("fit.fits", "fit.png", "summary.json", "thumbnail.png")
 CANNOT_WRITE = 3
 # Larger files are mosaics, and are known by their size and date instead of their content.
 _HASHED_BYTES = 2**26
+# The fitting process must not import the user's own files from the working folder, which -P
+# sees to. If this package is not installed, it is found last where this process found it.
+_START = (
+    "import sys; sys.path.append(sys.argv[1]); "
+    "from astropy_semilinear.survey.worker import main; sys.exit(main())"
+)
 
 #: The fitting processes that this process has running.
 running: set[subprocess.Popen[bytes]] = set()
@@ -68,6 +74,8 @@ def fingerprint(job: Job) -> str:
                 else hashlib.sha256(path.read_bytes()).hexdigest()
             )
             parts.append([column, key, content])
+    if job.entry.options:
+        parts.append(job.entry.options)
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
@@ -132,7 +140,7 @@ def _supervise(job: Job, digest: str) -> tuple[int | None, str]:
     # Its own session keeps Ctrl-C from it. It ends when its standard input closes, so it
     # cannot outlive this process.
     with subprocess.Popen(
-        [sys.executable, "-m", "astropy_semilinear.survey.worker"],
+        [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])],
         env=environment,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from ..fitting.fit_lens import fit_lens
 from ..fitting.lens_fit import LensFit
-from ..fitting.presets import preset_arguments
+from ..fitting.presets import preset_arguments, reading_options
 from ..imaging.observation import Observation
 from ..io.atomic import PARTIAL, write_text
-from ..io.catalog import Entry
+from ..io.catalog import FILE_COLUMNS, Entry
 from ..io.products import write_products
 from ..plotting import save_thumbnail
 from .job import CANNOT_WRITE, STAMP, STAMP_VERSION, Job
@@ -27,12 +27,9 @@ _LONGEST_MESSAGE = 1000
 
 def _fit(job: Job) -> LensFit:
     entry = job.entry
+    files = {column: getattr(entry, column) for column in FILE_COLUMNS}
     observation = Observation.read(
-        entry.image,
-        noise=entry.noise,
-        psf=entry.psf,
-        pixel_scale=entry.pixel_scale,
-        region=entry.region,
+        **reading_options(**files, **entry.options, pixel_scale=entry.pixel_scale)
     )
     return fit_lens(observation, **preset_arguments(**job.settings))
 
@@ -90,7 +87,3 @@ def main() -> int:
         print(_message(error, job, cannot_write=cannot_write)[:_LONGEST_MESSAGE])
         return CANNOT_WRITE if cannot_write else 1
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -22,7 +22,8 @@ raw = simulate(
 # Sky and noise
 # -------------
 # photutils measures both, away from the sources. The PSF may be an array, a FWHM in arcseconds, or
-# a photutils model, such as the ``epsf`` that ``EPSFBuilder`` makes from stars.
+# a photutils model, such as the ``epsf`` that ``EPSFBuilder`` makes from stars. Such a
+# model holds the pixel's response, which is then applied only once.
 
 from photutils.background import Background2D
 from photutils.psf import CircularGaussianPRF
@@ -34,7 +35,7 @@ sky = Background2D(raw, 20, mask=sources.make_source_mask(size=9), exclude_perce
 obs = Observation(
     raw - sky.background,
     noise=sky.background_rms,
-    psf=CircularGaussianPRF(fwhm=1.9),
+    psf=CircularGaussianPRF(fwhm=2.0),
     pixel_scale=0.1,
 )
 print(obs, f"with a sigma of {np.median(obs.noise):.4f}")

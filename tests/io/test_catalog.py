@@ -84,3 +84,37 @@ def test_a_bad_catalogue_is_named_before_any_fit(tmp_path, content, message):
     (tmp_path / "list.csv").write_bytes(content.encode("cp1252"))
     with pytest.raises(ValueError, match=message):
         read_catalog(tmp_path / "list.csv")
+
+
+def test_further_columns_name_maps_a_cutout_and_what_the_psf_is(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "name;image;Inverse Variance;mask;weight;RA;Dec;cutout_size;psf_effective;psf_pixel_scale\n"
+        "a;a.fits;w.fits;m.fits[DQ];0,7;150,1;-2;0,2 arcmin;yes;30 mas\n"
+        "b;b.fits;;False;w.fits;10:00:00;;;;\n"
+    )
+    first, second = read_catalog(path)
+    assert (first.inverse_variance, first.mask, first.weight) == (
+        str(tmp_path / "w.fits"),
+        str(tmp_path / "m.fits[DQ]"),
+        None,
+    )
+    assert first.options == pytest.approx(
+        {"ra": 150.1, "dec": -2, "size": 12, "psf_effective": True, "psf_pixel_scale": 0.03}
+    )
+    assert (second.mask, second.weight, second.options) == (None, str(tmp_path / "w.fits"), {})
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"cutout_size": [10]}, "ra must be in degrees"),
+        ({"cutout_size": [10], "ra": ["10:00:00"], "dec": [2]}, "ra must be in degrees"),
+        ({"cutout_size": [10], "ra": [10], "dec": [92]}, "dec must be in degrees"),
+        ({"psf_effective": ["star"]}, "yes or no"),
+        ({"psf_oversampling": [2.5]}, "whole number"),
+        *(({"name": [f"a{c}b"]}, "cannot be a folder") for c in "\x7f\x85\u2028\ud800"),
+    ],
+)
+def test_a_cell_that_cannot_be_used_is_refused_before_any_fit(columns, message):
+    with pytest.raises(ValueError, match=message):
+        read_catalog(Table({"name": ["a"], "image": ["a.fits"]} | columns))

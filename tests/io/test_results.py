@@ -10,12 +10,17 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.modeling.models import Gaussian2D
 from astropy.wcs import WCS
-from coolest.api.composable_models import ComposableLightModel, ComposableMassModel
+from coolest.api.composable_models import (
+    ComposableLensModel,
+    ComposableLightModel,
+    ComposableMassModel,
+)
 from coolest.api.util import get_coolest_object
 from matplotlib.backend_bases import MouseEvent
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import Regions
+from scipy.signal import fftconvolve
 
 from astropy_semilinear import (
     EPL,
@@ -28,6 +33,7 @@ from astropy_semilinear import (
     convergence,
     read_result,
 )
+from astropy_semilinear.imaging.observation import frame_of
 from tests import scenes
 
 STORED = Path(__file__).parents[1] / "data"
@@ -231,9 +237,46 @@ def test_coolest_loads_an_export_and_computes_the_same_lens_and_source(
     assert_allclose(theirs, ours, atol=0.1 * ours.max())  # it rounds the kinks at our nodes
     data = fits.getdata(tmp_path / "out/coolest_data.fits")
     arcs = (fit.observation.data - fit.inversion.lens_light_image)[fit.observation.fitted]
-    assert data.sum() == pytest.approx(arcs.sum(), rel=1e-12 if upright else 0.1)
+    assert data.sum() == pytest.approx(arcs.sum(), rel=1e-12 if upright else 0.01)
     with pytest.raises(FileExistsError):
         fit.write_coolest(tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"center": (19.3, 22.1)},
+        {"center": (19.5, 21.5)},
+        {"shape": (39, 46)},
+        {"wcs": scenes.sky(degrees=90, mirrored=True)},
+        {"wcs": WCS_TURNED, "noise": 2e-22 * u.Jy},
+        {"wcs": scenes.sky(degrees=20, stretch=1.3), "psf": 0.2},
+    ],
+)
+def test_coolest_gets_our_chi2_and_our_unit(tmp_path, options):
+    lopsided = np.array([[0, 1, 0], [2, 9, 2], [0, 1, 0]]) + 2 * np.eye(3)
+    psf, factor = fftconvolve(scenes.PSF, lopsided), 1e-20 if "noise" in options else 1
+    mock = scenes.quad(source=lambda x, y: factor * scenes.SOURCE(x, y), **{"psf": psf} | options)
+    fit = scenes.fit(mock, strength=30 / factor**2, subsampling=5)
+    fit.write_coolest(tmp_path)
+    document = get_coolest_object(str(tmp_path / "coolest"), verbose=False)
+    model = ComposableLensModel(
+        document, str(tmp_path), {"entity_selection": [1]}, {"entity_selection": [0]}
+    )
+    assert np.square(model.model_residuals()[0]).sum() == pytest.approx(
+        fit.inversion.chi2, rel=0.02
+    )
+    unit = mock.unit and mock.unit.to_string()
+    assert (
+        document.meta["unit"] == fits.getheader(tmp_path / "coolest_data.fits").get("BUNIT") == unit
+    )
+
+
+def test_the_file_of_format_version_2_opens_and_repeats(tmp_path):
+    old = read_result(shutil.copy(STORED / "fitter-v2.fits.gz", tmp_path))
+    assert old.observation.psf_effective
+    assert frame_of(old.observation).offset == (6, 5)
+    assert_allclose(old.repeat().lens.parameters, old.lens.parameters, atol=1e-3)
 
 
 def test_models_save_to_asdf_with_constraints_and_errors(result, tmp_path):

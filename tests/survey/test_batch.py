@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from astropy import units as u
 from astropy.table import QTable
 from distributed import Client, LocalCluster
 
-from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens
+from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens, read_result
 from astropy_semilinear.cli import main
 from astropy_semilinear.survey.gallery import write_gallery
 from astropy_semilinear.survey.table import results_table, write_table
@@ -192,6 +193,39 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(work, finish
             result.monte_carlo(5, executor=e, progress=False).parameters for e in (client, None)
         )
         assert np.array_equal(there, here)
+
+
+def test_a_scheduler_that_goes_away_leaves_the_table_of_what_is_finished(work):
+    (work / "out/results.ecsv").unlink()
+    options = {"n_workers": 0, "processes": False, "dashboard_address": None, "protocol": "inproc"}
+    with LocalCluster(**options) as cluster, Client(cluster, timeout=1) as client:
+
+        def close_when_busy():
+            wait_for(lambda: cluster.scheduler.tasks)
+            cluster.close()
+
+        closer = threading.Thread(target=close_when_busy)
+        closer.start()
+        with pytest.raises(ConnectionError, match="scheduler has gone away"):
+            fit_catalog(work / "list.csv", work / "out", client=client, **OPTIONS)
+        closer.join()
+    assert list(QTable.read(work / "out/results.ecsv")["status"]) == ["ok", "ok"]
+
+
+def test_a_row_is_read_as_from_python_and_the_users_own_modules_are_not_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("regions", "numpy"):
+        Path(f"{name}.py").write_text("open('ran', 'w').close()")
+    mock = scenes.quad(shape=50, noise=0.05)
+    scenes.write_fits("a.fits", scenes.sky((50, 50)).to_header(), SCI=mock.data, PSF=mock.psf)
+    scenes.write_fits("w.fits", MAP=mock.noise**-2)
+    row = {"name": "a", "image": "a.fits", "inverse_variance": "w.fits", "psf_effective": True}
+    row |= {"ra": 150.1, "dec": 62.3, "cutout_size": 3.4}
+    assert fit_catalog(QTable([row]), "out", **OPTIONS)["status"][0] == "ok"
+    observation = read_result("out/a/fit.fits").observation
+    assert (observation.shape, observation.psf_effective) == ((34, 34), True)
+    assert observation.noise == pytest.approx(0.05)
+    assert not Path("ran").exists()
 
 
 def test_a_disk_that_fills_up_is_a_clear_error_and_spoils_nothing(work, monkeypatch):

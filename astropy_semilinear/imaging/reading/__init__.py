@@ -1,0 +1,1 @@
+"""FITS files as observatories and pipelines write them."""

@@ -1,0 +1,270 @@
+"""From file names to the arguments of `Observation`. A plane follows one rule, found or named."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.nddata import NoOverlapError, overlap_slices
+from astropy.wcs import NoConvergence
+
+from ..._utils.errors import warn
+from ..._utils.limits import require_image_size
+from ..._utils.values import Array, arcsec
+from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
+from ..frame import celestial_wcs, make_frame, pixel_position
+from ..masks import load_region, region_pixels
+from ..noise import noise_of_weights
+from ..psf import PSF
+from .archives import UNKNOWN, Archive, archive_of, ruled_out
+from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu
+from .planes import NOISE_ROLES, Plane, choose, companion, planes_of
+from .units import exposure_time, gain_of, noise_factor, unit_of
+
+# Weights are exposure times only if they are not above the header's by more than this factor.
+_MOST_EXPOSURE = 1.1
+
+
+@dataclass
+class Reading:
+    """The arguments of `Observation`, and what was learnt on the way to them."""
+
+    arguments: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    #: What was taken as "image", "noise", "mask" and "psf", and the "archive" that wrote them.
+    origins: dict[str, str] = field(default_factory=dict)
+    #: The column and row, in the file, of the first pixel that was read.
+    offset: tuple[int, int] = (0, 0)
+
+
+def _is_file(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _shows(plane: Plane, center: Any) -> bool:
+    """Return whether a sky position lies on a plane: of several chips, that one is meant."""
+    if isinstance(center, SkyCoord) and (
+        wcs := read_wcs(plane.hdu.header, plane.hdus, plane.path, [])
+    ):
+        with suppress(NoConvergence):
+            position = np.array(wcs.world_to_pixel(center))[::-1]
+            return bool(((position > -0.5) & (position < np.subtract(plane.shape, 0.5))).all())
+    return False
+
+
+def _window(shape: tuple[int, ...], size: Any, arguments: dict[str, Any]) -> tuple[slice, slice]:
+    """Return the cutout's slices, and move WCS, centre and region onto it."""
+    wcs, center = arguments["wcs"], arguments.get("center")
+    frame = make_frame(shape, arguments.get("pixel_scale"), wcs, None)
+    position = frame.origin if center is None else pixel_position(center, frame, wcs)
+    sides = arcsec(size, "size")
+    if sides.shape not in ((), (2,)) or not (np.rint(sides / frame.pixel_scale) >= 1).all():
+        raise ValueError(f"size must be one or two angles of a pixel or more, not {size!r}.")
+    small = np.rint(sides / frame.metric.diagonal()[::-1]).clip(1, 2**40).astype(int)
+    try:
+        rows, columns = overlap_slices(shape, tuple(small.tolist()), position[::-1], mode="trim")[0]
+    except NoOverlapError as error:
+        raise ValueError("center lies off the image, so nothing can be cut out.") from error
+    first, cut = (columns.start, rows.start), (rows.stop - rows.start, columns.stop - columns.start)
+    require_image_size(cut, "The cutout")
+    region = load_region(arguments.get("region"))
+    if region is not None and not isinstance(region, np.ndarray):
+        arguments["region"] = region_pixels(region, cut, wcs, first)
+    arguments["center"] = position - first
+    arguments["wcs"] = None if wcs is None else wcs[rows, columns]
+    return rows, columns
+
+
+class _Reader:
+    """An image in a file, to which its mask, noise and PSF are added one by one."""
+
+    def __init__(self, name: Any, size: Any, options: dict[str, Any], stack: ExitStack) -> None:
+        self.reading = Reading({key: value for key, value in options.items() if value is not None})
+        self.arguments, self.notes = arguments, notes = self.reading.arguments, self.reading.notes
+        self.stack, (path, key) = stack, split_hdu(name)
+        if size is None and key is None and (shape := first_gzipped_shape(path)):
+            require_image_size(shape, path.name)
+        self.planes = planes_of(stack.enter_context(open_fits(path)), path)
+        self.image = image = choose(
+            self.planes, key, ["image"], lambda plane: _shows(plane, arguments.get("center"))
+        )
+        if "wcs" in arguments:
+            arguments["wcs"] = celestial_wcs(arguments["wcs"], notes)
+        else:
+            arguments["wcs"] = read_wcs(image.hdu.header, image.hdus, path, notes)
+        self.window = None if size is None else _window(image.shape, size, arguments)
+        if self.window:
+            self.reading.offset = (self.window[1].start, self.window[0].start)
+        self.data, self.unit = image.read(self.window).astype(float), unit_of(image, notes)
+        arguments["data"] = self.data if self.unit is None else self.data << self.unit
+        self.gain_given = "gain" in arguments
+        arguments.setdefault("gain", gain_of(image, self.unit))
+        self.reading.origins["image"] = str(image)
+        self._name_archive(image)
+
+    def _name_archive(self, *planes: Plane) -> Archive:
+        if (archive := archive_of(*planes)) is not UNKNOWN:
+            self.reading.origins.setdefault("archive", archive.name)
+        return archive
+
+    def _named(self, name: Any, roles: Sequence[str]) -> Plane:
+        path, key = split_hdu(name)
+        same = path.exists() and path.samefile(self.image.path)
+        planes = self.planes if same else planes_of(self.stack.enter_context(open_fits(path)), path)
+        band, version = self.image.band, self.image.hdu.ver
+
+        def suits(plane: Plane) -> bool:
+            return plane.band == band and (plane.hdu.ver == version or not same)
+
+        return choose(planes, key, roles, suits)
+
+    def _map(self, plane: Plane, role: str) -> Array:
+        if plane.shape != self.image.shape:
+            raise ValueError(
+                f"The {role} in {plane.path} has shape {plane.shape}, but the data in "
+                f"{self.image.path} have {self.image.shape}. Cut both out alike."
+            )
+        return plane.read(self.window)
+
+    def add_masks(self) -> None:
+        """Leave out what the user's mask and the file's own flags rule out."""
+        given = self.arguments.pop("mask", None)
+        named = self._named(given, ["mask"]) if _is_file(given) else None
+        mask, origins = make_mask(None if named else given, self.data.shape), []
+        for plane in filter(
+            None, dict.fromkeys([named, companion(self.planes, self.image, ["mask"])])
+        ):
+            word = plane.word if plane.role == "mask" else plane.file_word
+            # A mask that a user has made may have the image's header, and none of its bits.
+            is_users = word in (None, "MASK") and not plane.own_card("MP_*")
+            archive = UNKNOWN if is_users else self._name_archive(plane, self.image)
+            flagged = ruled_out(self._map(plane, "mask"), plane, archive)
+            rule = "" if archive is UNKNOWN else f", by the rules for {archive.name}"
+            self.notes.append(f"{plane} masks {flagged.sum()} pixels{rule}.")
+            mask |= flagged
+            origins.append(str(plane))
+        self.arguments["mask"] = mask
+        if origins:
+            self.reading.origins["mask"] = " and ".join(origins)
+
+    def _kind(self, plane: Plane, asked: str) -> str:
+        """Return the kind of a noise map that was named by the argument for ``asked``."""
+        own = plane.role if plane.role in NOISE_ROLES else None
+        if (
+            own is None
+            and plane.file_role in NOISE_ROLES
+            and not (asked == "weight" and plane.file_word == "WEIGHT")
+        ):
+            own = plane.file_role
+        if own is None or own == asked:
+            return asked
+        if asked in ("noise", "weight"):  # people use these two words for any noise map
+            return own
+        self.notes.append(f"{plane} is used as the {asked}, as asked, but calls itself the {own}.")
+        warn(self.notes[-1])
+        return asked
+
+    def add_noise(self) -> None:
+        """Read the noise map that was named, or else the file's own."""
+        asked, given = one_noise_map(**{key: self.arguments.get(key) for key in NOISE_ARGUMENTS})
+        if given is None:
+            plane = companion(self.planes, self.image, NOISE_ROLES)
+        else:
+            first = "inverse variance" if asked == "weight" else asked
+            plane = self._named(given, [first, *NOISE_ROLES]) if _is_file(given) else None
+        if plane is None:
+            return
+        self.arguments.pop(asked.replace(" ", "_"), None)
+        kind = self._kind(plane, asked)
+        values, archive = (
+            self._map(plane, kind).astype(float),
+            self._name_archive(plane, self.image),
+        )
+        if kind == "inverse variance" and archive.relative_weights:
+            self._add_relative_weights(plane, values)
+            return
+        factor = noise_factor(plane, NOISE_POWERS[kind], self.image, self.notes)
+        self.arguments[kind.replace(" ", "_")] = values * factor
+        self.notes.append(f"The {kind} is {plane}.")
+        self.reading.origins["noise"] = f"{plane}, read as {'sigma' if kind == 'noise' else kind}"
+
+    def _add_relative_weights(self, plane: Plane, weights: Array) -> None:
+        gain, usable = self.arguments["gain"], weights > 0
+        if not usable.any():
+            raise ValueError(
+                f"{plane} gives no pixel a weight: the image does not cover this place."
+            )
+        typical, seconds = float(np.median(weights[usable])), exposure_time(self.image)
+        if gain is not None and seconds and not self.gain_given:
+            # EXPTIME counts all of a mosaic's tiles. Drizzle shares a weight out by area.
+            sides = self.image.number("D001SCAL"), self.image.number("D001ISCL")
+            exposed = typical / ((sides[0] / sides[1]) ** 2 if sides[0] and sides[1] else 1)
+            if 1 < exposed < _MOST_EXPOSURE * seconds:
+                gain *= exposed / seconds
+        sigma, sky = noise_of_weights(self.data, weights / typical, self.arguments["mask"], gain)
+        self.arguments["noise"] = sigma
+        poisson = (
+            "No gain is known, so there is no Poisson term."
+            if gain is None
+            else f"The Poisson term is added, for {gain:.4g} electrons per data unit."
+        )
+        self.notes.append(
+            f"{plane} holds relative weights, and was scaled to the sky's scatter, {sky:.3g}. "
+            f"{poisson}"
+        )
+        self.reading.origins["noise"] = f"{plane}, read as a relative weight"
+
+    def add_psf(self) -> None:
+        """Read the PSF that was named, or else the file's own. What the user says of it wins."""
+        given = self.arguments.get("psf")
+        stated = given if isinstance(given, PSF) else PSF(given)
+        if stated.image is None:
+            plane = companion(self.planes, self.image, ["psf"])
+        else:
+            plane = self._named(stated.image, ["psf"]) if _is_file(stated.image) else None
+        if plane is None:
+            return
+        self.notes.append(f"The psf is {plane}.")
+        self.reading.origins["psf"] = str(plane)
+        own = _described(plane, self.image)
+        if stated.pixel_scale or stated.oversampling or "psf_oversampling" in self.arguments:
+            own = replace(own, pixel_scale=stated.pixel_scale, oversampling=stated.oversampling)
+        if stated.effective is not None:
+            own = replace(own, effective=stated.effective)
+        elif own.effective is None:
+            self.notes.append(
+                "The PSF is taken to lack the pixel's response, which the model adds. For a "
+                "star's image, give PSF(..., effective=True) or --psf-effective."
+            )
+        self.arguments["psf"] = own
+
+
+def _described(plane: Plane, image: Plane) -> PSF:
+    """Return a PSF with what its header says of it."""
+    scale = plane.number("PIXELSCL", "PIXSCALE", "PIXSCAL", own=True)
+    # STPSF's binned planes have an OVERSAMP of one, and keep the DET_SAMP of the fine ones.
+    stated = plane.number("OVERSAMP", own=True)
+    factor = stated and (1 if stated == 1 else plane.number("DET_SAMP", own=True) or stated)
+    binned = stated == 1 and (plane.number("CALCSAMP", "DET_SAMP", own=True) or 1) > 1
+    wcs = read_wcs(plane.hdu.header, plane.hdus, plane.path, [])
+    if wcs is not None and scale is None and not factor:
+        scale = make_frame(plane.shape, None, wcs, None).pixel_scale
+    archive = archive_of(plane, image) if plane.hdus is image.hdus else archive_of(plane)
+    effective = True if binned or archive.effective_psf else None
+    oversampling = None if scale or not factor else round(factor)
+    return PSF(plane.read(), pixel_scale=scale, oversampling=oversampling, effective=effective)
+
+
+def read_arguments(name: Any, size: Any, options: dict[str, Any]) -> Reading:
+    """Return the arguments of `Observation` for an image file."""
+    with ExitStack() as stack:
+        reader = _Reader(name, size, options, stack)
+        reader.add_masks()
+        reader.add_noise()
+        reader.add_psf()
+    return reader.reading
