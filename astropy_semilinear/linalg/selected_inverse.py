@@ -12,13 +12,14 @@ from scipy.linalg.lapack import dtrtri
 
 from .._utils.jit import inner_kernel, kernel
 from .._utils.simd import BLOCK, LANES, load, store, transpose
+from .._utils.threads import run_pieces
 from .._utils.values import Array
 from .cholesky import Factor
 
 # Clusters that are taken at a time: enough for BLAS to run at speed, and few enough that
 # they share most of their blocks.
 _PANEL = 12
-# Clusters in one strip of the part of the inverse that a panel needs.
+# Clusters in one strip of the inverse, which then stays in the processor's cache.
 _STRIP = 8
 
 
@@ -48,15 +49,23 @@ class SelectedInverse:
             own = np.triu(columns[:, :width] * solved) + np.diag(~solved)
             own = dtrtri(own)[0] * solved
             ratio = own @ columns[:, width:]
-            # Z_bb is gathered in strips, which stay in the processor's cache.
-            side = np.zeros(ratio.shape)
-            for first in range(0, below.size, _STRIP):
-                strip = _gather(self.place, n, self.data, below[first : first + _STRIP], below, 2)
-                side[:, first * LANES : (first + _STRIP) * LANES] = -(ratio @ strip)
+            side = -self._times_block(ratio, below)
             corner = own @ own.T - side @ ratio.T
             # Rounding errors that are not symmetric would grow from panel to panel.
             part = np.ascontiguousarray(np.hstack([(corner + corner.T) / 2, side]))
             _scatter(self.place, n, self.data, rows, panel, part)
+
+    def _times_block(self, left: Array, clusters: Array) -> Array:
+        """Return a matrix times the inverse's block of some clusters, in strips on all threads."""
+        product = np.zeros(left.shape)
+
+        def strip(index: int) -> None:
+            first, end = index * _STRIP, (index + 1) * _STRIP
+            part = _gather(self.place, self.rank.size, self.data, clusters[first:end], clusters, 2)
+            product[:, first * LANES : end * LANES] = left @ part
+
+        run_pieces(strip, -(-clusters.size // _STRIP))
+        return product
 
     def entries(self, rows: Array, columns: Array) -> Array:
         """Return the entries at pairs of slots; zero where the matrix couples them negligibly."""
