@@ -126,10 +126,6 @@ class Observation:
             image.psf if psf is None else psf, psf_oversampling, self._frame, shape, notes
         )
         masked = make_mask(mask, shape) | make_mask(image.mask, shape)
-        if (blank := uncovered(self.data)).any():
-            notes.append(
-                f"{blank.sum()} pixels that were filled with zeros are taken as not covered."
-            )
 
         kind, given = one_noise_map(
             noise=noise, variance=variance, inverse_variance=inverse_variance, weight=weight
@@ -142,7 +138,10 @@ class Observation:
         else:
             self.noise = make_sigma(given, kind, shape, self.unit)
 
-        bad = ~(np.isfinite(self.data) & np.isfinite(self.noise)) | blank
+        bad = ~(np.isfinite(self.data) & np.isfinite(self.noise))
+        if (blank := uncovered(self.data) & ~bad & ~masked).any():
+            notes.append(f"{blank.sum()} pixels that were filled with zeros count as not covered.")
+        bad |= blank
         self.n_bad_pixels = int(bad.sum())
         if self.n_bad_pixels:
             notes.append(f"{self.n_bad_pixels} pixels with unusable data or noise are left out.")

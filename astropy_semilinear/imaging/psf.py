@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import os
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.io import fits
 from astropy.modeling.core import Model
 from astropy.stats import gaussian_fwhm_to_sigma
 
 from .._utils.limits import require_image_size
 from .._utils.values import Array, arcsec, count, positive
-from .frame import Frame
+from .frame import Frame, make_frame
 from .psf_kernel import centered, peak_offset, resampled, trimmed
+from .reading.files import number_of, read_wcs
 
 # Analytic PSFs are drawn out to this many FWHM; a Gaussian is at 1e-8 of its peak there.
 _REACH_IN_FWHM = 2.6
@@ -27,6 +29,8 @@ _MOST_RESAMPLED = 4
 _SCALE_RATIOS = (0.1, 50.0)
 # A peak this many image pixels off the middle is noted. Asymmetry alone gives less.
 _OFF_CENTER = 0.1
+#: Of the planes that STPSF makes, the first of these is the best.
+STPSF_PLANES = ("OVERDIST", "OVERSAMP")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,32 @@ class PSF:
             raise ValueError(f"effective must be True, False or None, not {self.effective!r}.")
 
 
+def with_header(stated: PSF, header: fits.Header, *, sampled: bool = False) -> PSF:
+    """Return a PSF with what its header says, where the user has not, or has ``sampled`` it."""
+    # STPSF's binned planes have an OVERSAMP of one, and keep the DET_SAMP of the fine ones.
+    own, fine = (number_of([header], name) for name in ("OVERSAMP", "DET_SAMP"))
+    if stated.effective is None and own == 1 and (number_of([header], "CALCSAMP") or fine or 1) > 1:
+        stated = replace(stated, effective=True)
+    if sampled or stated.pixel_scale or stated.oversampling:
+        return stated
+    if scale := number_of([header], "PIXELSCL", "PIXSCALE", "PIXSCAL"):
+        return replace(stated, pixel_scale=scale)
+    if own:
+        return replace(stated, oversampling=1 if own == 1 else round(fine or own))
+    wcs = read_wcs(header, None, "the PSF", [])
+    return replace(stated, pixel_scale=wcs and make_frame((1, 1), None, wcs, None).pixel_scale)
+
+
+def _opened(stated: PSF, *, sampled: bool) -> PSF:
+    """Return a PSF that is an HDU, or a list of them from STPSF, as its pixels and header."""
+    hdu = stated.image
+    if isinstance(hdu, fits.HDUList):
+        hdu = next((hdu[name] for name in STPSF_PLANES if name in hdu), hdu[0])
+    if not isinstance(getattr(hdu, "header", None), fits.Header):
+        return stated
+    return with_header(replace(stated, image=hdu.data), hdu.header, sampled=sampled)
+
+
 class Kernel(NamedTuple):
     """A PSF on the image's grid, under the names that an `Observation` gives it."""
 
@@ -80,7 +110,7 @@ def make_kernel(
     psf: Any, oversampling: Any, frame: Frame, shape: tuple[int, ...], notes: list[str]
 ) -> Kernel:
     """Return the kernel for any form of PSF."""
-    stated = psf if isinstance(psf, PSF) else PSF(psf)
+    stated = _opened(psf if isinstance(psf, PSF) else PSF(psf), sampled=oversampling is not None)
     factor, psf = _oversampling(stated, oversampling), stated.image
     if psf is None:
         return Kernel(np.ones((1, 1)), 1, psf_effective=False)
@@ -148,7 +178,7 @@ def _on_grid(kernel: Array, scale: float, frame: Frame, notes: list[str]) -> tup
 
 
 def _pixels(psf: Any) -> Any:
-    """Unwrap a convolution kernel, an NDData, a Cutout2D or an HDU."""
+    """Unwrap a convolution kernel, an NDData or a Cutout2D."""
     if isinstance(psf, np.ndarray | np.generic):
         return psf
     return getattr(psf, "array", getattr(psf, "data", psf))

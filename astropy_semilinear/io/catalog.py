@@ -22,7 +22,7 @@ from .._utils.limits import require_catalog_size
 from .._utils.text import read_text
 from .._utils.values import positive
 
-# Catalogues also have columns of these names that hold numbers or flags. Those are ignored.
+# Catalogues also have columns of these names that hold no file names. Those are ignored.
 _MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask")
 FILE_COLUMNS = ("image", "noise", "psf", "region", *_MAYBE_FILES)
 _ANGLES = {
@@ -136,7 +136,9 @@ def _table_rows(table: Table, label: str) -> _Rows:
     require_catalog_size(len(table), label)
     names = [_column_name(name) for name in table.colnames]
     _check_header(names, label)
-    columns = {name: column for name, column in zip(names, table.itercols()) if name in _COLUMNS}
+    columns = {
+        name: c for name, c in zip(names, table.itercols()) if name in _COLUMNS and c.ndim == 1
+    }
     cells = {}
     for name, column in columns.items():
         values = getattr(column, "unmasked", column)
@@ -256,8 +258,8 @@ def _options(row: dict[str, str], where: str) -> dict[str, Any]:
 
 
 def _is_file(column: str, text: str) -> bool:
-    is_value = text.lower() in _TRUTHS or re.fullmatch(r"[-+\d.,eE]+", text)
-    return column in FILE_COLUMNS and not (column in _MAYBE_FILES and is_value)
+    has_suffix = re.search(r"\.[a-z]{2}", text, re.IGNORECASE)
+    return column in FILE_COLUMNS and (column not in _MAYBE_FILES or bool(has_suffix))
 
 
 def read_catalog(catalog: Any) -> list[Entry]:

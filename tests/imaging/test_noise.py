@@ -57,7 +57,7 @@ def test_zeros_where_the_image_has_no_coverage_are_left_out_and_counted(part, sk
     observation = Observation(data, noise=noise, pixel_scale=1)
     assert_array_equal(observation.mask, data == 0)
     assert observation.n_bad_pixels == (data == 0).sum()
-    assert "filled with zeros" in observation.notes[0]
+    assert "filled with zeros" in observation.notes[-2]
     assert np.nanmedian(observation.noise) == pytest.approx(1, abs=0.05)
 
 

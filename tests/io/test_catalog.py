@@ -118,3 +118,9 @@ def test_further_columns_name_maps_a_cutout_and_what_the_psf_is(tmp_path):
 def test_a_cell_that_cannot_be_used_is_refused_before_any_fit(columns, message):
     with pytest.raises(ValueError, match=message):
         read_catalog(Table({"name": ["a"], "image": ["a.fits"]} | columns))
+
+
+def test_columns_that_only_share_a_name_with_a_map_are_ignored():
+    table = Table({"name": ["a"], "image": ["a.fits"], "mask": ["good"], "weight": [[1.0, 2.0]]})
+    (entry,) = read_catalog(table)
+    assert (entry.mask, entry.weight) == (None, None)

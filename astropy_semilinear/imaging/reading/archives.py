@@ -83,10 +83,10 @@ UNKNOWN = Archive(name="unknown")
 
 
 def _shows(plane: Plane, key: str, pattern: str) -> bool:
-    special = {"file": plane.path.name, "plane": plane.word or plane.file_word}
-    value = special[key] if key in special else plane.card(key)
     if "*" in key:  # a header of the cards that match
         return bool(plane.own_card(key))
+    special = {"file": plane.path.name, "plane": plane.word}
+    value = special[key] if key in special else plane.card(key)
     return value is not None and bool(re.fullmatch(pattern, str(value).strip(), re.IGNORECASE))
 
 

@@ -20,7 +20,7 @@ from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
 from ..frame import celestial_wcs, make_frame, pixel_position
 from ..masks import load_region, region_pixels
 from ..noise import noise_of_weights
-from ..psf import PSF
+from ..psf import PSF, with_header
 from .archives import UNKNOWN, Archive, archive_of, ruled_out
 from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu
 from .planes import NOISE_ROLES, Plane, choose, companion, planes_of
@@ -48,9 +48,7 @@ def _is_file(value: Any) -> bool:
 
 def _shows(plane: Plane, center: Any) -> bool:
     """Return whether a sky position lies on a plane: of several chips, that one is meant."""
-    if isinstance(center, SkyCoord) and (
-        wcs := read_wcs(plane.hdu.header, plane.hdus, plane.path, [])
-    ):
+    if isinstance(center, SkyCoord) and (wcs := read_wcs(plane.hdu.header, plane.hdus, "", [])):
         with suppress(NoConvergence):
             position = np.array(wcs.world_to_pixel(center))[::-1]
             return bool(((position > -0.5) & (position < np.subtract(plane.shape, 0.5))).all())
@@ -96,7 +94,7 @@ class _Reader:
         if "wcs" in arguments:
             arguments["wcs"] = celestial_wcs(arguments["wcs"], notes)
         else:
-            arguments["wcs"] = read_wcs(image.hdu.header, image.hdus, path, notes)
+            arguments["wcs"] = read_wcs(image.hdu.header, image.hdus, path.name, notes)
         self.window = None if size is None else _window(image.shape, size, arguments)
         if self.window:
             self.reading.offset = (self.window[1].start, self.window[0].start)
@@ -231,33 +229,19 @@ class _Reader:
             return
         self.notes.append(f"The psf is {plane}.")
         self.reading.origins["psf"] = str(plane)
-        own = _described(plane, self.image)
-        if stated.pixel_scale or stated.oversampling or "psf_oversampling" in self.arguments:
-            own = replace(own, pixel_scale=stated.pixel_scale, oversampling=stated.oversampling)
-        if stated.effective is not None:
-            own = replace(own, effective=stated.effective)
-        elif own.effective is None:
+        archive = (
+            archive_of(plane, self.image) if plane.hdus is self.image.hdus else archive_of(plane)
+        )
+        if stated.effective is None and archive.effective_psf:
+            stated = replace(stated, effective=True)
+        sampled = "psf_oversampling" in self.arguments
+        own = with_header(replace(stated, image=plane.read()), plane.hdu.header, sampled=sampled)
+        if own.effective is None:
             self.notes.append(
                 "The PSF is taken to lack the pixel's response, which the model adds. For a "
                 "star's image, give PSF(..., effective=True) or --psf-effective."
             )
         self.arguments["psf"] = own
-
-
-def _described(plane: Plane, image: Plane) -> PSF:
-    """Return a PSF with what its header says of it."""
-    scale = plane.number("PIXELSCL", "PIXSCALE", "PIXSCAL", own=True)
-    # STPSF's binned planes have an OVERSAMP of one, and keep the DET_SAMP of the fine ones.
-    stated = plane.number("OVERSAMP", own=True)
-    factor = stated and (1 if stated == 1 else plane.number("DET_SAMP", own=True) or stated)
-    binned = stated == 1 and (plane.number("CALCSAMP", "DET_SAMP", own=True) or 1) > 1
-    wcs = read_wcs(plane.hdu.header, plane.hdus, plane.path, [])
-    if wcs is not None and scale is None and not factor:
-        scale = make_frame(plane.shape, None, wcs, None).pixel_scale
-    archive = archive_of(plane, image) if plane.hdus is image.hdus else archive_of(plane)
-    effective = True if binned or archive.effective_psf else None
-    oversampling = None if scale or not factor else round(factor)
-    return PSF(plane.read(), pixel_scale=scale, oversampling=oversampling, effective=effective)
 
 
 def read_arguments(name: Any, size: Any, options: dict[str, Any]) -> Reading:

@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -58,7 +58,23 @@ def readable(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read_wcs(header: fits.Header, hdus: fits.HDUList, path: Path, notes: list[str]) -> WCS | None:
+def card_of(header: fits.Header, name: str) -> Any:
+    """Return a card's value, or None if it is missing or cannot be parsed."""
+    try:
+        return header.get(name)
+    except fits.VerifyError:
+        return None
+
+
+def number_of(headers: Sequence[fits.Header], *names: str) -> float | None:
+    """Return the first of these cards that is a number above zero in any of the headers."""
+    values = (card_of(header, name) for name in names for header in headers)
+    return next((float(v) for v in values if type(v) in (int, float) and v > 0), None)
+
+
+def read_wcs(
+    header: fits.Header, hdus: fits.HDUList | None, name: str, notes: list[str]
+) -> WCS | None:
     """Return the celestial WCS of a header, if it has one that can be used."""
     header = header.copy()
     for card in header.cards:
@@ -72,7 +88,7 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList, path: Path, notes: list[st
         try:
             return celestial_wcs(WCS(header, hdus), notes)
         except (ValueError, KeyError, MemoryError) as error:  # wcslib raises all three
-            notes.append(f"The WCS of {path.name} was ignored: {' '.join(str(error).split())}")
+            notes.append(f"The WCS of {name} was ignored: {' '.join(str(error).split())}")
             return None
 
 

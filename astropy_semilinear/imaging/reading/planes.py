@@ -13,7 +13,8 @@ from astropy.io import fits
 
 from ..._utils.limits import require_image_size
 from ..._utils.values import Array
-from .files import readable
+from ..psf import STPSF_PLANES
+from .files import card_of, number_of, readable
 
 # The words that say what a plane holds. Where a file has several noise maps, the first kind
 # here is the most complete.
@@ -34,19 +35,10 @@ _ROLE_CARDS = ("EXTTYPE", "DES_EXT", "IMAGETYP", "IMTYPE")
 _NAMELESS = ("", "PRIMARY", "COMPRESSED_IMAGE")
 # What CCDData writes in the card UTYPE.
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "inverse variance"}
-# Of the planes in an STPSF file, the first of these is the best.
-_STPSF_PLANES = ("OVERDIST", "OVERSAMP")
 
 
 def _words(name: str) -> list[str]:
     return re.split(r"[_.\- ]", name.upper())
-
-
-def _card(header: fits.Header, name: str) -> Any:
-    try:
-        return header.get(name)
-    except fits.VerifyError:
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,17 +95,16 @@ class Plane:
 
     def own_card(self, name: str) -> Any:
         """Return a card's value from its own header, or None."""
-        return _card(self.hdu.header, name)
+        return card_of(self.hdu.header, name)
 
     def card(self, name: str) -> Any:
         """Return a card's value from its own header or the primary one, or None."""
         own = self.own_card(name)
-        return _card(self.hdus[0].header, name) if own is None else own
+        return card_of(self.hdus[0].header, name) if own is None else own
 
-    def number(self, *names: str, own: bool = False) -> float | None:
+    def number(self, *names: str) -> float | None:
         """Return the first of these cards that is a number above zero."""
-        values = map(self.own_card if own else self.card, names)
-        return next((float(v) for v in values if type(v) in (int, float) and v > 0), None)
+        return number_of([self.hdu.header, self.hdus[0].header], *names)
 
     def read(self, window: tuple[slice, ...] | None = None) -> Array:
         """Return its pixels, or only those in a window."""
@@ -140,10 +131,14 @@ def _band_and_word(hdu: Any) -> tuple[str, str | None]:
             return "_".join(words[:-1]), words[-1]
         if words[0] in _ROLE_OF:
             return "_".join(words[1:]), words[0]
-    stated = (str(_card(hdu.header, card)).upper() for card in _ROLE_CARDS)
+    stated = (str(card_of(hdu.header, card)).upper() for card in _ROLE_CARDS)
     word = next((word for word in stated if word in _ROLE_OF), None)
-    band = _card(hdu.header, "BAND") or ("" if word or name in _NAMELESS else name)
-    return str(band).upper(), word
+    band = (
+        name
+        if name not in _NAMELESS
+        else card_of(hdu.header, "BAND") or card_of(hdu.header, "BAND0")
+    )
+    return str(band or "").upper(), word
 
 
 def planes_of(hdus: fits.HDUList, path: Path) -> list[Plane]:
@@ -153,7 +148,7 @@ def planes_of(hdus: fits.HDUList, path: Path) -> list[Plane]:
         if hdu.is_image and len(hdu.shape) >= 2:
             band, word = _band_and_word(hdu)
             bands = [
-                _card(hdu.header, f"BAND{i}") for i in range(hdu.shape[0] * (len(hdu.shape) == 3))
+                card_of(hdu.header, f"BAND{i}") for i in range(hdu.shape[0] * (len(hdu.shape) == 3))
             ]
             if bands and all(bands):
                 planes += [
@@ -186,7 +181,7 @@ def choose(
     found = planes if key is None else _named(planes, key)
     choices = [[plane for plane in found if plane.role == role] for role in (*roles, None)]
     if "psf" in roles:
-        choices[1:1] = ([p for p in found if p.hdu.name == name] for name in _STPSF_PLANES)
+        choices[1:1] = ([p for p in found if p.hdu.name == name] for name in STPSF_PLANES)
     found = next(filter(None, choices), found)
     for test in (suits, lambda plane: not plane.band):
         found = (len(found) > 1 and list(filter(test, found))) or found
@@ -203,13 +198,19 @@ def choose(
 
 def companion(planes: list[Plane], image: Plane, roles: Sequence[str]) -> Plane | None:
     """Return the plane of the image's band and version that plays the first of the roles."""
+    # In a file of one band, a plane need not name it.
+    bands = (
+        {image.band, ""}
+        if {p.band for p in planes if p.role != "other"} <= {image.band, ""}
+        else {image.band}
+    )
     for role in roles:
         found = [
             plane
             for plane in planes
             if plane is not image
             and (plane.role, plane.hdu.ver) == (role, image.hdu.ver)
-            and (plane.band == image.band or plane.word == "MASKBITS")  # those serve all bands
+            and (plane.band in bands or plane.word == "MASKBITS")  # those serve all bands
         ]
         if found:  # where a band comes twice, each image is followed by its own maps
             return min(found, key=lambda plane: (plane.index < image.index, plane.index))

@@ -321,3 +321,16 @@ def test_what_the_user_says_of_a_psf_wins_over_its_header(lens, tmp_path):
     assert Observation.read(path, psf=file, psf_oversampling=2).psf_oversampling == 2
     assert Observation.read(path, psf=PSF(file, pixel_scale=0.05)).psf_oversampling == 2
     assert any("taken to lack" in note for note in Observation.read(path, psf=file).notes)
+
+
+def test_stpsf_planes_in_memory_follow_the_rules_of_their_file(lens, tmp_path):
+    with fits.open(stpsf(tmp_path, 0.063)) as hdus:
+        whole, binned = (Observation(lens.data, wcs=WCS, psf=p) for p in (hdus, hdus["DET_SAMP"]))
+    assert whole.psf_fwhm == pytest.approx(0.2355 * WIDTH, rel=0.02)
+    assert (whole.psf_effective, binned.psf_effective) == (False, True)
+
+
+def test_an_image_with_a_band_card_finds_a_noise_map_without_one(lens, tmp_path):
+    image = hdu(lens.data, None, {"BAND": "r"}, kind=fits.PrimaryHDU)
+    path = save(tmp_path / "a.fits", image, hdu(lens.noise, "ERR"))
+    assert_array_equal(Observation.read(path).noise, lens.noise)
