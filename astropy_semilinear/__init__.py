@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .fitting.fitter import SemiLinearFitter
     from .fitting.lens_fit import LensFit, read_result
     from .fitting.lensed_image import LensedImage, RayTracer
+    from .fitting.samples import Samples
     from .imaging.centers import find_center
     from .imaging.light import MultiGaussian
     from .imaging.light_fit import fit_lens_light
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import caustics, convergence, critical_curves, magnification
     from .mass.isothermal import NIE, SIE
+    from .mass.multipole import Multipole
     from .mass.power_law import EPL
     from .mass.shear import ExternalShear
     from .simulation import paper_ring, simulate
@@ -59,10 +61,12 @@ __all__ = [
     "Likelihood",
     "MassModel",
     "MultiGaussian",
+    "Multipole",
     "Observation",
     "Pixelization",
     "Posterior",
     "RayTracer",
+    "Samples",
     "SemiLinearFitter",
     "SemiLinearWarning",
     "SourceGrid",

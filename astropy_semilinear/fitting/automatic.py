@@ -18,6 +18,7 @@ from ..imaging.observation import Observation
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import fit_mass
 from ..inference.descent import Descent
+from ..inference.mass_prior import MassPrior, overruled
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
 from ..mass.curves import lens_center, lens_radius
@@ -173,11 +174,14 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
         focused=True,
         placed=placed,
     )
-    minimum = fit(gaussians=priors)
-    if flags.IMPLAUSIBLE not in found and is_extreme(minimum.prior_penalty):
+    own = request.settings.own_priors
+    minimum = fit(gaussians=(used := overruled(priors, own, parameters)))
+    usual = MassPrior(Coordinates(parameters), {k: v for k, v in used.items() if k not in own})
+    penalty = usual.penalty(minimum.coordinates, minimum.outcome.point)
+    if flags.IMPLAUSIBLE not in found and is_extreme(penalty):
         del minimum  # its factor is large
-        priors = tightened(priors, _RUNAWAY_TIGHTENING)
-        minimum = fit(gaussians=priors)
+        used = overruled(tightened(priors, _RUNAWAY_TIGHTENING), own, parameters)
+        minimum = fit(gaussians=used)
         found[flags.IMPLAUSIBLE] = (
             "The fit ran off to an extreme shape or shear, and was repeated with priors "
             f"{_RUNAWAY_TIGHTENING:g} times as tight."
@@ -186,8 +190,7 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
         RunnerUp(parameters.model(coordinates.free(other.point)), winner.gain - other.gain)
         for other in others
     ]
-    used = {key: list(map(float, pair)) for key, pair in priors.items()}
-    settings = replace(request.settings, priors=used)
+    settings = replace(request.settings, priors={k: list(map(float, v)) for k, v in used.items()})
     return report(
         minimum,
         request.observation,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from astropy.modeling.core import Model
 from .._utils.values import arcsec, point
 from .._utils.values import positive as positive_number
 from ..imaging.observation import Observation, frame_of, require_observation
+from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.options import fit_options
 from ..mass.isothermal import SIE
@@ -30,7 +32,7 @@ def fit_lens(
     center: Any = None,
     lens_light: Any = True,
     mask_neighbors: bool = True,
-    priors: bool = True,
+    priors: bool | Mapping[str, Any] = True,
     grid: Pixelization | None = None,
     regularization: Any = "auto",
     strength: Any = "evidence",
@@ -64,9 +66,10 @@ def fit_lens(
         As for `invert`, but fitted by default. None takes it as subtracted.
     mask_neighbors : bool, optional
         Mask the objects that the winning lens does not explain, with `find_neighbors`.
-    priors : bool, optional
+    priors : bool or dict, optional
         Keep the weak priors on centre, ellipticity and shear in the final fit. They matter
-        only where the arcs say little, as for a double.
+        only where the arcs say little, as for a double. A dictionary adds Gaussian priors of
+        your own, as for `SemiLinearFitter`, which replace those on the same parameters.
     grid : `Pixelization`, optional
         The source pixels of the final fit; by default they are placed on the source.
     regularization, strength, positive : optional
@@ -88,7 +91,7 @@ def fit_lens(
         raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
     grid = None if grid is None else require_pixelization(grid)
     template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
-    FreeParameters(template)  # its errors come before the work
+    parameters = FreeParameters(template)  # its errors come before the work
     settings = SearchSettings(
         options=fit_options(
             regularization,
@@ -107,7 +110,8 @@ def fit_lens(
         subsampling=None if subsampling is None else int(subsampling),
         lens_light=lens_light if isinstance(lens_light, bool | None) else "given",
         mask_neighbors=bool(mask_neighbors),
-        use_priors=bool(priors),
+        use_priors=isinstance(priors, Mapping) or bool(priors),
+        own_priors=checked_priors(priors, parameters) if np.iterable(priors) else {},
         start_is_guess=lens is not None,
     )
     request = Request(observation, template, lens_light, grid, settings)

@@ -26,6 +26,9 @@ class SemiLinearFitter(Fitter):
     regularization, strength, n_lambda, subsampling, lens_light, positive : optional
         As for `invert`. The regularization "auto" is "envelope", unless you give a grid, a
         strength or ``n_lambda``; then it is the paper's "gradient".
+    priors : dict, optional
+        The (mean, sigma) of Gaussian priors, by parameter: ``{"slope": (2.0, 0.2)}``. A name
+        without its suffix is the main lens's. For a flat prior, set ``bounds`` on the model.
     fitter : `~astropy.modeling.fitting.Fitter`, optional
         The fitter that moves the mass; `~astropy.modeling.fitting.TRFLSQFitter` by default.
     calc_uncertainties : bool, optional
@@ -61,6 +64,7 @@ class SemiLinearFitter(Fitter):
         subsampling: int = 4,
         lens_light: Any = None,
         positive: bool = False,
+        priors: Any = None,
         fitter: Any = None,
         calc_uncertainties: bool = True,
     ) -> None:
@@ -84,7 +88,7 @@ class SemiLinearFitter(Fitter):
         )
         self._image_options = {"psf": psf, "psf_oversampling": psf_oversampling, "region": region}
         self._grid, self._lens_light, self._fitter = grid, lens_light, fitter
-        self._calc_uncertainties = calc_uncertainties
+        self._priors, self._calc_uncertainties = priors, calc_uncertainties
         self.fit_info = OptimizeResult()
         self.result: Any = None
 
@@ -156,6 +160,7 @@ class SemiLinearFitter(Fitter):
             options=self._options,
             lens_light=self._lens_light,
             descent=Descent(fitter=self._fitter, maxiter=maxiter, acc=acc),
+            priors=self._priors,
             noise_known=noise_known,
         )
         inversion, self.result = result.inversion, lens_fit_of(result)

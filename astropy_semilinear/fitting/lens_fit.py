@@ -11,10 +11,11 @@ from ..inference.posterior import Posterior
 from ..io.coolest import write_coolest
 from ..io.ds9 import write_regions
 from ..io.results import read_fit, write_result
-from ..results.fit import Fit
+from ..results.fit import Fit, chains_of
 from ..results.report import warn_if_unreliable
 from .monte_carlo import monte_carlo
 from .repeat import density_of, repeat
+from .samples import Samples, sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +59,38 @@ class LensFit(Fit):
     def posterior(self) -> Posterior:
         """The `Posterior` of the free parameters, as a picklable function for samplers."""
         return Posterior(density_of(self), self.error_scale**-2)
+
+    def sample(
+        self, n_samples: int = 2000, *, seed: Any = 0, executor: Any = None, progress: bool = True
+    ) -> Samples:
+        """Draw samples of the `posterior`, starting from the fit and its covariance.
+
+        They are also kept as `samples`, and saved with the fit. A `SemiLinearWarning` says if
+        they are worth fewer than 100 independent ones.
+
+        Parameters
+        ----------
+        n_samples : int, optional
+            Each costs one evaluation of the posterior, and so do about 200 before them.
+        seed : int, optional
+            The same seed gives the same samples on any executor.
+        executor : `concurrent.futures.Executor` or ``dask.distributed.Client``, optional
+            Where to evaluate the posterior; by default on this process's threads.
+        progress : bool, optional
+            Show a progress bar.
+
+        Returns
+        -------
+        `Samples`
+        """
+        options = {"seed": seed, "executor": executor, "progress": progress}
+        chains_of(self)[:] = [chain := sample(self, self.posterior, n_samples, **options)]
+        return Samples(self, chain)
+
+    @property
+    def samples(self) -> Samples | None:
+        """The `Samples` that `sample` drew last, or None."""
+        return next((Samples(self, chain) for chain in chains_of(self)), None)
 
     def monte_carlo(
         self, n_draws: int = 100, *, seed: Any = 0, executor: Any = None, progress: bool = True

@@ -13,6 +13,7 @@ from ..imaging.observation import Observation
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Minimum, fit_mass
 from ..inference.descent import Descent
+from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.band import Band
 from ..inversion.invert import make_band
@@ -48,6 +49,7 @@ def fit_from_start(
     options: Options,
     lens_light: Any,
     descent: Descent,
+    priors: Any,
     noise_known: bool,
 ) -> tuple[Fit, Minimum]:
     """Run the mass cycle, and report on it."""
@@ -58,6 +60,7 @@ def fit_from_start(
         fitter=type(descent.fitter or TRFLSQFitter()).__name__,
         maxiter=descent.maxiter,
         acc=descent.acc,
+        priors={} if priors is None else checked_priors(priors, parameters),
         noise_known=noise_known,
     )
     with serial_blas():
@@ -74,6 +77,7 @@ def fit_from_start(
             grid,
             options=options,
             descent=descent,
+            gaussians=settings.priors,
             focused=placed,
             placed=placed,
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from concurrent.futures import as_completed
+from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -57,6 +57,11 @@ class Draws:
         return np.cov(np.hstack([self.sources, self.parameters]).T)
 
 
+def as_executor(executor: Any) -> Executor:
+    """Return an executor as it is, and a Dask client as one."""
+    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+
 def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array, Array, bool]]:
     """Return, for each seed, the peak of the fit's posterior for mock data, and its source."""
     density, fits = density_of(result), []
@@ -98,9 +103,7 @@ def monte_carlo(result: Fit, n_draws: int, seed: Any, executor: Any, *, progress
                 fits += refit(task)
                 bar.update(len(task))
         else:
-            executor = (
-                executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-            )
+            executor = as_executor(executor)
             futures = [executor.submit(refit, task) for task in tasks]
             try:
                 for future in as_completed(futures):

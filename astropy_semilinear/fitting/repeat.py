@@ -47,9 +47,7 @@ def density_of(result: Fit) -> Density:
     _require_ties(result, result.lens, "lens")
     settings, grid = _settings(result), continuous(result.inversion.grid)
     coordinates = Coordinates(FreeParameters(result.lens, result.start))
-    prior = MassPrior(
-        coordinates, settings.priors if isinstance(settings, SearchSettings) else None
-    )
+    prior = MassPrior(coordinates, settings.priors)
     with serial_blas():
         solution = reconstruction_of(result.inversion).solution
         if grid is not result.inversion.grid:  # flat pixels: the mass was fitted on their twin
@@ -82,5 +80,6 @@ def repeat(result: Fit) -> Fit:
         options=settings.options,
         lens_light=light,
         descent=descent,
+        priors=settings.priors,
         noise_known=settings.noise_known,
     )[0]

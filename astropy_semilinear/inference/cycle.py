@@ -48,7 +48,6 @@ class Minimum:
     outcome: Outcome
     solution: Solution
     surface: Surface
-    prior_penalty: float
     n_evaluations: int
     unsettled: float
 
@@ -185,8 +184,5 @@ def fit_mass(
     surface = measure_surface(objective, climb.outcome.point)
     if smooth is not grid:
         solution = options.solve(options.problem(band, grid), parameters.at(climb.free))
-    penalty = prior.penalty(climb.coordinates, climb.outcome.point)
     n_evaluations = climb.n_evaluations + objective.n_evaluations
-    return Minimum(
-        climb.coordinates, climb.outcome, solution, surface, penalty, n_evaluations, unsettled
-    )
+    return Minimum(climb.coordinates, climb.outcome, solution, surface, n_evaluations, unsettled)

@@ -3,39 +3,96 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from astropy import units as u
 
-from .._utils.values import Array
+from .._utils.values import Array, in_unit
 from .coordinates import Coordinates
+from .parameters import FreeParameters, natural_unit, owners
 
-#: The mean and sigma of parameters, by name. The main lens's ellipticity is called "e1" and
-#: "e2", its parts along cos and sin of twice its angle.
+#: The mean and sigma of parameters, by name. The main lens's ellipticity also has the names "e1"
+#: and "e2", for its parts along cos and sin of twice its angle.
 Gaussians: TypeAlias = Mapping[str, Sequence[float]]
+
+
+def checked_priors(priors: Any, parameters: FreeParameters) -> dict[str, list[float]]:
+    """Return a user's priors by the parameters' full names, in the units that the model holds."""
+    if not isinstance(priors, Mapping):
+        raise ValueError(f"priors must be like {{'slope': (2.0, 0.2)}}, not {priors!r}.")
+    lens, found = parameters.lens, {}
+    every = [(full, model, own) for full, (model, own) in zip(lens.param_names, owners(lens))]
+    for key, pair in priors.items():
+        # A name without its suffix is the main lens's, or else that of the one part that has it.
+        names = [full for full, model, own in every if own == key and model is parameters.main]
+        names = names or [full for full, _, own in every if key in (full, own)]
+        if len(names) != 1 or names[0] not in parameters.names or names[0] in found:
+            raise ValueError(
+                f"A prior needs one free parameter of its own, and {key!r} names none or several. "
+                f"The free ones are {', '.join(parameters.names)}."
+            )
+        label = f"The prior on {key}"
+        if not np.iterable(pair) or len([*pair]) != 2:
+            raise ValueError(f"{label} must be a pair, (mean, sigma), not {pair!r}.")
+        mean, sigma = (float(in_unit(value, natural_unit(lens, names[0]), label)) for value in pair)
+        if not (np.isfinite(mean) and 0 < sigma < np.inf):
+            raise ValueError(f"{label} needs a finite mean and a sigma above zero, not {pair!r}.")
+        found[names[0]] = [mean, sigma]
+    return found
+
+
+def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> dict[str, Any]:
+    """Return a user's priors, and those of the usual ones that are on something else."""
+    named = dict(zip(parameters.lens.param_names, owners(parameters.lens)))
+    on_shape = any(
+        named[key][0] is parameters.main and named[key][1] in ("ellip", "theta") for key in own
+    )
+    return {k: v for k, v in usual.items() if not (on_shape and k in ("e1", "e2"))} | dict(own)
 
 
 class MassPrior:
     """Gaussians in some Cartesian `Coordinates`, which can be evaluated in polar ones too."""
 
     def __init__(self, coordinates: Coordinates, gaussians: Gaussians | None = None) -> None:
-        self.coordinates = coordinates
-        known = [(gaussians or {}).get(label, (0.0, np.inf)) for label in coordinates.labels]
+        self.coordinates, parameters = coordinates, coordinates.parameters
+        left = dict(gaussians or {})
+        #: For each prior on an ellipticity or an angle itself: its index, mean, sigma and period.
+        self._polar: list[tuple[Any, ...]] = [
+            (
+                index,
+                *left.pop(name),
+                np.pi * u.rad.to(natural_unit(parameters.lens, name)) if own == "theta" else None,
+            )
+            for index, (name, (_, own)) in enumerate(zip(parameters.names, coordinates.owners))
+            if own in ("ellip", "theta") and name in left
+        ]
+        known = [left.get(label, (0.0, np.inf)) for label in coordinates.labels]
         self._mean, sigmas = np.reshape(known, (-1, 2)).T / coordinates.scales
-        self._precision = sigmas**-2.0
+        self._weights = 1 / sigmas
 
     def _own(self, coordinates: Coordinates, point: Array) -> Array:
         same = coordinates is self.coordinates
         return point if same else self.coordinates.of(coordinates.free(point))
 
+    def _offsets(self, coordinates: Coordinates, point: Array) -> Array:
+        """Return how far a point is from each mean, in sigmas."""
+        offsets = list(self._weights * (self._own(coordinates, point) - self._mean))
+        for index, mean, sigma, period in self._polar:
+            offset = coordinates.free(point)[index] - mean
+            offsets.append((offset - (period * np.rint(offset / period) if period else 0)) / sigma)
+        return np.array(offsets)
+
     def penalty(self, coordinates: Coordinates, point: Array) -> float:
         """Return minus twice the log of the prior, which is zero at its peak."""
-        return float(self._precision @ (self._own(coordinates, point) - self._mean) ** 2)
+        return float(np.square(self._offsets(coordinates, point)).sum())
 
     def derivatives(self, coordinates: Coordinates, point: Array) -> tuple[Array, Array]:
         """Return half the gradient of `penalty`, and its Gauss-Newton matrix."""
-        own, slopes = self._own(coordinates, point), np.eye(point.size)
+        slopes = np.eye(point.size)
         if coordinates is not self.coordinates:
-            slopes = np.linalg.solve(self.coordinates.slopes(own), coordinates.slopes(point))
-        weighted = slopes.T * self._precision
-        return weighted @ (own - self._mean), weighted @ slopes
+            own = self.coordinates.slopes(self._own(coordinates, point))
+            slopes = np.linalg.solve(own, coordinates.slopes(point))
+        polar = [coordinates.slopes(point)[index] / sigma for index, _, sigma, _ in self._polar]
+        slopes = np.vstack([self._weights[:, None] * slopes, *polar])
+        return self._offsets(coordinates, point) @ slopes, slopes.T @ slopes

@@ -13,6 +13,7 @@ from astropy.modeling.parameters import Parameter
 from .._utils.values import Array
 from ..mass.base import MassModel
 from ..mass.deflector import Deflector, main_component, summands
+from ..mass.multipole import MainCenter
 
 # A tie reads its values from one working copy of the lens, so threads take turns.
 _TIES_LOCK = threading.RLock()
@@ -43,7 +44,10 @@ class FreeParameters:
         deflector = Deflector(lens)
         refuse_constraints(lens)
         self.lens = lens.copy()
-        self._tied = [name for name in lens.param_names if lens.tied[name]]
+        for name in lens.param_names:  # a tie that comes by default gives way to the user's word
+            if lens.fixed[name] and isinstance(lens.tied[name], MainCenter):
+                getattr(self.lens, name).tied = False
+        self._tied = [name for name in lens.param_names if self.lens.tied[name]]
         free = [not (lens.fixed[name] or lens.tied[name]) for name in lens.param_names]
         self.indices = np.flatnonzero(free)
         self.names = tuple(lens.param_names[index] for index in self.indices)

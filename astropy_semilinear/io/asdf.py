@@ -7,6 +7,7 @@ from typing import Any
 
 from .._utils.errors import warn
 from ..mass.exported import exported_models
+from ..mass.multipole import MainCenter
 
 _ROOT = "asdf://astropy-semilinear"
 
@@ -34,7 +35,9 @@ def extensions() -> list[Any]:
             return _tag(type(model))
 
         def to_yaml_tree_transform(self, model: Any, tag: str, ctx: Any) -> dict[str, Any]:
-            if tied := [name for name in model.param_names if model.tied[name]]:
+            ties = {name: tie for name, tie in model.tied.items() if tie}
+            centered = {name: tie.axis for name, tie in ties.items() if isinstance(tie, MainCenter)}
+            if tied := [name for name in ties if name not in centered]:
                 warn(f"ASDF cannot hold a tie; tie {', '.join(tied)} again after reading.")
             parameters = {name: getattr(model, name) for name in model.param_names}
             return {
@@ -45,13 +48,15 @@ def extensions() -> list[Any]:
                 # asdf-astropy leaves out bounds that are open, and ours are not so by default.
                 "limits": {name: list(p.bounds) for name, p in parameters.items()},
                 "errors": {name: p.std for name, p in parameters.items() if p.std is not None},
-            }
+            } | ({"centered": centered} if centered else {})
 
         def from_yaml_tree_transform(self, node: Any, tag: str, ctx: Any) -> Any:
             model = kinds[tag](**node["values"])
             for key, limits in node["limits"].items():
                 parameter = getattr(model, key)
                 parameter.bounds, parameter.std = tuple(limits), node["errors"].get(key)
+                centered = node.get("centered", {})
+                parameter.tied = key in centered and MainCenter(centered[key])
             return model
 
     class MassExtension(Extension):

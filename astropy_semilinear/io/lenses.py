@@ -17,6 +17,7 @@ from .._utils.values import Array, arcsec
 from ..imaging.frame import Frame
 from ..mass.deflector import summands
 from ..mass.exported import exported_models
+from ..mass.multipole import MainCenter
 from ..mass.named import NamedParameters
 
 
@@ -37,7 +38,8 @@ def describe(lens: Model) -> list[dict[str, Any]]:
                     "value": float(parameter.value),
                     "unit": None if parameter.unit is None else parameter.unit.to_string(),
                     "fixed": bool(parameter.fixed),
-                    "tied": bool(parameter.tied),
+                    "tied": bool(parameter.tied) and not isinstance(parameter.tied, MainCenter),
+                    "follows_center": isinstance(parameter.tied, MainCenter),
                     "bounds": [
                         None if b is None or np.isinf(b) else float(b) for b in parameter.bounds
                     ],
@@ -97,5 +99,6 @@ def rebuild(
         for key, item in part["parameters"].items():
             parameter = getattr(model, key)
             parameter.fixed, parameter.bounds = item["fixed"] or item["tied"], tuple(item["bounds"])
+            parameter.tied = item.get("follows_center", False) and MainCenter(int(key == "y_0"))
         built.append(model)
     return reduce(operator.add, built)

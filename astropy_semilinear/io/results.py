@@ -22,10 +22,11 @@ from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
 from ..imaging.reading.files import open_fits
+from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values
 from ..inversion.result import reconstruction_of, wrap
 from ..mass.deflector import Deflector, summands
-from ..results.fit import Fit, RunnerUp, Sensitivity, attach_errors, sensitivity_of
+from ..results.fit import Fit, RunnerUp, Sensitivity, attach_errors, chains_of, sensitivity_of
 from ..source.adaptive import AdaptiveGrid, grid_of_labels
 from ..source.grid import SourceGrid
 from ..source.raster import StoredPixelization, grid_frame, raster
@@ -155,6 +156,10 @@ def _hdus(result: Fit) -> fits.HDUList:
         },
         "REGULARIZATION": {"term": rows.row, "pixel": rows.col, "weight": rows.data},
     }
+    for chain in chains_of(result):
+        tables["SAMPLES"] = {"log_posterior": chain.log_posterior} | {
+            f"value_{i}": column for i, column in enumerate(chain.values.T)
+        }
     hdus += [
         fits.BinTableHDU(Table(columns).as_array(), name=name) for name, columns in tables.items()
     ]
@@ -168,6 +173,7 @@ def _hdus(result: Fit) -> fits.HDUList:
         "param_cov": result.param_cov.tolist(),
         "chain": sensitivity.parameters.tolist(),
         "error_scale": result.error_scale,
+        "effective_sizes": [chain.effective_size for chain in chains_of(result)],
         "flags": result.flags,
         "notes": result.notes,
         "observation": _observation_record(observation),
@@ -263,6 +269,11 @@ def _restore_grid(arrays: dict[str, Any], record: dict[str, Any]) -> Any:
     return StoredPixelization(*(arrays["SOURCE_PIXELS"][key] for key in ("x", "y", "size")))
 
 
+def _restore_chain(columns: dict[str, Array], effective_size: float) -> Chain:
+    values = np.column_stack([columns[f"value_{i}"] for i in range(len(columns) - 1)])
+    return Chain(values, columns["log_posterior"], effective_size)
+
+
 def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fit:
     record = json.loads("".join(arrays["RECORD"]["JSON"].astype(str)))
     given, used = (
@@ -327,4 +338,5 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
         record["settings"],
         sensitivity,
         version,
+        [_restore_chain(arrays["SAMPLES"], size) for size in record.get("effective_sizes", [])],
     )

@@ -15,10 +15,11 @@ from astropy.modeling.core import Model
 
 from .deflector import plain_parameters, summands
 from .isothermal import NIE, SIE
+from .multipole import Multipole
 from .power_law import EPL
 from .shear import ExternalShear
 
-_LENSTRONOMY = {SIE: "SIE", NIE: "NIE", EPL: "EPL", ExternalShear: "SHEAR"}
+_LENSTRONOMY = {SIE: "SIE", NIE: "NIE", EPL: "EPL", ExternalShear: "SHEAR", Multipole: "MULTIPOLE"}
 _PYAUTOLENS = {
     SIE: "Isothermal",
     NIE: "IsothermalCore",
@@ -70,7 +71,7 @@ def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, float]]]:
     Parameters
     ----------
     lens : `~astropy.modeling.Model`
-        A sum of `SIE`, `NIE`, `EPL` and `ExternalShear`.
+        A sum of `SIE`, `NIE`, `EPL`, `ExternalShear` and `Multipole`.
 
     Returns
     -------
@@ -83,7 +84,14 @@ def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, float]]]:
         theirs = {
             _LENSTRONOMY_NAMES[key]: v for key, v in ours.items() if key in _LENSTRONOMY_NAMES
         }
-        if kind is not ExternalShear:
+        if kind is Multipole:
+            order, amplitude = round(ours["order"]), complex(ours["a_cos"], ours["a_sin"])
+            theirs |= {
+                "m": order,
+                "a_m": abs(amplitude),
+                "phi_m": float(np.angle(amplitude)) / order,
+            }
+        elif kind is not ExternalShear:
             theirs["e1"], theirs["e2"] = _components(ours["ellip"], ours["theta"])
         names.append(_LENSTRONOMY[kind])
         kwargs.append(theirs)
@@ -96,7 +104,7 @@ def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, float]]
     Parameters
     ----------
     names : list of str
-        Its ``lens_model_list``, of "SIE", "NIE", "EPL" and "SHEAR".
+        Its ``lens_model_list``, of "SIE", "NIE", "EPL", "SHEAR" and "MULTIPOLE".
     kwargs : list of dict
         Its ``kwargs_lens``, in arcseconds. A shear must be about the origin.
 
@@ -110,6 +118,13 @@ def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, float]]
         if theirs.get("ra_0") or theirs.get("dec_0"):
             raise ValueError("ExternalShear is about the origin; ra_0 and dec_0 must be zero.")
         ours = {key: theirs[their] for key, their in _LENSTRONOMY_NAMES.items() if their in theirs}
+        if kind is Multipole:
+            if theirs["m"] == 1 and theirs.get("r_E", 1) != 1:
+                raise ValueError(
+                    "A Multipole of order 1 has r_E = 1; another only moves the source."
+                )
+            amplitude = theirs["a_m"] * np.exp(1j * theirs["m"] * theirs["phi_m"])
+            ours |= {"order": theirs["m"], "a_cos": amplitude.real, "a_sin": amplitude.imag}
         models.append(
             kind(**ours, **_ellipse(theirs["e1"], theirs["e2"]) if "e1" in theirs else {})
         )

@@ -17,11 +17,13 @@ from .._version import __version__
 from ..checks.flags import ADVISORY
 from ..imaging.observation import Observation, frame_of
 from ..inference.parameters import natural_unit, owners
+from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
 from ..inversion.result import Inversion, as_flux, reconstruction_of, source_map
 from ..mass import physical
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector, main_component
+from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from ..source.annulus import image_area_function
 from .summary import FORMAT_VERSION, Summary, as_html
@@ -74,6 +76,8 @@ class Fit:
     settings: dict[str, Any]
     _sensitivity: Sensitivity
     version: str = field(default=__version__)
+    #: The last samples that were drawn. They come after the fit, and change nothing in it.
+    _chains: list[Chain] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -251,6 +255,8 @@ class Fit:
         every = owners(self.lens)
         shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
         for full, (model, name) in zip(self.lens.param_names, every):
+            if isinstance(model, Multipole) and name in ("x_0", "y_0") and self.lens.tied[full]:
+                continue  # it is the main lens's
             if model is not shear and model is not main_component(self.lens, self.start):
                 figures[full] = self._parameter(full, natural_unit(self.lens, full))
             elif name == "ellip":
@@ -290,6 +296,11 @@ class Fit:
                 "format_version": FORMAT_VERSION,
             }
         )
+
+
+def chains_of(result: Fit) -> list[Chain]:
+    """Return the list that holds a fit's samples, if it has any."""
+    return result._chains  # noqa: SLF001
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:

@@ -14,6 +14,8 @@ class _Settings:
     #: The options of the linear step.
     options: Options
     grid: Literal["placed", "given"]
+    #: The mean and sigma of the priors on the mass that the fit came to use.
+    priors: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +43,8 @@ class SearchSettings(_Settings):
     mask_neighbors: bool
     use_priors: bool
     start_is_guess: bool
-    #: The mean and sigma of the priors on the mass that the fit came to use.
-    priors: dict[str, list[float]] = field(default_factory=dict)
+    #: Those of the priors that the user gave.
+    own_priors: dict[str, list[float]] = field(default_factory=dict)
     call: str = "fit_lens"
 
 

@@ -5,7 +5,6 @@ Errors and sampling
 A fit comes with its errors. Monte Carlo draws and a sampler can check them.
 """
 
-import matplotlib.pyplot as plt
 import numpy as np
 from astropy.cosmology import Planck18
 from astropy.modeling.models import Gaussian2D
@@ -38,33 +37,32 @@ print("covariance of source and mass:", result.full_covariance.shape)
 draws = result.monte_carlo(60, seed=0, progress=False)
 
 # %%
-# A sampler
-# ---------
+# Samples
+# -------
+# ``sample`` needs no tuning, and takes an ``executor`` too. Its table also holds what people quote,
+# such as the axis ratio and the position angle.
+
+samples = result.sample(1500, seed=0, progress=False)
+print(samples)
+print("parameter         fitter  Monte Carlo  samples")
+for name in result.param_names:
+    width = np.asarray(samples.table[name]).std()
+    print(f"{name:16} {fitted.stds[name]:7.4f} {draws.param_errors[name]:12.4f} {width:8.4f}")
+
+figure = samples.plot(["einstein_radius", "axis_ratio", "position_angle"])
+
+# %%
+# Your own sampler
+# ----------------
 # ``result.posterior`` is the function that the fit has climbed. It takes the free parameters to
 # their log posterior, and gives minus infinity outside their bounds. It pickles, so it works with
 # emcee's or dynesty's ``pool``. A nested sampler also needs a finite range for each parameter.
 
-import emcee
-
-posterior, random = result.posterior, np.random.RandomState(0)
-walkers = random.multivariate_normal(posterior.initial, result.param_cov, 16)
-sampler = emcee.EnsembleSampler(16, 5, posterior)
-sampler.run_mcmc(emcee.State(walkers, random_state=random.get_state()), 400)
-chain = sampler.get_chain(discard=50, flat=True)
-
-print("parameter         fitter  Monte Carlo   emcee")
-for name, width in zip(result.param_names, chain.std(axis=0)):
-    print(f"{name:16} {fitted.stds[name]:7.4f} {draws.param_errors[name]:12.4f} {width:7.4f}")
-
-figure, panels = plt.subplots(1, 2, figsize=(7.5, 2.8), layout="constrained")
-for axes, name, samples in zip(panels, result.param_names, chain.T):
-    parameter = getattr(fitted, name)
-    steps = np.linspace(-4, 4, 100)
-    axes.hist(samples, 25, density=True, color="0.75", label="emcee")
-    density = np.exp(-(steps**2) / 2) / np.sqrt(2 * np.pi) / parameter.std
-    axes.plot(parameter.value + steps * parameter.std, density, label="fitter")
-    axes.set(xlabel=name, yticks=[])
-legend = panels[0].legend()
+posterior = result.posterior
+one_sigma = result.param_cov[0] / fitted.einstein_radius.std
+for steps in (-2, -1, 1, 2):
+    fall = posterior(posterior.initial) - posterior(posterior.initial + steps * one_sigma)
+    print(f"{steps:+d} sigma: the log posterior falls by {fall:.2f}")
 
 # %%
-# All three are statistical errors. :doc:`../method` says what they leave out.
+# All these are statistical errors. :doc:`../method` says what they leave out.
