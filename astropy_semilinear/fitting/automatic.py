@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -16,9 +16,9 @@ from .._utils.values import Array
 from ..checks import flags
 from ..imaging.observation import Observation
 from ..inference.coordinates import Coordinates
-from ..inference.cycle import fit_mass
+from ..inference.cycle import Minimum, fit_mass
 from ..inference.descent import Descent
-from ..inference.mass_prior import MassPrior, overruled
+from ..inference.mass_prior import Gaussians, MassPrior, overruled
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
 from ..mass.curves import lens_center, lens_radius
@@ -34,6 +34,7 @@ from ..search.scene import scenes
 from ..search.scoring import without_strays
 from ..source.pixelization import Pixelization
 from .readings import beats, is_settled
+from .widening import with_room
 
 # Where there is no lens to speak of, a grid of this side will do to show it.
 _HOPELESS_SIDE = 16
@@ -162,42 +163,54 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
             and (rays := enough_rays(solution)) > options.subsampling
         ):
             band = image_band(scene.observation, rays, scene.light)
-    found, placed = doubts(winner, list(others)), request.grid is None
-    fit = partial(
-        fit_mass,
-        band,
-        parameters,
-        free,
-        grid,
-        options=options,
-        descent=_DESCENT,
-        focused=True,
-        placed=placed,
-    )
-    own = request.settings.own_priors
-    minimum = fit(gaussians=(used := overruled(priors, own, parameters)))
-    usual = MassPrior(Coordinates(parameters), {k: v for k, v in used.items() if k not in own})
-    penalty = usual.penalty(minimum.coordinates, minimum.outcome.point)
-    if flags.IMPLAUSIBLE not in found and is_extreme(penalty):
-        del minimum  # its factor is large
-        used = overruled(tightened(priors, _RUNAWAY_TIGHTENING), own, parameters)
-        minimum = fit(gaussians=used)
-        found[flags.IMPLAUSIBLE] = (
-            "The fit ran off to an extreme shape or shear, and was repeated with priors "
-            f"{_RUNAWAY_TIGHTENING:g} times as tight."
-        )
     runners_up = [
         RunnerUp(parameters.model(coordinates.free(other.point)), winner.gain - other.gain)
         for other in others
     ]
-    settings = replace(request.settings, priors={k: list(map(float, v)) for k, v in used.items()})
-    return report(
-        minimum,
-        request.observation,
-        request.template,
-        settings,
-        "up",
-        notes=notes,
-        found=found,
-        runners_up=runners_up,
+
+    def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
+        climb = partial(
+            fit_mass,
+            band,
+            parameters,
+            free,
+            grid,
+            options=options,
+            descent=_DESCENT,
+            focused=True,
+            placed=request.grid is None,
+        )
+        found = doubts(winner, list(others))
+        minimum, used = _held(climb, priors, request.settings.own_priors, parameters, found)
+        settings = replace(
+            request.settings, priors={k: list(map(float, v)) for k, v in used.items()}
+        )
+        about: dict[str, Any] = {"notes": notes, "found": found, "runners_up": runners_up}
+        return report(
+            minimum, request.observation, request.template, settings, "up", **about
+        ), minimum
+
+    return with_room(fit, free, grid, placed=request.grid is None)[0]
+
+
+def _held(
+    climb: Callable[..., Minimum],
+    usual: Gaussians,
+    own: Gaussians,
+    parameters: FreeParameters,
+    found: dict[str, str],
+) -> tuple[Minimum, Gaussians]:
+    """Return the peak and its priors. If it is extreme, tighten ours and flag it in ``found``."""
+    minimum = climb(gaussians=(used := overruled(usual, own, parameters)))
+    ours = MassPrior(Coordinates(parameters), {k: v for k, v in used.items() if k not in own})
+    if flags.IMPLAUSIBLE in found or not is_extreme(
+        ours.penalty(minimum.coordinates, minimum.outcome.point)
+    ):
+        return minimum, used
+    del minimum  # its factor is large
+    found[flags.IMPLAUSIBLE] = (
+        "The fit ran off to an extreme shape or shear, and was repeated with priors "
+        f"{_RUNAWAY_TIGHTENING:g} times as tight."
     )
+    used = overruled(tightened(usual, _RUNAWAY_TIGHTENING), own, parameters)
+    return climb(gaussians=used), used

@@ -28,6 +28,7 @@ from ..search.priors import Expectation
 from ..search.refine import compete
 from ..search.scene import plain_scene
 from ..source.pixelization import Pixelization, require_pixelization
+from .widening import with_room
 
 
 def _find_source(band: Band, parameters: FreeParameters) -> tuple[Pixelization, Array]:
@@ -70,17 +71,20 @@ def fit_from_start(
             if grid is None
             else (require_pixelization(grid), parameters.start)
         )
-        minimum = fit_mass(
-            band,
-            parameters,
-            free,
-            grid,
-            options=options,
-            descent=descent,
-            gaussians=settings.priors,
-            focused=placed,
-            placed=placed,
-        )
-        return report(
-            minimum, observation, lens, settings, "never" if noise_known else "always"
-        ), minimum
+
+        def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
+            minimum = fit_mass(
+                band,
+                parameters,
+                free,
+                grid,
+                options=options,
+                descent=descent,
+                gaussians=settings.priors,
+                focused=placed,
+                placed=placed,
+            )
+            rescale: Any = "never" if noise_known else "always"
+            return report(minimum, observation, lens, settings, rescale), minimum
+
+        return with_room(fit, free, grid, placed=placed)

@@ -24,6 +24,7 @@ from astropy_semilinear import (
     invert,
     read_result,
 )
+from astropy_semilinear.fitting import local
 from tests import scenes
 from tests.scenes import GRID, PSF, SHAPE, SIGMA, TRUTH, start
 
@@ -256,6 +257,17 @@ def test_slope_and_core_are_recovered_and_told_from_their_start(truth, most_erro
     assert_allclose((fitted.parameters - truth.parameters) / fitted.stds.stds, 0, atol=3)
     assert fitted.stds.stds[-1] < most_error
     assert abs(fitted.parameters[-1] - begin.parameters[-1]) > 3 * most_error
+
+
+def test_a_placed_grid_that_cuts_the_source_is_widened_on_that_side(monkeypatch):
+    tight = SourceGrid(12, 0.05, (0.27, 0.03))
+    monkeypatch.setattr(local, "_find_source", lambda band, parameters: (tight, TRUTH.parameters))
+    fitter = SemiLinearFitter(subsampling=2)
+    fitter(TRUTH, scenes.quad(noise=0.1))
+    grid = fitter.result.inversion.grid
+    assert fitter.result.reliable
+    assert grid.shape == (12, 15)
+    assert grid.x.min() < tight.x.min() - 0.1
 
 
 class Softened(FittableModel):

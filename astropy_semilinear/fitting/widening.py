@@ -1,0 +1,47 @@
+"""Give a placed grid the room that the fitted source turns out to need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._utils.values import Array
+from ..checks import flags
+from ..inference.cycle import Minimum
+from ..results.fit import Fit
+from ..source.grid import SourceGrid
+from ..source.pixelization import Pixelization
+
+# A side moves out by this part of the grid's width, if it has this part of the rim's peak.
+_GROWTH, _BRIGHT_SIDE = 0.25, 0.3
+
+
+def _widened(grid: SourceGrid, source: Array) -> SourceGrid:
+    image = grid.unflatten(source)
+    peaks = np.array([[image[0].max(), image[-1].max()], [image[:, 0].max(), image[:, -1].max()]])
+    added = (peaks >= _BRIGHT_SIDE * peaks.max()) * round(_GROWTH * max(grid.shape))
+    shift = (added[:, 1] - added[:, 0])[::-1] * grid.pixel_scale / 2
+    return SourceGrid(grid.shape + added.sum(axis=1), grid.pixel_scale, grid.center + shift)
+
+
+def with_room(
+    fit: Callable[[Array, Pixelization], tuple[Fit, Minimum]],
+    free: Array,
+    grid: Pixelization,
+    *,
+    placed: bool,
+) -> tuple[Fit, Minimum]:
+    """Fit from some values on a grid, and once more if its only fault is to cut the source.
+
+    A grid is placed on a rough source, which can lack a faint knot that the envelope then finds.
+    """
+    result, minimum = fit(free, grid)
+    last = minimum.solution.problem.grid
+    if (
+        placed
+        and isinstance(last, SourceGrid)
+        and set(result.flags) - flags.ADVISORY == {flags.SOURCE_CUT}
+    ):
+        return fit(minimum.free, _widened(last, minimum.solution.source))
+    return result, minimum
