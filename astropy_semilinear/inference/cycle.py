@@ -109,7 +109,8 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
 
     The source of a double moves far with the mass. A placed grid goes with it. On a given
     grid a shaped regularization must start afresh, or it would pull the source back. Once the
-    mass has settled the shape is kept, since a new one would move the peak off the fit.
+    mass has settled the shape is kept, since a new one would move the peak off the fit. The
+    adaptive one is kept sooner: it has no best shape to converge to, and would swing for ever.
     """
     problem, lens = density.problem, climb.coordinates.deflector(climb.outcome.point)
     drift, grid = density.anchor.drift(lens) if density.anchor else np.zeros(2), problem.grid
@@ -118,7 +119,8 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
         problem = Problem(problem.band, Source(moved, problem.regularization))
     elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
         return options.solve(options.problem(problem.band, grid), lens)
-    if options.is_named(*SHAPED) and options.n_lambda is None and climb.outcome.gain <= _SETTLED:
+    kept = _ROUGH if options.is_named("adaptive") else _SETTLED
+    if options.is_named(*SHAPED) and options.n_lambda is None and climb.outcome.gain <= kept:
         return solve_at(System(problem, lens), density.strength, positive=options.positive)
     return options.solve(problem, lens, density.strength)
 

@@ -71,7 +71,7 @@ def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
     ],
 )
 def test_a_guess_narrows_the_search_and_a_wrong_one_is_overruled(raw, hint):
-    result = fit_lens(raw, **hint)
+    result = fit_lens(raw, subsampling=2, **hint)
     assert result.reliable
     assert result.summary()["einstein_radius"] == pytest.approx(1, abs=0.01)
 
@@ -133,7 +133,7 @@ def test_an_image_with_no_lens_is_not_reliable(light, flag):
 )
 def test_hard_mocks_are_found(seed):
     observation, truth = mocks.make(seed)
-    summary = fit_lens(observation).summary()
+    summary = fit_lens(observation, subsampling=3).summary()
     assert summary["reliable"]
     assert summary["einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
 
@@ -158,7 +158,7 @@ def test_images_that_blend_with_the_galaxy_are_flagged():
 def test_a_fit_that_runs_off_is_held_by_tighter_priors_and_flagged(quad, monkeypatch):
     monkeypatch.setattr(automatic, "is_extreme", lambda penalty: True)
     with pytest.warns(SemiLinearWarning, match="4 times as tight"):
-        result = fit_lens(quad, einstein_radius=1.0, lens_light=None)
+        result = fit_lens(quad, einstein_radius=1.0, lens_light=None, subsampling=2)
     assert result.flags[0] == "implausible lens"
     assert result.settings["priors"]["gamma1_1"] == [0, 0.05 / 4]
 

@@ -55,7 +55,7 @@ def test_the_order_of_a_sum_does_not_matter():
     mock = scenes.quad(TRUTH + SIE(0.2, 0, 0, 1.3, 0.9), source)
     satellite = SIE(0.15, 0, 0, 1.3, 0.9, fixed=held)
     first, last = (
-        fit_lens(mock, lens, lens_light=None)
+        fit_lens(mock, lens, lens_light=None, subsampling=3)
         for lens in (satellite + SIE(1.05), SIE(1.05) + satellite)
     )
     assert_allclose(np.roll(first.lens.parameters, 5), last.lens.parameters, atol=1e-3)
