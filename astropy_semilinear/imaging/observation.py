@@ -19,7 +19,7 @@ from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpac
 from .frame import Frame, celestial_wcs, make_frame
 from .masks import load_region, outline, region_pixels, round_region
 from .noise import check_noise, estimate_noise, uncovered
-from .psf import make_kernel
+from .psf import PSF, make_kernel
 from .psf_kernel import kernel_fwhm, without_pixel
 from .reading.arguments import read_arguments
 
@@ -122,8 +122,13 @@ class Observation:
         shape = self.data.shape
         self.wcs = celestial_wcs(image.wcs if wcs is None else wcs, notes)
         self._frame = make_frame(shape, pixel_scale, self.wcs, center)
+        psf = psf if isinstance(psf, PSF) else PSF(psf)
         self.psf, self.psf_oversampling, self.psf_effective = make_kernel(
-            image.psf if psf is None else psf, psf_oversampling, self._frame, shape, notes
+            replace(psf, image=image.psf) if psf.image is None else psf,
+            psf_oversampling,
+            self._frame,
+            shape,
+            notes,
         )
         masked = make_mask(mask, shape) | make_mask(image.mask, shape)
 

@@ -40,8 +40,8 @@ class PSF:
     Parameters
     ----------
     image : array-like, model, float or path
-        Anything that `Observation` takes as ``psf``. For `Observation.read` it may be a file,
-        or None for the PSF in the image's own file.
+        Anything that `Observation` takes as ``psf``. For `Observation.read` it may be a file.
+        None stands for the PSF in the image's own file or container.
     pixel_scale : float or `~astropy.units.Quantity`, optional
         Arcseconds per pixel of the PSF. It is resampled if that does not suit the image.
     oversampling : int, optional
@@ -113,6 +113,8 @@ def make_kernel(
     stated = _opened(psf if isinstance(psf, PSF) else PSF(psf), sampled=oversampling is not None)
     factor, psf = _oversampling(stated, oversampling), stated.image
     if psf is None:
+        if (stated.pixel_scale, stated.oversampling, stated.effective) != (None, None, None):
+            raise ValueError("The PSF is described, but none was given or found. Give its image.")
         return Kernel(np.ones((1, 1)), 1, psf_effective=False)
     if isinstance(psf, str | os.PathLike):
         raise ValueError(f"psf is a file name, {str(psf)!r}. Use Observation.read for files.")

@@ -184,3 +184,11 @@ def test_a_psf_is_described_in_one_way():
         Described(PSF, pixel_scale=0.05, oversampling=2)
     with pytest.raises(ValueError, match="effective must be"):
         Described(PSF, effective="no")
+
+
+def test_a_description_applies_to_the_containers_own_psf_and_needs_one(quad):
+    options = {"noise": SIGMA, "pixel_scale": SCALE, "psf": Described(effective=True)}
+    observation = Observation(NDData(quad.data, psf=PSF), **options)
+    assert (observation.psf.shape, observation.psf_effective) == (PSF.shape, True)
+    with pytest.raises(ValueError, match="none was given or found"):
+        Observation(quad.data, **options)
