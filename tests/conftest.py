@@ -3,11 +3,18 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 from astropy_semilinear import SemiLinearFitter, paper_ring
 from tests import scenes
 
 matplotlib.use("agg")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers fill the cores already, and threads that wait for each other only slow them.
+    os.environ.setdefault("SEMILINEAR_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

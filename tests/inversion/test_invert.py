@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from astropy_semilinear import SIE, Likelihood, Observation, SemiLinearWarning, SourceGrid, invert
 from tests import oracle, scenes
@@ -115,9 +115,10 @@ def test_pools_of_threads_and_processes_get_the_same_values(large, method, monke
 
 
 def test_the_blas_limit_is_lifted_afterwards(quad):
-    before = threadpool_info()
-    invert(TRUTH, quad, GRID)
-    assert threadpool_info() == before
+    with threadpool_limits(2):
+        before = threadpool_info()
+        invert(TRUTH, quad, GRID)
+        assert threadpool_info() == before
 
 
 def test_an_inversion_pickles_and_ignores_later_changes_to_the_lens(quad):
