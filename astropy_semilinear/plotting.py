@@ -16,8 +16,8 @@ from .imaging.noise import estimate_sky
 from .imaging.observation import Observation, frame_of
 from .inversion.result import Inversion
 from .mass.curves import caustics, critical_curves
-from .results.fit import Fit
-from .results.summary import with_error
+from .results.fit import Fit, radius_of
+from .results.summary import quoted
 from .source.raster import grid_frame, raster
 
 FIGURE_SIZE = (12.0, 7.4)
@@ -89,12 +89,20 @@ def _draw_source(axes: Any, inversion: Inversion, label: str) -> None:
     _frame_view(axes, grid.x, grid.y, grid.pixel_scale)
 
 
+def _errors(result: Fit) -> list[str]:
+    """Return lines on what kind of errors are shown, and where that of the radius comes from."""
+    radius = radius_of(result)
+    if not radius.added:
+        return ["Errors are statistical only"]
+    parts = {"noise": radius.error**2} | radius.added
+    largest = max(parts, key=parts.__getitem__).replace("_", " ").replace("psf", "PSF")
+    return ["Errors are total"] + [f"  (the radius's largest part: {largest})"] * (radius.error > 0)
+
+
 def _caption(result: Fit) -> str:
     summary = result.summary()
     lines = [
-        f"{name}: {with_error(summary[key], summary[key + '_err'])}{unit}".replace(
-            "+/-", "\N{PLUS-MINUS SIGN}"
-        )
+        f"{name}: {quoted(summary, key)}{unit}".replace("+/-", "\N{PLUS-MINUS SIGN}")
         for key, name, unit in (
             ("einstein_radius", "Einstein radius", " arcsec"),
             ("axis_ratio", "Axis ratio", ""),
@@ -105,11 +113,7 @@ def _caption(result: Fit) -> str:
         )
         if summary.get(key) is not None
     ]
-    lines += [
-        f"Reduced chi-square: {result.inversion.reduced_chi2:.2f}",
-        "Errors are statistical only",
-        "",
-    ]
+    lines += [*_errors(result), f"Reduced chi-square: {result.inversion.reduced_chi2:.2f}", ""]
     lines += ["Reliable" if result.reliable else "NOT RELIABLE"]
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 

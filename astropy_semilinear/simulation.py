@@ -12,6 +12,7 @@ from astropy.modeling.models import Gaussian2D
 from regions import PixCoord, RectanglePixelRegion
 
 from ._utils.values import Array, array_shape, positive
+from .imaging.correlation import correlated_draw
 from .imaging.light import brightness_of
 from .imaging.observation import Observation, replaced
 from .imaging.sampling import render
@@ -62,6 +63,7 @@ def simulate(
         If False the image is exact, and only its noise map is set.
     **options
         ``pixel_scale``, ``psf``, ``region`` and the other arguments of `Observation`.
+        With an array for ``noise_correlation``, the noise is drawn with that correlation.
 
     Returns
     -------
@@ -69,6 +71,8 @@ def simulate(
     """
     if (noise is None) == (snr is None):
         raise ValueError("Give either noise or snr.")
+    if isinstance(options.get("noise_correlation"), str):
+        raise ValueError("A mock has no sky to measure yet; give noise_correlation as an array.")
     blank = Observation(
         np.broadcast_to(0.0, array_shape(shape)), noise=1.0 if noise is None else noise, **options
     )
@@ -89,7 +93,7 @@ def simulate(
     if gain is not None:
         sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", u.one))
     if add_noise:
-        image = image + sigma * np.random.default_rng(seed).standard_normal(image.shape)
+        image = image + sigma * correlated_draw(blank.noise_correlation, image.shape, seed)
     # The image was made with this very PSF, so nothing about it is an assumption.
     notes = tuple(note for note in blank.notes if not note.startswith("The PSF is taken"))
     return replaced(blank, data=image, noise=sigma, unit=unit, notes=notes)

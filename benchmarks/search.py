@@ -9,7 +9,6 @@ import argparse
 import os
 import resource
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
@@ -18,12 +17,12 @@ import numpy as np
 import real_lenses
 from astropy.table import Table
 from cases import HERE, make_case, time_peer
+from fitting import OUTPUT, fit_quietly
 from matplotlib.figure import Figure
 from thresholds import finish, require
 
-from astropy_semilinear import SIE, SemiLinearWarning, fit_lens
+from astropy_semilinear import SIE
 
-OUTPUT = HERE / "output"
 # No constant of the search is chosen by looking at the unseen mocks.
 SEEDS = {
     "mocks": range(100),
@@ -67,9 +66,7 @@ def fit_one(task):
     else:
         observation, truth = real_lenses.read(name), real_lenses.published()[name]
     start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SemiLinearWarning)  # the flags are in the table
-        result = fit_lens(observation, **options)
+    result = fit_quietly(observation, **options)
     seconds, summary = time.perf_counter() - start, result.summary()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
@@ -79,7 +76,13 @@ def fit_one(task):
         result.plot(title=label, figure=Figure(figsize=(12, 7.4))).savefig(
             OUTPUT / f"{part}-{name}.png", dpi=70
         )
-    keys = ("einstein_radius", "einstein_radius_err", "axis_ratio", "position_angle", "reliable")
+    keys = (
+        "einstein_radius",
+        "einstein_radius_total_err",
+        "axis_ratio",
+        "position_angle",
+        "reliable",
+    )
     row = {
         "name": str(name),
         **{key: np.inf if summary[key] is None else summary[key] for key in keys},
@@ -112,15 +115,15 @@ def tasks_of(part):
             for k in (0.9, 1.1)
         ]
     if part == "shape":
-        return [(part, name, {"model": SIE()}) for name in published if name.startswith("J")]
+        return [(part, name, {"model": SIE()}) for name in real_lenses.slacs_names()]
     return [(part, name, {}) for name in published]
 
 
 def write_for_manual(table):
     """Write the table that docs/validation.rst shows, as docs/tables/real_lenses.csv."""
-    lines = ["Lens,Published,Ours,Error,Offset,Reliable"] + [
+    lines = ["Lens,Published,Ours,Total error,Offset,Reliable"] + [
         f"{row['name']},{row['true_einstein_radius']:.2f},{row['einstein_radius']:.3f},"
-        f"{row['einstein_radius_err']:.3f},{row['offset']:+.1%},{'yes' if row['reliable'] else 'no'}"
+        f"{row['einstein_radius_total_err']:.3f},{row['offset']:+.1%},{'yes' if row['reliable'] else 'no'}"
         for row in table
     ]
     (HERE.parent / "docs/tables/real_lenses.csv").write_text("\n".join(lines) + "\n")

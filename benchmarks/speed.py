@@ -1,6 +1,7 @@
 """Time one evidence and one whole fit against PyAutoLens; measure scaling, memory and compiling.
 
-Run ``python benchmarks/speed.py`` on an otherwise idle machine; ``scaling`` runs that part alone.
+Run ``python benchmarks/speed.py`` on an otherwise idle machine; ``scaling`` runs that part alone, and
+``samples`` times the sampler on real lenses.
 """
 
 import os
@@ -12,7 +13,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+import real_lenses
 from cases import HERE, STRENGTH, make_case, time_peer
+from fitting import fit_quietly
+from thresholds import finish, require
 
 import astropy_semilinear
 from astropy_semilinear import SemiLinearFitter, invert, paper_ring
@@ -114,6 +118,22 @@ def scaling():
         )
 
 
+def sampling(names=("J1627-0053", "J0252+0039", "J2238-0754"), wanted=500, most=150):
+    """Time independent samples of real lenses, fitted with an SIE and shear."""
+    peer = time_peer(make_case("HST"), 12)[0]
+    for name in names:
+        result, start = fit_quietly(real_lenses.read(name)), time.perf_counter()
+        size = result.sample(1500, progress=False).effective_size
+        seconds = (time.perf_counter() - start) * wanted / size
+        print(
+            f"{name}, {result.inversion.grid.n_pixels} source pixels: 1500 samples are worth {size:.0f}; "
+            f"{wanted} take {seconds:.0f} s, {seconds / peer:.0f} PyAutoLens evaluations of {1e3 * peer:.0f} ms",
+            flush=True,
+        )
+        require(f"{name}: the cost of {wanted} samples", seconds / peer, high=most)
+    finish()
+
+
 def main():
     peer = {}
     print("case        pixels  source  model difference  PyAutoLens   1 thread        all threads")
@@ -156,4 +176,4 @@ def main():
 
 
 if __name__ == "__main__":
-    scaling() if sys.argv[1:] == ["scaling"] else main()
+    {"": main, "scaling": scaling, "samples": sampling}["".join(sys.argv[1:])]()

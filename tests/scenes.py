@@ -14,6 +14,8 @@ GALAXY = Sersic2D(0.25, 0.8, 3, 0.03, -0.02, 0.25, 0.6) + Const2D(0.03)
 GRID = SourceGrid(14, 0.06, (0.08, 0.03))
 PSF = Gaussian2D(1, 0, 0, 0.8, 0.8)(*np.mgrid[-3:4, -3:4])
 PSF /= PSF.sum()
+# The correlation of noise in a drizzled HST image.
+DRIZZLE = np.outer([0.25, 1, 0.25], [0.25, 1, 0.25])
 
 
 def start():

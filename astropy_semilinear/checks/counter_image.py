@@ -67,7 +67,7 @@ def measure_counter_image(system: System, source: Array) -> CounterImage:
     )
     if not saddle.any():
         return CounterImage(0.0, 0.0)
-    images = sampling.blur(np.array([cells * saddle, cells * ~saddle])) * band.image.weights
+    images = band.dataset.forward(np.array([cells * saddle, cells * ~saddle]))
     amplitudes, snr = _fit_parts(band, images)
     whole, center = images.sum(axis=0), (sampling.x + 1j * sampling.y)[saddle].mean()
     offsets = (observation.x + 1j * observation.y)[observation.fitted] - center
@@ -83,10 +83,10 @@ def outer_source(solution: Solution) -> Array:
     inner = band.image.sampling.blur(saddle_cells(system)[None] * 1.0)[0] > 0.5
     if inner.all() or not inner.any():
         return np.zeros(problem.grid.n_pixels)
-    outer, data = observation.fitted.copy(), np.zeros(observation.shape)
+    outer = observation.fitted.copy()
     outer[observation.fitted] = ~inner
     light = solution.unknowns[solution.source.size :] @ band.columns
-    data[observation.fitted] = (band.data - light) / band.image.weights
+    data = band.image.image(band.data - light)
     half = image_band(
         replaced(observation, fitted=outer, data=data), band.image.sampling.subsampling
     )

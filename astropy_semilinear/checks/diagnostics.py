@@ -43,10 +43,15 @@ _GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
 _LOOSEST_RADIUS = 0.05
 
 
+def _whitened_arcs(solution: Solution) -> Array:
+    return solution.problem.band.dataset.forward((solution.system.mapping @ solution.source)[None])[
+        0
+    ]
+
+
 def lensed_map(solution: Solution) -> Array:
     """Return the lensed source in the fitted pixels, as an image."""
-    image = solution.problem.band.image
-    return image.image(image.forward((solution.system.mapping @ solution.source)[None])[0])
+    return solution.problem.band.image.image(_whitened_arcs(solution))
 
 
 def residual_map(solution: Solution) -> Array:
@@ -63,8 +68,15 @@ def _noise_level(residuals: Array) -> float:
 
 def _check_residuals(solution: Solution) -> dict[str, str]:
     observation = solution.problem.band.image.observation
-    left, arcs = (detection_map(observation, f(solution)) for f in (residual_map, lensed_map))
-    # Drizzling correlates the noise, which scatters more under a filter than the map says.
+    residuals, arcs = np.full((2, *observation.shape), np.nan)
+    residuals[observation.fitted], arcs[observation.fitted] = (
+        solution.residuals,
+        _whitened_arcs(solution),
+    )
+    left, arcs = (
+        detection_map(observation, each * observation.noise) for each in (residuals, arcs)
+    )
+    # Noise whose correlation was not stated scatters more under a filter than the map says.
     scatter = float(np.clip(_MAD_TO_SIGMA * np.median(np.abs(left[observation.fitted])), 1.0, 1.5))
     found = {}
     if (worst := np.abs(left).max() / scatter) > _STRUCTURE_SIGMAS:
@@ -75,7 +87,6 @@ def _check_residuals(solution: Solution) -> dict[str, str]:
     fraction = (np.square(left[near]) - scatter**2).sum() / max(np.square(arcs).sum(), 1.0)
     if fraction > _POOR_FRACTION:
         found[flags.POOR_FIT] = f"The residuals on the arcs hold {fraction:.0%} of the arcs' power."
-    residuals = np.where(observation.fitted, residual_map(solution) / observation.noise, np.nan)
     if (
         near.any()
         and (excess := np.mean(residuals[near] ** 2) / _noise_level(residuals)) > _POOR_CHI2
@@ -121,7 +132,7 @@ def _check_blending(inversion: Inversion) -> dict[str, str]:
     return {}
 
 
-def _check_parameters(minimum: Minimum, covariance: Array) -> dict[str, str]:
+def _check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     coordinates, found = minimum.coordinates, {}
     parameters, free = coordinates.parameters, minimum.free
     near = _AT_BOUND_STEPS * coordinates.scales[: free.size]
@@ -131,14 +142,14 @@ def _check_parameters(minimum: Minimum, covariance: Array) -> dict[str, str]:
     bound = ((free - parameters.lower < near) & ~round_) | (parameters.upper - free < near)
     for flag, which, words in (
         (flags.AT_BOUND, bound, "At a bound"),
-        (flags.UNCONSTRAINED, np.isinf(covariance.diagonal()), "The data do not constrain"),
+        (flags.UNCONSTRAINED, np.isinf(variances), "The data do not constrain"),
     ):
         if which.any():
             found[flag] = f"{words}: {', '.join(np.array(parameters.names)[which])}."
-    for (model, name), value, variance in zip(coordinates.owners, free, covariance.diagonal()):
+    for (model, name), value, variance in zip(coordinates.owners, free, variances):
         is_radius = model is parameters.main and name == "einstein_radius"
         if is_radius and variance > (_LOOSEST_RADIUS * value) ** 2:
-            found[flags.RADIUS_UNCERTAIN] = f"Its error exceeds {_LOOSEST_RADIUS:.0%}."
+            found[flags.RADIUS_UNCERTAIN] = f"Its total error exceeds {_LOOSEST_RADIUS:.0%}."
     if not minimum.outcome.converged:
         found[flags.NOT_CONVERGED] = minimum.outcome.message
     return found
@@ -150,17 +161,18 @@ def chi2_is_off(inversion: Inversion, factor: float) -> bool:
     return bool(abs(np.log(max(inversion.reduced_chi2, 1e-300))) > max(np.log(factor), chance))
 
 
-def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[str, str]:
-    """Return the flags that a fit earns, each with a sentence on why."""
+def diagnose(minimum: Minimum, inversion: Inversion, variances: Array) -> dict[str, str]:
+    """Return the flags that a fit earns, each with a sentence on why.
+
+    ``variances`` are the free parameters' total ones.
+    """
     solution, found = minimum.solution, {}
     band, scale = solution.problem.band, max(inversion.reduced_chi2, 1.0)
-    used = max(band.data.size - reconstruction_of(inversion).effective_dof - band.n_fixed, 0)
+    used = max(reconstruction_of(inversion).freedom - band.n_fixed, 0)
     gain = (band.chi2_without_source - inversion.chi2) / scale - used - 3 * np.sqrt(2 * used)
     if not gain > _LEAST_ARC_SNR**2:
         found[flags.NO_ARCS] = f"The source is seen at {np.sqrt(max(gain, 0)):.1f} sigma."
-    elif (
-        np.sum((lensed_map(solution)[band.image.observation.fitted] * band.image.weights) ** 3) < 0
-    ):
+    elif np.sum(_whitened_arcs(solution) ** 3) < 0:
         found[flags.NO_ARCS] = "What the source fits is darker than the sky."
     else:
         counter = predict_counter_image(solution)
@@ -169,7 +181,7 @@ def diagnose(minimum: Minimum, inversion: Inversion, covariance: Array) -> dict[
                 f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, with "
                 f"{counter.amplitude:.0%} of the brightness that the outer images predict."
             )
-    found |= _check_parameters(minimum, covariance) | _check_residuals(solution)
+    found |= _check_parameters(minimum, variances) | _check_residuals(solution)
     found |= _check_source(inversion) | _check_blending(inversion)
     if chi2_is_off(inversion, _CHI2_FACTOR):
         found[flags.CHI2_FAR] = f"It is {inversion.reduced_chi2:.3g}."

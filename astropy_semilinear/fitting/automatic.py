@@ -20,7 +20,7 @@ from ..inference.cycle import Minimum, fit_mass
 from ..inference.descent import Descent
 from ..inference.mass_prior import Gaussians, MassPrior, overruled
 from ..inference.parameters import FreeParameters
-from ..inversion.band import image_band
+from ..inversion.wings import quick_band
 from ..mass.curves import lens_center, lens_radius
 from ..results.fit import Fit, RunnerUp
 from ..results.report import report
@@ -146,10 +146,11 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
         parameters.model(free),
         fit_light=request.lens_light is True,
         mask_neighbors=request.settings.mask_neighbors,
+        measure=request.settings.measure_noise,
     )
     if request.settings.subsampling is None and scene.observation.fitted.sum() > _MANY_PIXELS:
         options = replace(options, subsampling=2)
-    band = image_band(scene.observation, options.subsampling, scene.light)
+    band = quick_band(scene.observation, options.subsampling, scene.light, solution)
     expectation = Expectation(coordinates, scene.center, scene.ellipticity)
     priors = (
         expectation.priors(winner.radius, searching=False) if request.settings.use_priors else {}
@@ -158,11 +159,9 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
     if (grid := request.grid) is None:
         solution = place_source(solution, band, parameters.at(free), side)
         grid = solution.problem.grid
-        if (
-            request.settings.subsampling is None
-            and (rays := enough_rays(solution)) > options.subsampling
-        ):
-            band = image_band(scene.observation, rays, scene.light)
+        rays = options.subsampling if request.settings.subsampling else enough_rays(solution)
+        if rays > options.subsampling or band.image.halo is not None:
+            band = quick_band(scene.observation, rays, scene.light, solution)
     runners_up = [
         RunnerUp(parameters.model(coordinates.free(other.point)), winner.gain - other.gain)
         for other in others
@@ -179,6 +178,7 @@ def _final_fit(request: Request, search: Search, winner: Candidate, *others: Can
             descent=_DESCENT,
             focused=True,
             placed=request.grid is None,
+            fit_psf=request.settings.fit_psf and scene.observation.psf.size > 1,
         )
         found = doubts(winner, list(others))
         minimum, used = _held(climb, priors, request.settings.own_priors, parameters, found)

@@ -38,6 +38,8 @@ def fit_lens(
     strength: Any = "evidence",
     subsampling: int | None = None,
     positive: bool = False,
+    measure_noise: bool = True,
+    fit_psf: bool = True,
     progress: bool = False,
 ) -> LensFit:
     """Find and fit the lens in a cutout, or say that it could not be done.
@@ -78,6 +80,11 @@ def fit_lens(
     subsampling : int, optional
         Rays per pixel side. By default 4, or 2 above 20,000 fitted pixels, and up to 12 if
         the source is so bright and compact that it needs them.
+    measure_noise : bool, optional
+        Measure the noise's correlation, and correct its map, as ``noise_correlation="measure"``
+        does. An observation that has a correlation keeps it.
+    fit_psf : bool, optional
+        Correct the width of the PSF, if the arcs clearly ask for it.
     progress : bool, optional
         Show a progress bar.
 
@@ -113,6 +120,8 @@ def fit_lens(
         use_priors=isinstance(priors, Mapping) or bool(priors),
         own_priors=checked_priors(priors, parameters) if np.iterable(priors) else {},
         start_is_guess=lens is not None,
+        measure_noise=bool(measure_noise),
+        fit_psf=bool(fit_psf),
     )
     request = Request(observation, template, lens_light, grid, settings)
     return finished(fit_automatically(request, progress=progress))

@@ -68,10 +68,11 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
     coordinates, inversion = density.prior.coordinates, result.inversion
     with serial_blas():
         solution = reconstruction_of(inversion).solution
-        model = solution.problem.band.dataset.data - solution.residuals
         for seed in seeds:
-            rng = np.random.default_rng(seed)
-            band = solution.problem.band.redrawn(model, result.error_scale, rng)
+            bands = []
+            for band in (density.problem.band, solution.problem.band):  # with the same noise
+                rng, model = np.random.default_rng(seed), band.dataset.data - solution.residuals
+                bands.append(band.redrawn(model, result.error_scale, rng))
             # A prior is one more measurement, and is drawn anew like the pixels.
             priors = result.settings.get("priors", {}).items()
             drawn = {key: (rng.normal(mean, sigma), sigma) for key, (mean, sigma) in priors}
@@ -79,12 +80,12 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
             climb.ascend(
                 replace(
                     density,
-                    problem=Problem(band, density.problem.source),
+                    problem=Problem(bands[0], density.problem.source),
                     prior=MassPrior(coordinates, drawn),
                 )
             )
             system = System(
-                Problem(band, solution.problem.source), coordinates.parameters.at(climb.free)
+                Problem(bands[1], solution.problem.source), coordinates.parameters.at(climb.free)
             )
             source = solve_at(system, inversion.strength, positive=inversion.positive).source
             fits.append((climb.free, source, climb.outcome.converged))

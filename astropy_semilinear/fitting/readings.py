@@ -25,9 +25,7 @@ def _clearly_better(one: Fit, other: Fit) -> bool:
     arcs = np.any([fit.lensed_image > _ARC_LEVEL * fit.lensed_image.max() for fit in fits], axis=0)
     shared = np.isfinite(squares).all(axis=0) & ndimage.binary_dilation(arcs, iterations=2)
     # Akaike's criterion: a source with more freedom must pay for it.
-    freedom = np.array(
-        [fit.observation.fitted.sum() - reconstruction_of(fit).effective_dof for fit in fits]
-    )
+    freedom = np.array([reconstruction_of(fit).freedom for fit in fits])
     misfits = squares[:, shared].sum(axis=1) + 2 * freedom
     return bool(misfits[0] < _CLEARLY_BETTER * misfits[1])
 

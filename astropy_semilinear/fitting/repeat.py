@@ -11,7 +11,10 @@ from ..inference.descent import Descent
 from ..inference.mass_prior import MassPrior
 from ..inference.objective import Density, density_about
 from ..inference.parameters import FreeParameters
+from ..inversion.positive import solve_at
+from ..inversion.problem import System
 from ..inversion.result import reconstruction_of
+from ..inversion.wings import quick_problem
 from ..results.fit import Fit, sensitivity_of
 from ..results.settings import SearchSettings, Settings, settings_of
 from ..source.pixelization import continuous
@@ -50,6 +53,12 @@ def density_of(result: Fit) -> Density:
     prior = MassPrior(coordinates, settings.priors)
     with serial_blas():
         solution = reconstruction_of(result.inversion).solution
+        if (
+            isinstance(settings, SearchSettings)
+            and (problem := quick_problem(solution)) is not solution.problem
+        ):
+            system = System(problem, solution.system.lens)
+            solution = solve_at(system, solution.strength, positive=result.inversion.positive)
         if grid is not result.inversion.grid:  # flat pixels: the mass was fitted on their twin
             problem = settings.options.problem(solution.problem.band, grid)
             solution = settings.options.solve(problem, solution.system.lens)

@@ -16,12 +16,16 @@ from regions import (
 
 from .._utils.values import Array, arcsec, point, positive
 from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
+from .correlation import checked_correlation, measure_noise
 from .frame import Frame, celestial_wcs, make_frame
 from .masks import load_region, outline, region_pixels, round_region
 from .noise import check_noise, estimate_noise, uncovered
 from .psf import PSF, make_kernel
-from .psf_kernel import kernel_fwhm, without_pixel
+from .psf_kernel import core_of, kernel_fwhm, without_pixel
 from .reading.arguments import read_arguments
+
+# However sharp the PSF, an image shows nothing that is narrower than this many pixels.
+_LEAST_RESOLUTION = 1.5
 
 
 def _select(region: Any, mask: Array, wcs: Any) -> tuple[Any, Array]:
@@ -70,11 +74,20 @@ class Observation:
     gain : float, optional
         Electrons per data unit, for the Poisson term of a noise that is estimated, or that
         comes from relative weights.
+    noise_correlation : "measure" or array-like, optional
+        The correlation coefficients between a pixel, in the middle of an odd array, and its
+        neighbours. "measure" takes them from the sky, and also corrects the noise map to the
+        scatter that the image shows. Without it `fit_lens` measures them, and other calls take
+        pixels as independent.
 
     Attributes
     ----------
     data, noise : `~numpy.ndarray`
         The image and its sigma, in ``unit``. Sigma is NaN where it was unusable.
+    noise_correlation : `~numpy.ndarray` or None
+        The correlation coefficients, if they were given or measured.
+    noise_scale : float
+        The factor by which the sky's sigma was corrected; ``noise`` includes it.
     unit : `~astropy.units.Unit` or None
         The unit of the data.
     psf : `~numpy.ndarray`
@@ -113,8 +126,10 @@ class Observation:
         variance: Any = None,
         inverse_variance: Any = None,
         gain: Any = None,
+        noise_correlation: Any = None,
     ) -> None:
         notes: list[str] = []
+        correlation = checked_correlation(noise_correlation)
         image = unpack(data, "data")
         self.data, self.unit = image.values, image.unit
         if self.data.ndim != 2 or self.data.size == 0:
@@ -154,6 +169,11 @@ class Observation:
         self.region, self.fitted = _select(region, self.mask, self.wcs)
         if given is not None:
             check_noise(self.data, self.noise, ~self.mask, kind, notes)
+        self.noise, self.noise_correlation, self.noise_scale = (
+            measure_noise(self.data, self.noise, ~self.mask, notes)
+            if isinstance(correlation, str)
+            else (self.noise, correlation, 1.0)
+        )
         self.notes = tuple(notes)
 
     @classmethod
@@ -305,6 +325,8 @@ def restored_observation(
     *,
     data: Array,
     noise: Array,
+    noise_correlation: Array | None,
+    noise_scale: float,
     mask: Array,
     fitted: Array,
     region: Any,
@@ -321,6 +343,8 @@ def restored_observation(
         Observation(np.zeros((1, 1)), noise=1.0, pixel_scale=frame.pixel_scale),
         data=data,
         noise=noise,
+        noise_correlation=noise_correlation,
+        noise_scale=noise_scale,
         mask=mask,
         fitted=fitted,
         region=region,
@@ -341,6 +365,13 @@ def kernel_of(observation: Observation) -> Array:
     return without_pixel(psf, observation.psf_oversampling) if observation.psf_effective else psf
 
 
+def without_wings(observation: Observation) -> Observation:
+    """Return the observation with only the core of its PSF, or itself if that is all there is."""
+    kernel = kernel_of(observation)
+    core = core_of(kernel, _LEAST_RESOLUTION * observation.psf_oversampling)
+    return observation if core is kernel else replaced(observation, psf=core, psf_effective=False)
+
+
 def with_unit(observation: Observation, values: Any, extra: u.UnitBase = u.one) -> Any:
     """Return ``values`` with the data's unit times ``extra``, if the data have one."""
     return values if observation.unit is None else values << observation.unit * extra
@@ -358,4 +389,4 @@ def require_observation(observation: Any) -> Observation:
 
 def resolution(observation: Observation) -> float:
     """Return the width of the smallest thing that the image can show, in arcseconds."""
-    return max(observation.psf_fwhm, 1.5 * observation.pixel_scale)
+    return max(observation.psf_fwhm, _LEAST_RESOLUTION * observation.pixel_scale)

@@ -1,4 +1,4 @@
-"""A PSF's pixels: centred, resampled, trimmed, and freed of the pixel's response."""
+"""A PSF's pixels: centred, resampled, trimmed, blurred, and freed of the pixel's response."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from .._utils.values import Array
 _BETWEEN = {"odd": 0.47, "even": 0.25}
 # What a pixel passes less than the root of this part of is not restored: the image lacks it too.
 _LEAST_RESPONSE = 1e-4
+# A kernel's core reaches this many FWHM, or as far as it must to hold this part of the flux.
+_CORE_REACH, _CORE_FLUX = 4.0, 0.88
 
 
 def _peak(kernel: Array) -> list[float]:
@@ -107,3 +109,33 @@ def without_pixel(kernel: Array, factor: int) -> Array:
         inverse = np.linalg.solve(normal, average[factor:-factor].T)
         kernel = np.moveaxis(np.tensordot(inverse, kernel, (1, axis)), 0, axis)
     return kernel / kernel.sum()
+
+
+def diffused(kernel: Array, covariance: Array, spacing: int) -> Array:
+    """Return a kernel with a covariance added, by columns and rows. It may be negative.
+
+    Light diffuses between pixels that are ``spacing`` apart. If that is about the kernel's own
+    sigma, then diffusing backwards amplifies no wave by much. The kernel keeps its size, unless
+    it is too small to hold the result.
+    """
+    room = 4 * spacing
+    padded = np.pad(kernel, room)
+    down, across = np.meshgrid(
+        *(2 * np.pi * spacing * np.fft.fftfreq(n) for n in padded.shape), indexing="ij"
+    )
+    (xx, xy), (_, yy) = covariance / spacing**2
+    rate = xx * (1 - np.cos(across)) + yy * (1 - np.cos(down)) + xy * np.sin(across) * np.sin(down)
+    padded = np.fft.ifft2(np.fft.fft2(padded) * np.exp(-rate)).real
+    cuts = [min(room, n // 2 - (room + spacing)) for n in padded.shape]
+    kept = padded[tuple(slice(max(cut, 0), n - max(cut, 0)) for cut, n in zip(cuts, padded.shape))]
+    return kept * (kernel.sum() / kept.sum())
+
+
+def core_of(kernel: Array, least_fwhm: float) -> Array:
+    """Return the middle of a kernel with wide wings, not normalised; or else the whole kernel."""
+    offsets = np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2
+    ring = np.abs(offsets).max(axis=0)
+    held = np.cumsum(np.bincount(ring.ravel(), kernel.ravel())) >= _CORE_FLUX
+    reach = max(int(held.argmax()), _CORE_REACH * max(kernel_fwhm(kernel), least_fwhm))
+    core = kernel[ndimage.find_objects((ring <= reach).astype(np.int8))[0]]
+    return core if 2 * core.size < kernel.size else kernel

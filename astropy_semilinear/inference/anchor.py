@@ -16,6 +16,7 @@ import numpy as np
 from .._utils.values import Array
 from ..inversion.problem import Solution
 from ..mass.tracer import Tracer
+from ..source.grid import SourceGrid
 
 # The map is fitted to this many rays.
 _RAYS = 800
@@ -57,6 +58,14 @@ class Anchor:
     def drift(self, lens: Tracer) -> Array:
         """Return how far the source has moved under another lens, in arcseconds."""
         return np.average(self.movement(lens), axis=1, weights=self._weights)
+
+    def followed(self, grid: SourceGrid, lens: Tracer) -> SourceGrid:
+        """Return a grid that has moved and grown with the source under another lens."""
+        change = self.movement(lens) @ self.regression
+        growth = np.sqrt(abs(np.linalg.det(np.eye(2) + change[:, :2])))
+        middle = np.average(self._landed, axis=1, weights=self._weights)
+        center = middle + self.drift(lens) + growth * (grid.center - middle)
+        return SourceGrid(grid.shape, growth * grid.pixel_scale, center)
 
 
 class Anchored:

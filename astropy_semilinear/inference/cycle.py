@@ -14,6 +14,7 @@ from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence
+from ..inversion.wings import quick_problem, whole_system
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization, continuous
 from ..source.regularization import SHAPED, make_regularization
@@ -22,6 +23,7 @@ from .descent import Descent, Outcome, descend
 from .mass_prior import Gaussians, MassPrior
 from .objective import Density, Objective, density_about
 from .parameters import FreeParameters
+from .psf_width import BLUR_RANGE, ROUND, blurred, psf_derivatives
 from .uncertainties import Surface, measure_surface
 
 # The mass has settled once a round gains less than this in chi^2, a step of 0.3 sigma.
@@ -34,6 +36,8 @@ _RESTLESS = 9.0
 _UNFOCUSED = 2.0
 # A descent that another will follow need only come within this much chi^2 of its minimum.
 _ROUGH = 1.0
+# A PSF is corrected if the arcs ask for it by this many sigma, and then to within this many.
+_BLUR_SIGMAS, _BLUR_SETTLED = 3.0, 0.7
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Minimum:
     coordinates: Coordinates
     outcome: Outcome
     solution: Solution
+    density: Density
     surface: Surface
     n_evaluations: int
     unsettled: float
@@ -114,8 +119,8 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
     """
     problem, lens = density.problem, climb.coordinates.deflector(climb.outcome.point)
     drift, grid = density.anchor.drift(lens) if density.anchor else np.zeros(2), problem.grid
-    if placed and isinstance(grid, SourceGrid):
-        moved = SourceGrid(grid.shape, grid.pixel_scale, grid.center + drift)
+    if placed and density.anchor and isinstance(grid, SourceGrid):
+        moved = density.anchor.followed(grid, lens)
         problem = Problem(problem.band, Source(moved, problem.regularization))
     elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
         return options.solve(options.problem(problem.band, grid), lens)
@@ -123,6 +128,41 @@ def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) 
     if options.is_named(*SHAPED) and options.n_lambda is None and climb.outcome.gain <= kept:
         return solve_at(System(problem, lens), density.strength, positive=options.positive)
     return options.solve(problem, lens, density.strength)
+
+
+def _adjust_psf(
+    solution: Solution, climb: Climb, prior: MassPrior, options: Options, *, placed: bool
+) -> Solution:
+    """Return the solution under the blur of the PSF that the evidence asks for, if it does.
+
+    Mass and regularization follow each step, which makes the evidence flatter in the blur than
+    its Gauss-Newton matrix. So steps after the first follow the secant.
+    """
+    given, blur = solution.problem.band.image.observation, 0.0
+    last: tuple[float, float] | None = None
+    for _ in range(_MOST_ROUNDS):
+        density = density_about(solution, prior, positive=options.positive)
+        climb.ascend(density, _ROUGH)
+        solution = _retuned(density, climb, options, placed=placed)
+        density = density_about(solution, prior, positive=options.positive)
+        here = Objective(density, climb.coordinates).at(climb.outcome.point)
+        images, (slope,) = psf_derivatives(density, here.solution, [ROUND], given)
+        matrix = here.matrix_with(images)
+        followed = np.linalg.pinv(matrix[:-1, :-1], hermitian=True) @ matrix[-1, :-1]
+        slope -= float(followed @ here.gradient)
+        bend = matrix[-1, -1] - followed @ matrix[-1, :-1]
+        if not bend > 0:
+            break
+        if last is not None:
+            bend = np.clip((slope - last[1]) / (blur - last[0]), bend / 4, bend)
+        step = np.clip(blur - slope / bend, *BLUR_RANGE) - blur
+        sigmas = abs(step) * np.sqrt(bend / max(np.mean(solution.residuals**2), 1))
+        if sigmas < (_BLUR_SIGMAS if last is None else _BLUR_SETTLED):
+            break
+        last, blur = (blur, slope), blur + step
+        problem = quick_problem(solution, blurred(given, blur * ROUND, given))
+        solution = options.solve(problem, solution.system.lens, solution.strength)
+    return solution
 
 
 def _settle(
@@ -135,7 +175,7 @@ def _settle(
     loses all that a climb has gained, and the steps no longer halve, the rounds lead nowhere.
     The last step then measures how much the peak depends on where the pixels lie.
     """
-    last_gain = last_cost = np.inf
+    last_gain, costs = np.inf, [np.inf, np.inf]
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         density, before = density_about(solution, prior, positive=options.positive), copy(climb)
         cost = density.cost(solution, climb.coordinates, climb.outcome.point)
@@ -143,13 +183,15 @@ def _settle(
         gain = climb.outcome.gain
         if not (solution.strength and climb.outcome.converged and gain > _SETTLED):
             return _retuned(density, climb, options, placed=placed), 0.0
-        stalled = not rounds_left or (cost > last_cost and gain > last_gain / 4)
+        stalled = not rounds_left or (cost > costs[-1] and gain > last_gain / 4)
         if stalled and gain < _RESTLESS * max(np.mean(solution.residuals**2), 1):
             climb.coordinates, climb.outcome = before.coordinates, before.outcome
             return solution, gain
         solution = _retuned(density, climb, options, placed=placed)
-        last_gain, last_cost = gain, cost
-    message = f"The mass still moved after {_MOST_ROUNDS} rounds of regularization."
+        if stalled and cost > costs[-2]:
+            break
+        last_gain, costs = gain, [*costs, cost]
+    message = f"The mass still moved after {_MOST_ROUNDS - rounds_left} rounds of regularization."
     climb.outcome = replace(climb.outcome, converged=False, message=message)
     return solution, 0.0
 
@@ -165,11 +207,12 @@ def fit_mass(
     gaussians: Gaussians | None = None,
     focused: bool = False,
     placed: bool = False,
+    fit_psf: bool = False,
 ) -> Minimum:
     """Fit the mass on a grid, from given values of its free parameters.
 
     A start that is not known to be ``focused`` is focused first. A grid that was ``placed``
-    on the source, not given by the user, follows it.
+    on the source, not given by the user, follows it. ``fit_psf`` frees the PSF's width.
     """
     climb = Climb(Coordinates(parameters), free, descent)
     prior = MassPrior(climb.coordinates, gaussians)
@@ -179,12 +222,24 @@ def fit_mass(
     if not focused and (options.regularization is not None or _misfit(problem, climb) > _UNFOCUSED):
         _focus(problem, climb, prior)
     solution = options.solve(problem, parameters.at(climb.free))
+    if fit_psf:
+        solution = _adjust_psf(solution, climb, prior, options, placed=placed)
     solution, unsettled = _settle(solution, climb, prior, options, placed=placed)
     objective = Objective(
         density_about(solution, prior, positive=options.positive), climb.coordinates
     )
     surface = measure_surface(objective, climb.outcome.point)
+    if (system := whole_system(solution)) is not solution.system:
+        solution = solve_at(system, solution.strength, positive=options.positive)
     if smooth is not grid:
-        solution = options.solve(options.problem(band, grid), parameters.at(climb.free))
+        solution = options.solve(options.problem(system.problem.band, grid), system.lens)
     n_evaluations = climb.n_evaluations + objective.n_evaluations
-    return Minimum(climb.coordinates, climb.outcome, solution, surface, n_evaluations, unsettled)
+    return Minimum(
+        climb.coordinates,
+        climb.outcome,
+        solution,
+        objective.density,
+        surface,
+        n_evaluations,
+        unsettled,
+    )

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from .._utils.values import Array
 from ..inversion.derivatives import Linearization, exact_gradient
@@ -38,10 +41,13 @@ class Density:
         system = System(self.problem, tracer, workspace=workspace)
         return solve_at(system, self.strength, positive=self.positive)
 
+    def misfit(self, solution: Solution) -> float:
+        """Return the data's part of `cost`."""
+        return -2 * solution.log_evidence if self.marginal else solution.merit
+
     def cost(self, solution: Solution, coordinates: Coordinates, point: Array) -> float:
         """Return minus twice the log posterior at a point, given its solution."""
-        misfit = -2 * solution.log_evidence if self.marginal else solution.merit
-        return misfit + self.prior.penalty(coordinates, point)
+        return self.misfit(solution) + self.prior.penalty(coordinates, point)
 
 
 def density_about(solution: Solution, prior: MassPrior, *, positive: bool) -> Density:
@@ -94,6 +100,11 @@ class Evaluation:
     def prior_matrix(self) -> Array:
         """The prior's part of ``matrix``."""
         return self._prior[1]
+
+    def matrix_with(self, others: Sequence[Array]) -> Array:
+        """Return ``matrix`` with further coordinates, given the whitened model's derivatives."""
+        matrix = Linearization(self.solution, self._chain, others).matrix
+        return matrix + np.pad(self.prior_matrix, (0, len(others)))
 
     @property
     def matrix(self) -> Array:

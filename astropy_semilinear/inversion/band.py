@@ -54,6 +54,10 @@ class Band:
             kept = values > _RANK_LEVEL * values[0]
             self.columns, self._transform = right[kept], left[:, kept] / values[kept] / norms
         self.n_fixed = len(self.columns)
+        self.take_dataset(dataset)
+
+    def take_dataset(self, dataset: Dataset) -> None:
+        """Set all that depends on how the cells are seen."""
         #: The columns and then the data, taken back to the cells.
         self.in_cells = np.zeros((dataset.rays.cells[0].size, whole_vectors(self.n_fixed + 1)))
         self.in_cells[:, : self.n_fixed] = dataset.adjoint(self.columns).T
@@ -74,6 +78,12 @@ class Band:
         other = copy.copy(self)
         other.in_cells = self.in_cells.copy()
         other.take_data(self.dataset.redrawn(model, scale, rng))
+        return other
+
+    def seen_by(self, dataset: Dataset) -> Self:
+        """Return the band with the same columns, for the same data under another PSF."""
+        other = copy.copy(self)
+        other.take_dataset(dataset)
         return other
 
     def amplitudes(self, unknowns: Array) -> dict[str, Array]:
@@ -98,6 +108,10 @@ def image_band(
     subsampling: int,
     light: LensLight | None = None,
     ridge: float = _RIDGE,
+    *,
+    halo: Array | None = None,
 ) -> Band:
     """Return the band of an image, with or without lens light."""
-    return Band(ImageDataset(observation, subsampling), [Light(light)] if light else [], ridge)
+    return Band(
+        ImageDataset(observation, subsampling, halo), [Light(light)] if light else [], ridge
+    )

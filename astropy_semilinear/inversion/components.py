@@ -64,9 +64,9 @@ class Light:
     name: str = "lens light"
 
     def columns(self, dataset: Dataset) -> Array:
-        """Return each image of the basis in the fitted pixels, over sigma."""
+        """Return each image of the basis in the fitted pixels, whitened."""
         assert isinstance(dataset, ImageDataset)
-        return light_columns(self.basis, dataset.sampling) * dataset.weights
+        return dataset.whitened(light_columns(self.basis, dataset.whole_sampling))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,14 @@ from typing import Protocol, Self
 import numpy as np
 
 from .._utils.values import Array
-from ..imaging.observation import Observation
+from ..imaging.correlation import is_correlated
+from ..imaging.observation import Observation, without_wings
 from ..imaging.sampling import Sampling
 from ..linalg.blocks import Blocks, Mapping, Workspace
 from ..linalg.curvature import Tiling
 from ..linalg.curvature_gradient import curvature_gradient
 from ..linalg.selected_inverse import SelectedInverse
+from ..linalg.whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class Dataset(Protocol):
     rays: Rays
     #: The log of the likelihood's constant factor.
     log_normalization: float
+    #: The chi^2 that noise alone gives.
+    n_independent: float
 
     def forward(self, cells: Array) -> Array:
         """Return the whitened data that each row of brightness in the cells would give."""
@@ -64,11 +68,35 @@ class Dataset(Protocol):
 
 
 class ImageDataset:
-    """The fitted pixels of an image, with a PSF and independent noise."""
+    """The fitted pixels of an image, with a PSF, and noise that may be correlated.
 
-    def __init__(self, observation: Observation, subsampling: int) -> None:
-        self.observation = observation
-        self.sampling = sampling = Sampling(observation, subsampling, observation.fitted)
+    The far wings of a PSF make F dense, but the light that they spread is smooth and hardly
+    changes with the mass. If that light is given as a ``halo``, in the fitted pixels, it is taken
+    off the data, and the cells are blurred by the core of the PSF alone.
+    """
+
+    def __init__(
+        self, observation: Observation, subsampling: int, halo: Array | None = None
+    ) -> None:
+        self.observation, self.halo = observation, halo
+        #: One over each pixel's sigma.
+        self.weights = 1 / observation.noise[observation.fitted]
+        self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
+        self.n_independent, self._whitening = float(self.weights.size), None
+        if (table := observation.noise_correlation) is not None and is_correlated(table):
+            self._whitening = Whitening(table, observation.fitted)
+            self.log_normalization += self._whitening.log_determinant
+            self.n_independent = self._whitening.n_independent
+        self.data = self.whitened(
+            observation.data[observation.fitted] - (0 if halo is None else halo)
+        )
+        self.take_psf(observation if halo is None else without_wings(observation), subsampling)
+
+    def take_psf(self, blurring: Observation, subsampling: int) -> None:
+        """Set all that depends on the PSF."""
+        #: The observation with the PSF that blurs the cells.
+        self.blurring = blurring
+        self.sampling = sampling = Sampling(blurring, subsampling, blurring.fitted)
         self.rays = Rays(
             [sampling.rays(piece) for piece in sampling.pieces],
             sampling.rays_per_cell,
@@ -76,17 +104,33 @@ class ImageDataset:
             sampling.pixel_centers,
             sampling.pixel_stencil(),
         )
-        self.weights = 1 / observation.noise[observation.fitted]
-        self.data = observation.data[observation.fitted] * self.weights
-        self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
-        self._tiling = Tiling(sampling, self.weights)
+        self._tiling = Tiling(sampling, self.weights, self._whitening)
+
+    @property
+    def whole_sampling(self) -> Sampling:
+        """The sampling for the whole PSF."""
+        if self.halo is None:
+            return self.sampling
+        return Sampling(self.observation, self.sampling.subsampling, self.observation.fitted)
+
+    def blurred_by(self, blurring: Observation) -> Self:
+        """Return the same data, with the cells blurred by another observation's PSF."""
+        other = copy.copy(self)
+        other.take_psf(blurring, self.sampling.subsampling)
+        return other
+
+    def whitened(self, pixels: Array) -> Array:
+        """Return each row of values in the fitted pixels, over sigma and freed of correlation."""
+        pixels = pixels * self.weights
+        return (self._whitening.matrix @ pixels.T).T if self._whitening else pixels
 
     def forward(self, cells: Array) -> Array:
-        """Return the blurred image of each row of cells, over sigma."""
-        return self.sampling.blur(cells) * self.weights
+        """Return the blurred image of each row of cells, whitened."""
+        return self.whitened(self.sampling.blur(cells))
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `forward` to each row."""
+        values = values @ self._whitening.matrix if self._whitening else values
         return self.sampling.blur_transpose(values * self.weights)
 
     def curvature(
@@ -111,5 +155,6 @@ class ImageDataset:
     def image(self, values: Array) -> Array:
         """Return whitened values as an image in the data's unit; zero where not fitted."""
         image = np.zeros(self.observation.shape)
+        values = self._whitening.undo(values) if self._whitening else values
         image[self.observation.fitted] = values / self.weights
         return image

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +15,6 @@ from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..linalg.curvature_gradient import entry_products
 from ..linalg.selected_inverse import SelectedInverse
-from ..mass.tracer import Tracer
 from .components import LensedComponent
 from .problem import Solution
 
@@ -24,23 +24,28 @@ class Linearization:
 
     The residuals' Jacobian is that at fixed source, with the directions that the source
     can follow projected out (Kaufman's form of variable projection). For speed, all rays
-    of a pixel move as its centre does.
+    of a pixel move as its centre does. ``others`` are the whitened model's derivatives by any
+    further coordinates, such as those of the PSF.
     """
 
-    def __init__(self, solution: Solution, chain: Array) -> None:
-        self.solution, problem = solution, solution.problem
+    def __init__(self, solution: Solution, chain: Array, others: Sequence[Array] = ()) -> None:
+        self.solution, self._others, problem = solution, others, solution.problem
         rays, (x, y) = problem.band.dataset.rays, problem.band.dataset.rays.pixels
 
-        def slope(source: LensedComponent, tracer: Tracer, part: slice, batch: int) -> Array:
-            traced = tracer.trace(*rays.batches[batch])
-            return source.gradient(solution.source[part], *traced, rays.per_cell)
+        def slope(
+            source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
+        ) -> Array:
+            return source.gradient(solution.source[part], *landed[batch], rays.per_cell)
 
         cells = np.zeros((chain.shape[1], x.size, rays.cells[0].size // x.size))
-        for source, tracer, part in zip(
-            problem.sources, solution.system.tracers, problem.slices.values()
+        for source, tracer, landed, part in zip(
+            problem.sources,
+            solution.system.tracers,
+            solution.system.landed,
+            problem.slices.values(),
         ):
             gradient = np.hstack(
-                run_pieces(partial(slope, source, tracer, part), len(rays.batches))
+                run_pieces(partial(slope, source, landed, part), len(rays.batches))
             )
             gradient = gradient.reshape(2, x.size, -1)
             lit = np.flatnonzero(gradient.any(axis=(0, 2)))
@@ -52,7 +57,7 @@ class Linearization:
     @cached_property
     def images(self) -> Array:
         """The whitened model's derivative by each coordinate, at fixed source."""
-        return self.solution.problem.band.dataset.forward(self._cells)
+        return np.vstack([self.solution.problem.band.dataset.forward(self._cells), *self._others])
 
     @property
     def gradient(self) -> Array:
@@ -68,6 +73,11 @@ class Linearization:
     def source_slopes(self) -> Array:
         """The best source's derivative by each coordinate, as (pixel, coordinate)."""
         return self._projected[1][: self.solution.source.size]
+
+    @property
+    def jacobian(self) -> Array:
+        """The whitened model's derivative by each coordinate, with the source following."""
+        return self.images + self.solution.system.predict(self._projected[1])
 
     @cached_property
     def matrix(self) -> Array:
@@ -104,13 +114,17 @@ def exact_gradient(solution: Solution, chain: Array, *, determinant: bool) -> Ar
     )
     edges = np.cumsum([0] + [batch[0].size // rays.per_cell for batch in rays.batches])
 
-    def pull(source: LensedComponent, tracer: Tracer, part: slice, batch: int) -> Array:
+    def pull(
+        source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
+    ) -> Array:
         own = by_entry[edges[batch] : edges[batch + 1], part]
-        return source.pull(own, *tracer.trace(*rays.batches[batch]), rays.per_cell)
+        return source.pull(own, *landed[batch], rays.per_cell)
 
     gradient = np.zeros(chain.shape[0])
-    for source, tracer, part in zip(problem.sources, system.tracers, problem.slices.values()):
-        pulls = np.hstack(run_pieces(partial(pull, source, tracer, part), len(rays.batches)))
+    for source, tracer, landed, part in zip(
+        problem.sources, system.tracers, system.landed, problem.slices.values()
+    ):
+        pulls = np.hstack(run_pieces(partial(pull, source, landed, part), len(rays.batches)))
         pulls = pulls.reshape(2, x.size, -1) @ shares
         lit = np.flatnonzero(pulls.any(axis=(0, 2)))
         points = (np.add.outer(c[lit], d).ravel() for c, d in zip((x, y), offsets))

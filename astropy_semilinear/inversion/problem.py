@@ -88,19 +88,19 @@ class Problem:
         return padded
 
 
-def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> Mapping:
-    """Trace the rays to each source's plane, and return the cells' weights on all of them."""
-    rays, parts = problem.band.dataset.rays, []
+def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list[Any]]:
+    """Return the cells' weights on all sources, and where each batch of rays meets each plane."""
+    rays, parts, landed = problem.band.dataset.rays, [], []
 
     def trace(source: LensedComponent, tracer: Tracer, slots: Array, batch: int) -> Any:
-        lengths, columns, values = source.weights(
-            *tracer.trace(*rays.batches[batch]), rays.per_cell
-        )
-        return lengths, slots.take(columns), values
+        points = tracer.trace(*rays.batches[batch])
+        lengths, columns, values = source.weights(*points, rays.per_cell)
+        return points, lengths, slots.take(columns), values
 
     for each in zip(problem.sources, tracers, problem.own_slots, strict=True):
-        traced = run_pieces(partial(trace, *each), len(rays.batches))
-        parts.append([np.concatenate(part) for part in zip(*traced)])
+        points, *entries = zip(*run_pieces(partial(trace, *each), len(rays.batches)))
+        landed.append(points)
+        parts.append([np.concatenate(part) for part in entries])
     lengths, slots, values = parts[0]
     if len(parts) > 1:
         order = np.concatenate([np.repeat(np.arange(lengths.size), part[0]) for part in parts])
@@ -109,7 +109,7 @@ def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> Mapping:
         slots, values = (np.concatenate([part[k] for part in parts])[order] for k in (1, 2))
     starts = np.zeros(lengths.size + 1, dtype=np.int64)
     np.cumsum(lengths, out=starts[1:])
-    return Mapping(starts, slots, values)
+    return Mapping(starts, slots, values), landed
 
 
 class System:
@@ -122,7 +122,7 @@ class System:
         self, problem: Problem, *tracers: Tracer, workspace: Workspace | None = None
     ) -> None:
         self.problem, self.tracers, self._workspace = problem, tracers, workspace
-        band, self.entries = problem.band, _mapping(problem, tracers)
+        band, (self.entries, self.landed) = problem.band, _mapping(problem, tracers)
         projected = np.zeros((problem.n_source_clusters * LANES, band.in_cells.shape[1]))
         tasks: list[Any] = [
             *band.dataset.curvature(self.entries, problem.n_clusters, workspace or Workspace()),

@@ -69,10 +69,11 @@ class Recipe:
     subsampling: int
     lens_light: LensLight | None
     positive: bool
+    halo: Array | None = None
 
     def problem(self) -> Problem:
         """Return the problem, with its rays and light made anew."""
-        band = image_band(self.observation, self.subsampling, self.lens_light)
+        band = image_band(self.observation, self.subsampling, self.lens_light, halo=self.halo)
         return Problem(band, Source(self.grid, self.regularization))
 
 
@@ -88,6 +89,7 @@ def recipe_of(lens: Model, problem: Problem, strength: float, *, positive: bool)
         image.sampling.subsampling,
         problem.band.light,
         positive,
+        image.halo,
     )
 
 
@@ -211,7 +213,7 @@ class Reconstruction:
 
     @cached_property
     def residuals(self) -> Array:
-        """Data minus model, over sigma; NaN where a pixel was not fitted."""
+        """Data minus model, whitened; NaN where a pixel was not fitted."""
         image = np.full(self.recipe.observation.shape, np.nan)
         image[self.recipe.observation.fitted] = self.solution.residuals
         return image
@@ -227,11 +229,17 @@ class Reconstruction:
         return self.solution.residuals.size - self.solution.rank
 
     @cached_property
-    def effective_dof(self) -> float:
-        """Fitted pixels minus the freedom that the regularization leaves to the unknowns."""
+    def freedom(self) -> float:
+        """The freedom that the regularization leaves to the unknowns."""
         restrained = self.recipe.strength or self.solution.damping
-        used = self.solution.solved.sum() - (self.values.spread.n_constrained if restrained else 0)
-        return float(self.solution.residuals.size - used)
+        return float(
+            self.solution.solved.sum() - (self.values.spread.n_constrained if restrained else 0)
+        )
+
+    @property
+    def effective_dof(self) -> float:
+        """Independent pixels minus `freedom`."""
+        return self.solution.problem.band.dataset.n_independent - self.freedom
 
     @cached_property
     def reduced_chi2(self) -> float:

@@ -174,7 +174,10 @@ class Inversion:
 
     @cached_property
     def residuals(self) -> Array:
-        """Data minus model, over sigma; NaN where a pixel was not fitted."""
+        """Data minus model, over sigma; NaN where a pixel was not fitted.
+
+        Correlated noise is made independent, so the squares always add up to `chi2`.
+        """
         return self._reconstruction.values.residuals
 
     @cached_property

@@ -22,11 +22,21 @@ from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
 from ..imaging.reading.files import open_fits
+from ..inference.budget import Budget
 from ..inference.sampler import Chain
-from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values
+from ..inversion.reconstruction import Recipe, Reconstruction, Spread, Values
 from ..inversion.result import reconstruction_of, wrap
 from ..mass.deflector import Deflector, summands
-from ..results.fit import Fit, RunnerUp, Sensitivity, attach_errors, chains_of, sensitivity_of
+from ..results.fit import (
+    Figure,
+    Fit,
+    RunnerUp,
+    Sensitivity,
+    attach_errors,
+    chains_of,
+    radius_of,
+    sensitivity_of,
+)
 from ..source.adaptive import AdaptiveGrid, grid_of_labels
 from ..source.grid import SourceGrid
 from ..source.raster import StoredPixelization, grid_frame, raster
@@ -37,7 +47,12 @@ from .lenses import describe, is_built_in, rebuild
 
 FORMAT_VERSION = 2
 # What version 2 has added to the record of an observation, as it was for version 1.
-_SINCE_VERSION_2: dict[str, Any] = {"psf_effective": False, "offset": (0, 0)}
+_SINCE_VERSION_2: dict[str, Any] = {
+    "psf_effective": False,
+    "offset": (0, 0),
+    "noise_correlation": None,
+    "noise_scale": 1.0,
+}
 
 # The inversion's figures and images that are stored, and so are not computed again.
 _FIGURES = ("chi2", "dof", "reduced_chi2", "log_evidence")
@@ -46,6 +61,7 @@ _IMAGES = {"LENSED": "lensed_image", "LENS_LIGHT": "lens_light_image", "RESIDUAL
 _CARDS = {
     "THETA_E": ("einstein_radius", "[arcsec] Einstein radius"),
     "THETAERR": ("einstein_radius_err", "[arcsec] its statistical error"),
+    "THETATOT": ("einstein_radius_total_err", "[arcsec] its total error"),
     "AXISRAT": ("axis_ratio", "axis ratio of the mass"),
     "POSANGLE": ("position_angle", "[deg] major axis, east of north"),
     "REDCHI2": ("reduced_chi2", "reduced chi-square"),
@@ -73,7 +89,7 @@ def image_hdu(name: str, image: Any, frame: Frame | None = None, unit: Any = Non
 
 
 def _observation_record(observation: Observation) -> dict[str, Any]:
-    frame = frame_of(observation)
+    frame, correlation = frame_of(observation), observation.noise_correlation
     return {
         "matrix": frame.matrix.tolist(),
         "origin": frame.origin.tolist(),
@@ -82,6 +98,8 @@ def _observation_record(observation: Observation) -> dict[str, Any]:
         "psf_oversampling": observation.psf_oversampling,
         "psf_effective": observation.psf_effective,
         "offset": list(map(int, frame.offset)),
+        "noise_correlation": None if correlation is None else correlation.tolist(),
+        "noise_scale": observation.noise_scale,
         "n_bad_pixels": observation.n_bad_pixels,
         "notes": list(observation.notes),
     }
@@ -108,7 +126,9 @@ def _hdus(result: Fit) -> fits.HDUList:
     primary.header["CREATOR"] = ("astropy_semilinear", "read with read_result")
     primary.header["SLFORMAT"] = (FORMAT_VERSION, "version of this file's layout")
     primary.header["SLVERS"] = (result.version, "version of the package that made the fit")
-    primary.header.update({card: (summary[key], text) for card, (key, text) in _CARDS.items()})
+    primary.header.update(
+        {card: (summary[key], text) for card, (key, text) in _CARDS.items() if key in summary}
+    )
 
     regular, source = raster(grid, np.asarray(inversion.source))
     source_frame = grid_frame(regular, frame)
@@ -129,6 +149,7 @@ def _hdus(result: Fit) -> fits.HDUList:
         *given,
         *used,
         image_hdu("PSF", observation.psf),
+        image_hdu("FIT_PSF", inversion.observation.psf),
     ]
     if isinstance(grid, AdaptiveGrid):
         hdus.append(image_hdu("SOURCE_LABELS", grid.labels.astype(np.int32), source_frame))
@@ -163,6 +184,7 @@ def _hdus(result: Fit) -> fits.HDUList:
     hdus += [
         fits.BinTableHDU(Table(columns).as_array(), name=name) for name, columns in tables.items()
     ]
+    budget = sensitivity.budget
     record = {
         "summary": summary,
         "settings": result.settings,
@@ -172,11 +194,15 @@ def _hdus(result: Fit) -> fits.HDUList:
         "param_names": result.param_names,
         "param_cov": result.param_cov.tolist(),
         "chain": sensitivity.parameters.tolist(),
+        "budget": budget
+        and {"model": budget.model.tolist()} | {k: v.tolist() for k, v in budget.terms.items()},
+        "radius_budget": radius_of(result).added,
         "error_scale": result.error_scale,
         "effective_sizes": [chain.effective_size for chain in chains_of(result)],
         "flags": result.flags,
         "notes": result.notes,
         "observation": _observation_record(observation),
+        "fitted_observation": _observation_record(inversion.observation),
         "regions": [given_text, used_text],
         "grid": {
             "pixel_scale": regular.pixel_scale,
@@ -248,10 +274,12 @@ def _restore_observation(
     return restored_observation(
         data=arrays["DATA"],
         noise=arrays[prefix + "NOISE"],
+        noise_correlation=record["noise_correlation"] and np.array(record["noise_correlation"]),
+        noise_scale=record["noise_scale"],
         mask=mask,
         fitted=~mask if keep is None else ~mask & (keep > 0),
         region=region,
-        psf=arrays["PSF"],
+        psf=arrays.get(prefix + "PSF", arrays["PSF"]),
         psf_oversampling=record["psf_oversampling"],
         psf_effective=record["psf_effective"],
         frame=frame,
@@ -277,8 +305,10 @@ def _restore_chain(columns: dict[str, Array], effective_size: float) -> Chain:
 def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fit:
     record = json.loads("".join(arrays["RECORD"]["JSON"].astype(str)))
     given, used = (
-        _restore_observation(arrays, record["observation"], prefix, text)
-        for prefix, text in zip(("", "FIT_"), record["regions"])
+        _restore_observation(arrays, record.get(key, record["observation"]), prefix, text)
+        for key, prefix, text in zip(
+            ("observation", "fitted_observation"), ("", "FIT_"), record["regions"]
+        )
     )
     frame, grid, figures = (
         frame_of(given),
@@ -288,9 +318,9 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
     lens = rebuild(record["lens"], models, frame, arrays.get("DEFLECTION"))
     light: Any = LightImages(arrays["LIGHT_BASIS"]) if "LIGHT_BASIS" in arrays else None
     light = MultiGaussian(**record["lens_light"]) if record["lens_light"] else light
-    terms, pixels = arrays["REGULARIZATION"], arrays["SOURCE_PIXELS"]
+    entries, pixels = arrays["REGULARIZATION"], arrays["SOURCE_PIXELS"]
     rows = sparse.csr_array(
-        (terms["weight"], (terms["term"], terms["pixel"])),
+        (entries["weight"], (entries["term"], entries["pixel"])),
         shape=(figures["n_terms"], grid.n_pixels),
     )
     recipe = Recipe(
@@ -319,10 +349,14 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
     attach_errors(lens, names, covariance)
     slopes = [pixels[f"slope_{i}"] for i in range(len(names))]
     radius, error = (record["summary"][key] for key in ("einstein_radius", "einstein_radius_err"))
+    terms = {k: np.reshape(v, covariance.shape) for k, v in (record.get("budget") or {}).items()}
     sensitivity = Sensitivity(
         parameters=np.array(record["chain"]),
         source=np.reshape(slopes, (len(names), grid.n_pixels)).T,
-        einstein_radius=Measurement(radius, np.inf if error is None else error),
+        budget=Budget(terms.pop("model"), terms) if terms else None,
+        einstein_radius=Figure(
+            radius, np.inf if error is None else error, record.get("radius_budget", {})
+        ),
     )
     return Fit(
         lens,

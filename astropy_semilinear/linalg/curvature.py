@@ -1,10 +1,13 @@
 """The curvature matrix F, built tile by tile without ever holding the response f.
 
 For one tile of the image, the blurred image of every source pixel that reaches it is
-formed, and the products of those images are added into F.
+formed, and the products of those images are added into F. Where the noise is correlated, a
+tile has a margin above, below and to its left, which holds the neighbours that whiten its pixels.
 """
 
 from __future__ import annotations
+
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,6 +29,7 @@ from .._utils.simd import (
 from .._utils.values import Array
 from ..imaging.sampling import Sampling
 from .blocks import Blocks, Mapping, Workspace
+from .whitening import Whitening
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
 TILE_HEIGHT = 24
@@ -39,23 +43,33 @@ _PART_COUNTS, _TILES_PER_PART = (4, 2, 1), 10
 # Room for this many blocks is nearly always enough; if not, the sum is repeated with more.
 _FIRST_BLOCKS_PER_CLUSTER = 128
 
+#: `Tiling.whitening`.
+Filters: TypeAlias = tuple[int, Array, Array, Array]
+
 
 class Tiling:
     """The fitted pixels cut into tiles, with their weights and the padded PSF."""
 
-    def __init__(self, sampling: Sampling, weights: Array) -> None:
-        pad = ((0, 0), (0, LANES))
+    def __init__(self, sampling: Sampling, weights: Array, whitening: Whitening | None) -> None:
+        margin = whitening.reach if whitening else 0
+        pad = ((margin, margin), (margin, LANES))
         fitted, support = np.pad(sampling.fitted, pad), np.pad(sampling.support, pad)
         self.weights = np.zeros(fitted.shape)
         self.weights[fitted] = weights
         self.pixel_numbers = np.where(support, np.cumsum(support).reshape(support.shape) - 1, -1)
         self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
-        tiles = []
-        for left in range(sampling.kernels.shape[2] // 2, sampling.fitted.shape[1], LANES):
-            rows = np.flatnonzero(fitted[:, left : left + LANES].any(axis=1))
+        patterns = np.full(fitted.shape, -1, np.int32)
+        #: The margin, each pixel's pattern, their filters, and the neighbours' places in a tile.
+        self.whitening = margin, patterns, np.zeros((0, 0)), np.zeros((0, 2), np.int64)
+        if whitening:
+            patterns[fitted] = whitening.patterns
+            self.whitening = margin, patterns, whitening.filters, whitening.offsets
+        tiles, width = [], LANES - margin
+        for left in range(sampling.kernels.shape[2] // 2, sampling.fitted.shape[1], width):
+            rows = np.flatnonzero(fitted[:, left + margin : left + LANES].any(axis=1))
             while rows.size:
-                n = np.searchsorted(rows, rows[0] + TILE_HEIGHT)
-                tiles.append((rows[0], rows[n - 1] + 1, left))
+                n = np.searchsorted(rows, rows[0] + TILE_HEIGHT - 2 * margin)
+                tiles.append((rows[0] - margin, rows[n - 1] + 1 + margin, left))
                 rows = rows[n:]
         n_parts = next(n for n in _PART_COUNTS if n == 1 or len(tiles) >= n * _TILES_PER_PART)
         self.parts = np.array_split(np.array(tiles), n_parts)
@@ -77,6 +91,7 @@ class Tiling:
                 self.pixel_numbers,
                 self.kernels,
                 *mapping,
+                self.whitening,
                 n_clusters,
                 images,
                 table,
@@ -161,6 +176,49 @@ def finish_images(
 
 
 @inner_kernel
+def whiten_images(
+    images: Array,
+    at: int,
+    seen: Array,
+    top: int,
+    bottom: int,
+    left: int,
+    whitening: Filters,
+    lit: Array,
+) -> None:
+    """Whiten one cluster's finished images within the margin, and light only those pixels.
+
+    Later pixels go first, so that each still finds its neighbours as they were. The cluster's
+    rows in ``seen`` grow by those into which the filter spreads it.
+    """
+    margin, patterns, filters, offsets = whitening
+    seen[1], seen[2] = max(seen[1] - margin, 0), min(seen[2] + margin, bottom - top)
+    first, end = max(seen[1], margin), min(seen[2], bottom - top - margin)
+    for word in range(WORDS):
+        lit[word] = 0
+    n = len(offsets)
+    for column in range(LANES - 1, margin - 1, -1):
+        for row in range(end - 1, first - 1, -1):
+            pattern = patterns[np.uint64(top + row), np.uint64(left + column)]
+            if pattern < 0:
+                continue
+            here = at + row * BLOCK + column * LANES
+            even, odd = (
+                multiply(load_one(filters, pattern * n + n - 1), load(images, here)),
+                repeat(0.0),
+            )
+            for k in range(0, n - 1, 2):  # the neighbours are an even number
+                one = load(images, here + offsets[k, 0] * BLOCK + offsets[k, 1] * LANES)
+                other = load(images, here + offsets[k + 1, 0] * BLOCK + offsets[k + 1, 1] * LANES)
+                even = multiply_add(load_one(filters, pattern * n + k), one, even)
+                odd = multiply_add(load_one(filters, pattern * n + k + 1), other, odd)
+            total = multiply_add(odd, repeat(1.0), even)
+            store(images, here, total)
+            if positive_lanes(multiply(total, total)):
+                lit[np.uint64(row >> 3)] |= 1 << ((row & 7) * LANES + column)
+
+
+@inner_kernel
 def _add_outer_products(
     data: Array, at: int, images: Array, lit: Array, one: int, other: int
 ) -> None:
@@ -193,6 +251,7 @@ def _accumulate(
     starts: Array,
     slots: Array,
     values: Array,
+    whitening: Filters,
     n_clusters: int,
     images: Array,
     table: Array,
@@ -217,6 +276,8 @@ def _accumulate(
         for a in range(n_seen):
             corner = top * weights.shape[1] + left
             finish_images(images, a * TILE, seen[a, 1], seen[a, 2], weights, corner, lit[a])
+            if whitening[0]:
+                whiten_images(images, a * TILE, seen[a], top, bottom, left, whitening, lit[a])
             for b in range(a + 1):
                 shared = 0
                 for word in range(WORDS):

@@ -25,13 +25,13 @@ from .._utils.simd import (
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from .blocks import Mapping
-from .curvature import TILE, WORDS, Tiling, blur_tile, finish_images
+from .curvature import TILE, WORDS, Filters, Tiling, blur_tile, finish_images, whiten_images
 from .selected_inverse import SelectedInverse, block_offset
 
 
 def curvature_gradient(tiling: Tiling, mapping: Mapping, inverse: SelectedInverse) -> Array:
     """Return the derivative of the trace of ``inverse`` times F by each entry of a mapping."""
-    layout = (tiling.weights, tiling.pixel_numbers, tiling.kernels, *mapping)
+    layout = (tiling.weights, tiling.pixel_numbers, tiling.kernels, *mapping, tiling.whitening)
 
     def part(index: int) -> Array:
         return _gradient(tiling.parts[index], *layout, inverse.rank, inverse.place, inverse.data)
@@ -57,6 +57,35 @@ def _add_block_products(
                     load(data, at + k * LANES + LANES), load_one(images, source + k + 1), odd
                 )
             store(out, one * TILE + pixel, multiply_add(odd, repeat(1.0), even))
+
+
+@inner_kernel
+def _spread(
+    images: Array,
+    at: int,
+    top: int,
+    bottom: int,
+    left: int,
+    whitening: Filters,
+    lit: Array,
+    seen: Array,
+) -> None:
+    """Apply the transpose of `whiten_images`, as far as the cluster's rows reach."""
+    margin, patterns, filters, offsets = whitening
+    n = len(offsets)
+    for column in range(margin, LANES):
+        for row in range(max(seen[1], margin), min(seen[2], bottom - top - margin)):
+            if not (lit[np.uint64(row >> 3)] >> ((row & 7) * LANES + column)) & 1:
+                continue
+            pattern = patterns[np.uint64(top + row), np.uint64(left + column)]
+            here = at + row * BLOCK + column * LANES
+            vector = load(images, here)
+            store(images, here, repeat(0.0))
+            for k in range(n):
+                if seen[1] <= row + offsets[k, 0] < seen[2]:
+                    there = here + offsets[k, 0] * BLOCK + offsets[k, 1] * LANES
+                    weight = load_one(filters, pattern * n + k)
+                    store(images, there, multiply_add(weight, vector, load(images, there)))
 
 
 @inner_kernel
@@ -102,6 +131,7 @@ def _gradient(
     starts: Array,
     slots: Array,
     values: Array,
+    whitening: Filters,
     rank: Array,
     place: Array,
     inverse: Array,
@@ -119,11 +149,15 @@ def _gradient(
         )
         for a in range(n_seen):
             finish_images(images, a * TILE, seen[a, 1], seen[a, 2], weights, corner, lit[a])
+            if whitening[0]:
+                whiten_images(images, a * TILE, seen[a], top, bottom, left, whitening, lit[a])
         for a in range(n_seen):
             for b in range(n_seen):
                 at = block_offset(place, n, rank[seen[a, 0]], rank[seen[b, 0]])
                 if at >= 0:
                     _add_block_products(products, images, lit, a, b, inverse, at)
+            if whitening[0]:
+                _spread(products, a * TILE, top, bottom, left, whitening, lit[a], seen[a])
             for row in range(seen[a, 1], seen[a, 2]):
                 at, weight = a * TILE + row * BLOCK, load(weights, corner + row * weights.shape[1])
                 transpose(products, at)

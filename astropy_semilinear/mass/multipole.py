@@ -13,7 +13,7 @@ from .._utils.values import Array
 from .base import MassModel
 from .curves import lens_center
 
-_ORDERS = (1, 3, 4)
+ORDERS = (1, 3, 4)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Multipole(MassModel):
     @classmethod
     def check(cls, **parameters: float) -> None:
         """Raise `ValueError` for an order that is not 1, 3 or 4."""
-        if parameters["order"] not in _ORDERS:
+        if parameters["order"] not in ORDERS:
             raise ValueError(
                 f"A Multipole's order must be 1, 3 or 4, and fixed, not {parameters['order']:g}. "
                 "Order 2 is the ellipticity."

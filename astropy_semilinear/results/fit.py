@@ -11,11 +11,13 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.modeling.core import Model
 from astropy.modeling.fitting import Covariance, StandardDeviations
+from astropy.table import Column, QTable
 
 from .._utils.values import Array
 from .._version import __version__
 from ..checks.flags import ADVISORY
 from ..imaging.observation import Observation, frame_of
+from ..inference.budget import TERMS, Budget
 from ..inference.parameters import natural_unit, owners
 from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
@@ -26,7 +28,7 @@ from ..mass.deflector import Deflector, main_component
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from ..source.annulus import image_area_function
-from .summary import FORMAT_VERSION, Summary, as_html
+from .summary import FORMAT_VERSION, Summary, as_html, unit_of
 
 
 class RunnerUp(NamedTuple):
@@ -36,17 +38,31 @@ class RunnerUp(NamedTuple):
     log_evidence_deficit: float
 
 
+class Figure(NamedTuple):
+    """A value, its statistical error, and the variance that each term of the budget adds."""
+
+    value: float
+    error: float
+    added: dict[str, float]
+
+    @property
+    def total_error(self) -> float:
+        """The error with all that is added."""
+        return float(np.sqrt(self.error**2 + sum(self.added.values())))
+
+
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
     """Derivatives by the free parameters (columns) of all ``parameters``, and of the ``source``.
 
-    ``einstein_radius`` is set if it was measured already: without its class, a user's model
-    from a file could not be measured again.
+    ``budget`` is missing only from a file of version 1. ``einstein_radius`` is set if it was
+    measured already: without its class, a user's model from a file could not be measured again.
     """
 
     parameters: Array
     source: Array
-    einstein_radius: Measurement | None = None
+    budget: Budget | None
+    einstein_radius: Figure | None = None
 
 
 def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
@@ -102,18 +118,24 @@ class Fit:
         block = self.param_cov[np.ix_(used, used)]
         return float(slopes[used] @ block @ slopes[used]) if np.isfinite(block).all() else np.inf
 
-    def _parameter(self, name: str, unit: u.UnitBase = u.one) -> Measurement:
+    def _figure(self, value: float, slopes: Array) -> Figure:
+        budget = self._sensitivity.budget
+        added = budget.variances(slopes) if budget else {}
+        return Figure(float(value), float(np.sqrt(self._variance(slopes))), added)
+
+    def _parameter(self, name: str, unit: u.UnitBase = u.one) -> Figure:
         factor = (
             natural_unit(self.lens, name).to(unit)
             if natural_unit(self.lens, name) != u.one
             else 1.0
         )
         index = self.lens.param_names.index(name)
-        error = np.sqrt(self._variance(self._sensitivity.parameters[index]))
-        return Measurement(float(self.lens.parameters[index] * factor), float(error * factor))
+        return self._figure(
+            self.lens.parameters[index] * factor, self._sensitivity.parameters[index] * factor
+        )
 
     @cached_property
-    def _einstein_radius(self) -> Measurement:
+    def _einstein_radius(self) -> Figure:
         if self._sensitivity.einstein_radius is not None:
             return self._sensitivity.einstein_radius
         main = main_component(self.lens, self.start)
@@ -125,7 +147,7 @@ class Fit:
             moved = self.lens.copy()
             moved.parameters = self.lens.parameters + step * direction
             slopes.append((lens_radius(moved) - radius) / step)
-        return Measurement(radius, float(np.sqrt(self._variance(np.array(slopes)))))
+        return self._figure(radius, np.array(slopes))
 
     def _small_steps(self) -> list[tuple[float, Array]]:
         """Return, for each free parameter, a step of at most its error, and its direction."""
@@ -203,8 +225,18 @@ class Fit:
         variance = (self.error_scale * plain.measure(by_source).error) ** 2
         return Measurement(value, float(np.sqrt(variance + self._variance(slopes))))
 
+    def _require_budget(self) -> None:
+        if self._sensitivity.budget is None:
+            raise ValueError("This fit was stored without total errors. Use result.repeat().")
+
+    def _radius(self, *, total: bool) -> tuple[float, float]:
+        if total:
+            self._require_budget()
+        figure = self._einstein_radius
+        return figure.value, figure.total_error if total else figure.error
+
     def velocity_dispersion(
-        self, z_lens: float, z_source: float, cosmology: Any = None
+        self, z_lens: float, z_source: float, cosmology: Any = None, *, total: bool = False
     ) -> Measurement:
         """Return the dispersion of an isothermal lens with the fitted Einstein radius.
 
@@ -214,22 +246,26 @@ class Fit:
             Redshifts, taken as exact.
         cosmology : `~astropy.cosmology.FLRW`, optional
             astropy's default cosmology if not given.
+        total : bool, optional
+            Carry over the radius's total error, instead of its statistical one.
 
         Returns
         -------
         value, error : `~astropy.units.Quantity`
             In km/s.
         """
-        radius, error = self._einstein_radius
+        radius, error = self._radius(total=total)
         value = physical.velocity_dispersion(radius, z_lens, z_source, cosmology)
         return Measurement(value, value * error / (2 * radius))
 
-    def einstein_mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> Measurement:
+    def einstein_mass(
+        self, z_lens: float, z_source: float, cosmology: Any = None, *, total: bool = False
+    ) -> Measurement:
         """Return the projected mass within the Einstein radius.
 
         Parameters
         ----------
-        z_lens, z_source, cosmology
+        z_lens, z_source, cosmology, total
             As for `velocity_dispersion`.
 
         Returns
@@ -237,21 +273,15 @@ class Fit:
         value, error : `~astropy.units.Quantity`
             In solar masses.
         """
-        radius, error = self._einstein_radius
+        radius, error = self._radius(total=total)
         value = physical.einstein_mass(radius, z_lens, z_source, cosmology)
         return Measurement(value, value * 2 * error / radius)
 
-    def summary(self) -> Summary:
-        """Return the fit's figures as a flat dictionary that is ready for JSON.
-
-        Returns
-        -------
-        dict
-            Lengths in arcseconds, the position angle in degrees east of north. It prints
-            as a table, and its ``to_table()`` gives a `~astropy.table.QTable`.
-        """
+    @cached_property
+    def _figures(self) -> dict[str, Figure]:
+        """The mass, under the names and in the units of the summary."""
         figures = {"einstein_radius": self._einstein_radius}
-        figures["axis_ratio"] = figures["position_angle"] = Measurement(np.nan, np.nan)
+        figures["axis_ratio"] = figures["position_angle"] = Figure(np.nan, np.nan, {})
         every = owners(self.lens)
         shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
         for full, (model, name) in zip(self.lens.param_names, every):
@@ -260,19 +290,62 @@ class Fit:
             if model is not shear and model is not main_component(self.lens, self.start):
                 figures[full] = self._parameter(full, natural_unit(self.lens, full))
             elif name == "ellip":
-                value, error = self._parameter(full)
-                figures["axis_ratio"] = Measurement(1 - value, error)
+                figure = self._parameter(full)
+                figures["axis_ratio"] = figure._replace(value=1 - figure.value)
             elif name == "theta":
-                value, error = np.degrees(self._parameter(full, u.rad))
-                figures["position_angle"] = Measurement((value - 90) % 180 % 180, error)
+                index, factor = (
+                    self.lens.param_names.index(full),
+                    natural_unit(self.lens, full).to(u.deg, equivalencies=u.dimensionless_angles()),
+                )
+                angle = (self.lens.parameters[index] * factor - 90) % 180 % 180
+                figures["position_angle"] = self._figure(
+                    angle, self._sensitivity.parameters[index] * factor
+                )
             elif name != "einstein_radius":
                 is_angle = natural_unit(self.lens, full).is_equivalent(u.arcsec)
                 figures[name] = self._parameter(
                     full, u.arcsec if is_angle else natural_unit(self.lens, full)
                 )
+        return figures
+
+    def error_budget(self) -> QTable:
+        """Return where the total error of each figure of the mass comes from.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            A column for each figure, as in `summary`, and a row for each ``term``: "total",
+            "statistical", "slope", "shear", "multipoles", "psf", "lens_light" and
+            "source_prior". The others add up to the total in quadrature.
+        """
+        self._require_budget()
+        table = QTable({"term": ["total", "statistical", *TERMS]})
+        for key, figure in self._figures.items():
+            if figure.error > 0:
+                errors = [
+                    figure.total_error,
+                    figure.error,
+                    *np.sqrt([figure.added[t] for t in TERMS]),
+                ]
+                table[key] = Column(errors, unit=unit_of(key), format=".2g")
+        return table
+
+    def summary(self) -> Summary:
+        """Return the fit's figures as a flat dictionary that is ready for JSON.
+
+        Returns
+        -------
+        dict
+            Lengths in arcseconds, the position angle in degrees east of north. Each figure of
+            the mass has a ``_total_err``, which is the one to quote, and a statistical ``_err``.
+            It prints as a table, and its ``to_table()`` gives a `~astropy.table.QTable`.
+        """
         entries: dict[str, Any] = {}
-        for key, (value, error) in figures.items():
-            entries[key], entries[key + "_err"] = float(value), float(error)
+        for key, figure in self._figures.items():
+            entries[key] = figure.value
+            if self._sensitivity.budget:
+                entries[key + "_total_err"] = figure.total_error
+            entries[key + "_err"] = figure.error
         if (center := self.center) is not None:
             entries["ra"], entries["dec"] = float(center.ra.deg), float(center.dec.deg)
         inversion, scaled = self.inversion, ""
@@ -280,10 +353,13 @@ class Fit:
             for_chi2 = np.isclose(self.error_scale**2, inversion.reduced_chi2)
             reason = "for the reduced chi-square" if for_chi2 else "as the notes explain"
             scaled = f", times {self.error_scale:.2f} {reason}"
+        errors = "statistical only" + scaled
+        if self._sensitivity.budget:
+            errors = "total, with what the model leaves open; and statistical" + scaled
         return Summary(
             entries
             | {
-                "errors": "statistical only" + scaled,
+                "errors": errors,
                 "reduced_chi2": inversion.reduced_chi2,
                 "log_evidence": inversion.log_evidence,
                 "strength": inversion.strength,
@@ -301,6 +377,11 @@ class Fit:
 def chains_of(result: Fit) -> list[Chain]:
     """Return the list that holds a fit's samples, if it has any."""
     return result._chains  # noqa: SLF001
+
+
+def radius_of(fit: Fit) -> Figure:
+    """Return the Einstein radius with its errors."""
+    return fit._einstein_radius  # noqa: SLF001
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:

@@ -12,6 +12,7 @@ from .._utils.errors import warn
 from ..checks import flags
 from ..checks.diagnostics import chi2_is_off, diagnose
 from ..imaging.observation import Observation
+from ..inference.budget import error_budget
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import parameter_covariance
 from ..inversion.derivatives import Linearization
@@ -50,11 +51,19 @@ def report(
             "source's pixels, as it does if they do not resolve a bright core. The errors were "
             "widened by that much.",
         ]
+    if not np.array_equal((used := inversion.observation).psf, observation.psf):
+        notes = [
+            *notes,
+            f"The arcs ask for a PSF with a FWHM of {used.psf_fwhm:.3g} arcsec instead of "
+            f"{observation.psf_fwhm:.3g}, so it was corrected.",
+        ]
     covariance = scale**2 * parameter_covariance(
         minimum.surface, coordinates.slopes(minimum.outcome.point)
     )
     attach_errors(lens, parameters.names, covariance)
-    found = diagnose(minimum, inversion, covariance) | (found or {})
+    budget = error_budget(minimum, scale)
+    added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
+    found = diagnose(minimum, inversion, covariance.diagonal() + added) | (found or {})
     order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
     chain = parameters.chain(free)
     return Fit(
@@ -73,7 +82,7 @@ def report(
         list(runners_up),
         start.copy(),
         record_of(settings),
-        Sensitivity(chain, Linearization(solution, chain).source_slopes),
+        Sensitivity(chain, Linearization(solution, chain).source_slopes, budget),
     )
 
 

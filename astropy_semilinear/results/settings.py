@@ -45,6 +45,9 @@ class SearchSettings(_Settings):
     start_is_guess: bool
     #: Those of the priors that the user gave.
     own_priors: dict[str, list[float]] = field(default_factory=dict)
+    #: Whether the noise was measured, if the observation did not state its correlation.
+    measure_noise: bool = False
+    fit_psf: bool = False
     call: str = "fit_lens"
 
 

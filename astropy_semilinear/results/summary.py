@@ -13,7 +13,7 @@ from astropy.table import Column, QTable
 #: The version of the set of entries, as it is stored in summary.json.
 FORMAT_VERSION = 1
 
-#: The unit of each entry that has one; an entry's ``_err`` shares it.
+#: The unit of each entry that has one; its ``_err`` and ``_total_err`` share it.
 UNITS = {
     "einstein_radius": u.arcsec,
     "position_angle": u.deg,
@@ -28,7 +28,7 @@ UNITS = {
 
 def unit_of(key: str) -> u.UnitBase | None:
     """Return the unit of a summary's entry."""
-    return UNITS.get(key.removesuffix("_err"))
+    return UNITS.get(key.removesuffix("_err").removesuffix("_total"))
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -41,6 +41,11 @@ def with_error(value: float | None, error: float | None) -> str:
         return f"{value:.4g} (fixed)"
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 8))
     return f"{value:.{digits}f} +/- {error:.{digits}f}"
+
+
+def quoted(entries: Mapping[str, Any], key: str) -> str:
+    """Return a figure with its total error, or with its statistical one if there is no other."""
+    return with_error(entries[key], entries.get(key + "_total_err", entries[key + "_err"]))
 
 
 class Summary(dict[str, Any]):
@@ -77,7 +82,10 @@ def _rows(summary: Summary) -> list[tuple[str, str]]:
     rows = []
     for key, value in summary.items():
         if key + "_err" in summary:
-            rows.append((key, f"{with_error(value, summary[key + '_err'])} {unit_of(key) or ''}"))
+            text = f"{quoted(summary, key)} {unit_of(key) or ''}".rstrip()
+            if summary.get(key + "_total_err"):
+                text += f" (statistical {summary[key + '_err']:.2g})"
+            rows.append((key, text))
         elif key.endswith("_err") or key == "format_version":
             continue
         elif isinstance(value, list):

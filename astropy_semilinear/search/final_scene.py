@@ -10,6 +10,7 @@ from astropy.modeling.core import Model
 from .._utils.values import Array
 from ..checks.counter_image import outer_source
 from ..imaging.centers import galaxy_near
+from ..imaging.correlation import measure_noise
 from ..imaging.detection import with_floor
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
 from ..imaging.observation import Observation, replaced
@@ -42,8 +43,9 @@ def final_scene(
     *,
     fit_light: bool,
     mask_neighbors: bool,
+    measure: bool,
 ) -> tuple[Scene, list[str]]:
-    """Choose the region, mask the neighbours and fit the light again; say what was done."""
+    """Choose the region, mask the neighbours, fit the light and the noise; say what was done."""
     arcs, radius, notes = None, lens_radius(lens) or 1.0, []
     if fit_light and scene.ellipticity is None:
         # The source may have taken a galaxy for a central image, so only the outer ones count.
@@ -66,6 +68,9 @@ def final_scene(
         bare = filled_region(replaced(observation, data=observation.data - arcs), scene.center)
         light, ellipticity = fit_shape(bare, scene.center)
         scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)
+    if measure and observation.noise_correlation is None:
+        noise = measure_noise(observation.data, observation.noise, ~observation.mask, notes)
+        observation = replaced(observation, **noise._asdict())
     if scene.galaxy.any():
         observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
         notes.append(

@@ -10,6 +10,7 @@ from .._utils.values import Array
 from ..inference.coordinates import Coordinates
 from ..inference.mass_prior import Gaussians
 from ..inference.parameters import natural_unit
+from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 
@@ -17,14 +18,10 @@ from ..mass.shear import ExternalShear
 _LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
-# Each component of the external shear.
-_SHEAR_SCATTER = 0.05
 # The centre lies within this part of the Einstein radius of the light's, or of a guess.
 _CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
 # While searching, the centre is held this much tighter and the slope near its start.
 _SEARCH_TIGHTENING, _SLOPE_SCATTER = 3.0, 0.05
-# So is a multipole, to this part of the Einstein radius, which is what real galaxies have.
-_MULTIPOLE_SCATTER = 0.01
 
 
 def tightened(priors: Gaussians, factor: float) -> dict[str, tuple[float, float]]:
@@ -49,9 +46,9 @@ class Expectation:
         starts = coordinates.start * coordinates.scales
         for label, (model, name), start in zip(coordinates.labels, coordinates.owners, starts):
             if isinstance(model, ExternalShear):
-                found[label] = (0.0, _SHEAR_SCATTER)
+                found[label] = (0.0, SHEAR_SCATTER)
             elif isinstance(model, Multipole) and searching and name.startswith("a_"):
-                sigma = _MULTIPOLE_SCATTER * radius * u.arcsec.to(natural_unit(lens, label))
+                sigma = MULTIPOLE_SCATTER * radius * u.arcsec.to(natural_unit(lens, label))
                 found[label] = (float(start), sigma)
             elif model is not coordinates.parameters.main:
                 continue

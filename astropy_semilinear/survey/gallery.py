@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from ..checks.flags import ADVISORY
 from ..io.atomic import write_text
-from ..results.summary import with_error
+from ..results.summary import quoted
 
 # A browser lays out this many cards at once without a wait.
 _PER_PAGE = 1000
@@ -32,7 +32,7 @@ def _card(row: dict[str, Any]) -> str:
     if group == 0:
         return f"{head}<p>{escape(row['message'])}</p></article>"
     figures = {
-        label: with_error(row[key], row[key + "_err"]).replace("+/-", "&plusmn;") + unit
+        label: quoted(row, key).replace("+/-", "&plusmn;") + unit
         for key, label, unit in (
             ("einstein_radius", "Einstein radius", "&Prime;"),
             ("axis_ratio", "Axis ratio", ""),

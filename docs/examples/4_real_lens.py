@@ -36,8 +36,8 @@ else:
 #    semilinear fit image.fits --noise noise.fits --psf psf.fits --pixel-scale 0.05 -o J1627
 #
 # The files have no WCS, hence the pixel scale. The noise map marks masked pixels with 1e8, which
-# is understood. The reduced chi-square is near 0.5 because drizzling smooths the noise; the errors
-# are not shrunk for that.
+# is understood. Drizzling has smoothed the noise, and the notes say what was made of that
+# (:doc:`../guide/instrument`).
 #
 # Bolton et al. (2008) give an Einstein radius of 1.23 arcsec for an SIE without shear. To compare
 # shapes with theirs, fit the same model: ``fit_lens(obs, model=SIE())``.

@@ -2,7 +2,8 @@
 Errors and sampling
 ===================
 
-A fit comes with its errors. Monte Carlo draws and a sampler can check them.
+A fit comes with total errors, to quote, and statistical ones. Monte Carlo draws and a sampler can
+check the second kind.
 """
 
 import numpy as np
@@ -18,12 +19,25 @@ obs = simulate(
 fitter = SemiLinearFitter()
 fitted = fitter(lens, obs)
 result = fitter.result
+print(result)
+
+# %%
+# The error budget
+# ----------------
+# This model has no shear, which a real lens would. That leaves its shape far less certain than the
+# noise alone does. :doc:`../guide/errors` explains each term.
+
+print(result.error_budget())
+
+# %%
+# Other quantities
+# ----------------
 
 for name, (value, error) in {
     "magnification": result.magnification(),
     "source flux": result.flux(),
-    "velocity dispersion": result.velocity_dispersion(0.3, 2.0, Planck18),
-    "Einstein mass": result.einstein_mass(0.3, 2.0, Planck18),
+    "velocity dispersion": result.velocity_dispersion(0.3, 2.0, Planck18, total=True),
+    "Einstein mass": result.einstein_mass(0.3, 2.0, Planck18, total=True),
 }.items():
     print(f"{name:20} {value:.4g} +/- {error:.2g}")
 print("covariance of source and mass:", result.full_covariance.shape)
@@ -63,6 +77,3 @@ one_sigma = result.param_cov[0] / fitted.einstein_radius.std
 for steps in (-2, -1, 1, 2):
     fall = posterior(posterior.initial) - posterior(posterior.initial + steps * one_sigma)
     print(f"{steps:+d} sigma: the log posterior falls by {fall:.2f}")
-
-# %%
-# All these are statistical errors. :doc:`../method` says what they leave out.

@@ -1,0 +1,72 @@
+"""The ways in which a real galaxy's mass departs from a fitted lens."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.values import Array
+from .base import EllipticalMassModel, MassModel
+from .curves import lens_center, lens_radius
+from .deflector import Deflector, main_component, plain_parameters, summands
+from .multipole import ORDERS, Multipole
+from .power_law import EPL
+from .shear import ExternalShear
+
+#: The root mean square distance of SLACS lenses' slopes from isothermal (Auger et al. 2010).
+SLOPE_SCATTER = 0.18
+#: Each component of the external shear.
+SHEAR_SCATTER = 0.05
+#: Each amplitude of a multipole, over the Einstein radius, as in isophotes (Hao et al. 2006).
+MULTIPOLE_SCATTER = 0.01
+
+
+class Freed:
+    """The `Tracer` of a lens, with further parameters for what it lacks or holds fixed.
+
+    They are zero, and count in units of their scatter. ``kinds`` names what each belongs to.
+    """
+
+    def __init__(self, lens: Model, start: Model) -> None:
+        self._lens, models = Deflector(lens), list(summands(lens))
+        main, center = main_component(lens, start), lens_center(lens, start)
+        own = plain_parameters(main) if isinstance(main, EllipticalMassModel) else {}
+        radius = own.get("einstein_radius") or lens_radius(lens)
+        #: For each term: its kind, class, parameters, which of those are freed, and their scatter.
+        self._terms: list[tuple[str, type[MassModel], tuple[float, ...], list[int], float]] = []
+        slope = getattr(main, "slope", None)
+        if radius and (slope is None or slope.fixed):
+            shape = own.get("ellip", 0.0), own.get("theta", 0.0)
+            values = (radius, *shape, *center, own.get("slope", 2.0))
+            self._terms.append(("slope", EPL, values, [5], SLOPE_SCATTER))
+        if not any(isinstance(model, ExternalShear) for model in models):
+            self._terms.append(("shear", ExternalShear, (0.0, 0.0), [0, 1], SHEAR_SCATTER))
+        present = {model.order.value for model in models if isinstance(model, Multipole)}
+        self._terms += [
+            (
+                "multipoles",
+                Multipole,
+                (order, 0.0, 0.0, *center),
+                [1, 2],
+                MULTIPOLE_SCATTER * radius,
+            )
+            for order in ORDERS
+            if order not in present
+        ]
+        self.kinds = [kind for kind, _, _, rows, _ in self._terms for _ in rows]
+
+    def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return where rays through (x, y) meet the source plane."""
+        return self._lens.trace(x, y)
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        """Return the deflection's derivatives by the lens's parameters, and then the others."""
+        further = (
+            scatter * model.derivatives(x, y, *values)[rows]
+            for _, model, values, rows, scatter in self._terms
+        )
+        return np.concatenate([self._lens.derivatives(x, y), *further])
+
+    def hessian(self, x: Array, y: Array) -> Array:
+        """Return the deflection's derivatives by x and y, as (2, 2, point)."""
+        return self._lens.hessian(x, y)
