@@ -23,6 +23,8 @@ FIGURES = ("einstein_radius", "axis_ratio", "gamma1", "gamma2")
 SLOPE, SCATTER = 2.08, 0.16
 # Arcs are long if they are seen over more than this part of a circle, at this many sigma.
 LONG, SEEN = 0.5, 3.0
+# In most of their images, the fits of "pairs" show that these lenses' arcs are not long.
+SHORT = ("J0819", "J1100", "J1134", "J1218", "J1306", "J1313", "J1621", "J2347")
 QUICK = ("J1627-0053", "J2238-0754")
 
 
@@ -55,6 +57,8 @@ def fit_one(task):
 
 
 def names_of(part):
+    if part == "slopes":
+        return [n for n in real_lenses.slacs_images() if not lens_of(n).startswith(SHORT)]
     if part in ("jwst", "euclid"):
         return real_lenses.band_names(part)
     names = real_lenses.band_names("dinos") + real_lenses.slacs_names()
@@ -128,7 +132,7 @@ def main():
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
     for part in args.parts or (parts[:2] if args.quick else parts):
-        names = real_lenses.slacs_images() if part == "slopes" else names_of(part)
+        names = names_of(part)
         tasks = [(n, part == "slopes") for n in names if not args.quick or lens_of(n) in QUICK]
         table = parallel_table(f"real-{part}", fit_one, tasks)
         check_slopes(table) if part == "slopes" else compare_bands(part, table)

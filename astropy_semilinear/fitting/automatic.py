@@ -20,6 +20,7 @@ from ..inference.cycle import Minimum, fit_mass
 from ..inference.descent import Descent
 from ..inference.mass_prior import Gaussians, MassPrior, overruled
 from ..inference.parameters import FreeParameters
+from ..inversion.band import Band
 from ..inversion.wings import quick_band
 from ..mass.curves import lens_center, lens_radius
 from ..results.fit import Fit, RunnerUp
@@ -29,11 +30,11 @@ from ..search.candidates import Candidate, Search, near, radius_range
 from ..search.final_scene import final_scene
 from ..search.placement import MOST_SIDE, enough_rays, place_source
 from ..search.priors import Expectation, tightened
-from ..search.refine import HOPELESS_SCORE, compete, doubts, is_extreme
-from ..search.scene import scenes
+from ..search.refine import HOPELESS_SCORE, challenger, compete, doubts, is_extreme
+from ..search.scene import Scene, scenes
 from ..search.scoring import without_strays
 from ..source.pixelization import Pixelization
-from .readings import beats, is_settled
+from .readings import beats, better_of, is_settled
 from .widening import with_room
 
 # Where there is no lens to speak of, a grid of this side will do to show it.
@@ -136,61 +137,77 @@ def _advance(bar: Any, stage: int) -> None:
 
 
 def _final_fit(request: Request, search: Search, winner: Candidate, *others: Candidate) -> Fit:
-    coordinates, options = search.coordinates, request.settings.options
-    parameters, free = coordinates.parameters, coordinates.free(winner.point)
-    solution = without_strays(winner.solution)
+    coordinates, settings = search.coordinates, request.settings
+    parameters, options = coordinates.parameters, settings.options
     scene, notes = final_scene(
         request.observation,
         search.scene,
-        solution,
-        parameters.model(free),
+        without_strays(winner.solution),
+        parameters.model(coordinates.free(winner.point)),
         fit_light=request.lens_light is True,
-        mask_neighbors=request.settings.mask_neighbors,
-        measure=request.settings.measure_noise,
+        mask_neighbors=settings.mask_neighbors,
+        measure=settings.measure_noise,
     )
-    if request.settings.subsampling is None and scene.observation.fitted.sum() > _MANY_PIXELS:
+    if settings.subsampling is None and scene.observation.fitted.sum() > _MANY_PIXELS:
         options = replace(options, subsampling=2)
-    band = quick_band(scene.observation, options.subsampling, scene.light, solution)
     expectation = Expectation(coordinates, scene.center, scene.ellipticity)
-    priors = (
-        expectation.priors(winner.radius, searching=False) if request.settings.use_priors else {}
-    )
+    priors = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
     side = MOST_SIDE if winner.score >= HOPELESS_SCORE else _HOPELESS_SIDE
-    if (grid := request.grid) is None:
-        solution = place_source(solution, band, parameters.at(free), side)
-        grid = solution.problem.grid
-        rays = options.subsampling if request.settings.subsampling else enough_rays(solution)
-        if rays > options.subsampling or band.image.halo is not None:
-            band = quick_band(scene.observation, rays, scene.light, solution)
-    runners_up = [
-        RunnerUp(parameters.model(coordinates.free(other.point)), winner.gain - other.gain)
-        for other in others
-    ]
 
-    def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
-        climb = partial(
-            fit_mass,
-            band,
-            parameters,
-            free,
-            grid,
-            options=options,
-            descent=_DESCENT,
-            focused=True,
-            placed=request.grid is None,
-            fit_psf=request.settings.fit_psf and scene.observation.psf.size > 1,
-        )
-        found = doubts(winner, list(others))
-        minimum, used = _held(climb, priors, request.settings.own_priors, parameters, found)
-        settings = replace(
-            request.settings, priors={k: list(map(float, v)) for k, v in used.items()}
-        )
-        about: dict[str, Any] = {"notes": notes, "found": found, "runners_up": runners_up}
-        return report(
-            minimum, request.observation, request.template, settings, "up", **about
-        ), minimum
+    def fit_from(start: Candidate) -> tuple[Fit, Minimum]:
+        band, grid = _band_and_grid(request, scene, start, options.subsampling, side, coordinates)
+        runners_up = [
+            RunnerUp(parameters.model(coordinates.free(other.point)), start.gain - other.gain)
+            for other in (winner, *others)
+            if other is not start
+        ]
 
-    return with_room(fit, free, grid, placed=request.grid is None)[0]
+        def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
+            climb = partial(
+                fit_mass,
+                band,
+                parameters,
+                free,
+                grid,
+                options=options,
+                descent=_DESCENT,
+                focused=True,
+                placed=request.grid is None,
+                fit_psf=settings.fit_psf and scene.observation.psf.size > 1,
+            )
+            found = doubts(winner, list(others))
+            minimum, used = _held(climb, priors, settings.own_priors, parameters, found)
+            record = replace(settings, priors={k: list(map(float, v)) for k, v in used.items()})
+            about: dict[str, Any] = {"notes": notes, "found": found, "runners_up": runners_up}
+            return report(
+                minimum, request.observation, request.template, record, "up", **about
+            ), minimum
+
+        return with_room(fit, coordinates.free(start.point), grid, placed=request.grid is None)
+
+    rival = challenger(winner, list(others)) if winner.score >= HOPELESS_SCORE else None
+    return fit_from(winner)[0] if rival is None else better_of(fit_from(winner), fit_from(rival))
+
+
+def _band_and_grid(
+    request: Request,
+    scene: Scene,
+    start: Candidate,
+    subsampling: int,
+    side: int,
+    coordinates: Coordinates,
+) -> tuple[Band, Pixelization]:
+    """Return the pixels, rays and source grid for the final fit of a candidate."""
+    solution = without_strays(start.solution)
+    band = quick_band(scene.observation, subsampling, scene.light, solution)
+    if request.grid is not None:
+        return band, request.grid
+    lens = coordinates.parameters.at(coordinates.free(start.point))
+    solution = place_source(solution, band, lens, side)
+    rays = subsampling if request.settings.subsampling else enough_rays(solution)
+    if rays > subsampling or band.image.halo is not None:
+        band = quick_band(scene.observation, rays, scene.light, solution)
+    return band, solution.problem.grid
 
 
 def _held(

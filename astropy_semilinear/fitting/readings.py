@@ -1,20 +1,26 @@
-"""Choose between fits of one image that start from different centres or radii."""
+"""Choose between fits of one image that start from different centres or lenses."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from ..checks import flags
 from ..imaging.light import MultiGaussian
+from ..inference.cycle import Minimum
 from ..inversion.result import reconstruction_of
-from ..results.fit import Fit
+from ..results.fit import Fit, radius_of
+from ..results.report import note_on
 
 # A fit is clearly better with this part of the other's misfit, counted where either's arcs
 # have this part of their peak.
 _CLEARLY_BETTER, _ARC_LEVEL = 0.95, 0.02
 # Arcs with this part of the galaxy's peak may have been taken for it.
 _RIVAL_ARCS = 0.5
+# Two Einstein radii differ if they are this many total errors apart.
+_APART = 3.0
 
 
 def _clearly_better(one: Fit, other: Fit) -> bool:
@@ -45,3 +51,20 @@ def is_settled(result: Fit) -> bool:
         return result.reliable
     arcs, galaxy = inversion.lensed_image[fitted], inversion.lens_light_image[fitted]
     return bool(arcs.max() < _RIVAL_ARCS * galaxy.max())
+
+
+def better_of(winner: tuple[Fit, Minimum], challenger: tuple[Fit, Minimum]) -> Fit:
+    """Return the more probable of two fits of the same pixels.
+
+    An unreliable challenger does not replace a reliable winner, but casts doubt on it if they differ.
+    """
+    (fit, peak), (other, other_peak) = winner, challenger
+    if not other_peak.cost < peak.cost:
+        return fit
+    if other.reliable or not fit.reliable:
+        return other
+    radius, rival = radius_of(fit), radius_of(other).value
+    if abs(rival - radius.value) < _APART * radius.total_error:
+        return fit
+    note = note_on(flags.RIVAL, f"An Einstein radius of {rival:.2f} arcsec has more evidence.")
+    return replace(fit, flags=[flags.RIVAL, *fit.flags], notes=[note, *fit.notes])

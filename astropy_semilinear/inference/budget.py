@@ -9,6 +9,7 @@ and also where they ask for one.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,7 +24,7 @@ from ..mass.curves import lens_center
 from ..mass.freedom import Freed
 from ..source.grid import SourceGrid
 from ..source.regularization import make_regularization
-from .cycle import Minimum
+from .coordinates import Coordinates
 from .objective import Density, density_about
 from .psf_width import ROUND, STRETCHES, psf_derivatives
 from .structure import structure_covariance
@@ -32,6 +33,8 @@ from .structure import structure_covariance
 TERMS = ("slope", "shear", "multipoles", "psf", "lens_light", "source_prior")
 # A PSF from a model or a star is right to 10% in width and 5% in axis ratio, as variances.
 _PSF_CHANGES = [0.2 * ROUND, *(0.05 * each for each in STRETCHES)]
+# A direction is left out if it is constrained by less than this part of the best one.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,51 +70,72 @@ def _other_prior(solution: Solution) -> Solution:
     return adapt(adapt(plain, 0.3, rough=True), precision=0.1)
 
 
-def error_budget(minimum: Minimum, scale: float) -> Budget:
-    """Return the budget of a fit whose statistical errors were multiplied by ``scale``."""
-    coordinates, point, density = minimum.coordinates, minimum.outcome.point, minimum.density
-    parameters, n = coordinates.parameters, point.size
-    if not n:
+@dataclass(frozen=True, eq=False)
+class _Wider:
+    """The wider model's posterior, to first order about the fit.
+
+    The fit's own coordinates come first, and then the freed ones in units of their range.
+    """
+
+    #: Half the gradient of minus twice its log, and its Gauss-Newton matrix.
+    slopes: Array
+    matrix: Array
+
+    @cached_property
+    def covariance(self) -> Array:
+        return np.linalg.pinv(self.matrix, _ROUNDING, hermitian=True)
+
+    @property
+    def peak(self) -> Array:
+        return -self.covariance @ self.slopes
+
+
+def _model_terms(wider: _Wider, kinds: list[str], to_free: Array) -> Budget:
+    """Return the moments by which the freed coordinates move the others."""
+    n, matrix = to_free.shape[1], wider.matrix
+    followed = np.linalg.pinv(matrix[:n, :n], _ROUNDING, hermitian=True) @ matrix[:n, n:]
+    spread = np.linalg.inv(matrix[n:, n:] - matrix[n:, :n] @ followed)
+    peak = spread @ (wider.slopes[n:] - wider.slopes[:n] @ followed)
+    moments, effects = spread + np.outer(peak, peak), to_free @ followed
+    parts = {kind: effects * (np.array(kinds) == kind) for kind in kinds}
+    return Budget(
+        effects @ moments @ effects.T, {k: part @ moments @ part.T for k, part in parts.items()}
+    )
+
+
+def error_budget(density: Density, coordinates: Coordinates, point: Array, scale: float) -> Budget:
+    """Return the budget of a density's peak, whose statistical errors are multiplied by ``scale``."""
+    if not point.size:
         return Budget(np.zeros((0, 0)), {})
-    lens = parameters.model(minimum.free)
-    freed = Freed(lens, parameters.lens)
-    chain = block_diag(coordinates.chain(point), np.eye(len(freed.kinds)))
-
-    def gradient_of(density: Density) -> tuple[Solution, Array]:
-        solution = density.solve(freed, Workspace())
-        return solution, exact_gradient(solution, chain, determinant=density.marginal)
-
-    solution, gradient = gradient_of(density)
+    start, lens = coordinates.parameters.lens, coordinates.parameters.model(coordinates.free(point))
+    freed = Freed(lens, start)
+    solution = density.solve(freed, Workspace())
     observation = solution.problem.band.image.observation
     changes = _PSF_CHANGES if observation.psf.size > 1 else []
     images, by_psf = psf_derivatives(density, solution, changes, observation)
-    linear, kinds = Linearization(solution, chain, images), freed.kinds + ["psf"] * len(changes)
+    kinds = freed.kinds + ["psf"] * len(changes)
+    chain = block_diag(coordinates.chain(point), np.eye(len(freed.kinds)))
     pull, prior = density.prior.derivatives(coordinates, point)
-    # The fit's own coordinates come first, and then the freed ones in units of their range.
-    matrix = linear.matrix / scale**2 + block_diag(prior / scale**2, np.eye(len(kinds)))
-    slopes = np.append(gradient, by_psf) + np.pad(pull, (0, len(kinds)))
-    followed = np.linalg.pinv(matrix[:n, :n], 1e-12, hermitian=True) @ matrix[:n, n:]
-    spread = np.linalg.inv(matrix[n:, n:] - matrix[n:, :n] @ followed)
-    peak = spread @ (slopes[n:] - slopes[:n] @ followed) / scale**2
-    moments, to_free = spread + np.outer(peak, peak), coordinates.slopes(point)
-    effects = to_free @ followed
-    terms = {}
-    for kind in dict.fromkeys(kinds):
-        own = effects * (np.array(kinds) == kind)
-        terms[kind] = own @ moments @ own.T
-
-    # How far the wider fit's parameters move for a change of its gradient.
-    inverse, jacobian = np.linalg.pinv(matrix, 1e-12, hermitian=True) / scale**2, linear.jacobian
-    response = to_free @ inverse[:n]
-    residuals, center = (
-        solution.residuals + slopes @ inverse @ jacobian,
-        lens_center(lens, parameters.lens),
+    linear, to_free = Linearization(solution, chain, images), coordinates.slopes(point)
+    gradient = exact_gradient(solution, chain, determinant=density.marginal)
+    wider = _Wider(
+        (np.append(gradient, by_psf) + np.pad(pull, (0, len(kinds)))) / scale**2,
+        linear.matrix / scale**2 + block_diag(prior / scale**2, np.eye(len(kinds))),
     )
-    terms["lens_light"] = structure_covariance(
-        solution, residuals, response @ jacobian, center, scale
+    budget, jacobian = _model_terms(wider, kinds, to_free), linear.jacobian
+    # How far the wider fit's parameters move for a change of the gradient.
+    response = to_free @ wider.covariance[: point.size] / scale**2
+    budget.terms["lens_light"] = structure_covariance(
+        solution,
+        solution.residuals - wider.peak @ jacobian,
+        response @ jacobian,
+        lens_center(lens, start),
+        scale,
     )
     if solution.strength:
-        other = density_about(_other_prior(solution), density.prior, positive=density.positive)
-        shift = response[:, : gradient.size] @ (gradient_of(other)[1] - gradient)
-        terms["source_prior"] = np.outer(shift, shift) / 2  # either prior may be the right one
-    return Budget(effects @ moments @ effects.T, terms)
+        rival = density_about(_other_prior(solution), density.prior, positive=density.positive)
+        other = exact_gradient(rival.solve(freed, Workspace()), chain, determinant=True)
+        # The other prior's own matrix would overstate its curvature, since it is the looser one.
+        shift = response[:, : gradient.size] @ (other - gradient)
+        budget.terms["source_prior"] = np.outer(shift, shift) / 2  # either may be the right one
+    return budget

@@ -61,6 +61,11 @@ class Minimum:
         """The values of the free parameters."""
         return self.coordinates.free(self.outcome.point)
 
+    @property
+    def cost(self) -> float:
+        """Minus twice the log posterior."""
+        return self.density.cost(self.solution, self.coordinates, self.outcome.point)
+
 
 class Climb:
     """A mass on its way to a peak."""

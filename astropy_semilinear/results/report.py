@@ -22,6 +22,11 @@ from .fit import Fit, RunnerUp, Sensitivity, attach_errors
 from .settings import Settings, record_of
 
 
+def note_on(flag: str, reason: str) -> str:
+    """Return the note that goes with a flag."""
+    return f"{flag[0].upper()}{flag[1:]}: {reason}"
+
+
 def report(
     minimum: Minimum,
     observation: Observation,
@@ -61,7 +66,7 @@ def report(
         minimum.surface, coordinates.slopes(minimum.outcome.point)
     )
     attach_errors(lens, parameters.names, covariance)
-    budget = error_budget(minimum, scale)
+    budget = error_budget(minimum.density, coordinates, minimum.outcome.point, scale)
     added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
     found = diagnose(minimum, inversion, covariance.diagonal() + added) | (found or {})
     order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
@@ -75,7 +80,7 @@ def report(
         scale,
         order,
         [
-            *(f"{flag[0].upper()}{flag[1:]}: {found[flag]}" for flag in order),
+            *(note_on(flag, found[flag]) for flag in order),
             *observation.notes,
             *notes,
         ],

@@ -11,7 +11,7 @@ from ..inference.descent import Descent, descend
 from ..inversion.band import Band
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
-from .candidates import Candidate, Search, binning_for
+from .candidates import Candidate, Search, binning_for, near
 from .placement import place_source
 from .scoring import shape_credit, shift_of
 
@@ -93,6 +93,17 @@ def compete(search: Search, candidates: list[Candidate]) -> list[Candidate]:
     if coarse is None:
         return finalists
     return distinct([_refine(candidate, coarse[0], search) for candidate in finalists])
+
+
+def challenger(winner: Candidate, others: list[Candidate]) -> Candidate | None:
+    """Return the runner-up of about the winner's size with the most evidence, if that has more.
+
+    The credits are there to tell lenses of different sizes apart. Between such two, the evidence
+    of the final fit is the better judge.
+    """
+    least, most = near(winner.radius)
+    alike = [other for other in others if least < other.radius < most and other.gain > winner.gain]
+    return max(alike, key=lambda other: other.gain, default=None)
 
 
 def is_extreme(prior_penalty: float) -> bool:
