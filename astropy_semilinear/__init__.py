@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .imaging.centers import find_center
     from .imaging.light import MultiGaussian
     from .imaging.light_fit import fit_lens_light
-    from .imaging.noise import estimate_noise, estimate_sky
+    from .imaging.noise.sky import estimate_noise, estimate_sky
     from .imaging.observation import Observation
     from .imaging.preparation import choose_region, find_neighbors
     from .imaging.psf import PSF

@@ -14,7 +14,7 @@ MODULES = {
     "imaging.centers": ["find_center"],
     "imaging.light": ["MultiGaussian"],
     "imaging.light_fit": ["fit_lens_light"],
-    "imaging.noise": ["estimate_noise", "estimate_sky"],
+    "imaging.noise.sky": ["estimate_noise", "estimate_sky"],
     "imaging.observation": ["Observation"],
     "imaging.preparation": ["choose_region", "find_neighbors"],
     "imaging.psf": ["PSF"],

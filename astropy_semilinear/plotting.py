@@ -12,7 +12,7 @@ from matplotlib.transforms import Affine2D
 
 from ._utils.values import Array
 from .imaging.frame import Frame
-from .imaging.noise import estimate_sky
+from .imaging.noise.sky import estimate_sky
 from .imaging.observation import Observation, frame_of
 from .inversion.result import Inversion
 from .mass.curves import caustics, critical_curves

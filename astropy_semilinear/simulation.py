@@ -12,8 +12,8 @@ from astropy.modeling.models import Gaussian2D
 from regions import PixCoord, RectanglePixelRegion
 
 from ._utils.values import Array, array_shape, positive
-from .imaging.correlation import correlated_draw
 from .imaging.light import brightness_of
+from .imaging.noise.correlation import correlated_draw
 from .imaging.observation import Observation, replaced
 from .imaging.sampling import render
 from .mass.deflector import Deflector

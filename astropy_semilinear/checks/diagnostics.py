@@ -34,8 +34,9 @@ _NEGATIVE_SIGMAS, _FALSE_ALARMS = 4.0, 0.01
 _RIM_FRACTION = 0.25
 # Reduced chi^2 is far from one beyond this factor, and beyond three standard deviations.
 _CHI2_FACTOR = 1.3
-# A parameter is at its bound within this many natural steps.
-_AT_BOUND_STEPS = 1e-3
+# A parameter is at its bound within this many natural steps, or this part of its error: fitters
+# that stay inside their bounds stop short of them.
+_AT_BOUND_STEPS, _AT_BOUND_SIGMAS = 1e-3, 0.2
 # A galaxy of this many sigma cannot be told from an image that has this part of its brightness
 # within one resolution element of its centre, or from a ring of this many in radius.
 _GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
@@ -135,7 +136,8 @@ def _check_blending(inversion: Inversion) -> dict[str, str]:
 def _check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     coordinates, found = minimum.coordinates, {}
     parameters, free = coordinates.parameters, minimum.free
-    near = _AT_BOUND_STEPS * coordinates.scales[: free.size]
+    errors = np.sqrt(np.nan_to_num(variances, posinf=0.0))
+    near = np.maximum(_AT_BOUND_STEPS * coordinates.scales[: free.size], _AT_BOUND_SIGMAS * errors)
     round_ = np.array([name == "ellip" for _, name in coordinates.owners], dtype=bool) & (
         parameters.lower == 0
     )
@@ -149,7 +151,7 @@ def _check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     for (model, name), value, variance in zip(coordinates.owners, free, variances):
         is_radius = model is parameters.main and name == "einstein_radius"
         if is_radius and variance > (_LOOSEST_RADIUS * value) ** 2:
-            found[flags.RADIUS_UNCERTAIN] = f"Its total error exceeds {_LOOSEST_RADIUS:.0%}."
+            found[flags.RADIUS_UNCERTAIN] = f"Its error exceeds {_LOOSEST_RADIUS:.0%}."
     if not minimum.outcome.converged:
         found[flags.NOT_CONVERGED] = minimum.outcome.message
     return found
@@ -162,10 +164,7 @@ def chi2_is_off(inversion: Inversion, factor: float) -> bool:
 
 
 def diagnose(minimum: Minimum, inversion: Inversion, variances: Array) -> dict[str, str]:
-    """Return the flags that a fit earns, each with a sentence on why.
-
-    ``variances`` are the free parameters' total ones.
-    """
+    """Return the flags that a fit earns, each with a sentence on why."""
     solution, found = minimum.solution, {}
     band, scale = solution.problem.band, max(inversion.reduced_chi2, 1.0)
     used = max(reconstruction_of(inversion).freedom - band.n_fixed, 0)

@@ -13,7 +13,7 @@ from .._utils.memory import require_memory
 from .._utils.values import Array, arcsec
 from ..imaging.arrays import make_sigma, unpack
 from ..imaging.frame import frame_of_points, lattice_indices
-from ..imaging.noise import estimate_noise
+from ..imaging.noise.sky import estimate_noise
 from ..imaging.observation import Observation, frame_of, replaced
 from ..imaging.psf import make_kernel
 

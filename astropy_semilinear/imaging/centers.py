@@ -8,7 +8,7 @@ from scipy import ndimage
 from .._utils.values import Array
 from .binning import distance_from
 from .detection import detection_map
-from .noise import estimate_sky
+from .noise.sky import estimate_sky
 from .observation import Observation, frame_of, replaced, require_observation, resolution
 
 Position = tuple[float, float]

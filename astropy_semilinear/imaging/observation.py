@@ -16,10 +16,10 @@ from regions import (
 
 from .._utils.values import Array, arcsec, point, positive
 from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
-from .correlation import checked_correlation, measure_noise
 from .frame import Frame, celestial_wcs, make_frame
 from .masks import load_region, outline, region_pixels, round_region
-from .noise import check_noise, estimate_noise, uncovered
+from .noise.correlation import checked_correlation, measure_noise
+from .noise.sky import check_noise, estimate_noise, uncovered
 from .psf import PSF, make_kernel
 from .psf_kernel import core_of, kernel_fwhm, without_pixel
 from .reading.arguments import read_arguments

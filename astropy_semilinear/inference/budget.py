@@ -51,7 +51,7 @@ class Budget:
     def variances(self, slopes: Array) -> dict[str, float]:
         """Return what each term adds to the variance of a quantity with these derivatives."""
         own = {key: max(float(slopes @ part @ slopes), 0) for key, part in self.terms.items()}
-        joint = own.keys() & TERMS[:4]
+        joint = [key for key in TERMS[:4] if key in own]
         # Those terms are correlated, so their joint variance is shared out among them.
         share = max(float(slopes @ self.model @ slopes), 0) / (sum(own[k] for k in joint) or 1)
         return {key: own.get(key, 0.0) * (share if key in joint else 1) for key in TERMS}

@@ -11,7 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from .._utils.values import Array
-from ..imaging.correlation import is_correlated
+from ..imaging.noise.correlation import is_correlated
 from ..imaging.observation import Observation, without_wings
 from ..imaging.sampling import Sampling
 from ..linalg.blocks import Blocks, Mapping, Workspace

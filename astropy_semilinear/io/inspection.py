@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..imaging.noise import BLOCK_SIDE, noise_ratios
+from ..imaging.noise.sky import BLOCK_SIDE, noise_ratios
 from ..imaging.observation import Observation, frame_of, read_observation
 from ..plotting import plot_observation
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from .._utils.values import Array
-from ..imaging.correlation import power_spectrum
+from ..imaging.noise.correlation import power_spectrum
 
 # Neighbours are used out to the least distance that leaves the power of the noise flat to this
 # part, which is half as much in an error. A tile of F has room for no more than the second number.

@@ -353,13 +353,10 @@ class Fit:
             for_chi2 = np.isclose(self.error_scale**2, inversion.reduced_chi2)
             reason = "for the reduced chi-square" if for_chi2 else "as the notes explain"
             scaled = f", times {self.error_scale:.2f} {reason}"
-        errors = "statistical only" + scaled
-        if self._sensitivity.budget:
-            errors = "total, with what the model leaves open; and statistical" + scaled
         return Summary(
             entries
             | {
-                "errors": errors,
+                "errors": "statistical only" + scaled,
                 "reduced_chi2": inversion.reduced_chi2,
                 "log_evidence": inversion.log_evidence,
                 "strength": inversion.strength,

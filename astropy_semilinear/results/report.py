@@ -67,8 +67,7 @@ def report(
     )
     attach_errors(lens, parameters.names, covariance)
     budget = error_budget(minimum.density, coordinates, minimum.outcome.point, scale)
-    added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
-    found = diagnose(minimum, inversion, covariance.diagonal() + added) | (found or {})
+    found = diagnose(minimum, inversion, covariance.diagonal()) | (found or {})
     order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
     chain = parameters.chain(free)
     return Fit(

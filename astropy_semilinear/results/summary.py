@@ -88,6 +88,8 @@ def _rows(summary: Summary) -> list[tuple[str, str]]:
             rows.append((key, text))
         elif key.endswith("_err") or key == "format_version":
             continue
+        elif key == "errors" and "einstein_radius_total_err" in summary:  # it describes the _err
+            rows.append((key, f"total; in brackets, {value}"))
         elif isinstance(value, list):
             rows += [("" if i else key, item) for i, item in enumerate(value or ["none"])]
         elif isinstance(value, float):

@@ -10,9 +10,9 @@ from astropy.modeling.core import Model
 from .._utils.values import Array
 from ..checks.counter_image import outer_source
 from ..imaging.centers import galaxy_near
-from ..imaging.correlation import measure_noise
 from ..imaging.detection import with_floor
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
+from ..imaging.noise.correlation import measure_noise
 from ..imaging.observation import Observation, replaced
 from ..imaging.preparation import choose_region, neighbor_mask
 from ..imaging.sampling import render

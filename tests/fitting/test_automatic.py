@@ -106,7 +106,9 @@ def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
 
 
 def test_errors_grow_with_a_reduced_chi2_above_one(quad):
-    result = fit_lens(replaced(quad, noise=quad.noise / 1.5), SIE(1.0), lens_light=None)
+    result = fit_lens(
+        replaced(quad, noise=quad.noise / 1.5), SIE(1.0), lens_light=None, measure_noise=False
+    )
     assert result.error_scale == pytest.approx(1.5, rel=0.06)
     assert "times 1." in result.summary()["errors"]
     assert "reduced chi-square far from one" in result.flags

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from astropy.modeling.models import Gaussian2D
+from astropy.modeling.models import Gaussian2D, Scale
 from numpy.testing import assert_allclose
 
 from astropy_semilinear import SIE, SourceGrid, invert
@@ -29,3 +29,16 @@ def test_a_shift_of_the_source_plane_is_measured_and_undone(anchor):
 def test_parting_the_images_does_not_shrink_the_source(anchor):
     scales = [Anchored(Deflector(SIE(radius, 0.1)), anchor).affine[0, 0] for radius in (0.92, 1.08)]
     assert np.mean(scales) == pytest.approx(1, abs=0.02)
+
+
+def test_a_followed_grid_keeps_the_same_rays_in_the_same_pixels(anchor):
+    # A sheet of mass shrinks the source by a fifth, and changes no image.
+    grid, sheet = SourceGrid(12, 0.05, (0.4, 0)), Scale(0.2) & Scale(0.2)
+    lens = Deflector(SIE(0.8, 0.1) + sheet).shifted(np.array([0.03, -0.02]))
+    followed = anchor.followed(grid, lens)
+    assert followed.pixel_scale == pytest.approx(0.04)
+    then, now = (
+        (np.transpose(each.trace(*anchor.rays)) - pixels.center) / pixels.pixel_scale
+        for each, pixels in ((Deflector(LENS), grid), (lens, followed))
+    )
+    assert_allclose(now, then, atol=1e-8)

@@ -120,7 +120,6 @@ def test_structure_that_no_model_holds_is_measured_on_the_residuals(quad):
             errors = own["statistical"], np.hypot(own["statistical"], own["lens_light"])
             pulls.append((result.summary()[key] - truth) / np.array(errors))
     statistical, with_light = np.sqrt(np.mean(np.square(pulls), axis=0))
-    print(statistical, with_light)
     assert statistical > 2
     assert with_light < 1.3
 

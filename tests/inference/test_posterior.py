@@ -107,7 +107,9 @@ def test_the_posterior_pickles_and_comes_back_from_a_file(power_law, tmp_path):
 
 def test_the_posterior_holds_the_priors_and_the_error_scale_of_fit_lens(quad):
     mock = replaced(quad, noise=quad.noise / 1.5)
-    result = fit_lens(mock, SIE(1.0) + ExternalShear(), lens_light=None, subsampling=4)
+    result = fit_lens(
+        mock, SIE(1.0) + ExternalShear(), lens_light=None, subsampling=4, measure_noise=False
+    )
     assert result.error_scale == pytest.approx(1.5, rel=0.06)
     offsets, curvatures = shape_of(result)
     assert_allclose(offsets, 0, atol=0.3)

@@ -276,6 +276,9 @@ def test_the_file_of_format_version_2_opens_and_repeats(tmp_path):
     old = read_result(shutil.copy(STORED / "fitter-v2.fits.gz", tmp_path))
     assert old.observation.psf_effective
     assert frame_of(old.observation).offset == (6, 5)
+    assert_allclose(old.observation.noise_correlation, scenes.DRIZZLE)
+    assert len(old.samples.table) == 40
+    assert old.error_budget()["axis_ratio"][0] > old.summary()["axis_ratio_err"]
     assert_allclose(old.repeat().lens.parameters, old.lens.parameters, atol=1e-3)
 
 

@@ -19,7 +19,7 @@ from ..._utils.values import Array, arcsec
 from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
 from ..frame import celestial_wcs, make_frame, pixel_position
 from ..masks import load_region, region_pixels
-from ..noise import noise_of_weights
+from ..noise.sky import noise_of_weights
 from ..psf import PSF, with_header
 from .archives import UNKNOWN, Archive, archive_of, ruled_out
 from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu

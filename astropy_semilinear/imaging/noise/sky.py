@@ -9,9 +9,9 @@ from astropy import units as u
 from astropy.stats import SigmaClip, mad_std
 from scipy import ndimage
 
-from .._utils.errors import warn
-from .._utils.values import Array, positive
-from .arrays import make_mask, unpack
+from ..._utils.errors import warn
+from ..._utils.values import Array, positive
+from ..arrays import make_mask, unpack
 
 # Pixels this far apart are all but independent, even in a drizzled image.
 _LAG = 3

@@ -12,8 +12,8 @@ import numpy as np
 from astropy.stats import mad_std
 from scipy import ndimage
 
-from .._utils.values import Array
-from .noise import noise_ratios
+from ..._utils.values import Array
+from .sky import noise_ratios
 
 # The lags that are looked at, and that of the differences which remove smooth light.
 _MOST_LAG, _STEP = 6, 3

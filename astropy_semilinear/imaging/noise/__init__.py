@@ -1,0 +1,1 @@
+"""The noise of an image, as its sky shows it."""
