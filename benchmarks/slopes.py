@@ -22,7 +22,15 @@ from astropy_semilinear import EPL, PSF, ExternalShear, Multipole, Observation, 
 SCALE, GAIN, DRAWS, INGREDIENT_DRAWS = 0.05, 30.0, 60, 8
 # Drizzling at the detector's own scale shares each pixel like this between two, along each axis.
 DRIZZLE = np.outer([0.79, 0.21], [0.79, 0.21])
-INGREDIENTS = ("narrow-psf", "uncorrected-psf", "independent", "cusp", "galaxy", "multipoles")
+INGREDIENTS = (
+    "narrow-psf",
+    "uncorrected-psf",
+    "independent",
+    "cusp",
+    "galaxy",
+    "dust",
+    "multipoles",
+)
 OPTIONS = {"uncorrected-psf": {"fit_psf": False}, "independent": {"measure_noise": False}}
 FIGURES = ("slope", "einstein_radius", "axis_ratio", "gamma1", "gamma2")
 # Galaxies whose own arcs are faint, and so leave little behind when they are subtracted.
@@ -71,6 +79,10 @@ def make(seed, part):
     options = {"shape": side, "pixel_scale": SCALE, "psf": psf, "noise": 1.0, "add_noise": False}
     arcs = simulate(lens, source, **options).data
     arcs *= snr / np.linalg.norm(arcs)
+    if part == "dust":  # it dims the ring by a sixth, and the inner images by more
+        arcs *= np.exp(
+            -0.5 * np.exp(-np.hypot(*(np.indices(arcs.shape) - side // 2)) * SCALE / radius)
+        )
     if part == "galaxy":
         galaxy, sigma = real_galaxy(GALAXIES[seed % len(GALAXIES)])
         data, drawn = galaxy + arcs, np.sqrt(arcs / GAIN)

@@ -56,7 +56,7 @@ def is_settled(result: Fit) -> bool:
 def better_of(winner: tuple[Fit, Minimum], challenger: tuple[Fit, Minimum]) -> Fit:
     """Return the more probable of two fits of the same pixels.
 
-    An unreliable challenger does not replace a reliable winner, but casts doubt on it if they differ.
+    An unreliable challenger cannot replace a reliable winner, only cast doubt on it.
     """
     (fit, peak), (other, other_peak) = winner, challenger
     if not other_peak.cost < peak.cost:

@@ -30,9 +30,12 @@ from .psf_width import ROUND, STRETCHES, psf_derivatives
 from .structure import structure_covariance
 
 #: The sources of error, in the order in which they are shown.
-TERMS = ("slope", "shear", "multipoles", "psf", "lens_light", "source_prior")
+TERMS = ("slope", "shear", "multipoles", "dust", "psf", "lens_light", "source_prior")
 # A PSF from a model or a star is right to 10% in width and 5% in axis ratio, as variances.
 _PSF_CHANGES = [0.2 * ROUND, *(0.05 * each for each in STRETCHES)]
+# Dust in an early-type lens dims one image by about a tenth more than another (Falco et al. 1999).
+# These changes of the light's log, from the centre to one side and per e-fold of radius, do that.
+_DUST_ACROSS, _DUST_OUTWARDS = 0.05, 0.2
 # A direction is left out if it is constrained by less than this part of the best one.
 _ROUNDING = 1e-12
 
@@ -41,8 +44,8 @@ _ROUNDING = 1e-12
 class Budget:
     """Matrices of second moments of the free parameters, to add to their covariance.
 
-    ``model`` is that of slope, shear, multipoles and PSF together. In ``terms`` each of those
-    is by itself, and the other terms add to it.
+    ``model`` is that of slope, shear, multipoles, dust and PSF together. In ``terms`` each
+    of those is by itself, and the other terms add to it.
     """
 
     model: Array
@@ -51,10 +54,18 @@ class Budget:
     def variances(self, slopes: Array) -> dict[str, float]:
         """Return what each term adds to the variance of a quantity with these derivatives."""
         own = {key: max(float(slopes @ part @ slopes), 0) for key, part in self.terms.items()}
-        joint = [key for key in TERMS[:4] if key in own]
+        joint = [key for key in TERMS[:5] if key in own]
         # Those terms are correlated, so their joint variance is shared out among them.
         share = max(float(slopes @ self.model @ slopes), 0) / (sum(own[k] for k in joint) or 1)
         return {key: own.get(key, 0.0) * (share if key in joint else 1) for key in TERMS}
+
+
+def _extinctions(solution: Solution, center: tuple[float, float], radius: float) -> Array:
+    """Return the patterns by which dust may change the light of the cells."""
+    x, y = np.subtract(solution.problem.band.dataset.rays.cells, np.reshape(center, (2, 1)))
+    distance = np.hypot(x, y).clip(radius / 10)
+    across = _DUST_ACROSS * np.array([x, y]) / distance
+    return np.vstack([across, _DUST_OUTWARDS * np.log(distance / radius)])
 
 
 def _other_prior(solution: Solution) -> Solution:
@@ -104,7 +115,7 @@ def _model_terms(wider: _Wider, kinds: list[str], to_free: Array) -> Budget:
 
 
 def error_budget(density: Density, coordinates: Coordinates, point: Array, scale: float) -> Budget:
-    """Return the budget of a density's peak, whose statistical errors are multiplied by ``scale``."""
+    """Return the budget at a density's peak. ``scale`` is the factor on its statistical errors."""
     if not point.size:
         return Budget(np.zeros((0, 0)), {})
     start, lens = coordinates.parameters.lens, coordinates.parameters.model(coordinates.free(point))
@@ -113,11 +124,16 @@ def error_budget(density: Density, coordinates: Coordinates, point: Array, scale
     observation = solution.problem.band.image.observation
     changes = _PSF_CHANGES if observation.psf.size > 1 else []
     images, by_psf = psf_derivatives(density, solution, changes, observation)
-    kinds = freed.kinds + ["psf"] * len(changes)
+    center = lens_center(lens, start)
+    gains = list(_extinctions(solution, center, coordinates.radius(point)))
+    dimmed = solution.problem.band.dataset.forward(
+        gains * (solution.system.mapping @ solution.source)
+    )
+    kinds = freed.kinds + ["dust"] * len(gains) + ["psf"] * len(changes)
     chain = block_diag(coordinates.chain(point), np.eye(len(freed.kinds)))
     pull, prior = density.prior.derivatives(coordinates, point)
-    linear, to_free = Linearization(solution, chain, images), coordinates.slopes(point)
-    gradient = exact_gradient(solution, chain, determinant=density.marginal)
+    linear, to_free = Linearization(solution, chain, [*dimmed, *images]), coordinates.slopes(point)
+    gradient = exact_gradient(solution, chain, determinant=density.marginal, gains=gains)
     wider = _Wider(
         (np.append(gradient, by_psf) + np.pad(pull, (0, len(kinds)))) / scale**2,
         linear.matrix / scale**2 + block_diag(prior / scale**2, np.eye(len(kinds))),
@@ -129,12 +145,14 @@ def error_budget(density: Density, coordinates: Coordinates, point: Array, scale
         solution,
         solution.residuals - wider.peak @ jacobian,
         response @ jacobian,
-        lens_center(lens, start),
+        center,
         scale,
     )
     if solution.strength:
         rival = density_about(_other_prior(solution), density.prior, positive=density.positive)
-        other = exact_gradient(rival.solve(freed, Workspace()), chain, determinant=True)
+        other = exact_gradient(
+            rival.solve(freed, Workspace()), chain, determinant=True, gains=gains
+        )
         # The other prior's own matrix would overstate its curvature, since it is the looser one.
         shift = response[:, : gradient.size] @ (other - gradient)
         budget.terms["source_prior"] = np.outer(shift, shift) / 2  # either may be the right one

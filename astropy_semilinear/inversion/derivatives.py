@@ -101,8 +101,13 @@ def _determinant_by_entry(solution: Solution) -> Array:
     return gradient
 
 
-def exact_gradient(solution: Solution, chain: Array, *, determinant: bool) -> Array:
-    """Return half the gradient of G, or of G plus ln det(F + lambda H), ray by ray."""
+def exact_gradient(
+    solution: Solution, chain: Array, *, determinant: bool, gains: Sequence[Array] = ()
+) -> Array:
+    """Return half the gradient of G, or of G plus ln det(F + lambda H), ray by ray.
+
+    Each of the ``gains``, a relative change of the light in the cells, is one more coordinate.
+    """
     system, problem, rays = solution.system, solution.problem, solution.problem.band.dataset.rays
     mapping, (x, y), (offsets, shares) = system.mapping, rays.pixels, rays.stencil
     back = problem.band.dataset.adjoint(solution.residuals[None])[0]
@@ -129,4 +134,5 @@ def exact_gradient(solution: Solution, chain: Array, *, determinant: bool) -> Ar
         lit = np.flatnonzero(pulls.any(axis=(0, 2)))
         points = (np.add.outer(c[lit], d).ravel() for c, d in zip((x, y), offsets))
         gradient -= np.tensordot(tracer.derivatives(*points), pulls[:, lit].reshape(2, -1))
-    return gradient @ chain
+    by_gain = [np.repeat(gain, np.diff(mapping.indptr)) @ (values * mapping.data) for gain in gains]
+    return np.append(gradient @ chain, by_gain)

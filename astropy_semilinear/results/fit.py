@@ -315,7 +315,7 @@ class Fit:
         -------
         `~astropy.table.QTable`
             A column for each figure, as in `summary`, and a row for each ``term``: "total",
-            "statistical", "slope", "shear", "multipoles", "psf", "lens_light" and
+            "statistical", "slope", "shear", "multipoles", "dust", "psf", "lens_light" and
             "source_prior". The others add up to the total in quadrature.
         """
         self._require_budget()

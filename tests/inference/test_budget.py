@@ -11,9 +11,10 @@ from scipy import ndimage
 from astropy_semilinear import EPL, SIE, ExternalShear, Multipole, SemiLinearFitter, read_result
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inference.structure import turns
+from astropy_semilinear.inversion.derivatives import exact_gradient
 from astropy_semilinear.inversion.result import reconstruction_of
 from astropy_semilinear.mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER, SLOPE_SCATTER
-from tests import scenes
+from tests import oracle, scenes
 from tests.test_release import STORED
 
 
@@ -122,6 +123,26 @@ def test_structure_that_no_model_holds_is_measured_on_the_residuals(quad):
     statistical, with_light = np.sqrt(np.mean(np.square(pulls), axis=0))
     assert statistical > 2
     assert with_light < 1.3
+
+
+def test_the_gradient_by_a_dimming_agrees_with_differences(quad_fit):
+    solution = reconstruction_of(quad_fit.inversion).solution
+    dataset, source = solution.problem.band.dataset, solution.problem.source
+    gain, H = dataset.rays.cells[0], source.regularization.matrix.toarray()
+
+    def cost(step):
+        f = dataset.forward(solution.system.mapping.toarray().T * (1 + step * gain))
+        return -oracle.solve(f, dataset.data, np.ones(f.shape[1]), H, solution.strength)[3]
+
+    found = exact_gradient(solution, np.eye(5), determinant=True, gains=[gain])[-1]
+    assert found == pytest.approx((cost(1e-5) - cost(-1e-5)) / 2e-5, rel=1e-4)
+
+
+def test_a_dimmed_side_shows_in_the_budget(quad):
+    dimmed = scenes.fit(replaced(quad, data=quad.data * (1 + 0.08 * np.tanh(quad.x))))
+    own = terms(dimmed, "x_0")
+    assert 2 * own["statistical"] < abs(dimmed.summary()["x_0"] - 0.03) < 2 * own["total"]
+    assert own["dust"] > own["statistical"]
 
 
 def test_turning_the_residuals_only_moves_them_along_their_rings(quad):
