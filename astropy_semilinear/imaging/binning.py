@@ -28,7 +28,6 @@ def coarse_copy(
     """Return the fitted pixels within a circle, binned by ``factor``, and ``images`` binned alike.
 
     The bins are laid out from the pixel at the centre, and have a PSF of their own size.
-    Their noise is taken as independent.
     """
     keep = observation.fitted & (distance_from(observation, center) <= radius)
     n = int(np.ceil(radius / frame_of(observation).metric.diagonal().min() / factor)) + 1
@@ -49,7 +48,6 @@ def coarse_copy(
         observation,
         data=total(observation.data) / divisor,
         noise=np.where(fitted, np.sqrt(total(observation.noise**2)) / divisor, np.nan),
-        noise_correlation=None,
         fitted=fitted,
         mask=~fitted,
         region=None,

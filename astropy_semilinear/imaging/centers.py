@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from .._utils.values import Array
 from .binning import distance_from
-from .detection import detection_map
+from .detection import as_independent, detection_map
 from .noise.sky import estimate_sky
 from .observation import Observation, frame_of, replaced, require_observation, resolution
 
@@ -105,7 +105,9 @@ def find_center(observation: Observation) -> Position:
     x, y : float
         In arcseconds; the origin if the image has no significant peak.
     """
-    return likely_centers(require_observation(observation), None, (0.0, 0.0), lit=True)[0][0]
+    return likely_centers(
+        as_independent(require_observation(observation)), None, (0.0, 0.0), lit=True
+    )[0][0]
 
 
 def galaxy_near(observation: Observation, position: Position) -> Position | None:

@@ -22,3 +22,11 @@ def detection_map(observation: Observation, image: Array, width: float = 0.5) ->
 def with_floor(observation: Observation, floor: Array) -> Observation:
     """Return the observation with ``floor`` added to its noise in quadrature."""
     return replaced(observation, noise=np.hypot(observation.noise, floor))
+
+
+def as_independent(observation: Observation) -> Observation:
+    """Return the observation with independent noise that scatters as its own does over a patch."""
+    if (correlation := observation.noise_correlation) is None:
+        return observation
+    noise = observation.noise * np.sqrt(max(correlation.sum(), 1))
+    return replaced(observation, noise=noise, noise_correlation=None)

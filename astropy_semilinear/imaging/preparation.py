@@ -15,7 +15,7 @@ from .._utils.values import Array, point, positive
 from .arrays import unpack
 from .binning import distance_from
 from .centers import find_center
-from .detection import detection_map, with_floor
+from .detection import as_independent, detection_map, with_floor
 from .light_fit import LIGHT_FLOOR, fit_amplitudes, fit_shape
 from .observation import Observation, require_observation, resolution
 
@@ -154,7 +154,7 @@ def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = 
     `~numpy.ndarray`
         True on the neighbours, for `Observation.with_mask`.
     """
-    require_observation(observation)
+    observation = as_independent(require_observation(observation))
     center = find_center(observation) if center is None else point(center, "center")
     if arcs is not None and (arcs := unpack(arcs, "arcs").values).shape != observation.shape:
         raise ValueError(f"arcs has shape {arcs.shape}, but the data have {observation.shape}.")
@@ -185,7 +185,7 @@ def choose_region(
     `~regions.CirclePixelRegion`
         For `Observation.with_region`, or to ``write`` for DS9 and edit there.
     """
-    require_observation(observation)
+    observation = as_independent(require_observation(observation))
     center = find_center(observation) if center is None else point(center, "center")
     radius = positive(einstein_radius, "einstein_radius")
     outer = radius

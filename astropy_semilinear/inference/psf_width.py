@@ -1,8 +1,8 @@
 """The width and shape of the PSF, as the arcs show them.
 
 A PSF from optics alone lacks the blur of resampling, and one from another star or night has
-another width. A source cannot make up for that, since the blur is round in the image and each
-arc is stretched its own way. So the mass would.
+another width. A source cannot wholly make up for that, since the blur is round in the image and
+each arc is stretched its own way.
 """
 
 from __future__ import annotations

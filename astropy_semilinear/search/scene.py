@@ -13,7 +13,7 @@ from scipy import ndimage
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.centers import likely_centers
-from ..imaging.detection import with_floor
+from ..imaging.detection import as_independent, with_floor
 from ..imaging.light import LensLight, LightImages, MultiGaussian, light_between
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, replaced, resolution
@@ -107,6 +107,7 @@ def plain_scene(
     observation: Observation, center: tuple[float, float], light: LensLight | None
 ) -> Scene:
     """Return the scene with a light whose shape is known, or with none."""
+    observation = as_independent(observation)
     if light is None:
         residuals = np.where(observation.fitted, observation.data, 0)
         return Scene(observation, center, None, np.zeros(observation.shape), residuals)
@@ -128,6 +129,7 @@ def scenes(
     hint: tuple[float, float],
 ) -> Iterator[Scene]:
     """Yield the readings of an image, the likeliest first: a galaxy here, or there, or none."""
+    observation = as_independent(observation)
     for position, is_galaxy in likely_centers(
         observation, center, hint, lit=lens_light is not None and lens_light is not False
     ):

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.signal import correlate2d
 
-from astropy_semilinear import Observation, simulate
+from astropy_semilinear import Observation, find_neighbors, simulate
+from astropy_semilinear.imaging.observation import replaced
 from tests import scenes
 
 ROWS, COLUMNS = np.mgrid[-70:71, -70:71]
@@ -106,6 +107,15 @@ def test_a_mock_has_the_correlation_and_the_sigma_that_it_states():
 def test_what_is_no_correlation_is_refused(given, words):
     with pytest.raises(ValueError, match=words):
         Observation(LIGHT, noise=1.0, pixel_scale=0.05, noise_correlation=given)
+
+
+def test_patches_of_correlated_noise_are_not_taken_for_neighbours():
+    smooth = np.outer(*[np.convolve([1, 2, 3, 2, 1], [1, 2, 3, 2, 1])] * 2)
+    mock = scenes.quad(
+        source=None, shape=90, lens_light=scenes.GALAXY, noise=0.1, noise_correlation=smooth
+    )
+    assert not find_neighbors(mock).any()
+    assert find_neighbors(replaced(mock, noise_correlation=None)).any()
 
 
 def test_a_mock_cannot_measure_its_own_correlation():
