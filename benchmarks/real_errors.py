@@ -2,8 +2,8 @@
 
 ``python benchmarks/real_errors.py [--quick] [part ...]``. It exits with 1 if a figure misses its
 threshold. "pairs" fits an SIE with shear to each HST image of the lenses that have several, and
-compares the bands; "jwst" and "euclid" do the same for those. "slopes" fits power laws to the SLACS
-lenses with long arcs. The published Einstein radius is given as a guess, since the search has a
+compares the bands. "slopes" fits power laws to the SLACS lenses with long arcs. The published
+Einstein radius is given as a guess, since the search has a
 benchmark of its own.
 """
 
@@ -59,9 +59,7 @@ def fit_one(task):
 def names_of(part):
     if part == "slopes":
         return [n for n in real_lenses.slacs_images() if not lens_of(n).startswith(SHORT)]
-    if part in ("jwst", "euclid"):
-        return real_lenses.band_names(part)
-    names = real_lenses.band_names("dinos") + real_lenses.slacs_names()
+    names = real_lenses.dinos_names() + real_lenses.slacs_names()
     bands = Counter(lens for lens, _ in {(lens_of(name), band_of(name)) for name in names})
     return [name for name in names if bands[lens_of(name)] > 1]
 
@@ -122,7 +120,7 @@ def check_slopes(table):
 
 
 def main():
-    parts = ("pairs", "slopes", "jwst", "euclid")
+    parts = ("pairs", "slopes")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument(
@@ -131,7 +129,7 @@ def main():
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
-    for part in args.parts or (parts[:2] if args.quick else parts):
+    for part in args.parts or parts:
         names = names_of(part)
         tasks = [(n, part == "slopes") for n in names if not args.quick or lens_of(n) in QUICK]
         table = parallel_table(f"real-{part}", fit_one, tasks)

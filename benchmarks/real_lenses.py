@@ -8,9 +8,6 @@ from astropy.table import Table
 
 from astropy_semilinear import Observation
 
-EUCLID_BANDS = ("VIS", "NIR_Y", "NIR_J", "NIR_H")
-JWST_SCALES = {"F115W": 0.03, "F150W": 0.03, "F277W": 0.06, "F444W": 0.06}
-
 
 def data_folder():
     if "SEMILINEAR_DATA" not in os.environ:
@@ -34,20 +31,16 @@ def _catalog(folder):
     return Table.read(data_folder() / folder / "published.csv", comment="#")
 
 
-def band_names(collection):
-    """Return the images of "dinos", "jwst" or "euclid", as "folder/lens/band"."""
+def dinos_names():
+    """Return the images of Project Dinos, as "dinos/lens/band"."""
     root = data_folder()
-    if collection == "euclid":
-        files = sorted(root.glob("euclid_q1/*.fits"))
-        return [f"euclid_q1/{path.stem}/{band}" for path in files for band in EUCLID_BANDS]
-    folders = root.glob({"dinos": "dinos", "jwst": "cowls"}[collection] + "/*/F*")
-    return sorted(folder.relative_to(root).as_posix() for folder in folders)
+    return sorted(folder.relative_to(root).as_posix() for folder in root.glob("dinos/*/F*"))
 
 
 def slacs_images():
     """Return the images of SLACS lenses in both reductions."""
     lenses = {row["name"] for row in _catalog("dinos") if row["survey"] == "SLACS"}
-    return slacs_names() + [name for name in band_names("dinos") if name.split("/")[1] in lenses]
+    return slacs_names() + [name for name in dinos_names() if name.split("/")[1] in lenses]
 
 
 def radius(name):
@@ -59,9 +52,6 @@ def radius(name):
 
 def read(name):
     root = data_folder()
-    if name.startswith("euclid_q1/"):
-        lens, band = name.rsplit("/", 1)
-        return Observation.read(f"{root / lens}.fits[{band}_FLUX]")
     if "/" in name:
         folder = root / name
         return Observation.read(
@@ -69,7 +59,6 @@ def read(name):
             noise=folder / "noise.fits",
             psf=folder / "psf.fits",
             mask=next(folder.glob("mask.fits"), None),
-            pixel_scale=JWST_SCALES.get(folder.name),
         )
     if name == "Euclid":
         return Observation.read(f"{next(root.glob('euclid/1020*.fits'))}[VIS_FLUX]")

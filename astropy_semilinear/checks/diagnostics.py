@@ -148,13 +148,20 @@ def _check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     ):
         if which.any():
             found[flag] = f"{words}: {', '.join(np.array(parameters.names)[which])}."
-    for (model, name), value, variance in zip(coordinates.owners, free, variances):
-        is_radius = model is parameters.main and name == "einstein_radius"
-        if is_radius and variance > (_LOOSEST_RADIUS * value) ** 2:
-            found[flags.RADIUS_UNCERTAIN] = f"Its error exceeds {_LOOSEST_RADIUS:.0%}."
+    found |= check_radius(minimum, variances, "error")
     if not minimum.outcome.converged:
         found[flags.NOT_CONVERGED] = minimum.outcome.message
     return found
+
+
+def check_radius(minimum: Minimum, variances: Array, kind: str) -> dict[str, str]:
+    """Return a flag if, with variances of some ``kind``, the Einstein radius is no measurement."""
+    coordinates = minimum.coordinates
+    for (model, name), value, variance in zip(coordinates.owners, minimum.free, variances):
+        is_radius = model is coordinates.parameters.main and name == "einstein_radius"
+        if is_radius and variance > (_LOOSEST_RADIUS * value) ** 2:
+            return {flags.RADIUS_UNCERTAIN: f"Its {kind} exceeds {_LOOSEST_RADIUS:.0%}."}
+    return {}
 
 
 def chi2_is_off(inversion: Inversion, factor: float) -> bool:

@@ -10,7 +10,7 @@ from astropy.modeling.core import Model
 
 from .._utils.errors import warn
 from ..checks import flags
-from ..checks.diagnostics import chi2_is_off, diagnose
+from ..checks.diagnostics import check_radius, chi2_is_off, diagnose
 from ..imaging.observation import Observation
 from ..inference.budget import error_budget
 from ..inference.cycle import Minimum
@@ -19,7 +19,7 @@ from ..inversion.derivatives import Linearization
 from ..inversion.reconstruction import warn_if_undetermined
 from ..inversion.result import inversion_of
 from .fit import Fit, RunnerUp, Sensitivity, attach_errors
-from .settings import Settings, record_of
+from .settings import SearchSettings, Settings, record_of
 
 
 def note_on(flag: str, reason: str) -> str:
@@ -68,6 +68,9 @@ def report(
     attach_errors(lens, parameters.names, covariance)
     budget = error_budget(minimum.density, coordinates, minimum.outcome.point, scale)
     found = diagnose(minimum, inversion, covariance.diagonal()) | (found or {})
+    if isinstance(settings, SearchSettings):  # the fitter's user has chosen the model
+        added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
+        found = check_radius(minimum, covariance.diagonal() + added, "total error") | found
     order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
     chain = parameters.chain(free)
     return Fit(
