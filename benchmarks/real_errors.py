@@ -3,8 +3,7 @@
 ``python benchmarks/real_errors.py [--quick] [part ...]``. It exits with 1 if a figure misses its
 threshold. "pairs" fits an SIE with shear to each HST image of the lenses that have several, and
 compares the bands. "slopes" fits power laws to the SLACS lenses with long arcs. The published
-Einstein radius is given as a guess, since the search has a
-benchmark of its own.
+Einstein radius is given as a guess, since the search has a benchmark of its own.
 """
 
 import argparse

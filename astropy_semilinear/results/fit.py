@@ -325,7 +325,7 @@ class Fit:
                 errors = [
                     figure.total_error,
                     figure.error,
-                    *np.sqrt([figure.added[t] for t in TERMS]),
+                    *np.sqrt([figure.added.get(t, 0.0) for t in TERMS]),
                 ]
                 table[key] = Column(errors, unit=unit_of(key), format=".2g")
         return table

@@ -70,7 +70,10 @@ def report(
     found = diagnose(minimum, inversion, covariance.diagonal()) | (found or {})
     if isinstance(settings, SearchSettings):  # the fitter's user has chosen the model
         added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
-        found = check_radius(minimum, covariance.diagonal() + added, "total error") | found
+        for flag, reason in check_radius(
+            minimum, covariance.diagonal() + added, "total error"
+        ).items():
+            found.setdefault(flag, reason)
     order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
     chain = parameters.chain(free)
     return Fit(
