@@ -18,6 +18,8 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 8
 BLOCK = LANES * LANES
+#: The columns of a block whose sums fit in the processor's registers. It changes no digit.
+HELD = LANES if binding.get_host_cpu_features().get("avx512f") else LANES // 2
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
@@ -29,6 +31,7 @@ class _VectorType(types.Type):
 
 
 _vector = _VectorType()
+_sums = types.UniTuple(_vector, HELD)
 
 
 @register_model(_VectorType)
@@ -109,16 +112,38 @@ def multiply(typing: Any, left: Any, right: Any) -> Any:
     return _vector(_vector, _vector), lambda context, builder, _, args: builder.fmul(*args)
 
 
+def _fused(builder: Any, operands: Any) -> Any:
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
 @intrinsic
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return ``left * right + addend``, fused where the processor can."""
+    return _vector(_vector, _vector, _vector), lambda _, builder, __, args: _fused(builder, args)
+
+
+@intrinsic
+def no_sums(typing: Any) -> Any:
+    """Return `HELD` vectors of zeros."""
+    zeros = [_VECTOR([0.0] * LANES)] * HELD
+    return _sums(), lambda context, builder, *_: context.make_tuple(builder, _sums, zeros)
+
+
+@intrinsic
+def add_outer(typing: Any, array: Any, offset: Any, vector: Any, sums: Any) -> Any:
+    """Return each of the `HELD` sums plus a vector times the next number from ``offset``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        name = f"llvm.fmuladd.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        start = _address(context, builder, signature, args)
+        numbers = (builder.load(builder.gep(start, [_INT(k)])) for k in range(HELD))
+        added = [
+            _fused(builder, [args[2], _repeat(builder, number), total])
+            for number, total in zip(numbers, cgutils.unpack_tuple(builder, args[3]))
+        ]
+        return context.make_tuple(builder, _sums, added)
 
-    return _vector(_vector, _vector, _vector), emit
+    return _sums(array, types.intp, _vector, _sums), emit
 
 
 @intrinsic

@@ -7,13 +7,24 @@ is at ``8 * j + i``. Only one of two mirrored blocks is held, and a diagonal one
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._utils.jit import kernel
-from .._utils.simd import BLOCK, LANES
+from .._utils.jit import inner_kernel, kernel
+from .._utils.simd import (
+    BLOCK,
+    HELD,
+    LANES,
+    add_outer,
+    load,
+    multiply_add,
+    no_sums,
+    prefetch,
+    repeat,
+    store,
+)
 from .._utils.values import Array
 
 # Clusters are cut from strips this many pixels high, which makes them compact.
@@ -39,6 +50,12 @@ class Mapping(NamedTuple):
     values: Array
 
 
+def aligned(size: int, dtype: type = np.float64, make: Any = np.empty) -> Array:
+    """Return an array that starts on a cache line, so that no vector straddles two."""
+    raw = make(size + 64, dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :]
+
+
 class Workspace:
     """Buffers kept from one solve to the next, which saves faulting their pages in again."""
 
@@ -51,8 +68,7 @@ class Workspace:
     def get(self, name: str, least: int, dtype: type = np.float64) -> Array:
         """Return at least ``least`` elements on a cache line; zero when new, else as left."""
         if name not in self._buffers or self._buffers[name].size < least:
-            raw: Array = np.zeros(least + least // 4 + 64, dtype)
-            self._buffers[name] = raw[-raw.ctypes.data % 64 // raw.itemsize :]
+            self._buffers[name] = aligned(least + least // 4, dtype, np.zeros)
         return self._buffers[name]
 
 
@@ -104,3 +120,31 @@ def _add_diagonal(keys: Array, data: Array, scale: float, diagonal: Array) -> No
         if keys[block, 0] == keys[block, 1]:
             for lane in range(LANES):
                 diagonal[keys[block, 0], lane] += scale * data[block * BLOCK + lane * (LANES + 1)]
+
+
+@inner_kernel
+def add_sums(data: Array, at: int, factor: float, sums: tuple[Any, ...]) -> None:
+    """Add a multiple of some vectors to those that follow ``at``."""
+    for total in sums:
+        store(data, at, multiply_add(total, repeat(factor), load(data, at)))
+        at += LANES
+
+
+@inner_kernel
+def subtract_products(
+    out: Array, at: int, lefts: Array, left: Array, rights: Array, right: Array, n: int
+) -> None:
+    """Subtract the sum of A B^T over ``n`` pairs of blocks from the block at ``at``.
+
+    Nearly all arithmetic of factorizing and inverting happens here. The sums stay in registers
+    while the operands stream past.
+    """
+    for first in range(0, LANES, HELD):
+        sums = no_sums()
+        for pair in range(np.uint64(n)):
+            if first == 0 and pair + np.uint64(3) < n:
+                prefetch(rights, right[pair + np.uint64(3)])
+            a, b = left[pair], right[pair] + first
+            for k in range(0, BLOCK, LANES):
+                sums = add_outer(rights, b + k, load(lefts, a + k), sums)
+        add_sums(out, at + first * LANES, -1.0, sums)

@@ -25,14 +25,13 @@ from .._utils.simd import (
     multiply,
     multiply_add,
     observe,
-    prefetch,
     repeat,
     store,
     transpose,
 )
 from .._utils.threads import run_pieces, thread_count
 from .._utils.values import Array
-from .blocks import NEGLIGIBLE, Blocks, Workspace, diagonal_of
+from .blocks import NEGLIGIBLE, Blocks, Workspace, diagonal_of, subtract_products
 from .ordering import eliminate, lay_out, link
 
 # An unknown whose pivot has lost all but this fraction of its diagonal is undetermined.
@@ -83,7 +82,7 @@ class Factor:
 
         floor = _SINGULAR * diagonal.ravel()
         floor = (floor if pinned is None else np.where(pinned, np.inf, floor))[self._slots]
-        n_threads = thread_count() if columns.size > _PARALLEL_BLOCKS else 1
+        self.n_threads = n_threads = thread_count() if columns.size > _PARALLEL_BLOCKS else 1
         shares = starts[np.searchsorted(starts, np.linspace(0, columns.size, n_threads + 1))]
 
         def fill(share: int) -> None:
@@ -188,7 +187,7 @@ def _factorize(
                 n_pairs += row_sizes[shared] * sizes[other] > NEGLIGIBLE**2
             at = block * BLOCK
             if n_pairs:
-                _subtract_products(data, at, left, right, n_pairs)
+                subtract_products(data, at, data, left, data, right, n_pairs)
             if column == row:
                 _factorize_block(data, at, floor, inverse, row * LANES)
             else:
@@ -196,31 +195,6 @@ def _factorize(
                 size = lane_sum(multiply(squares, load(inverse_diagonal, row * LANES)))
                 sizes[block] = row_sizes[column] = size
         increment(progress, row)
-
-
-@inner_kernel
-def _subtract_products(data: Array, at: int, left: Array, right: Array, n: int) -> None:
-    """Subtract the sum of A B^T over ``n`` pairs of blocks from the block at ``at``.
-
-    Nearly all arithmetic of the factorization happens here. Half a block of sums stays in
-    registers while the operands stream past.
-    """
-    for half in range(0, LANES, 4):
-        s0 = s1 = s2 = s3 = repeat(0.0)
-        for pair in range(n):
-            if half == 0 and pair + 3 < n:
-                prefetch(data, right[pair + 3])
-            a, b = left[pair], right[pair] + half
-            for k in range(0, BLOCK, LANES):
-                column = load(data, a + k)
-                s0 = multiply_add(column, load_one(data, b + k), s0)
-                s1 = multiply_add(column, load_one(data, b + k + 1), s1)
-                s2 = multiply_add(column, load_one(data, b + k + 2), s2)
-                s3 = multiply_add(column, load_one(data, b + k + 3), s3)
-        out = at + half * LANES
-        for total in (s0, s1, s2, s3):
-            store(data, out, multiply_add(total, repeat(-1.0), load(data, out)))
-            out += LANES
 
 
 @inner_kernel

@@ -14,12 +14,15 @@ import numpy as np
 from .._utils.jit import inner_kernel, kernel
 from .._utils.simd import (
     BLOCK,
+    HELD,
     LANES,
+    add_outer,
     load,
     load_one,
     lowest_bit,
     multiply,
     multiply_add,
+    no_sums,
     positive_lanes,
     prefetch,
     repeat,
@@ -28,7 +31,7 @@ from .._utils.simd import (
 )
 from .._utils.values import Array
 from ..imaging.sampling import Sampling
-from .blocks import Blocks, Mapping, Workspace
+from .blocks import Blocks, Mapping, Workspace, add_sums
 from .whitening import Whitening
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
@@ -219,27 +222,30 @@ def whiten_images(
 
 
 @inner_kernel
+def overlap(lit: Array, one: int, other: int) -> bool:
+    """Return whether two clusters light any pixel of a tile together."""
+    shared = 0
+    for word in range(WORDS):
+        shared |= lit[np.uint64(one), word] & lit[np.uint64(other), word]
+    return shared != 0
+
+
+@inner_kernel
 def _add_outer_products(
     data: Array, at: int, images: Array, lit: Array, one: int, other: int
 ) -> None:
     """Add to a block the outer products of two clusters' vectors, where both are lit."""
     prefetch(data, at)
-    for half in range(0, LANES, 4):
-        s0 = s1 = s2 = s3 = repeat(0.0)
+    for first in range(0, LANES, HELD):
+        sums = no_sums()
         for word in range(WORDS):
             both = lit[np.uint64(one), word] & lit[np.uint64(other), word]
             while both:
                 pixel = (word * 64 + lowest_bit(both)) * LANES
                 both &= both - 1
-                column, b = load(images, one * TILE + pixel), other * TILE + pixel + half
-                s0 = multiply_add(column, load_one(images, b), s0)
-                s1 = multiply_add(column, load_one(images, b + 1), s1)
-                s2 = multiply_add(column, load_one(images, b + 2), s2)
-                s3 = multiply_add(column, load_one(images, b + 3), s3)
-        out = at + half * LANES
-        for total in (s0, s1, s2, s3):
-            store(data, out, multiply_add(total, repeat(1.0), load(data, out)))
-            out += LANES
+                column = load(images, one * TILE + pixel)
+                sums = add_outer(images, other * TILE + pixel + first, column, sums)
+        add_sums(data, at + first * LANES, 1.0, sums)
 
 
 @kernel
@@ -279,10 +285,7 @@ def _accumulate(
             if whitening[0]:
                 whiten_images(images, a * TILE, seen[a], top, bottom, left, whitening, lit[a])
             for b in range(a + 1):
-                shared = 0
-                for word in range(WORDS):
-                    shared |= lit[a, word] & lit[b, word]
-                if not shared:
+                if not overlap(lit, a, b):
                     continue
                 high, low = (a, b) if seen[a, 0] >= seen[b, 0] else (b, a)
                 key = np.uint64(seen[high, 0] * n_clusters + seen[low, 0])

@@ -18,14 +18,24 @@ from .._utils.simd import (
     lowest_bit,
     multiply,
     multiply_add,
+    prefetch,
     repeat,
     store,
     transpose,
 )
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from .blocks import Mapping
-from .curvature import TILE, WORDS, Filters, Tiling, blur_tile, finish_images, whiten_images
+from .blocks import Mapping, aligned
+from .curvature import (
+    TILE,
+    WORDS,
+    Filters,
+    Tiling,
+    blur_tile,
+    finish_images,
+    overlap,
+    whiten_images,
+)
 from .selected_inverse import SelectedInverse, block_offset
 
 
@@ -34,7 +44,10 @@ def curvature_gradient(tiling: Tiling, mapping: Mapping, inverse: SelectedInvers
     layout = (tiling.weights, tiling.pixel_numbers, tiling.kernels, *mapping, tiling.whitening)
 
     def part(index: int) -> Array:
-        return _gradient(tiling.parts[index], *layout, inverse.rank, inverse.place, inverse.data)
+        room = (aligned(inverse.rank.size * TILE, make=np.zeros) for _ in range(2))
+        return _gradient(
+            tiling.parts[index], *layout, inverse.rank, inverse.place, inverse.data, *room
+        )
 
     return 2 * np.sum(run_pieces(part, len(tiling.parts)), axis=0)
 
@@ -44,19 +57,19 @@ def _add_block_products(
     out: Array, images: Array, lit: Array, one: int, other: int, data: Array, at: int
 ) -> None:
     """Add a block times the other cluster's vectors to those of one, where both are lit."""
+    c0, c1, c2, c3 = load(data, at), load(data, at + 8), load(data, at + 16), load(data, at + 24)
+    at += BLOCK // 2
+    c4, c5, c6, c7 = load(data, at), load(data, at + 8), load(data, at + 16), load(data, at + 24)
     for word in range(WORDS):
         both = lit[np.uint64(one), word] & lit[np.uint64(other), word]
         while both:
             pixel = (word * 64 + lowest_bit(both)) * LANES
             both &= both - 1
-            source = other * TILE + pixel
-            even, odd = load(out, one * TILE + pixel), repeat(0.0)
-            for k in range(0, LANES, 2):
-                even = multiply_add(load(data, at + k * LANES), load_one(images, source + k), even)
-                odd = multiply_add(
-                    load(data, at + k * LANES + LANES), load_one(images, source + k + 1), odd
-                )
-            store(out, one * TILE + pixel, multiply_add(odd, repeat(1.0), even))
+            source, total = other * TILE + pixel, load(out, one * TILE + pixel)
+            for column in (c0, c1, c2, c3, c4, c5, c6, c7):
+                total = multiply_add(column, load_one(images, source), total)
+                source += 1
+            store(out, one * TILE + pixel, total)
 
 
 @inner_kernel
@@ -135,12 +148,14 @@ def _gradient(
     rank: Array,
     place: Array,
     inverse: Array,
+    images: Array,
+    products: Array,
 ) -> Array:
-    """Return half the derivative by each entry, from some tiles."""
+    """Return half the derivative by each entry, from some tiles. The last two arrays are zeros."""
     n = len(rank)
     local, seen = np.full(n, -1, np.int64), np.empty((n, 3), np.int64)
     lit, out = np.empty((n, WORDS), np.int64), np.zeros(values.size)
-    images, products = np.zeros(n * TILE), np.zeros(n * TILE)
+    met = np.empty((n, 2), np.int64)
     for tile in range(len(tiles)):
         top, bottom, left = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
         corner = top * weights.shape[1] + left
@@ -152,10 +167,14 @@ def _gradient(
             if whitening[0]:
                 whiten_images(images, a * TILE, seen[a], top, bottom, left, whitening, lit[a])
         for a in range(n_seen):
+            n_met = 0
             for b in range(n_seen):
                 at = block_offset(place, n, rank[seen[a, 0]], rank[seen[b, 0]])
-                if at >= 0:
-                    _add_block_products(products, images, lit, a, b, inverse, at)
+                met[n_met, 0], met[n_met, 1] = b, at
+                n_met += (at >= 0) & overlap(lit, a, b)
+            for k in range(n_met):
+                prefetch(inverse, met[min(k + 2, n_met - 1), 1])
+                _add_block_products(products, images, lit, a, met[k, 0], inverse, met[k, 1])
             if whitening[0]:
                 _spread(products, a * TILE, top, bottom, left, whitening, lit[a], seen[a])
             for row in range(seen[a, 1], seen[a, 2]):

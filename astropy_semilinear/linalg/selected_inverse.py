@@ -8,19 +8,26 @@ cost of the factorization.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from .._utils.jit import inner_kernel, kernel
-from .._utils.simd import BLOCK, LANES, load, store, transpose
+from .._utils.simd import (
+    BLOCK,
+    LANES,
+    give_way,
+    increment,
+    load,
+    load_one,
+    multiply,
+    multiply_add,
+    observe,
+    repeat,
+    store,
+    transpose,
+)
 from .._utils.threads import run_pieces
 from .._utils.values import Array
+from .blocks import aligned, subtract_products
 from .cholesky import Factor
-
-# Clusters that are taken at a time: enough for BLAS to run at speed, and few enough that
-# they share most of their blocks.
-_PANEL = 12
-# Clusters in one strip of the inverse, which then stays in the processor's cache.
-_STRIP = 8
 
 
 class SelectedInverse:
@@ -29,43 +36,19 @@ class SelectedInverse:
     ``data`` has two blocks for each of the factor's: the one in the lower triangle, then its
     mirror image. It is valid for as long as the factor is.
 
-    The inverse Z is filled in by panels p of columns, from the last. With b the rows below that
-    have blocks in the panel, and U = L_bp / L_pp, Z_bp = -Z_bb U and
-    Z_pp = (L_pp L_pp^T)^-1 - U^T Z_bp.
+    With U_kj = L_kj / L_jj, the inverse is Z_ij = -sum of Z_ik U_kj over the blocks k below j,
+    plus (L_jj L_jj^T)^-1 where i = j. So it is filled in from its last block to its first.
     """
 
     def __init__(self, factor: Factor) -> None:
-        n = factor.rank.size
-        self.rank, self.place = factor.rank, factor.place
-        self.data = np.empty(2 * factor.columns.size * BLOCK)
-        places = factor.place[: n * n].reshape(n, n)
-        for end in range(n, 0, -_PANEL):
-            panel = np.arange(max(end - _PANEL, 0), end)
-            below = end + np.flatnonzero((places[end:, panel[0] : end] >= 0).any(axis=1))
-            rows, width = np.append(panel, below), panel.size * LANES
-            # Dense matrices are held transposed here, as the blocks are.
-            columns = _gather(self.place, n, factor.data, rows, panel, 1)
-            solved = factor.inverse[panel[0] * LANES : end * LANES] > 0
-            own = np.triu(columns[:, :width] * solved) + np.diag(~solved)
-            own = dtrtri(own)[0] * solved
-            ratio = own @ columns[:, width:]
-            side = -self._times_block(ratio, below)
-            corner = own @ own.T - side @ ratio.T
-            # Rounding errors that are not symmetric would grow from panel to panel.
-            part = np.ascontiguousarray(np.hstack([(corner + corner.T) / 2, side]))
-            _scatter(self.place, n, self.data, rows, panel, part)
-
-    def _times_block(self, left: Array, clusters: Array) -> Array:
-        """Return a matrix times the inverse's block of some clusters, in strips on all threads."""
-        product = np.zeros(left.shape)
-
-        def strip(index: int) -> None:
-            first, end = index * _STRIP, (index + 1) * _STRIP
-            part = _gather(self.place, self.rank.size, self.data, clusters[first:end], clusters, 2)
-            product[:, first * LANES : end * LANES] = left @ part
-
-        run_pieces(strip, -(-clusters.size // _STRIP))
-        return product
+        self.rank, self.place, size = factor.rank, factor.place, factor.columns.size * BLOCK
+        self.data, ratios, rows = aligned(2 * size), aligned(size), (factor.starts, factor.columns)
+        layout = (*rows, self.place, *_by_columns(*rows, factor.data, factor.inverse, ratios))
+        n, progress = self.rank.size, np.zeros(self.rank.size + 1, dtype=np.int64)
+        run_pieces(
+            lambda _: _invert(*layout, ratios, aligned(n * BLOCK), self.data, progress),
+            factor.n_threads,
+        )
 
     def entries(self, rows: Array, columns: Array) -> Array:
         """Return the entries at pairs of slots; zero where the matrix couples them negligibly."""
@@ -80,32 +63,105 @@ def block_offset(place: Array, n: int, row: int, column: int) -> int:
     return (2 * place[column * n + row] + 1) * BLOCK
 
 
-@kernel
-def _gather(place: Array, n: int, data: Array, rows: Array, columns: Array, copies: int) -> Array:
-    """Return part of the factor (one copy of each block) or of the inverse (two), transposed."""
-    out = np.zeros((columns.size * LANES, rows.size * LANES))
-    for j in range(columns.size):
-        for i in range(rows.size):
-            at = block_offset(place, n, rows[i], columns[j])
-            if at >= 0 and (copies == 2 or rows[i] >= columns[j]):
-                for k in range(LANES):
-                    vector = load(data, at * copies // 2 + k * LANES)
-                    store(out, (j * LANES + k) * out.shape[1] + i * LANES, vector)
-    return out
+@inner_kernel
+def _times_inverse(
+    out: Array, at: int, data: Array, diagonal: int, inverse: Array, slot: int
+) -> None:
+    """Multiply a block by the inverse of a diagonal block of the factor, and transpose it."""
+    for j in range(LANES - 1, -1, -1):
+        vector = load(out, at + j * LANES)
+        for k in range(j + 1, LANES):
+            factor = repeat(-data[diagonal + j * LANES + k])
+            vector = multiply_add(factor, load(out, at + k * LANES), vector)
+        store(out, at + j * LANES, multiply(vector, load_one(inverse, slot + j)))
+    transpose(out, at)
+
+
+@inner_kernel
+def _copy(source: Array, start: int, out: Array, at: int) -> None:
+    for k in range(0, BLOCK, LANES):
+        store(out, at + k, load(source, start + k))
 
 
 @kernel
-def _scatter(place: Array, n: int, data: Array, rows: Array, columns: Array, part: Array) -> None:
-    """Store the transpose of a part of the inverse, and its mirror image."""
-    for j in range(columns.size):
-        for i in range(j, rows.size):
-            at = block_offset(place, n, rows[i], columns[j])
-            if at >= 0:
-                for k in range(LANES):
-                    vector = load(part, (j * LANES + k) * part.shape[1] + i * LANES)
-                    store(data, at + k * LANES, vector)
-                    store(data, at + BLOCK + k * LANES, vector)
-                transpose(data, at + BLOCK)
+def _by_columns(
+    starts: Array, columns: Array, data: Array, inverse: Array, ratios: Array
+) -> tuple[Array, Array]:
+    """Return where each column of the factor starts, and its blocks' rows.
+
+    ``ratios`` receives, in that order, (L_jj L_jj^T)^-1 and then the transpose of each U_kj.
+    """
+    n = len(starts) - 1
+    firsts, rows = np.zeros(n + 1, np.int64), np.empty(columns.size, np.int64)
+    for column in columns:
+        firsts[column + 1] += 1
+    for column in range(n):
+        firsts[column + 1] += firsts[column]
+    filled = firsts.copy()
+    for row in range(n):
+        for block in range(starts[row], starts[row + 1]):
+            column = np.int64(columns[block])
+            at, diagonal = filled[column] * BLOCK, (starts[column + 1] - 1) * BLOCK
+            rows[filled[column]] = row
+            filled[column] += 1
+            if column < row:
+                _copy(data, block * BLOCK, ratios, at)
+            else:
+                for k in range(BLOCK):
+                    ratios[at + k] = k % (LANES + 1) == 0
+                _times_inverse(ratios, at, data, diagonal, inverse, column * LANES)
+            _times_inverse(ratios, at, data, diagonal, inverse, column * LANES)
+    return firsts, rows
+
+
+@kernel
+def _invert(
+    starts: Array,
+    columns: Array,
+    place: Array,
+    firsts: Array,
+    rows: Array,
+    ratios: Array,
+    line: Array,
+    out: Array,
+    progress: Array,
+) -> None:
+    """Fill in the inverse. Each thread that runs this claims the next row, from the last.
+
+    ``progress`` counts each row's finished blocks, from its diagonal, and last the rows claimed.
+    ``line`` is room for one whole row.
+    """
+    n = len(starts) - 1
+    left, right = np.empty(n, np.int64), np.empty(n, np.int64)
+    for _ in range(n):
+        row = n - 1 - increment(progress, n)
+        if row < 0:
+            return
+        for entry in range(firsts[row + 1] - 1, firsts[row], -1):
+            below = rows[entry]
+            block = place[below * n + row]
+            while observe(progress, below) < starts[below + 1] - block:
+                give_way()
+            _copy(out, (2 * block + 1) * BLOCK, line, below * BLOCK)
+        for block in range(starts[row + 1] - 1, starts[row] - 1, -1):
+            column = np.int64(columns[block])
+            at, first = column * BLOCK, firsts[column] + 1
+            n_pairs = firsts[column + 1] - first
+            for pair in range(n_pairs):
+                left[np.uint64(pair)] = rows[np.uint64(first + pair)] * BLOCK
+                right[np.uint64(pair)] = (first + pair) * BLOCK
+            for k in range(0, BLOCK, LANES):
+                own = load(ratios, (first - 1) * BLOCK + k) if column == row else repeat(0.0)
+                store(line, at + k, own)
+            subtract_products(line, at, line, left, ratios, right, n_pairs)
+            mirror = (2 * block + 1) * BLOCK
+            _copy(line, at, out, mirror)
+            transpose(out, mirror)
+            if column == row:  # rounding errors that are not symmetric would grow
+                for k in range(BLOCK):
+                    line[at + k] = out[mirror + k] = (line[at + k] + out[mirror + k]) / 2
+            _copy(line, at, out, mirror - BLOCK)
+            increment(progress, row)
 
 
 @kernel
