@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from .mass.multipole import Multipole
     from .mass.power_law import EPL
     from .mass.shear import ExternalShear
+    from .results.bands import BandFit
     from .simulation import paper_ring, simulate
     from .source.adaptive import AdaptiveGrid
     from .source.annulus import source_annulus
@@ -54,6 +55,7 @@ __all__ = [
     "PSF",
     "SIE",
     "AdaptiveGrid",
+    "BandFit",
     "ExternalShear",
     "Inversion",
     "LensFit",

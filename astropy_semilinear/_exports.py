@@ -28,6 +28,7 @@ MODULES = {
     "mass.multipole": ["Multipole"],
     "mass.power_law": ["EPL"],
     "mass.shear": ["ExternalShear"],
+    "results.bands": ["BandFit"],
     "simulation": ["paper_ring", "simulate"],
     "source.adaptive": ["AdaptiveGrid"],
     "source.annulus": ["source_annulus"],

@@ -6,32 +6,33 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ._utils.errors import SemiLinearWarning
 from ._version import __version__
-from .fitting.presets import MODELS, preset_arguments, reading_options
+from .fitting.presets import ALL_BANDS, MODELS, preset_arguments, read_images, reading_options
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The rest are in results.ecsv.
 _FAILURES_SHOWN = 10
 _PICTURE_MARK = "semilinear inspect"
 _READING_OPTIONS = (
-    "image",
     "noise",
     "variance",
     "inverse_variance",
     "psf",
     "psf_oversampling",
     "psf_pixel_scale",
-    "psf_effective",
     "pixel_scale",
     "region",
     "mask",
     "gain",
     "center",
     "size",
+    "sky",
+    "zero_point",
 )
 
 
@@ -48,16 +49,18 @@ def _psf(text: str) -> Any:
         return text
 
 
-def _add_reading_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("image", metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU")
+def _add_reading_options(command: argparse.ArgumentParser, n_images: int | str) -> None:
+    command.add_argument(
+        "image", nargs=n_images, metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU"
+    )
+    add = partial(command.add_argument, action="append")
     add("--noise", metavar="F", help="map of sigma; by default found in IMAGE, or estimated")
     add("--variance", metavar="F", help="map of sigma squared, instead of --noise")
     add("--inverse-variance", metavar="F", help="weight map of 1/sigma^2, instead of --noise")
     add("--psf", metavar="F", type=_psf, help="PSF image, or a Gaussian's FWHM in arcsec")
     add("--psf-oversampling", metavar="N", type=int, help="PSF pixels per image pixel")
     add("--psf-pixel-scale", metavar="S", type=float, help="arcsec per PSF pixel")
-    add(
+    command.add_argument(
         "--psf-effective",
         action=argparse.BooleanOptionalAction,
         help="whether the PSF holds the pixel's response, as a star's image does",
@@ -66,7 +69,8 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--region", metavar="F", help="DS9, CRTF or FITS file of the pixels to fit")
     add("--mask", metavar="F", help="FITS image that is not zero where pixels are left out")
     add("--gain", metavar="G", type=float, help="electrons per data unit, for the Poisson term")
-    where = command.add_mutually_exclusive_group().add_argument
+    add("--zero-point", metavar="MAG", type=float, help="AB magnitude of one data unit in a pixel")
+    where = partial(command.add_mutually_exclusive_group().add_argument, action="append")
     where(
         "--center", nargs=2, type=float, metavar=("COLUMN", "ROW"), help="the lens's pixel, from 0"
     )
@@ -92,7 +96,7 @@ def make_parser() -> argparse.ArgumentParser:
         for name, text in (
             ("demo", "simulate the paper's Einstein ring and fit it"),
             ("inspect", "show what is taken as image, noise, mask, PSF and scale"),
-            ("fit", "find and fit the lens in one image"),
+            ("fit", "find and fit the lens in one image, or in several bands"),
             ("batch", "fit every lens of a catalogue"),
         )
     )
@@ -104,8 +108,15 @@ def make_parser() -> argparse.ArgumentParser:
         help="output folder (%(default)s)",
     )
 
-    for command in (inspect, fit):
-        _add_reading_options(command)
+    _add_reading_options(inspect, 1)
+    _add_reading_options(fit, "+")
+    fit.epilog = (
+        "With several images, give an option once for all of them, or once for each. "
+        "A file that an image lacks is 'none'."
+    )
+    names = fit.add_mutually_exclusive_group().add_argument
+    names("--band", metavar="NAME", action="append", help="an image's band; exposures share one")
+    names("--all-bands", action="store_true", help="fit all the bands that IMAGE holds")
     fit.add_argument(
         "--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search"
     )
@@ -141,18 +152,21 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fit_and_save(args: argparse.Namespace, observation: Any, title: str, **options: Any) -> int:
+def _fit_and_save(
+    args: argparse.Namespace, bands: dict[str, Any], title: str, **options: Any
+) -> int:
     from .fitting.fit_lens import fit_lens
     from .io.atomic import refuse_existing, require_writable
-    from .io.products import PRODUCTS, write_products
+    from .io.products import BAND_TABLE, PRODUCTS, write_products
 
     folder = Path(args.output).expanduser()
-    for name in PRODUCTS:
+    products = [*PRODUCTS, *[BAND_TABLE] * (len(bands) > 1)]
+    for name in products:
         refuse_existing(folder / name, overwrite=args.overwrite)
     require_writable(folder)
-    result = fit_lens(observation, progress=not args.quiet, **options)
+    result = fit_lens(bands, progress=not args.quiet, **options)
     write_products(result, folder, title, overwrite=args.overwrite)
-    print(f"{result}\n\nWrote {', '.join(PRODUCTS)} in {folder}")
+    print(f"{result}\n\nWrote {', '.join(products)} in {folder}")
     return 0
 
 
@@ -164,15 +178,35 @@ def _demo(args: argparse.Namespace) -> int:
     print(f"Simulated: Einstein radius {radius:.4f}, axis ratio {1 - ellip:g}, position angle 40\n")
     return _fit_and_save(
         args,
-        ring.observation,
+        {"0": ring.observation},
         "The ring of Warren & Dye (2003)",
         **preset_arguments("sie", lens_light=False),
     )
 
 
-def _reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    ra, dec = args.sky or (None, None)
-    return reading_options(ra=ra, dec=dec, **{key: getattr(args, key) for key in _READING_OPTIONS})
+def _for_each_image(args: argparse.Namespace, key: str) -> list[Any]:
+    values, n_images = getattr(args, key) or [None], len(args.image)
+    values = [None if each == "none" and not Path(each).exists() else each for each in values]
+    if len(values) == n_images:
+        return values
+    if 1 not in (len(values), n_images):
+        raise ValueError(
+            f"--{key.replace('_', '-')} is given {len(values)} times for {n_images} images. "
+            "Give it once for all, or once for each in their order."
+        )
+    return values[-1:] * n_images
+
+
+def _flat_options(args: argparse.Namespace) -> list[dict[str, Any]]:
+    """Return the arguments of `reading_options` for each image."""
+    every = []
+    for image, *values in zip(
+        args.image, *(_for_each_image(args, key) for key in _READING_OPTIONS)
+    ):
+        own = dict(zip(_READING_OPTIONS, values), image=image, psf_effective=args.psf_effective)
+        own["ra"], own["dec"] = own.pop("sky") or (None, None)
+        every.append(own)
+    return every
 
 
 def _inspect(args: argparse.Namespace) -> int:
@@ -180,9 +214,11 @@ def _inspect(args: argparse.Namespace) -> int:
 
     from .io.atomic import atomic_path
     from .io.inspection import inspect_image
-    from .plotting import FIGURE_SIZE
+    from .plotting.panels import FIGURE_SIZE
 
-    figure = inspect_image(figure=Figure(figsize=FIGURE_SIZE), **_reading_options(args))
+    figure = inspect_image(
+        figure=Figure(figsize=FIGURE_SIZE), **reading_options(**_flat_options(args)[0])
+    )
     path = Path(args.output).expanduser()
     # People inspect a file again and again, so an earlier picture of this kind is replaced.
     ours = path.is_file() and _PICTURE_MARK.encode() in path.read_bytes()[:1000]
@@ -194,16 +230,16 @@ def _inspect(args: argparse.Namespace) -> int:
 
 def _fit(args: argparse.Namespace) -> int:
     from ._utils.values import positive
-    from .imaging.observation import Observation
 
     guess = (
         None
         if args.einstein_radius is None
         else positive(args.einstein_radius, "--einstein-radius")
     )
-    observation = Observation.read(**_reading_options(args))
+    names = [ALL_BANDS] * len(args.image) if args.all_bands else _for_each_image(args, "band")
+    bands = read_images(list(zip(names, _flat_options(args))))
     options = preset_arguments(args.model, lens_light=not args.no_lens_light)
-    return _fit_and_save(args, observation, args.image, einstein_radius=guess, **options)
+    return _fit_and_save(args, bands, ", ".join(args.image), einstein_radius=guess, **options)
 
 
 def _batch(args: argparse.Namespace) -> int:

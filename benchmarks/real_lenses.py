@@ -47,7 +47,52 @@ def radius(name):
     """Return the published Einstein radius for any image; Bolton's for the lenses that have it."""
     folder, lens, _ = name.split("/") if "/" in name else (None, name, None)
     row = published().get(lens.removeprefix("SDSS"))
-    return float((row or next(r for r in _catalog(folder) if r["name"] == lens))["einstein_radius"])
+    row = row or next((r for r in _catalog(folder) if r["name"] == lens), None)
+    return (
+        float(row["einstein_radius"] or "nan")
+        if row and "einstein_radius" in dict(row)
+        else float("nan")
+    )
+
+
+def bands_of(name):
+    """Return the bands in a lens's folder, from blue to red."""
+    bands = [folder.name for folder in (data_folder() / name).glob("F*")]
+    # Below 200, HST's filters count in tens of nanometres. So do all of JWST's.
+    return sorted(bands, key=lambda b: (int(b[1:4]) < 200 and not name.startswith("cowls"), b))
+
+
+def band_sets():
+    """Return the lenses that have several bands, as "folder/lens"."""
+    root = data_folder()
+    folders = [
+        f"{p.parent.name}/{p.name}"
+        for s in ("dinos", "cowls", "two_sources", "quasars")
+        for p in sorted((root / s).iterdir())
+    ]
+    files = sorted(f"euclid_q1/{path.stem}" for path in root.glob("euclid_q1/*.fits"))
+    return [name for name in folders if len(bands_of(name)) > 1] + files
+
+
+def _pixel_scale(name):
+    """Return the scale of an image that has no WCS."""
+    return (
+        (0.03 if name.endswith(("F115W", "F150W")) else 0.06) if name.startswith("cowls") else None
+    )
+
+
+def band_arguments(name):
+    """Return the arguments with which the command line reads all bands of a lens."""
+    if name.startswith("euclid"):
+        return [f"{data_folder() / name}.fits", "--all-bands"]
+    folders = [data_folder() / name / band for band in bands_of(name)]
+    arguments = [str(folder / "image.fits") for folder in folders]
+    for folder in folders:
+        arguments += ["--noise", str(folder / "noise.fits"), "--psf", str(folder / "psf.fits")]
+        arguments += ["--mask", str(next(folder.glob("mask.fits"), "none"))]
+        if scale := _pixel_scale(f"{name}/{folder.name}"):
+            arguments += ["--pixel-scale", str(scale)]
+    return arguments
 
 
 def read(name):
@@ -59,6 +104,7 @@ def read(name):
             noise=folder / "noise.fits",
             psf=folder / "psf.fits",
             mask=next(folder.glob("mask.fits"), None),
+            pixel_scale=_pixel_scale(name),
         )
     if name == "Euclid":
         return Observation.read(f"{next(root.glob('euclid/1020*.fits'))}[VIS_FLUX]")

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # One evaluation takes milliseconds, and is cut into too few pieces to feed more.
 _MOST_THREADS = 4
+# A thread is ``busy`` while it shares pieces with others, which leaves no core for smaller ones.
+_local = threading.local()
 
 
 def available_cores() -> int:
@@ -33,6 +35,8 @@ def available_cores() -> int:
 
 def thread_count() -> int:
     """Return the number of threads that one evaluation may use here."""
+    if getattr(_local, "busy", False):
+        return 1
     setting = os.environ.get("SEMILINEAR_THREADS")
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -60,8 +64,12 @@ def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREAD
     pieces = iter(range(n_pieces))
 
     def work() -> None:
-        for piece in pieces:
-            results[piece] = task(piece)
+        _local.busy = True
+        try:
+            for piece in pieces:
+                results[piece] = task(piece)
+        finally:
+            _local.busy = False
 
     helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
     try:

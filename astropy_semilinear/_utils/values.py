@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,6 +40,14 @@ def positive(value: Any, name: str, unit: u.UnitBase = u.arcsec) -> float:
     return number.item()
 
 
+def finite(value: Any, name: str) -> float:
+    """Return one finite number."""
+    number = in_unit(value, u.one, name)
+    if number.size != 1 or not np.isfinite(number).all():
+        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    return number.item()
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     """Return a whole number of at least ``least``."""
     whole = isinstance(value, int | float | np.number) and float(value).is_integer()
@@ -60,3 +70,8 @@ def array_shape(value: Any, name: str = "shape") -> tuple[int, int]:
     if len(pair) != 2:
         raise ValueError(f"{name} must be (ny, nx), not {value!r}.")
     return count(pair[0], name), count(pair[1], name)
+
+
+def consecutive(sizes: Iterable[int]) -> list[slice]:
+    """Return slices of these sizes that follow each other."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,3 +101,16 @@ def outer_source(solution: Solution) -> Array:
 def predict_counter_image(solution: Solution) -> CounterImage:
     """Look for the inner images where the outer ones say that they are."""
     return measure_counter_image(solution.system, outer_source(solution))
+
+
+def together(counters: Sequence[CounterImage]) -> CounterImage:
+    """Return what several images show of a counter-image, each by the weight that it has."""
+    seen = np.array([(each.snr, each.amplitude) for each in counters if each.snr > 0])
+    if len(seen) < 2:
+        return max(counters, key=lambda each: each.snr)
+    snr, amplitudes = seen.T
+    # Noise alone adds about one to the sum of squares for each further image.
+    return CounterImage(
+        float(np.sqrt(max(snr @ snr - len(seen) + 1, snr.max() ** 2))),
+        float(np.average(amplitudes, weights=snr**2)),
+    )

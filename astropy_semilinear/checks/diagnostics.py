@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 from scipy.special import ndtri
@@ -9,17 +11,18 @@ from scipy.special import ndtri
 from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
-from ..imaging.observation import resolution
+from ..imaging.observation import Observation, resolution
 from ..inference.cycle import Minimum
+from ..inversion.exposures import by_exposure
 from ..inversion.problem import Solution
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
 from . import flags
-from .counter_image import predict_counter_image
+from .counter_image import predict_counter_image, together
 
-# Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
-_LEAST_ARC_SNR = 10.0
+#: Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
+LEAST_ARC_SNR = 10.0
 # Residuals under a PSF-sized filter count as structure above this many sigma.
 _STRUCTURE_SIGMAS = 6.0
 # The fit is poor if the structure left where the arcs are holds this part of their power.
@@ -116,8 +119,13 @@ def _check_source(inversion: Inversion) -> dict[str, str]:
     return found
 
 
-def _check_blending(inversion: Inversion) -> dict[str, str]:
-    observation, solution = inversion.observation, reconstruction_of(inversion).solution
+def is_resolved(observation: Observation, radius: float) -> bool:
+    """Return whether an image can tell a ring of some radius from the galaxy inside it."""
+    return radius >= _LEAST_RADIUS * resolution(observation)
+
+
+def _check_blending(inversion: Inversion, solution: Solution) -> dict[str, str]:
+    observation = inversion.observation
     distance = distance_from(observation, lens_center(inversion.lens))
     middle = np.unravel_index(distance.argmin(), distance.shape)
     core = distance < resolution(observation)
@@ -126,14 +134,15 @@ def _check_blending(inversion: Inversion) -> dict[str, str]:
     arcs = lensed_map(solution)
     light = observation.data - residual_map(solution) - arcs
     galaxy = light[middle] - np.median(light[observation.fitted])
-    small = lens_radius(inversion.lens) < _LEAST_RADIUS * resolution(observation)
+    small = not is_resolved(observation, lens_radius(inversion.lens))
     blended = small or arcs[core].max() > _BLENDED * galaxy
     if blended and galaxy > _GALAXY_SIGMAS * observation.noise[middle]:
         return {flags.RADIUS_UNCERTAIN: "An image is blended with the galaxy's core."}
     return {}
 
 
-def _check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
+def check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
+    """Return the flags that the mass and its statistical variances earn."""
     coordinates, found = minimum.coordinates, {}
     parameters, free = coordinates.parameters, minimum.free
     errors = np.sqrt(np.nan_to_num(variances, posinf=0.0))
@@ -170,25 +179,38 @@ def chi2_is_off(inversion: Inversion, factor: float) -> bool:
     return bool(abs(np.log(max(inversion.reduced_chi2, 1e-300))) > max(np.log(factor), chance))
 
 
-def diagnose(minimum: Minimum, inversion: Inversion, variances: Array) -> dict[str, str]:
-    """Return the flags that a fit earns, each with a sentence on why."""
-    solution, found = minimum.solution, {}
-    band, scale = solution.problem.band, max(inversion.reduced_chi2, 1.0)
-    used = max(reconstruction_of(inversion).freedom - band.n_fixed, 0)
+def arc_power(inversion: Inversion) -> float:
+    """Return the square of the signal-to-noise ratio at which a source is seen."""
+    plain, scale = reconstruction_of(inversion), max(inversion.reduced_chi2, 1.0)
+    band = plain.solution.problem.band
+    used = max(plain.freedom - band.n_fixed, 0)
     gain = (band.chi2_without_source - inversion.chi2) / scale - used - 3 * np.sqrt(2 * used)
-    if not gain > _LEAST_ARC_SNR**2:
-        found[flags.NO_ARCS] = f"The source is seen at {np.sqrt(max(gain, 0)):.1f} sigma."
-    elif np.sum(_whitened_arcs(solution) ** 3) < 0:
-        found[flags.NO_ARCS] = "What the source fits is darker than the sky."
-    else:
-        counter = predict_counter_image(solution)
-        if not counter.seen:
-            found[flags.NO_COUNTER_IMAGE] = (
-                f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, with "
-                f"{counter.amplitude:.0%} of the brightness that the outer images predict."
-            )
-    found |= _check_parameters(minimum, variances) | _check_residuals(solution)
-    found |= _check_source(inversion) | _check_blending(inversion)
+    return float(gain) if gain > 0 else 0.0
+
+
+def check_arcs(inversions: Sequence[Inversion]) -> dict[str, str]:
+    """Return a flag unless the bands together show a source, and its counter-image."""
+    solutions = [reconstruction_of(inversion).solution for inversion in inversions]
+    if not (power := sum(map(arc_power, inversions))) > LEAST_ARC_SNR**2:
+        return {flags.NO_ARCS: f"The source is seen at {np.sqrt(power):.1f} sigma."}
+    if sum(np.sum(_whitened_arcs(solution) ** 3) for solution in solutions) < 0:
+        return {flags.NO_ARCS: "What the source fits is darker than the sky."}
+    counter = together([predict_counter_image(v) for s in solutions for v in by_exposure(s)])
+    if counter.seen:
+        return {}
+    return {
+        flags.NO_COUNTER_IMAGE: f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, "
+        f"with {counter.amplitude:.0%} of the brightness that the outer images predict."
+    }
+
+
+def check_band(inversion: Inversion) -> dict[str, str]:
+    """Return the flags that one band's residuals and source earn, each with a sentence on why."""
+    views = by_exposure(reconstruction_of(inversion).solution)
+    found: dict[str, str] = {}
+    for view in views:
+        found |= _check_residuals(view)
+    found |= _check_source(inversion) | _check_blending(inversion, views[0])
     if chi2_is_off(inversion, _CHI2_FACTOR):
         found[flags.CHI2_FAR] = f"It is {inversion.reduced_chi2:.3g}."
     return found

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,26 +15,27 @@ from tqdm.auto import tqdm
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..checks import flags
-from ..imaging.observation import Observation
+from ..imaging.bands.alignment import Image, aligned_images, by_band
+from ..imaging.bands.given import Bands
 from ..inference.coordinates import Coordinates
-from ..inference.cycle import Minimum, fit_mass
+from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
 from ..inference.mass_prior import Gaussians, MassPrior, overruled
 from ..inference.parameters import FreeParameters
-from ..inversion.band import Band
-from ..inversion.wings import quick_band
 from ..mass.curves import lens_center, lens_radius
 from ..results.fit import Fit, RunnerUp
+from ..results.members import Member, offsets_of
 from ..results.report import report
 from ..results.settings import SearchSettings
 from ..search.candidates import Candidate, Search, near, radius_range
 from ..search.final_scene import final_scene
-from ..search.placement import MOST_SIDE, enough_rays, place_source
+from ..search.placement import MOST_SIDE
 from ..search.priors import Expectation, tightened
 from ..search.refine import HOPELESS_SCORE, challenger, compete, doubts, is_extreme
-from ..search.scene import Scene, scenes
 from ..search.scoring import without_strays
+from ..search.views import View, views
 from ..source.pixelization import Pixelization
+from .preparing import placed_band, quick_exposures, reasons_to_leave
 from .readings import beats, better_of, is_settled
 from .widening import with_room
 
@@ -55,10 +57,11 @@ _STAGES = ("lens light", "search", "comparing candidates", "final fit")
 class Request:
     """The checked arguments of `fit_lens`. ``template`` is the starting lens, or its kind."""
 
-    observation: Observation
+    bands: Bands
     template: Model
-    lens_light: Any
-    grid: Pixelization | None
+    #: The argument ``lens_light`` for each image, and the grid of each band unless they are placed.
+    lights: Sequence[Any]
+    grids: Mapping[str, Pixelization] | None
     settings: SearchSettings
 
     @property
@@ -93,14 +96,15 @@ def _best_reading(request: Request, bar: Any) -> Fit:
     """Try the likely centres in turn, until one gives a lens that leaves no doubt."""
     best, center = None, request.settings.center
     hint = lens_center(request.template) if request.settings.start_is_guess else (0.0, 0.0)
-    for scene in scenes(request.observation, request.lens_light, center, hint):
-        coordinates = Coordinates(FreeParameters(request.template), shift=True)
+    images = aligned_images(request.bands, request.settings.offsets, center or hint)
+    for view in views([image.aligned for image in images], request.lights, center, hint):
+        coordinates, scene = Coordinates(FreeParameters(request.template), shift=True), view.scene
         search = Search(
             scene, Expectation(coordinates, scene.center, scene.ellipticity), request.positions
         )
         for ranked in _rankings(request, search, bar):
             _advance(bar, 3)
-            result = _final_fit(request, search, *ranked)
+            result = _FinalFit(request, images, view, search.coordinates, ranked).best()
             best = result if best is None or beats(result, best) else best
             if result.reliable:
                 break
@@ -136,78 +140,106 @@ def _advance(bar: Any, stage: int) -> None:
     bar.update(max(stage - bar.n, 0))
 
 
-def _final_fit(request: Request, search: Search, winner: Candidate, *others: Candidate) -> Fit:
-    coordinates, settings = search.coordinates, request.settings
-    parameters, options = coordinates.parameters, settings.options
-    scene, notes = final_scene(
-        request.observation,
-        search.scene,
-        without_strays(winner.solution),
-        parameters.model(coordinates.free(winner.point)),
-        fit_light=request.lens_light is True,
-        mask_neighbors=settings.mask_neighbors,
-        measure=settings.measure_noise,
-    )
-    if settings.subsampling is None and scene.observation.fitted.sum() > _MANY_PIXELS:
-        options = replace(options, subsampling=2)
-    expectation = Expectation(coordinates, scene.center, scene.ellipticity)
-    priors = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
-    side = MOST_SIDE if winner.score >= HOPELESS_SCORE else _HOPELESS_SIDE
+class _FinalFit:
+    """The images made ready for the winner of a search, and the fits of its finalists."""
 
-    def fit_from(start: Candidate) -> tuple[Fit, Minimum]:
-        band, grid = _band_and_grid(request, scene, start, options.subsampling, side, coordinates)
+    def __init__(
+        self,
+        request: Request,
+        images: list[Image],
+        view: View,
+        coordinates: Coordinates,
+        ranked: list[Candidate],
+    ) -> None:
+        self.request, self.coordinates, self.ranked = request, coordinates, ranked
+        winner, settings = ranked[0], request.settings
+        arcs = without_strays(winner.solution)
+        brightness = view.brightness(arcs)
+        ready = [
+            final_scene(
+                image.aligned,
+                scene,
+                arcs,
+                coordinates.parameters.model(coordinates.free(winner.point)),
+                fit_light=light is True,
+                mask_neighbors=settings.mask_neighbors,
+                measure=settings.measure_noise,
+                brightness=factor.value,
+            )
+            for image, scene, light, factor in zip(images, view.parts, request.lights, brightness)
+        ]
+        self.images, self.scenes = (
+            by_band(images, images),
+            by_band(images, [scene for scene, _ in ready]),
+        )
+        self.brightness, self.left_out = (
+            by_band(images, brightness),
+            reasons_to_leave(images, brightness, winner.radius),
+        )
+        self.notes = by_band(
+            images, [[i.label + note for note in own] for i, (_, own) in zip(images, ready)]
+        )
+        clearest = ready[view.clearest][0]
+        expectation = Expectation(coordinates, clearest.center, clearest.ellipticity)
+        self.priors = (
+            expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
+        )
+
+    def _member(self, name: str, start: Candidate) -> tuple[Member, Pixelization | None]:
+        """Return a band's pixels and rays for a candidate's fit, and its grid if it is used."""
+        request, scenes, rough = self.request, self.scenes[name], without_strays(start.solution)
+        chosen, used = request.settings.subsampling, not self.left_out[name]
+        many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
+        rays = chosen or (2 if many else request.settings.options.subsampling)
+        factor = float(np.mean([each.value for each in self.brightness[name]]))
+        band, grid = (
+            quick_exposures(scenes, rays, rough, factor),
+            request.grids[name] if request.grids else None,
+        )
+        if used and grid is None:
+            lens = self.coordinates.parameters.at(self.coordinates.free(start.point))
+            side = MOST_SIDE if self.ranked[0].score >= HOPELESS_SCORE else _HOPELESS_SIDE
+            band, grid = placed_band(scenes, band, rough, lens, side, add_rays=not chosen)
+        notes = [*chain(*self.notes[name]), *self.left_out[name]]
+        return Member(self.images[name], band, used, notes), grid if used else None
+
+    def _fit_from(self, start: Candidate) -> tuple[Fit, Minimum]:
+        request, settings, coordinates = self.request, self.request.settings, self.coordinates
+        parameters, (winner, *others) = coordinates.parameters, self.ranked
+        members, grids = zip(*(self._member(name, start) for name in self.images))
+        cycle = Cycle(
+            bands=[member.band for member in members if member.used],
+            coordinates=Coordinates(parameters, offsets_of(members, settings.offsets)),
+            options=settings.options,
+            descent=_DESCENT,
+            focused=True,
+            placed=request.grids is None,
+            fit_psf=settings.fit_psf,
+        )
         runners_up = [
             RunnerUp(parameters.model(coordinates.free(other.point)), start.gain - other.gain)
-            for other in (winner, *others)
+            for other in self.ranked
             if other is not start
         ]
 
-        def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
-            climb = partial(
-                fit_mass,
-                band,
-                parameters,
-                free,
-                grid,
-                options=options,
-                descent=_DESCENT,
-                focused=True,
-                placed=request.grid is None,
-                fit_psf=settings.fit_psf and scene.observation.psf.size > 1,
-            )
-            found = doubts(winner, list(others))
-            minimum, used = _held(climb, priors, settings.own_priors, parameters, found)
+        def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
+            found, climb = doubts(winner, others), partial(cycle.run, free, grids)
+            minimum, used = _held(climb, self.priors, settings.own_priors, parameters, found)
             record = replace(settings, priors={k: list(map(float, v)) for k, v in used.items()})
-            about: dict[str, Any] = {"notes": notes, "found": found, "runners_up": runners_up}
-            return report(
-                minimum, request.observation, request.template, record, "up", **about
-            ), minimum
+            result = report(
+                minimum, members, request.template, record, "up", found=found, runners_up=runners_up
+            )
+            return result, minimum
 
-        return with_room(fit, coordinates.free(start.point), grid, placed=request.grid is None)
+        used = [grid for grid in grids if grid is not None]
+        return with_room(fit, coordinates.free(start.point), used, placed=cycle.placed)
 
-    rival = challenger(winner, list(others)) if winner.score >= HOPELESS_SCORE else None
-    return fit_from(winner)[0] if rival is None else better_of(fit_from(winner), fit_from(rival))
-
-
-def _band_and_grid(
-    request: Request,
-    scene: Scene,
-    start: Candidate,
-    subsampling: int,
-    side: int,
-    coordinates: Coordinates,
-) -> tuple[Band, Pixelization]:
-    """Return the pixels, rays and source grid for the final fit of a candidate."""
-    solution = without_strays(start.solution)
-    band = quick_band(scene.observation, subsampling, scene.light, solution)
-    if request.grid is not None:
-        return band, request.grid
-    lens = coordinates.parameters.at(coordinates.free(start.point))
-    solution = place_source(solution, band, lens, side)
-    rays = subsampling if request.settings.subsampling else enough_rays(solution)
-    if rays > subsampling or band.image.halo is not None:
-        band = quick_band(scene.observation, rays, scene.light, solution)
-    return band, solution.problem.grid
+    def best(self) -> Fit:
+        """Return the fit of the winner, or of a runner-up of its size that proves better."""
+        winner, *others = self.ranked
+        rival = challenger(winner, others) if winner.score >= HOPELESS_SCORE else None
+        first = self._fit_from(winner)
+        return first[0] if rival is None else better_of(first, self._fit_from(rival))
 
 
 def _held(
@@ -221,7 +253,7 @@ def _held(
     minimum = climb(gaussians=(used := overruled(usual, own, parameters)))
     ours = MassPrior(Coordinates(parameters), {k: v for k, v in used.items() if k not in own})
     if flags.IMPLAUSIBLE in found or not is_extreme(
-        ours.penalty(minimum.coordinates, minimum.outcome.point)
+        ours.penalty(ours.coordinates, ours.coordinates.of(minimum.free))
     ):
         return minimum, used
     del minimum  # its factor is large

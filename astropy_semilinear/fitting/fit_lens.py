@@ -10,20 +10,23 @@ from astropy.modeling.core import Model
 
 from .._utils.values import arcsec, point
 from .._utils.values import positive as positive_number
-from ..imaging.observation import Observation, frame_of, require_observation
+from ..imaging.bands.alignment import checked_offsets
+from ..imaging.bands.given import Observations, named_bands
+from ..imaging.observation import Observation, frame_of
 from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.options import fit_options
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
 from ..results.settings import SearchSettings
-from ..source.pixelization import Pixelization, require_pixelization
+from ..source.pixelization import Pixelization
 from .automatic import Request, fit_automatically
+from .inputs import grids_for, lights_for
 from .lens_fit import LensFit, finished
 
 
 def fit_lens(
-    observation: Observation,
+    observation: Observations,
     lens: Model | None = None,
     *,
     model: Model | None = None,
@@ -33,13 +36,14 @@ def fit_lens(
     lens_light: Any = True,
     mask_neighbors: bool = True,
     priors: bool | Mapping[str, Any] = True,
-    grid: Pixelization | None = None,
+    grid: Pixelization | Mapping[str, Pixelization] | None = None,
     regularization: Any = "auto",
     strength: Any = "evidence",
     subsampling: int | None = None,
     positive: bool = False,
     measure_noise: bool = True,
     fit_psf: bool = True,
+    offsets: str | None = "exposures",
     progress: bool = False,
 ) -> LensFit:
     """Find and fit the lens in a cutout, or say that it could not be done.
@@ -50,8 +54,10 @@ def fit_lens(
 
     Parameters
     ----------
-    observation : `Observation`
-        The cutout. Without a region, a circle around the arcs is chosen.
+    observation : `Observation`, list or dict
+        The cutout. Without a region, a circle around the arcs is chosen. Several bands, in a
+        list or by name, share the mass; coordinates are those of the first. A band may itself
+        be a list of exposures, which share its source.
     lens : `~astropy.modeling.Model`, optional
         A starting model. The search stays near its Einstein radius, unless nothing
         convincing is there. Its fixed values, ties and bounds are honoured.
@@ -65,15 +71,17 @@ def fit_lens(
     center : (x, y), optional
         The lens's centre in arcseconds; by default from `find_center`.
     lens_light : optional
-        As for `invert`, but fitted by default. None takes it as subtracted.
+        As for `invert`, but fitted by default. None takes it as subtracted. A dictionary has
+        one for each band.
     mask_neighbors : bool, optional
         Mask the objects that the winning lens does not explain, with `find_neighbors`.
     priors : bool or dict, optional
         Keep the weak priors on centre, ellipticity and shear in the final fit. They matter
         only where the arcs say little, as for a double. A dictionary adds Gaussian priors of
         your own, as for `SemiLinearFitter`, which replace those on the same parameters.
-    grid : `Pixelization`, optional
-        The source pixels of the final fit; by default they are placed on the source.
+    grid : `Pixelization` or dict, optional
+        The source pixels of the final fit, for all bands or for each by its name. By default
+        they are placed on the source.
     regularization, strength, positive : optional
         As for `invert`, for the final fit. "auto" is "envelope", unless you give a grid or a
         strength; then it is "adaptive".
@@ -85,6 +93,8 @@ def fit_lens(
         does. An observation that has a correlation keeps it.
     fit_psf : bool, optional
         Correct the width of the PSF, if the arcs clearly ask for it.
+    offsets : {"exposures", "bands", None}, optional
+        With several images, what gets a fitted offset. None takes all as aligned.
     progress : bool, optional
         Show a progress bar.
 
@@ -93,16 +103,16 @@ def fit_lens(
     `LensFit`
         Check ``reliable`` and ``flags``. An unreliable fit also gives a `SemiLinearWarning`.
     """
-    require_observation(observation)
+    bands = named_bands(observation)
     if lens is not None and (model is not None or einstein_radius is not None):
         raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
-    grid = None if grid is None else require_pixelization(grid)
+    grids, first = grids_for(grid, bands), next(iter(bands.values()))[0]
     template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
     parameters = FreeParameters(template)  # its errors come before the work
     settings = SearchSettings(
         options=fit_options(
             regularization,
-            grid,
+            grids,
             "adaptive",
             strength=strength,
             subsampling=4 if subsampling is None else subsampling,
@@ -113,18 +123,25 @@ def fit_lens(
         if einstein_radius is None
         else positive_number(einstein_radius, "einstein_radius"),
         center=None if center is None else point(center, "center"),
-        positions=None if positions is None else _checked_positions(positions, observation),
+        positions=None if positions is None else _checked_positions(positions, first),
         subsampling=None if subsampling is None else int(subsampling),
-        lens_light=lens_light if isinstance(lens_light, bool | None) else "given",
+        lens_light=_light_record(lens_light),
         mask_neighbors=bool(mask_neighbors),
         use_priors=isinstance(priors, Mapping) or bool(priors),
         own_priors=checked_priors(priors, parameters) if np.iterable(priors) else {},
         start_is_guess=lens is not None,
         measure_noise=bool(measure_noise),
         fit_psf=bool(fit_psf),
+        offsets=checked_offsets(offsets),
     )
-    request = Request(observation, template, lens_light, grid, settings)
+    request = Request(bands, template, lights_for(lens_light, bands), grids, settings)
     return finished(fit_automatically(request, progress=progress))
+
+
+def _light_record(lens_light: Any) -> Any:
+    if isinstance(lens_light, Mapping):
+        return {str(name): _light_record(own) for name, own in lens_light.items()}
+    return lens_light if isinstance(lens_light, bool | None) else "given"
 
 
 def _checked_positions(positions: Any, observation: Observation) -> list[list[float]]:

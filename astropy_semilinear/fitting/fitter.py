@@ -18,17 +18,21 @@ class SemiLinearFitter(Fitter):
 
     Parameters
     ----------
-    grid : `Pixelization`, optional
-        The source pixels. By default a `SourceGrid` is placed and sized on the source.
+    grid : `Pixelization` or dict, optional
+        The source pixels, for all bands or for each by its name.
+        By default a `SourceGrid` is placed and sized on the source.
     psf, psf_oversampling, region : optional
         As for `Observation`. With ``(x, y, z)`` they are in the pixels of those arrays;
         with an observation they replace its own.
     regularization, strength, n_lambda, subsampling, lens_light, positive : optional
         As for `invert`. The regularization "auto" is "envelope", unless you give a grid, a
-        strength or ``n_lambda``; then it is the paper's "gradient".
+        strength or ``n_lambda``; then it is the paper's "gradient". ``lens_light`` may be a
+        dictionary with one for each band.
     priors : dict, optional
         The (mean, sigma) of Gaussian priors, by parameter: ``{"slope": (2.0, 0.2)}``. A name
         without its suffix is the main lens's. For a flat prior, set ``bounds`` on the model.
+    offsets : {"bands", "exposures", None}, optional
+        With several images, what gets a fitted offset. None takes all as aligned.
     fitter : `~astropy.modeling.fitting.Fitter`, optional
         The fitter that moves the mass; `~astropy.modeling.fitting.TRFLSQFitter` by default.
     calc_uncertainties : bool, optional
@@ -65,11 +69,13 @@ class SemiLinearFitter(Fitter):
         lens_light: Any = None,
         positive: bool = False,
         priors: Any = None,
+        offsets: str | None = "bands",
         fitter: Any = None,
         calc_uncertainties: bool = True,
     ) -> None:
         from scipy.optimize import OptimizeResult
 
+        from ..imaging.bands.alignment import checked_offsets
         from ..inversion.options import fit_options
 
         fitter = fitter() if isinstance(fitter, type) else fitter
@@ -89,7 +95,7 @@ class SemiLinearFitter(Fitter):
         self._image_options = {"psf": psf, "psf_oversampling": psf_oversampling, "region": region}
         self._grid, self._lens_light, self._fitter = grid, lens_light, fitter
         self._priors, self._calc_uncertainties = priors, calc_uncertainties
-        self.fit_info = OptimizeResult()
+        self._offsets, self.fit_info = checked_offsets(offsets), OptimizeResult()
         self.result: Any = None
 
     def __call__(
@@ -111,8 +117,9 @@ class SemiLinearFitter(Fitter):
         ----------
         model : `~astropy.modeling.Model`
             The lens at its starting values, or a `LensedImage` of it.
-        x : `Observation`, array-like or `~astropy.units.Quantity`
-            An observation, or x of the centres of evenly spaced pixels, in arcseconds.
+        x : `Observation`, list, dict, array-like or `~astropy.units.Quantity`
+            An observation, several as for `fit_lens`, or
+            x of the centres of evenly spaced pixels, in arcseconds.
         y, z : array-like or `~astropy.units.Quantity`, optional
             y in arcseconds, and the pixel values.
         weights : array-like, optional
@@ -141,7 +148,7 @@ class SemiLinearFitter(Fitter):
         from ..inference.parameters import refuse_constraints
         from ..results.fit import attach_errors
         from ..results.report import warn_if_unreliable
-        from .inputs import observation_of
+        from .inputs import bands_of, grids_for, lights_for
         from .lens_fit import lens_fit_of
         from .lensed_image import LensedImage
         from .local import fit_from_start
@@ -149,21 +156,23 @@ class SemiLinearFitter(Fitter):
         if is_image := isinstance(model, LensedImage):
             refuse_constraints(model)
         previous = model.inversion.observation if is_image and model.inversion else None
-        observation, noise_known = observation_of(
+        bands, noise_known = bands_of(
             x, y, z, weights, self._image_options, previous, filter_non_finite=filter_non_finite
         )
         maxiter = None if maxiter is None else count(maxiter, "maxiter")
         result, minimum = fit_from_start(
             model.lens if is_image else model,
-            observation,
-            grid=self._grid,
+            bands,
+            grids=grids_for(self._grid, bands),
             options=self._options,
-            lens_light=self._lens_light,
+            lights=lights_for(self._lens_light, bands),
+            offsets=self._offsets,
             descent=Descent(fitter=self._fitter, maxiter=maxiter, acc=acc),
             priors=self._priors,
             noise_known=noise_known,
         )
         inversion, self.result = result.inversion, lens_fit_of(result)
+        used = [band.inversion for band in result.bands.values() if band.used]
         self.fit_info = OptimizeResult(
             x=minimum.free,
             param_names=result.param_names,
@@ -171,10 +180,10 @@ class SemiLinearFitter(Fitter):
             success=NOT_CONVERGED not in result.flags,
             message=minimum.outcome.message,
             nfev=minimum.n_evaluations,
-            chi2=inversion.chi2,
-            dof=inversion.dof,
+            chi2=sum(each.chi2 for each in used),
+            dof=sum(each.dof for each in used),
             strength=inversion.strength,
-            log_evidence=inversion.log_evidence,
+            log_evidence=sum(each.log_evidence for each in used),
             reliable=result.reliable,
             flags=list(result.flags),
         )

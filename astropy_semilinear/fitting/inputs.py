@@ -1,4 +1,4 @@
-"""The arguments of an astropy fitter's call, as an `Observation`."""
+"""The images of a fit, and what is given for each, from the arguments of a call."""
 
 from __future__ import annotations
 
@@ -12,18 +12,59 @@ from .._utils.errors import warn
 from .._utils.memory import require_memory
 from .._utils.values import Array, arcsec
 from ..imaging.arrays import make_sigma, unpack
+from ..imaging.bands.given import Bands, for_each_band, is_several, named_bands
 from ..imaging.frame import frame_of_points, lattice_indices
 from ..imaging.noise.sky import estimate_noise
 from ..imaging.observation import Observation, frame_of, replaced
 from ..imaging.psf import make_kernel
+from ..source.pixelization import Pixelization, require_pixelization
 
 
-def observation_of(
+def lights_for(lens_light: Any, bands: Bands) -> list[Any]:
+    """Return the argument ``lens_light`` for each image."""
+    own = for_each_band(lens_light, bands, "lens_light")
+    return [own[name] for name, exposures in bands.items() for _ in exposures]
+
+
+def grids_for(grid: Any, bands: Bands) -> dict[str, Pixelization] | None:
+    """Return each band's grid, or None if they are to be placed."""
+    if grid is None:
+        return None
+    return {k: require_pixelization(own) for k, own in for_each_band(grid, bands, "grid").items()}
+
+
+def bands_of(
     x: Any,
     y: Any,
     z: Any,
     weights: Any,
     options: dict[str, Any],
+    previous: Observation | None,
+    *,
+    filter_non_finite: bool,
+) -> tuple[Bands, bool]:
+    """Return the bands of an astropy fitter's call, and whether their noise is known."""
+    if not isinstance(x, Observation) and not is_several(x):
+        observation, known = _of_arrays(
+            x, y, z, weights, previous, filter_non_finite=filter_non_finite
+        )
+        return named_bands(_overridden(observation, **options)), known
+    if any(given is not None for given in (y, z, weights)):
+        raise ValueError("An Observation holds its own data and noise; leave out y, z and weights.")
+    bands, given = named_bands(x), [key for key, value in options.items() if value is not None]
+    if given and sum(map(len, bands.values())) > 1:
+        raise ValueError(
+            f"The fitter's {' and '.join(given)} cannot serve several images. "
+            "Give each Observation its own."
+        )
+    return {k: [_overridden(each, **options) for each in own] for k, own in bands.items()}, True
+
+
+def _of_arrays(
+    x: Any,
+    y: Any,
+    z: Any,
+    weights: Any,
     previous: Observation | None,
     *,
     filter_non_finite: bool,
@@ -33,12 +74,6 @@ def observation_of(
     A flat list of pixels is put back on the image of the ``previous`` fit, if it came
     from there, so that the PSF and the region keep their meaning.
     """
-    if isinstance(x, Observation):
-        if any(given is not None for given in (y, z, weights)):
-            raise ValueError(
-                "An Observation holds its own data and noise; leave out y, z and weights."
-            )
-        return _overridden(x, **options), True
     if y is None or z is None:
         raise ValueError("Call the fitter with (lens, observation) or with (lens, x, y, data).")
     x, y, image = arcsec(x, "x"), arcsec(y, "y"), unpack(z, "z")
@@ -94,7 +129,7 @@ def observation_of(
         mask=mask,
         pixel_scale=frame.pixel_scale,
     )
-    return _overridden(replaced(observation, frame=frame), **options), weights is not None
+    return replaced(observation, frame=frame), weights is not None
 
 
 def _overridden(

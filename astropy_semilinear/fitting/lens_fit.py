@@ -14,7 +14,7 @@ from ..io.results import read_fit, write_result
 from ..results.fit import Fit, chains_of
 from ..results.report import warn_if_unreliable
 from .monte_carlo import monte_carlo
-from .repeat import density_of, repeat
+from .repeat import posterior_of, repeat
 from .samples import Samples, sample
 
 
@@ -51,6 +51,9 @@ class LensFit(Fit):
         The starting model, or the kind of model that was searched for.
     settings : dict
         The other arguments of the fit, and the priors on the mass.
+    bands : dict of `BandFit`
+        Each band by its name, or by its place. ``inversion``, ``observation``, and the source's
+        flux and errors here are those of the first.
     version : str
         The version of the package that made the fit.
     """
@@ -58,7 +61,7 @@ class LensFit(Fit):
     @cached_property
     def posterior(self) -> Posterior:
         """The `Posterior` of the free parameters, as a picklable function for samplers."""
-        return Posterior(density_of(self), self.error_scale**-2)
+        return posterior_of(self)
 
     def sample(
         self, n_samples: int = 2000, *, seed: Any = 0, executor: Any = None, progress: bool = True
@@ -71,7 +74,7 @@ class LensFit(Fit):
         Parameters
         ----------
         n_samples : int, optional
-            Each costs one evaluation of the posterior, and so do about 200 before them.
+            Each costs one evaluation of the posterior, and so do about 150 before them.
         seed : int, optional
             The same seed gives the same samples on any executor.
         executor : `concurrent.futures.Executor` or ``dask.distributed.Client``, optional
@@ -129,6 +132,8 @@ class LensFit(Fit):
     def plot(self, *, title: str | None = None, figure: Any = None) -> Any:
         """Draw data, lens-subtracted data, model, residuals, and the source with its caustic.
 
+        Several bands get a row each, and a row of colour images.
+
         Parameters
         ----------
         title : str, optional
@@ -140,7 +145,7 @@ class LensFit(Fit):
         -------
         `~matplotlib.figure.Figure`
         """
-        from ..plotting import plot_fit  # matplotlib is slow to load
+        from ..plotting.fit import plot_fit  # matplotlib is slow to load
 
         return plot_fit(self, title, figure)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from astropy.modeling.core import Model
@@ -9,17 +10,20 @@ from astropy.modeling.fitting import TRFLSQFitter
 
 from .._utils.threads import serial_blas
 from .._utils.values import Array
-from ..imaging.observation import Observation
+from ..imaging.bands.alignment import Image, OffsetsFor, aligned_images, by_band
+from ..imaging.bands.given import Bands
 from ..inference.coordinates import Coordinates
-from ..inference.cycle import Minimum, fit_mass
+from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
 from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.band import Band
+from ..inversion.exposures import stacked
 from ..inversion.invert import make_band
 from ..inversion.options import Options
 from ..mass.curves import lens_center
 from ..results.fit import Fit
+from ..results.members import Member, offsets_of
 from ..results.report import report
 from ..results.settings import FitterSettings
 from ..search.candidates import Search, near
@@ -27,64 +31,85 @@ from ..search.placement import place_source
 from ..search.priors import Expectation
 from ..search.refine import compete
 from ..search.scene import plain_scene
-from ..source.pixelization import Pixelization, require_pixelization
+from ..search.views import summed
+from ..source.pixelization import Pixelization
+from .preparing import reasons_to_leave
 from .widening import with_room
 
 
-def _find_source(band: Band, parameters: FreeParameters) -> tuple[Pixelization, Array]:
-    """Search near the start for a lens that focuses the arcs; return a grid and its values."""
+def _find_sources(
+    images: list[Image], exposures: list[Band], parameters: FreeParameters
+) -> tuple[list[Member], list[Pixelization], Array]:
+    """Search near the start for a lens that focuses the arcs; return bands, grids and values."""
     coordinates, center = Coordinates(parameters, shift=True), lens_center(parameters.lens)
-    scene = plain_scene(band.image.observation, center, band.light)
-    search = Search(scene, Expectation(coordinates, center, None))
+    view = summed([plain_scene(band.image.observation, center, band.light) for band in exposures])
+    search = Search(view.scene, Expectation(coordinates, center, None))
     candidates = search.run(*near(coordinates.radius(coordinates.start)), from_start=True)
     winner = compete(search, candidates)[0]
-    free = coordinates.free(winner.point)
-    return place_source(winner.solution, band, parameters.at(free)).problem.grid, free
+    left_out = reasons_to_leave(images, view.brightness(winner.solution), winner.radius)
+    members, free = _members(images, exposures, left_out), coordinates.free(winner.point)
+    placed = [place_source(winner.solution, m.band, parameters.at(free)) for m in members if m.used]
+    return members, [solution.problem.grid for solution in placed], free
+
+
+def _members(
+    images: list[Image], exposures: list[Band], left_out: dict[str, list[str]]
+) -> list[Member]:
+    bands = by_band(images, exposures)
+    return [
+        Member(own, stacked(bands[name]), not left_out.get(name), left_out.get(name, []))
+        for name, own in by_band(images, images).items()
+    ]
 
 
 def fit_from_start(
     lens: Model,
-    observation: Observation,
+    bands: Bands,
     *,
-    grid: Pixelization | None,
+    grids: Mapping[str, Pixelization] | None,
     options: Options,
-    lens_light: Any,
+    lights: Sequence[Any],
     descent: Descent,
     priors: Any,
+    offsets: OffsetsFor,
     noise_known: bool,
 ) -> tuple[Fit, Minimum]:
-    """Run the mass cycle, and report on it."""
+    """Run the mass cycle, and report on it. ``lights`` has ``lens_light`` for each image."""
     parameters = FreeParameters(lens)
     settings = FitterSettings(
         options=options,
-        grid="placed" if grid is None else "given",
+        grid="placed" if grids is None else "given",
         fitter=type(descent.fitter or TRFLSQFitter()).__name__,
         maxiter=descent.maxiter,
         acc=descent.acc,
         priors={} if priors is None else checked_priors(priors, parameters),
+        offsets=offsets,
         noise_known=noise_known,
     )
     with serial_blas():
-        band, placed = make_band(lens, observation, options, lens_light), grid is None
-        grid, free = (
-            _find_source(band, parameters)
-            if grid is None
-            else (require_pixelization(grid), parameters.start)
+        images = aligned_images(bands, offsets, lens_center(lens))
+        exposures = [make_band(lens, i.aligned, options, light) for i, light in zip(images, lights)]
+        if grids is None:
+            members, first, free = _find_sources(images, exposures, parameters)
+        else:
+            members, first, free = (
+                _members(images, exposures, {}),
+                list(grids.values()),
+                parameters.start,
+            )
+        cycle = Cycle(
+            bands=[member.band for member in members if member.used],
+            coordinates=Coordinates(parameters, offsets_of(members, offsets)),
+            options=options,
+            descent=descent,
+            focused=grids is None,
+            placed=grids is None,
         )
 
-        def fit(free: Array, grid: Pixelization) -> tuple[Fit, Minimum]:
-            minimum = fit_mass(
-                band,
-                parameters,
-                free,
-                grid,
-                options=options,
-                descent=descent,
-                gaussians=settings.priors,
-                focused=placed,
-                placed=placed,
-            )
-            rescale: Any = "never" if noise_known else "always"
-            return report(minimum, observation, lens, settings, rescale), minimum
+        def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
+            minimum = cycle.run(free, grids, settings.priors)
+            return report(
+                minimum, members, lens, settings, "never" if noise_known else "always"
+            ), minimum
 
-        return with_room(fit, free, grid, placed=placed)
+        return with_room(fit, free, first, placed=cycle.placed)

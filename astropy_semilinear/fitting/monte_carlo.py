@@ -13,12 +13,14 @@ from tqdm.auto import tqdm
 from .._utils.errors import warn
 from .._utils.threads import serial_blas
 from .._utils.values import Array, count
+from ..inference.coordinates import Coordinates
 from ..inference.cycle import Climb
 from ..inference.descent import Descent
 from ..inference.mass_prior import MassPrior
+from ..inference.objective import Density
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
-from ..inversion.result import reconstruction_of
+from ..inversion.result import Inversion, reconstruction_of
 from ..results.fit import Fit
 from ..source.pixelization import Pixelization
 from .repeat import density_of
@@ -62,33 +64,41 @@ def as_executor(executor: Any) -> Executor:
     return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
 
+def _redrawn(
+    problem: Problem, inversion: Inversion, scale: float, rng: np.random.Generator
+) -> Problem:
+    """Return a problem whose data are an inversion's model plus fresh noise."""
+    model = problem.band.dataset.data - reconstruction_of(inversion).solution.residuals
+    return Problem(problem.band.redrawn(model, scale, rng), problem.source)
+
+
 def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array, Array, bool]]:
     """Return, for each seed, the peak of the fit's posterior for mock data, and its source."""
-    density, fits = density_of(result), []
-    coordinates, inversion = density.prior.coordinates, result.inversion
+    density, first, scale, fits = density_of(result), result.bands[0], result.error_scale, []
+    used = [band.inversion for band in result.bands.values() if band.used]
+    parameters, offsets = density.prior.coordinates.parameters, density.prior.coordinates.offsets
     with serial_blas():
-        solution = reconstruction_of(inversion).solution
         for seed in seeds:
-            bands = []
-            for band in (density.problem.band, solution.problem.band):  # with the same noise
-                rng, model = np.random.default_rng(seed), band.dataset.data - solution.residuals
-                bands.append(band.redrawn(model, result.error_scale, rng))
+            rng, problem = (
+                np.random.default_rng(seed),
+                reconstruction_of(first.inversion).solution.problem,
+            )
+            whole = _redrawn(problem, first.inversion, scale, rng)
+            rng = np.random.default_rng(seed) if first.used else rng  # it gets the same noise
+            bands = [
+                replace(band, problem=_redrawn(band.problem, inversion, scale, rng))
+                for band, inversion in zip(density.bands, used)
+            ]
             # A prior is one more measurement, and is drawn anew like the pixels.
             priors = result.settings.get("priors", {}).items()
             drawn = {key: (rng.normal(mean, sigma), sigma) for key, (mean, sigma) in priors}
-            climb = Climb(coordinates, coordinates.parameters.start, Descent())
-            climb.ascend(
-                replace(
-                    density,
-                    problem=Problem(bands[0], density.problem.source),
-                    prior=MassPrior(coordinates, drawn),
-                )
-            )
-            system = System(
-                Problem(bands[1], solution.problem.source), coordinates.parameters.at(climb.free)
-            )
-            source = solve_at(system, inversion.strength, positive=inversion.positive).source
-            fits.append((climb.free, source, climb.outcome.converged))
+            means = rng.normal(offsets.means, offsets.sigmas[:, None])
+            coordinates = Coordinates(parameters, replace(offsets, means=means))
+            climb = Climb(coordinates, parameters.start, Descent())
+            climb.ascend(Density(bands, MassPrior(coordinates, drawn)))
+            system = System(whole, climb.tracers[0] if first.used else parameters.at(climb.free))
+            solution = solve_at(system, first.inversion.strength, positive=first.inversion.positive)
+            fits.append((climb.free, solution.source, climb.outcome.converged))
     return fits
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import operator
+import re
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -10,6 +12,8 @@ from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
 
+#: As a band's name, this stands for all the bands of a file.
+ALL_BANDS = "all"
 MODELS = {
     "sie+shear": (SIE, ExternalShear),
     "sie": (SIE,),
@@ -44,3 +48,36 @@ def reading_options(
     if ra is not None:
         others["center"] = SkyCoord(ra, dec, unit="deg")
     return others | {"psf": PSF(psf, pixel_scale=psf_pixel_scale, effective=psf_effective)}
+
+
+def read_images(images: Sequence[tuple[str | None, dict[str, Any]]]) -> dict[str, list[Any]]:
+    """Return the bands of some images, each given as its band's name and its flat options.
+
+    Images of one name are exposures. `ALL_BANDS` stands for all that a file holds.
+    """
+    from ..imaging.observation import Observation
+
+    bands: dict[str, list[Any]] = {}
+    for name, (band, flat) in zip(_band_names(images), images):
+        options = reading_options(**flat)
+        found = (
+            Observation.read_bands(**options)
+            if band == ALL_BANDS
+            else {name: Observation.read(**options)}
+        )
+        for key, observation in found.items():
+            bands.setdefault(key, []).append(observation)
+    return bands
+
+
+def _band_names(images: Sequence[tuple[str | None, dict[str, Any]]]) -> list[str]:
+    """Return a name for each image: the given one, or the parts of its path that differ."""
+    paths = [re.split(r"[/\\\[\]]", str(flat["image"])) for _, flat in images]
+    shared = set(paths[0]).intersection(*paths)
+    own = [
+        "/".join(re.sub(r"\.fits(\.\w+)?$", "", p) for p in path if p and p not in shared)
+        for path in paths
+    ]
+    if len({*own} - {""}) < len(own):
+        own = [str(index) for index in range(len(own))]
+    return [band or name for (band, _), name in zip(images, own)]

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .._utils.values import Array
 from ..checks import flags
 from ..imaging.light import MultiGaussian
 from ..inference.cycle import Minimum
-from ..inversion.result import reconstruction_of
+from ..inversion.result import Inversion, reconstruction_of
 from ..results.fit import Fit, radius_of
 from ..results.report import note_on
 
@@ -23,17 +24,24 @@ _RIVAL_ARCS = 0.5
 _APART = 3.0
 
 
-def _clearly_better(one: Fit, other: Fit) -> bool:
-    if {flags.NO_ARCS, flags.NO_COUNTER_IMAGE} & set(one.flags):
-        return False
-    fits = one.inversion, other.inversion
+def _misfits(*fits: Inversion) -> Array:
+    """Return two fits' misfit of one band, where both are fitted and either has its arcs."""
     squares = np.square([fit.residuals for fit in fits])
     arcs = np.any([fit.lensed_image > _ARC_LEVEL * fit.lensed_image.max() for fit in fits], axis=0)
     shared = np.isfinite(squares).all(axis=0) & ndimage.binary_dilation(arcs, iterations=2)
     # Akaike's criterion: a source with more freedom must pay for it.
     freedom = np.array([reconstruction_of(fit).freedom for fit in fits])
-    misfits = squares[:, shared].sum(axis=1) + 2 * freedom
-    return bool(misfits[0] < _CLEARLY_BETTER * misfits[1])
+    return squares[:, shared].sum(axis=1) + 2 * freedom
+
+
+def _clearly_better(one: Fit, other: Fit) -> bool:
+    if {flags.NO_ARCS, flags.NO_COUNTER_IMAGE} & set(one.flags):
+        return False
+    pairs = zip(one.bands.values(), other.bands.values())
+    ours, theirs = np.sum(
+        [_misfits(a.inversion, b.inversion) for a, b in pairs if a.used or b.used], axis=0
+    )
+    return bool(ours < _CLEARLY_BETTER * theirs)
 
 
 def beats(rival: Fit, likelier: Fit) -> bool:
@@ -43,14 +51,17 @@ def beats(rival: Fit, likelier: Fit) -> bool:
     return _clearly_better(rival, likelier)
 
 
-def is_settled(result: Fit) -> bool:
-    """Return whether a fit is reliable, and cannot have taken a bright arc for its galaxy."""
-    inversion, fitted = result.inversion, result.inversion.observation.fitted
-    light = inversion.lens_light
-    if not result.reliable or not isinstance(light, MultiGaussian) or not light.gaussians:
-        return result.reliable
+def _tells_galaxy(inversion: Inversion) -> bool:
+    light, fitted = inversion.lens_light, inversion.observation.fitted
+    if not isinstance(light, MultiGaussian) or not light.gaussians:
+        return True
     arcs, galaxy = inversion.lensed_image[fitted], inversion.lens_light_image[fitted]
     return bool(arcs.max() < _RIVAL_ARCS * galaxy.max())
+
+
+def is_settled(result: Fit) -> bool:
+    """Return whether a fit is reliable, and cannot have taken a bright arc for its galaxy."""
+    return result.reliable and any(_tells_galaxy(band.inversion) for band in result.bands.values())
 
 
 def better_of(winner: tuple[Fit, Minimum], challenger: tuple[Fit, Minimum]) -> Fit:

@@ -9,16 +9,19 @@ from .._utils.threads import serial_blas
 from ..inference.coordinates import Coordinates
 from ..inference.descent import Descent
 from ..inference.mass_prior import MassPrior
-from ..inference.objective import Density, density_about
+from ..inference.objective import Density, Evidence, Objective, evidence_about
 from ..inference.parameters import FreeParameters
+from ..inference.posterior import Posterior
+from ..inference.uncertainties import following_of
 from ..inversion.positive import solve_at
 from ..inversion.problem import System
-from ..inversion.result import reconstruction_of
+from ..inversion.result import Inversion, reconstruction_of
 from ..inversion.wings import quick_problem
 from ..results.fit import Fit, sensitivity_of
 from ..results.settings import SearchSettings, Settings, settings_of
 from ..source.pixelization import continuous
 from .automatic import Request, fit_automatically
+from .inputs import lights_for
 from .local import fit_from_start
 
 # A file names its fitter, and only these names are looked up.
@@ -45,36 +48,51 @@ def _settings(result: Fit) -> Settings:
     return settings_of(result.settings, reconstruction_of(result.inversion).recipe.regularization)
 
 
+def _evidence_of(inversion: Inversion, settings: Settings) -> Evidence:
+    solution, grid = reconstruction_of(inversion).solution, continuous(inversion.grid)
+    if (
+        isinstance(settings, SearchSettings)
+        and (problem := quick_problem(solution)) is not solution.problem
+    ):
+        system = System(problem, solution.system.lens)
+        solution = solve_at(system, solution.strength, positive=inversion.positive)
+    if grid is not inversion.grid:  # flat pixels: the mass was fitted on their twin
+        problem = settings.options.problem(solution.problem.band, grid)
+        solution = settings.options.solve(problem, solution.system.lens)
+    return evidence_about(solution, positive=inversion.positive)
+
+
 def density_of(result: Fit) -> Density:
-    """Return the posterior of a fit."""
+    """Return the posterior of a fit's mass and offsets."""
     _require_ties(result, result.lens, "lens")
-    settings, grid = _settings(result), continuous(result.inversion.grid)
-    coordinates = Coordinates(FreeParameters(result.lens, result.start))
-    prior = MassPrior(coordinates, settings.priors)
+    settings, parameters = _settings(result), FreeParameters(result.lens, result.start)
+    coordinates = Coordinates(parameters, sensitivity_of(result).offsets)
     with serial_blas():
-        solution = reconstruction_of(result.inversion).solution
-        if (
-            isinstance(settings, SearchSettings)
-            and (problem := quick_problem(solution)) is not solution.problem
-        ):
-            system = System(problem, solution.system.lens)
-            solution = solve_at(system, solution.strength, positive=result.inversion.positive)
-        if grid is not result.inversion.grid:  # flat pixels: the mass was fitted on their twin
-            problem = settings.options.problem(solution.problem.band, grid)
-            solution = settings.options.solve(problem, solution.system.lens)
-        return density_about(solution, prior, positive=result.inversion.positive)
+        bands = [_evidence_of(b.inversion, settings) for b in result.bands.values() if b.used]
+    return Density(bands, MassPrior(coordinates, settings.priors))
+
+
+def posterior_of(result: Fit) -> Posterior:
+    """Return the posterior of a fit's mass alone."""
+    density, following = density_of(result), None
+    if (coordinates := density.prior.coordinates).offsets.means.size:
+        with serial_blas():
+            matrix = Objective(density, coordinates).at(coordinates.start).matrix
+        following = following_of(matrix, coordinates.n_free)
+    return Posterior(density, result.error_scale**-2, following)
 
 
 def repeat(result: Fit) -> Fit:
     """Return the result of the same call."""
     _require_ties(result, result.start, "start")
-    settings, light = _settings(result), result.inversion.lens_light
-    grid = result.inversion.grid if settings.grid == "given" else None
+    settings, fits = _settings(result), result.bands
+    bands = {name: [each.observation for each in fit.exposures] for name, fit in fits.items()}
+    lights = [each.inversion.lens_light for fit in fits.values() for each in fit.exposures]
+    grids = {k: fit.inversion.grid for k, fit in fits.items()} if settings.grid == "given" else None
     if isinstance(settings, SearchSettings):
-        lens_light = light if settings.lens_light == "given" else settings.lens_light
-        return fit_automatically(
-            Request(result.observation, result.start, lens_light, grid, settings)
-        )
+        asked = zip(lights, lights_for(settings.lens_light, bands))
+        lights = [light if kind == "given" else kind for light, kind in asked]
+        return fit_automatically(Request(bands, result.start, lights, grids, settings))
     if settings.fitter not in _FITTERS:
         raise ValueError(f"The fit used {settings.fitter!r}; repeat it with SemiLinearFitter.")
     descent = Descent(
@@ -84,10 +102,11 @@ def repeat(result: Fit) -> Fit:
     )
     return fit_from_start(
         result.start,
-        result.observation,
-        grid=grid,
+        bands,
+        grids=grids,
         options=settings.options,
-        lens_light=light,
+        lights=lights,
+        offsets=settings.offsets,
         descent=descent,
         priors=settings.priors,
         noise_known=settings.noise_known,

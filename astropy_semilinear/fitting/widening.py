@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,22 +26,22 @@ def _widened(grid: SourceGrid, source: Array) -> SourceGrid:
 
 
 def with_room(
-    fit: Callable[[Array, Pixelization], tuple[Fit, Minimum]],
+    fit: Callable[[Array, Sequence[Pixelization]], tuple[Fit, Minimum]],
     free: Array,
-    grid: Pixelization,
+    grids: Sequence[Pixelization],
     *,
     placed: bool,
 ) -> tuple[Fit, Minimum]:
-    """Fit from some values on a grid, and once more if its only fault is to cut the source.
+    """Fit from some values on the bands' grids, and once more if the only fault is to cut a source.
 
     A grid is placed on a rough source, which can lack a faint knot that the envelope then finds.
     """
-    result, minimum = fit(free, grid)
-    last = minimum.solution.problem.grid
-    if (
-        placed
-        and isinstance(last, SourceGrid)
-        and set(result.flags) - flags.ADVISORY == {flags.SOURCE_CUT}
-    ):
-        return fit(minimum.free, _widened(last, minimum.solution.source))
-    return result, minimum
+    result, minimum = fit(free, grids)
+    if not placed or set(result.flags) - flags.ADVISORY != {flags.SOURCE_CUT}:
+        return result, minimum
+    wider = []
+    for band, solution in zip((b for b in result.bands.values() if b.used), minimum.solutions):
+        grid = solution.problem.grid
+        assert isinstance(grid, SourceGrid)
+        wider.append(_widened(grid, solution.source) if flags.SOURCE_CUT in band.flags else grid)
+    return fit(minimum.free, wider)

@@ -39,7 +39,7 @@ class _Light:
         sigma = width * resolution(whole) / whole.pixel_scale
         share = ndimage.gaussian_filter(whole.fitted * 1.0, sigma)
         self.smooth = smooth = ndimage.gaussian_filter(light, sigma) / np.maximum(share, 0.3)
-        snr = ndimage.maximum_filter(detection_map(whole, light, width), 3)
+        self.snr = snr = ndimage.maximum_filter(detection_map(whole, light, width), 3)
         self.significant = (snr > _LEAST_SNR) & (smooth > 0)
         self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
 
@@ -113,6 +113,12 @@ def find_center(observation: Observation) -> Position:
 def galaxy_near(observation: Observation, position: Position) -> Position | None:
     """Return the significant peak next to a position, if there is one."""
     return _Light(observation).peak(position, _CLOSE * resolution(observation))
+
+
+def galaxy_snr(observation: Observation, near: Position) -> float:
+    """Return how plainly an image shows light at a position, or failing that near it."""
+    light = _Light(observation)
+    return float((light.snr * light.favour(near)).max())
 
 
 def _is_crowded(observation: Observation, peak: Position) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -14,7 +15,7 @@ from regions import (
     PixelRegion,
 )
 
-from .._utils.values import Array, arcsec, point, positive
+from .._utils.values import Array, arcsec, finite, point, positive
 from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
 from .frame import Frame, celestial_wcs, make_frame
 from .masks import load_region, outline, region_pixels, round_region
@@ -22,7 +23,7 @@ from .noise.correlation import checked_correlation, measure_noise
 from .noise.sky import check_noise, estimate_noise, uncovered
 from .psf import PSF, make_kernel
 from .psf_kernel import core_of, kernel_fwhm, without_pixel
-from .reading.arguments import read_arguments
+from .reading.arguments import band_files, read_arguments
 
 # However sharp the PSF, an image shows nothing that is narrower than this many pixels.
 _LEAST_RESOLUTION = 1.5
@@ -79,6 +80,9 @@ class Observation:
         neighbours. "measure" takes them from the sky, and also corrects the noise map to the
         scatter that the image shows. Without it `fit_lens` measures them, and other calls take
         pixels as independent.
+    zero_point : float, optional
+        The AB magnitude of one data unit in one pixel. It is not needed if the unit is a flux
+        density or a surface brightness.
 
     Attributes
     ----------
@@ -88,6 +92,8 @@ class Observation:
         The correlation coefficients, if they were given or measured.
     noise_scale : float
         The factor by which the sky's sigma was corrected; ``noise`` includes it.
+    zero_point : float or None
+        The zero point, if it was given or read.
     unit : `~astropy.units.Unit` or None
         The unit of the data.
     psf : `~numpy.ndarray`
@@ -127,7 +133,13 @@ class Observation:
         inverse_variance: Any = None,
         gain: Any = None,
         noise_correlation: Any = None,
+        zero_point: Any = None,
     ) -> None:
+        self.zero_point = (
+            None
+            if zero_point is None
+            else finite(getattr(zero_point, "value", zero_point), "zero_point")
+        )
         notes: list[str] = []
         correlation = checked_correlation(noise_correlation)
         image = unpack(data, "data")
@@ -199,6 +211,29 @@ class Observation:
         Observation
         """
         return read_observation(cls, image, size, options)[0]
+
+    @classmethod
+    def read_bands(
+        cls, image: Any, bands: Sequence[str] | None = None, *, size: Any = None, **options: Any
+    ) -> dict[str, Self]:
+        """Read the bands of one file, such as a Euclid cutout, for `fit_lens`.
+
+        Parameters
+        ----------
+        image : path
+            The file.
+        bands : sequence of str, optional
+            The bands to read, in this order; by default all, in the file's order.
+        size, **options
+            As for `read`. They hold for every band.
+
+        Returns
+        -------
+        dict of Observation
+            By the band's name.
+        """
+        names = band_files(image, bands)
+        return {band: cls.read(name, size=size, **options) for band, name in names.items()}
 
     def __repr__(self) -> str:
         return (
@@ -321,12 +356,21 @@ def replaced(observation: _Kind, *, frame: Frame | None = None, **attributes: An
     return other
 
 
+def shifted(observation: Observation, offset: Array) -> Observation:
+    """Return a copy in which what lay at an offset lies at the origin, and has its sky position."""
+    frame = frame_of(observation)
+    if not offset.any():
+        return observation
+    return replaced(observation, frame=replace(frame, origin=np.array(frame.to_pixel(*offset))))
+
+
 def restored_observation(
     *,
     data: Array,
     noise: Array,
     noise_correlation: Array | None,
     noise_scale: float,
+    zero_point: float | None,
     mask: Array,
     fitted: Array,
     region: Any,
@@ -345,6 +389,7 @@ def restored_observation(
         noise=noise,
         noise_correlation=noise_correlation,
         noise_scale=noise_scale,
+        zero_point=zero_point,
         mask=mask,
         fitted=fitted,
         region=region,

@@ -9,6 +9,7 @@ where it was, and the regularization favours no place, size or shape of source.
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +30,7 @@ class Anchor:
     """Rays, and where they landed in one solution."""
 
     def __init__(self, solution: Solution) -> None:
-        system, (x, y) = solution.system, solution.problem.band.dataset.rays.cells
+        system, (x, y) = solution.system, solution.problem.band.dataset.rays[0].cells
         brightness = np.maximum(solution.source, 0)
         stiffness = solution.problem.regularization.matrix.diagonal()
         freedom = np.sqrt(
@@ -74,7 +75,7 @@ class Anchored:
     def __init__(self, lens: Tracer, anchor: Anchor) -> None:
         self.lens, self.anchor = lens, anchor
         change = np.vstack([anchor.movement(lens) @ anchor.regression, np.zeros(3)])
-        self.affine = np.linalg.pinv(np.eye(3) + change)[:2]
+        self.affine, self._first = np.linalg.pinv(np.eye(3) + change)[:2], lens
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return where rays through (x, y) meet the moved source plane."""
@@ -85,7 +86,11 @@ class Anchored:
     @cached_property
     def _followed(self) -> Array:
         """The affine part of the deflection's derivative by each parameter."""
-        return self.lens.derivatives(*self.anchor.rays) @ self.anchor.regression
+        return self._first.derivatives(*self.anchor.rays) @ self.anchor.regression
+
+    def area_slopes(self) -> Array:
+        """Return the derivative of the log of the source's true area by each parameter."""
+        return -np.trace(self._followed, axis1=1, axis2=2)
 
     def derivatives(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives, less what the source plane follows."""
@@ -96,3 +101,11 @@ class Anchored:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
         identity = np.eye(2)[:, :, None]
         return identity - self.affine[:, :2] @ (identity - self.lens.hessian(x, y))
+
+    def through(self, exposure: int) -> Anchored:
+        """Return the tracer of another exposure, whose source plane follows the first's rays."""
+        if not exposure:
+            return self
+        other = copy.copy(self)
+        other.lens = self.lens.through(exposure)
+        return other

@@ -8,24 +8,28 @@ and also where they ask for one.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.values import Array
+from .._utils.values import Array, consecutive
 from ..inversion.components import Source
+from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
 from ..mass.freedom import Freed
+from ..mass.tracer import Tracer
 from ..source.grid import SourceGrid
 from ..source.regularization import make_regularization
+from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
-from .objective import Density, density_about
+from .objective import Density, Evidence, evidence_about
 from .psf_width import ROUND, STRETCHES, psf_derivatives
 from .structure import structure_covariance
 
@@ -62,7 +66,7 @@ class Budget:
 
 def _extinctions(solution: Solution, center: tuple[float, float], radius: float) -> Array:
     """Return the patterns by which dust may change the light of the cells."""
-    x, y = np.subtract(solution.problem.band.dataset.rays.cells, np.reshape(center, (2, 1)))
+    x, y = cells_of(solution.problem.band.dataset) - np.reshape(center, (2, 1))
     distance = np.hypot(x, y).clip(radius / 10)
     across = _DUST_ACROSS * np.array([x, y]) / distance
     return np.vstack([across, _DUST_OUTWARDS * np.log(distance / radius)])
@@ -101,59 +105,127 @@ class _Wider:
         return -self.covariance @ self.slopes
 
 
-def _model_terms(wider: _Wider, kinds: list[str], to_free: Array) -> Budget:
-    """Return the moments by which the freed coordinates move the others."""
-    n, matrix = to_free.shape[1], wider.matrix
+def _model_terms(wider: _Wider, kinds: list[str], slopes: Array) -> Budget:
+    """Return the moments by which the freed coordinates move quantities with these derivatives."""
+    n, matrix = wider.slopes.size - len(kinds), wider.matrix
     followed = np.linalg.pinv(matrix[:n, :n], _ROUNDING, hermitian=True) @ matrix[:n, n:]
     spread = np.linalg.inv(matrix[n:, n:] - matrix[n:, :n] @ followed)
     peak = spread @ (wider.slopes[n:] - wider.slopes[:n] @ followed)
-    moments, effects = spread + np.outer(peak, peak), to_free @ followed
+    slopes = np.pad(slopes, ((0, 0), (0, len(matrix) - slopes.shape[1])))
+    moments, effects = spread + np.outer(peak, peak), slopes[:, :n] @ followed - slopes[:, n:]
     parts = {kind: effects * (np.array(kinds) == kind) for kind in kinds}
     return Budget(
         effects @ moments @ effects.T, {k: part @ moments @ part.T for k, part in parts.items()}
     )
 
 
-def error_budget(density: Density, coordinates: Coordinates, point: Array, scale: float) -> Budget:
-    """Return the budget at a density's peak. ``scale`` is the factor on its statistical errors."""
-    if not point.size:
-        return Budget(np.zeros((0, 0)), {})
-    start, lens = coordinates.parameters.lens, coordinates.parameters.model(coordinates.free(point))
-    freed = Freed(lens, start)
-    solution = density.solve(freed, Workspace())
-    observation = solution.problem.band.image.observation
-    changes = _PSF_CHANGES if observation.psf.size > 1 else []
-    images, by_psf = psf_derivatives(density, solution, changes, observation)
-    center = lens_center(lens, start)
-    gains = list(_extinctions(solution, center, coordinates.radius(point)))
-    dimmed = solution.problem.band.dataset.forward(
-        gains * (solution.system.mapping @ solution.source)
-    )
-    kinds = freed.kinds + ["dust"] * len(gains) + ["psf"] * len(changes)
-    chain = block_diag(coordinates.chain(point), np.eye(len(freed.kinds)))
-    pull, prior = density.prior.derivatives(coordinates, point)
-    linear, to_free = Linearization(solution, chain, [*dimmed, *images]), coordinates.slopes(point)
-    gradient = exact_gradient(solution, chain, determinant=density.marginal, gains=gains)
-    wider = _Wider(
-        (np.append(gradient, by_psf) + np.pad(pull, (0, len(kinds)))) / scale**2,
-        linear.matrix / scale**2 + block_diag(prior / scale**2, np.eye(len(kinds))),
-    )
-    budget, jacobian = _model_terms(wider, kinds, to_free), linear.jacobian
-    # How far the wider fit's parameters move for a change of the gradient.
-    response = to_free @ wider.covariance[: point.size] / scale**2
-    budget.terms["lens_light"] = structure_covariance(
-        solution,
-        solution.residuals - wider.peak @ jacobian,
-        response @ jacobian,
-        center,
-        scale,
-    )
-    if solution.strength:
-        rival = density_about(_other_prior(solution), density.prior, positive=density.positive)
-        other = exact_gradient(
-            rival.solve(freed, Workspace()), chain, determinant=True, gains=gains
+class _BandTerms:
+    """One band's derivatives by the coordinates, the freed mass, the dust, and last its own PSF."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        lens: Tracer,
+        chain: Array,
+        center: tuple[float, float],
+        radius: float,
+    ) -> None:
+        solution = evidence.solve(lens, Workspace())
+        band, gains = solution.problem.band, list(_extinctions(solution, center, radius))
+        observations = [each.image.observation for each in band.exposures]
+        changes = _PSF_CHANGES if all(each.psf.size > 1 for each in observations) else []
+        images, by_psf = psf_derivatives(evidence, solution, changes, observations)
+        dimmed = band.dataset.forward(gains * (solution.system.mapping @ solution.source))
+        linear = Linearization(solution, chain, [*dimmed, *images])
+        self.solution, self.matrix, self.jacobian = solution, linear.matrix, linear.jacobian
+        gradient = exact_gradient(solution, chain, determinant=evidence.marginal, gains=gains)
+        self.gradient, self.n_own = np.append(gradient, by_psf), len(changes)
+        self.area = Anchored(lens, evidence.anchor or Anchor(solution)).area_slopes() @ chain
+        #: How the gradient differs under the other source prior.
+        self.rival = np.zeros(gradient.size)
+        if solution.strength:
+            other = evidence_about(_other_prior(solution), positive=evidence.positive)
+            solved = other.solve(lens, Workspace())
+            self.rival = exact_gradient(solved, chain, determinant=True, gains=gains) - gradient
+
+
+class WiderModel:
+    """The wider model about a density's peak. ``scale`` is the factor on its statistical errors."""
+
+    def __init__(
+        self, density: Density, coordinates: Coordinates, point: Array, scale: float
+    ) -> None:
+        start, lens = (
+            coordinates.parameters.lens,
+            coordinates.parameters.model(coordinates.free(point)),
         )
+        freed, self._center, self._scale = Freed(lens, start), lens_center(lens, start), scale
+        own, n_freed = coordinates.chain(point), len(freed.kinds)
+        # A tracer's parameters are the lens's, the freed ones, and then the offsets.
+        rows = np.eye(n_freed, point.size + n_freed, point.size)
+        chain = np.insert(np.pad(own, ((0, 0), (0, n_freed))), len(lens.param_names), rows, axis=0)
+        self._bands = [
+            _BandTerms(band, tracer, chain, self._center, coordinates.radius(point))
+            for band, tracer in zip(density.bands, coordinates.tracers(point, freed))
+        ]
+        self._kinds = freed.kinds + ["dust"] * (self._bands[0].rival.size - chain.shape[1])
+        self._prior, self._to_free = (
+            density.prior.derivatives(coordinates, point),
+            coordinates.slopes(point),
+        )
+
+    def _posterior(self, bands: Sequence[_BandTerms]) -> tuple[_Wider, list[str], list[Array]]:
+        """Return the posterior from some bands, its freed kinds, and each band's coordinates."""
+        (pull, prior), scale = self._prior, self._scale
+        kinds = self._kinds + ["psf"] * sum(band.n_own for band in bands)
+        slopes, matrix = (
+            np.pad(pull, (0, len(kinds))),
+            block_diag(prior, scale**2 * np.eye(len(kinds))),
+        )
+        shared = pull.size + len(self._kinds)
+        owns = consecutive(band.n_own for band in bands)
+        columns = [np.r_[:shared, shared + own.start : shared + own.stop] for own in owns]
+        for band, own in zip(bands, columns):
+            slopes[own] += band.gradient
+            matrix[np.ix_(own, own)] += band.matrix
+        return _Wider(slopes / scale**2, matrix / scale**2), kinds, columns
+
+    def _beyond(self, bands: Sequence[_BandTerms]) -> dict[str, Array]:
+        """Return the terms that no coordinate stands for."""
+        wider, _, columns = self._posterior(bands)
+        # How far the wider fit's parameters move for a change of the gradient.
+        response = self._to_free @ wider.covariance[: self._to_free.shape[1]] / self._scale**2
+        light = [
+            structure_covariance(
+                band.solution,
+                band.solution.residuals - wider.peak[own] @ band.jacobian,
+                response[:, own] @ band.jacobian,
+                self._center,
+                self._scale,
+            )
+            for band, own in zip(bands, columns)
+        ]
         # The other prior's own matrix would overstate its curvature, since it is the looser one.
-        shift = response[:, : gradient.size] @ (other - gradient)
-        budget.terms["source_prior"] = np.outer(shift, shift) / 2  # either may be the right one
-    return budget
+        shift = np.sum([response[:, : band.rival.size] @ band.rival for band in bands], axis=0)
+        # Either prior may be the right one.
+        return {"lens_light": np.sum(light, axis=0), "source_prior": np.outer(shift, shift) / 2}
+
+    def budget(self) -> Budget:
+        """Return the budget of the free parameters."""
+        budget = _model_terms(*self._posterior(self._bands)[:2], self._to_free)
+        return Budget(budget.model, budget.terms | self._beyond(self._bands))
+
+    def area_variances(self) -> Array:
+        """Return what it adds to the relative variance of each band's source area, and so flux."""
+        areas = np.array([band.area for band in self._bands])
+        return _model_terms(*self._posterior(self._bands)[:2], areas).model.diagonal()
+
+    def by_band(self) -> list[tuple[Array, Array]]:
+        """Return how far each band alone would move the free parameters, and the total errors."""
+        found, n = [], self._to_free.shape[1]
+        for band in self._bands:
+            wider = self._posterior([band])[0]
+            own = self._to_free @ wider.covariance[:n, :n] @ self._to_free.T
+            parts = [part.diagonal().clip(0) for part in (own, *self._beyond([band]).values())]
+            found.append((self._to_free @ wider.peak[:n], np.sqrt(np.sum(parts, axis=0))))
+        return found

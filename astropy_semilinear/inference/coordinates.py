@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
@@ -11,6 +14,8 @@ from .._utils.values import Array
 from ..mass.base import EllipticalMassModel, MassModel
 from ..mass.curves import lens_radius
 from ..mass.deflector import Deflector
+from ..mass.displaced import Displaced
+from ..mass.tracer import Tracer
 from .parameters import FreeParameters, owners
 
 # A step that changes the image noticeably: lengths as a fraction of the Einstein radius.
@@ -24,23 +29,40 @@ def _factor(parameter: Parameter, unit: u.UnitBase) -> float:
     return 1.0 if parameter.unit is None else float(unit.to(parameter.unit))
 
 
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """The offsets between images that are fitted with the mass, and Gaussian priors on them."""
+
+    #: For each band, the number of each exposure's offset, or None if it has none.
+    rows: Sequence[Sequence[int | None]] = ((None,),)
+    #: The priors' means, as rows of (x, y), and one sigma for each row, in arcseconds.
+    means: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    sigmas: Array = field(default_factory=lambda: np.zeros(0))
+
+
 class Coordinates:
-    """The free parameters in units of a natural step, optionally with a source shift.
+    """The free parameters in units of a natural step, and then a source shift or the offsets.
 
     Ellipticity and angle are singular on a round lens, and the angle wraps. Where both
     are free to do so, they are replaced by the ellipticity's two Cartesian components.
     """
 
     def __init__(
-        self, parameters: FreeParameters, *, shift: bool = False, cartesian: bool = True
+        self,
+        parameters: FreeParameters,
+        offsets: Offsets | None = None,
+        *,
+        shift: bool = False,
+        cartesian: bool = True,
     ) -> None:
         self.parameters, self.n_free = parameters, len(parameters.names)
         radius = lens_radius(parameters.lens) or 1.0
         every = owners(parameters.lens)
         self.owners = [every[index] for index in parameters.indices]
         steps = [self._step(model, name, radius) for model, name in self.owners]
-        extra = np.full(2 * shift, np.inf)
-        self.scales = np.append(steps, np.full(2 * shift, _LENGTH_STEP * radius))
+        self.offsets = offsets or Offsets()
+        extra = np.full(2 if shift else self.offsets.means.size, np.inf)
+        self.scales = np.append(steps, np.full(extra.size, _LENGTH_STEP * radius))
         lower, upper = np.append(parameters.lower, -extra), np.append(parameters.upper, extra)
         #: For each Cartesian pair: its first index, and the angle's own unit per radian.
         self.pairs: list[tuple[int, float]] = []
@@ -57,7 +79,7 @@ class Coordinates:
                 self.pairs.append((i, _factor(model.theta, u.rad)))
                 self.scales[i + 1] = self.scales[i]
                 lower[i], upper[i] = -np.inf, np.inf
-        self.labels = [*parameters.names, *("shift_x", "shift_y") * shift]
+        self.labels = [*parameters.names, *("shift_x", "shift_y") * (extra.size // 2)]
         for i, _ in self.pairs:
             if self.owners[i][0] is parameters.main:
                 self.labels[i : i + 2] = "e1", "e2"
@@ -79,9 +101,9 @@ class Coordinates:
         step = {u.arcsec: _LENGTH_STEP * radius, u.rad: _ANGLE_STEP}.get(unit, plain)
         return step * _factor(parameter, unit)
 
-    def of(self, free: Array) -> Array:
-        """Return the coordinates of free parameter values, with no shift."""
-        values = np.append(free, [0.0, 0.0])[: self.scales.size]
+    def of(self, free: Array, shift: Array | None = None) -> Array:
+        """Return the coordinates of free parameter values, and of a `shift` if there is one."""
+        values = np.append(free, np.zeros(self.scales.size - free.size) if shift is None else shift)
         for i, per_radian in self.pairs:
             angle = 2 * free[i + 1] / per_radian
             values[i : i + 2] = free[i] * np.cos(angle), free[i] * np.sin(angle)
@@ -117,7 +139,7 @@ class Coordinates:
         return point.clip(self.lower, self.upper)
 
     def shift(self, point: Array) -> Array:
-        """Return how far the source has moved from where its grid was placed."""
+        """Return how far the source has moved from where its grid was placed, or the offsets."""
         return (point * self.scales)[self.n_free :]
 
     def slopes(self, point: Array) -> Array:
@@ -132,10 +154,18 @@ class Coordinates:
     def deflector(self, point: Array) -> Deflector:
         """Return the lens at a point."""
         lens = self.parameters.at(self.free(point))
-        return lens.shifted(self.shift(point)) if point.size > self.n_free else lens
+        moved = point.size > self.n_free + self.offsets.means.size
+        return lens.shifted(self.shift(point)) if moved else lens
+
+    def tracers(self, point: Array, lens: Tracer | None = None) -> list[Tracer]:
+        """Return the lens at a point, or another one, as each band sees it."""
+        lens, offsets = lens or self.deflector(point), self.offsets
+        if not offsets.means.size:
+            return [lens] * len(offsets.rows)
+        return [Displaced(lens, self.shift(point).reshape(-1, 2), rows) for rows in offsets.rows]
 
     def chain(self, point: Array) -> Array:
-        """Return the derivative of the deflector's parameters (rows) by the coordinates."""
+        """Return the derivative of the tracers' parameters (rows) by the coordinates."""
         mass = self.parameters.chain(self.free(point)) @ self.slopes(point)
         return np.vstack([mass, np.diag(self.scales)[self.n_free :]])
 

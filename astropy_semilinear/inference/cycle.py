@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -10,20 +11,21 @@ import numpy as np
 from .._utils.values import Array
 from ..inversion.band import Band
 from ..inversion.components import Source
+from ..inversion.exposures import stacked
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence
-from ..inversion.wings import quick_problem, whole_system
+from ..inversion.wings import quick_problem, whole_band
+from ..mass.tracer import Tracer
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization, continuous
 from ..source.regularization import SHAPED, make_regularization
 from .coordinates import Coordinates
 from .descent import Descent, Outcome, descend
 from .mass_prior import Gaussians, MassPrior
-from .objective import Density, Objective, density_about
-from .parameters import FreeParameters
-from .psf_width import BLUR_RANGE, ROUND, blurred, psf_derivatives
+from .objective import Density, Evidence, Objective, density_about, mean_square
+from .psf_width import Blur
 from .uncertainties import Surface, measure_surface
 
 # The mass has settled once a round gains less than this in chi^2, a step of 0.3 sigma.
@@ -36,13 +38,11 @@ _RESTLESS = 9.0
 _UNFOCUSED = 2.0
 # A descent that another will follow need only come within this much chi^2 of its minimum.
 _ROUGH = 1.0
-# A PSF is corrected if the arcs ask for it by this many sigma, and then to within this many.
-_BLUR_SIGMAS, _BLUR_SETTLED = 3.0, 0.7
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """The end of a mass cycle. ``solution`` owns its memory.
+    """The end of a mass cycle. ``solutions`` has one for each band, with the offsets taken out.
 
     ``unsettled`` is the chi^2 by which the peak lies elsewhere each time the posterior is set up
     anew. It is zero unless the source has detail that its pixels do not resolve.
@@ -50,7 +50,7 @@ class Minimum:
 
     coordinates: Coordinates
     outcome: Outcome
-    solution: Solution
+    solutions: list[Solution]
     density: Density
     surface: Surface
     n_evaluations: int
@@ -64,7 +64,7 @@ class Minimum:
     @property
     def cost(self) -> float:
         """Minus twice the log posterior."""
-        return self.density.cost(self.solution, self.coordinates, self.outcome.point)
+        return self.density.cost(self.solutions, self.coordinates, self.outcome.point)
 
 
 class Climb:
@@ -79,6 +79,11 @@ class Climb:
         """The values of the free parameters."""
         return self.coordinates.free(self.outcome.point)
 
+    @property
+    def tracers(self) -> list[Tracer]:
+        """The lens as each band sees it."""
+        return self.coordinates.tracers(self.outcome.point)
+
     def ascend(self, density: Density, tolerance: float | None = None) -> None:
         """Move to the peak of a density."""
         objective = Objective(density, self.coordinates)
@@ -86,165 +91,181 @@ class Climb:
         self.outcome = outcome = descend(objective, self.outcome.point, descent)
         self.n_evaluations += objective.n_evaluations
         if self.coordinates.capped(outcome.point):  # only polar coordinates can rest on that bound
-            free, self.coordinates = (
-                self.free,
-                Coordinates(self.coordinates.parameters, cartesian=False),
-            )
-            self.outcome = replace(outcome, point=self.coordinates.of(free))
+            values, old = (self.free, self.coordinates.shift(outcome.point)), self.coordinates
+            self.coordinates = Coordinates(old.parameters, old.offsets, cartesian=False)
+            self.outcome = replace(outcome, point=self.coordinates.of(*values))
             self.ascend(density, tolerance)
             self.outcome = replace(self.outcome, gain=self.outcome.gain + outcome.gain)
 
 
-def _misfit(problem: Problem, climb: Climb) -> float:
+def _misfit(problem: Problem, lens: Tracer) -> float:
     """Return the reduced chi^2 of the unregularized source."""
-    solution = Solution(System(problem, climb.coordinates.deflector(climb.outcome.point)), 0.0)
+    solution = Solution(System(problem, lens), 0.0)
     return solution.merit / max(problem.band.data.size - solution.solved.sum(), 1)
 
 
-def _focus(problem: Problem, climb: Climb, prior: MassPrior) -> None:
+def _focus(problems: Sequence[Problem], climb: Climb, prior: MassPrior) -> None:
     """Bring the arcs together, under a source that is too stiff to fit them while they are apart.
 
     At a wrong mass and a high signal-to-noise ratio, the evidence would choose next to no
     regularization. A wild source then fits the misplaced arcs, and holds the mass where it is.
     """
-    source = Source(problem.grid, make_regularization("gradient", problem.grid))
-    system = System(Problem(problem.band, source), climb.coordinates.deflector(climb.outcome.point))
-    if system.diagonal.any():
+    solutions = []
+    for problem, lens in zip(problems, climb.tracers):
+        source = Source(problem.grid, make_regularization("gradient", problem.grid))
+        system = System(Problem(problem.band, source), lens)
+        if not system.diagonal.any():
+            return
         strength = max(balanced_strength(system), by_evidence(system, precision=0.3).strength)
-        climb.ascend(density_about(Solution(system, strength), prior, positive=False), _ROUGH)
+        solutions.append(Solution(system, strength))
+    climb.ascend(density_about(solutions, prior, positive=False), _ROUGH)
 
 
-def _retuned(density: Density, climb: Climb, options: Options, *, placed: bool) -> Solution:
-    """Return the solution with the anchor let go, and the regularization chosen anew.
+@dataclass(frozen=True)
+class _Rounds:
+    """A climb that takes turns with choosing the regularization."""
 
-    The source of a double moves far with the mass. A placed grid goes with it. On a given
-    grid a shaped regularization must start afresh, or it would pull the source back. Once the
-    mass has settled the shape is kept, since a new one would move the peak off the fit. The
-    adaptive one is kept sooner: it has no best shape to converge to, and would swing for ever.
+    climb: Climb
+    prior: MassPrior
+    options: Options
+    #: Whether the grids were placed on the source, and so follow it.
+    placed: bool
+
+    def density(self, solutions: Sequence[Solution]) -> Density:
+        return density_about(solutions, self.prior, positive=self.options.positive)
+
+    def _retune(self, band: Evidence, lens: Tracer) -> Solution:
+        """Return the solution with the anchor let go, and the regularization chosen anew.
+
+        The source of a double moves far with the mass. A placed grid goes with it. On a given
+        grid a shaped regularization must start afresh, or it would pull the source back. Once the
+        mass has settled the shape is kept, since a new one would move the peak off the fit. The
+        adaptive one is kept sooner: it has no best shape to converge to, and would swing for ever.
+        """
+        problem, options, grid = band.problem, self.options, band.problem.grid
+        drift = band.anchor.drift(lens) if band.anchor else np.zeros(2)
+        if self.placed and band.anchor and isinstance(grid, SourceGrid):
+            moved = band.anchor.followed(grid, lens)
+            problem = Problem(problem.band, Source(moved, problem.regularization))
+        elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
+            return options.solve(options.problem(problem.band, grid), lens)
+        settled = self.climb.outcome.gain <= (_ROUGH if options.is_named("adaptive") else _SETTLED)
+        if options.is_named(*SHAPED) and options.n_lambda is None and settled:
+            return solve_at(System(problem, lens), band.strength, positive=options.positive)
+        return options.solve(problem, lens, band.strength)
+
+    def retuned(self, density: Density) -> list[Solution]:
+        return list(map(self._retune, density.bands, self.climb.tracers))
+
+    def adjust_psfs(self, solutions: list[Solution]) -> list[Solution]:
+        """Return the solutions under the blur of each band's PSF that the evidence asks for."""
+        givens = ([each.image.observation for each in s.problem.band.exposures] for s in solutions)
+        blurs = {i: Blur(g) for i, g in enumerate(givens) if all(o.psf.size > 1 for o in g)}
+        for _ in range(_MOST_ROUNDS):
+            if not blurs:
+                break
+            self.climb.ascend(density := self.density(solutions), _ROUGH)
+            density = self.density(solutions := self.retuned(density))
+            here = Objective(density, self.climb.coordinates).at(self.climb.outcome.point)
+            for index, blur in list(blurs.items()):
+                if better := blur.step(density.bands[index], here, index):
+                    problem, old = quick_problem(solutions[index], better), solutions[index]
+                    solutions[index] = self.options.solve(problem, old.system.lens, old.strength)
+                else:
+                    del blurs[index]
+        return solutions
+
+    def settle(self, solutions: list[Solution]) -> tuple[list[Solution], float]:
+        """Climb in rounds; return the last solutions, and how `Minimum.unsettled` the mass is.
+
+        The posterior is anchored on a source, and its regularization suits that source. So it is
+        set up and climbed again, until its peak lies where it was set up. If setting it up anew
+        loses all that a climb has gained, and the steps no longer halve, the rounds lead nowhere.
+        The last step then measures how much the peak depends on where the pixels lie.
+        """
+        climb, last_gain, costs = self.climb, np.inf, [np.inf, np.inf]
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            density, before = self.density(solutions), copy(climb)
+            cost = density.cost(solutions, climb.coordinates, climb.outcome.point)
+            climb.ascend(density)
+            gain = climb.outcome.gain
+            if not (solutions[0].strength and climb.outcome.converged and gain > _SETTLED):
+                return self.retuned(density), 0.0
+            stalled = not rounds_left or (cost > costs[-1] and gain > last_gain / 4)
+            if stalled and gain < _RESTLESS * max(mean_square(solutions), 1):
+                climb.coordinates, climb.outcome = before.coordinates, before.outcome
+                return solutions, gain
+            solutions = self.retuned(density)
+            if stalled and cost > costs[-2]:
+                break
+            last_gain, costs = gain, [*costs, cost]
+        message = (
+            f"The mass still moved after {_MOST_ROUNDS - rounds_left} rounds of regularization."
+        )
+        climb.outcome = replace(climb.outcome, converged=False, message=message)
+        return solutions, 0.0
+
+    def final(self, solution: Solution, rows: Sequence[int | None], grid: Pixelization) -> Solution:
+        """Return a band's solution under its whole PSFs, in its corrected coordinates."""
+        coordinates, point, problem = (
+            self.climb.coordinates,
+            self.climb.outcome.point,
+            solution.problem,
+        )
+        offsets, lens = coordinates.shift(point).reshape(-1, 2), coordinates.deflector(point)
+        band = stacked(
+            [
+                whole_band(each, np.zeros(2) if row is None else offsets[row])
+                for each, row in zip(problem.band.exposures, rows)
+            ]
+        )
+        if continuous(grid) is not grid:
+            return self.options.solve(self.options.problem(band, grid), lens)
+        if band is problem.band and not offsets.size:
+            return solution
+        system = System(Problem(band, problem.source), lens)
+        return solve_at(system, solution.strength, positive=self.options.positive)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycle:
+    """A fit of the mass to some bands, which can be run from any start.
+
+    A start that is not known to be ``focused`` is focused first. Grids that were ``placed``
+    on the source, not given by the user, follow it. ``fit_psf`` frees the PSFs' widths.
     """
-    problem, lens = density.problem, climb.coordinates.deflector(climb.outcome.point)
-    drift, grid = density.anchor.drift(lens) if density.anchor else np.zeros(2), problem.grid
-    if placed and density.anchor and isinstance(grid, SourceGrid):
-        moved = density.anchor.followed(grid, lens)
-        problem = Problem(problem.band, Source(moved, problem.regularization))
-    elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
-        return options.solve(options.problem(problem.band, grid), lens)
-    kept = _ROUGH if options.is_named("adaptive") else _SETTLED
-    if options.is_named(*SHAPED) and options.n_lambda is None and climb.outcome.gain <= kept:
-        return solve_at(System(problem, lens), density.strength, positive=options.positive)
-    return options.solve(problem, lens, density.strength)
 
+    bands: Sequence[Band]
+    coordinates: Coordinates
+    options: Options
+    descent: Descent
+    focused: bool
+    placed: bool
+    fit_psf: bool = False
 
-def _adjust_psf(
-    solution: Solution, climb: Climb, prior: MassPrior, options: Options, *, placed: bool
-) -> Solution:
-    """Return the solution under the blur of the PSF that the evidence asks for, if it does.
-
-    Mass and regularization follow each step, which makes the evidence flatter in the blur than
-    its Gauss-Newton matrix. So steps after the first follow the secant.
-    """
-    given, blur = solution.problem.band.image.observation, 0.0
-    last: tuple[float, float] | None = None
-    for _ in range(_MOST_ROUNDS):
-        density = density_about(solution, prior, positive=options.positive)
-        climb.ascend(density, _ROUGH)
-        solution = _retuned(density, climb, options, placed=placed)
-        density = density_about(solution, prior, positive=options.positive)
-        here = Objective(density, climb.coordinates).at(climb.outcome.point)
-        images, (slope,) = psf_derivatives(density, here.solution, [ROUND], given)
-        matrix = here.matrix_with(images)
-        followed = np.linalg.pinv(matrix[:-1, :-1], hermitian=True) @ matrix[-1, :-1]
-        slope -= float(followed @ here.gradient)
-        bend = matrix[-1, -1] - followed @ matrix[-1, :-1]
-        if not bend > 0:
-            break
-        if last is not None:
-            bend = np.clip((slope - last[1]) / (blur - last[0]), bend / 4, bend)
-        step = np.clip(blur - slope / bend, *BLUR_RANGE) - blur
-        sigmas = abs(step) * np.sqrt(bend / max(np.mean(solution.residuals**2), 1))
-        if sigmas < (_BLUR_SIGMAS if last is None else _BLUR_SETTLED):
-            break
-        last, blur = (blur, slope), blur + step
-        problem = quick_problem(solution, blurred(given, blur * ROUND, given))
-        solution = options.solve(problem, solution.system.lens, solution.strength)
-    return solution
-
-
-def _settle(
-    solution: Solution, climb: Climb, prior: MassPrior, options: Options, *, placed: bool
-) -> tuple[Solution, float]:
-    """Climb in rounds; return the last solution, and how `Minimum.unsettled` the mass is.
-
-    The posterior is anchored on a source, and its regularization suits that source. So it is
-    set up and climbed again, until its peak lies where it was set up. If setting it up anew
-    loses all that a climb has gained, and the steps no longer halve, the rounds lead nowhere.
-    The last step then measures how much the peak depends on where the pixels lie.
-    """
-    last_gain, costs = np.inf, [np.inf, np.inf]
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        density, before = density_about(solution, prior, positive=options.positive), copy(climb)
-        cost = density.cost(solution, climb.coordinates, climb.outcome.point)
-        climb.ascend(density)
-        gain = climb.outcome.gain
-        if not (solution.strength and climb.outcome.converged and gain > _SETTLED):
-            return _retuned(density, climb, options, placed=placed), 0.0
-        stalled = not rounds_left or (cost > costs[-1] and gain > last_gain / 4)
-        if stalled and gain < _RESTLESS * max(np.mean(solution.residuals**2), 1):
-            climb.coordinates, climb.outcome = before.coordinates, before.outcome
-            return solution, gain
-        solution = _retuned(density, climb, options, placed=placed)
-        if stalled and cost > costs[-2]:
-            break
-        last_gain, costs = gain, [*costs, cost]
-    message = f"The mass still moved after {_MOST_ROUNDS - rounds_left} rounds of regularization."
-    climb.outcome = replace(climb.outcome, converged=False, message=message)
-    return solution, 0.0
-
-
-def fit_mass(
-    band: Band,
-    parameters: FreeParameters,
-    free: Array,
-    grid: Pixelization,
-    *,
-    options: Options,
-    descent: Descent,
-    gaussians: Gaussians | None = None,
-    focused: bool = False,
-    placed: bool = False,
-    fit_psf: bool = False,
-) -> Minimum:
-    """Fit the mass on a grid, from given values of its free parameters.
-
-    A start that is not known to be ``focused`` is focused first. A grid that was ``placed``
-    on the source, not given by the user, follows it. ``fit_psf`` frees the PSF's width.
-    """
-    climb = Climb(Coordinates(parameters), free, descent)
-    prior = MassPrior(climb.coordinates, gaussians)
-    # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
-    smooth = continuous(grid)
-    problem = options.problem(band, smooth)
-    if not focused and (options.regularization is not None or _misfit(problem, climb) > _UNFOCUSED):
-        _focus(problem, climb, prior)
-    solution = options.solve(problem, parameters.at(climb.free))
-    if fit_psf:
-        solution = _adjust_psf(solution, climb, prior, options, placed=placed)
-    solution, unsettled = _settle(solution, climb, prior, options, placed=placed)
-    objective = Objective(
-        density_about(solution, prior, positive=options.positive), climb.coordinates
-    )
-    surface = measure_surface(objective, climb.outcome.point)
-    if (system := whole_system(solution)) is not solution.system:
-        solution = solve_at(system, solution.strength, positive=options.positive)
-    if smooth is not grid:
-        solution = options.solve(options.problem(system.problem.band, grid), system.lens)
-    n_evaluations = climb.n_evaluations + objective.n_evaluations
-    return Minimum(
-        climb.coordinates,
-        climb.outcome,
-        solution,
-        objective.density,
-        surface,
-        n_evaluations,
-        unsettled,
-    )
+    def run(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Minimum:
+        """Fit from values of the free parameters, with a grid for each band."""
+        climb, options = Climb(self.coordinates, free, self.descent), self.options
+        rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), options, self.placed)
+        # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
+        problems = list(map(options.problem, self.bands, map(continuous, grids)))
+        if not self.focused and (
+            options.regularization is not None
+            or max(map(_misfit, problems, climb.tracers)) > _UNFOCUSED
+        ):
+            _focus(problems, climb, rounds.prior)
+        solutions = list(map(options.solve, problems, climb.tracers))
+        if self.fit_psf:
+            solutions = rounds.adjust_psfs(solutions)
+        solutions, unsettled = rounds.settle(solutions)
+        objective = Objective(rounds.density(solutions), climb.coordinates)
+        surface = measure_surface(objective, climb.outcome.point)
+        return Minimum(
+            climb.coordinates,
+            climb.outcome,
+            list(map(rounds.final, solutions, self.coordinates.offsets.rows, grids)),
+            objective.density,
+            surface,
+            climb.n_evaluations + objective.n_evaluations,
+            unsettled,
+        )

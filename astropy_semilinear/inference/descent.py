@@ -113,7 +113,8 @@ def descend(objective: Objective, start: Array, descent: Descent) -> Outcome:
     model.objective, model.start, model.least = objective, start, np.inf
     # A constant moves no minimum. This one turns scipy's relative test into an absolute one.
     first = objective.at(start)
-    model.offset = descent.tolerance / _SCIPY_FTOL + first.solution.merit - first.value
+    merit = sum(solution.merit for solution in first.solutions)
+    model.offset = descent.tolerance / _SCIPY_FTOL + merit - first.value
     limits = np.column_stack([objective.coordinates.lower, objective.coordinates.upper])
     for name, pair in zip(model.param_names, limits + 1 - start[:, None]):
         getattr(model, name).bounds = tuple(float(b) if np.isfinite(b) else None for b in pair)

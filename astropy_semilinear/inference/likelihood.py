@@ -13,7 +13,7 @@ from ..inversion.options import Options
 from ..source.pixelization import Pixelization
 from .coordinates import Coordinates
 from .mass_prior import MassPrior
-from .objective import Density
+from .objective import Density, Evidence
 from .parameters import FreeParameters
 from .sampled import SampledFunction
 
@@ -74,8 +74,5 @@ class Likelihood(SampledFunction):
                 problem, strength = solution.problem, solution.strength
         strength = 0.0 if regularization is None else float(strength)
         flat = MassPrior(Coordinates(parameters))
-        super().__init__(
-            Density(
-                problem=problem, strength=strength, prior=flat, marginal=True, positive=positive
-            )
-        )
+        evidence = Evidence(problem=problem, strength=strength, marginal=True, positive=positive)
+        super().__init__(Density([evidence], flat))

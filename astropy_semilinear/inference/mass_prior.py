@@ -68,12 +68,18 @@ class MassPrior:
             if own in ("ellip", "theta") and name in left
         ]
         known = [left.get(label, (0.0, np.inf)) for label in coordinates.labels]
+        if (offsets := coordinates.offsets).means.size:
+            known[coordinates.n_free :] = zip(offsets.means.flat, offsets.sigmas.repeat(2))
         self._mean, sigmas = np.reshape(known, (-1, 2)).T / coordinates.scales
         self._weights = 1 / sigmas
 
     def _own(self, coordinates: Coordinates, point: Array) -> Array:
         same = coordinates is self.coordinates
-        return point if same else self.coordinates.of(coordinates.free(point))
+        return (
+            point
+            if same
+            else self.coordinates.of(coordinates.free(point), coordinates.shift(point))
+        )
 
     def _offsets(self, coordinates: Coordinates, point: Array) -> Array:
         """Return how far a point is from each mean, in sigmas."""
@@ -92,7 +98,8 @@ class MassPrior:
         slopes = np.eye(point.size)
         if coordinates is not self.coordinates:
             own = self.coordinates.slopes(self._own(coordinates, point))
-            slopes = np.linalg.solve(own, coordinates.slopes(point))
+            n = coordinates.n_free
+            slopes[:n] = np.linalg.solve(own[:, :n], coordinates.slopes(point))
         polar = [coordinates.slopes(point)[index] / sigma for index, _, sigma, _ in self._polar]
         slopes = np.vstack([self._weights[:, None] * slopes, *polar])
         return self._offsets(coordinates, point) @ slopes, slopes.T @ slopes

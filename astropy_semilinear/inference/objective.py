@@ -20,8 +20,8 @@ from .mass_prior import MassPrior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Density:
-    """The posterior of the mass: the evidence, in a source plane that moves, times a prior.
+class Evidence:
+    """The evidence of one band as a function of the mass, in a source plane that moves.
 
     Unless it is ``marginal``, the source takes its best value instead of being integrated out,
     and G stands for the evidence. That is the paper's fit without regularization, and the
@@ -30,7 +30,6 @@ class Density:
 
     problem: Problem
     strength: float
-    prior: MassPrior
     marginal: bool
     anchor: Anchor | None = None
     positive: bool = False
@@ -42,47 +41,66 @@ class Density:
         return solve_at(system, self.strength, positive=self.positive)
 
     def misfit(self, solution: Solution) -> float:
-        """Return the data's part of `cost`."""
+        """Return minus twice its log."""
         return -2 * solution.log_evidence if self.marginal else solution.merit
 
-    def cost(self, solution: Solution, coordinates: Coordinates, point: Array) -> float:
-        """Return minus twice the log posterior at a point, given its solution."""
-        return self.misfit(solution) + self.prior.penalty(coordinates, point)
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """The posterior of the mass: the product of the bands' evidences, times a prior."""
+
+    bands: Sequence[Evidence]
+    prior: MassPrior
+
+    def solve(self, tracers: Sequence[Tracer], workspace: Workspace) -> list[Solution]:
+        """Return each band's source. They are valid until the workspace is used again."""
+        pairs = enumerate(zip(self.bands, tracers, strict=True))
+        return [band.solve(tracer, workspace.part(index)) for index, (band, tracer) in pairs]
+
+    def cost(self, solutions: Sequence[Solution], coordinates: Coordinates, point: Array) -> float:
+        """Return minus twice the log posterior at a point, given its solutions."""
+        misfit = sum(band.misfit(solution) for band, solution in zip(self.bands, solutions))
+        return misfit + self.prior.penalty(coordinates, point)
 
 
-def density_about(solution: Solution, prior: MassPrior, *, positive: bool) -> Density:
-    """Return the posterior with the regularization of a solution, and anchored on its source."""
-    return Density(
+def evidence_about(solution: Solution, *, positive: bool) -> Evidence:
+    """Return the evidence with the regularization of a solution, and anchored on its source."""
+    return Evidence(
         problem=solution.problem,
         strength=solution.strength,
-        prior=prior,
         marginal=solution.strength > 0,
         anchor=Anchor(solution) if solution.strength else None,
         positive=positive,
     )
 
 
+def density_about(solutions: Sequence[Solution], prior: MassPrior, *, positive: bool) -> Density:
+    """Return the posterior that is set up on a solution for each band."""
+    return Density([evidence_about(solution, positive=positive) for solution in solutions], prior)
+
+
+def mean_square(solutions: Sequence[Solution]) -> float:
+    """Return chi^2 per fitted pixel."""
+    return float(np.mean(np.concatenate([solution.residuals for solution in solutions]) ** 2))
+
+
 class Evaluation:
     """A density at one point. Its derivatives are computed on first use."""
 
     def __init__(self, objective: Objective, point: Array) -> None:
-        self.point, self._density, self._coordinates = (
-            point.copy(),
-            objective.density,
-            objective.coordinates,
-        )
-        self._exact = objective.exact
-        self.solution = self._density.solve(self._coordinates.deflector(point), objective.workspace)
+        self.point, self._rough = point.copy(), objective.rough
+        self._density, self._coordinates = objective.density, objective.coordinates
+        self.solutions = self._density.solve(self._coordinates.tracers(point), objective.workspace)
         #: Minus twice the log posterior.
-        self.value = self._density.cost(self.solution, self._coordinates, point)
+        self.value = self._density.cost(self.solutions, self._coordinates, point)
 
     @cached_property
     def _chain(self) -> Array:
         return self._coordinates.chain(self.point)
 
     @cached_property
-    def _linear(self) -> Linearization:
-        return Linearization(self.solution, self._chain)
+    def _linear(self) -> list[Linearization]:
+        return [Linearization(solution, self._chain) for solution in self.solutions]
 
     @cached_property
     def _prior(self) -> tuple[Array, Array]:
@@ -91,25 +109,29 @@ class Evaluation:
     @cached_property
     def gradient(self) -> Array:
         """Half the gradient of ``value``."""
-        if not self._exact:
-            return self._linear.gradient + self._prior[0]
-        own = exact_gradient(self.solution, self._chain, determinant=self._density.marginal)
-        return own + self._prior[0]
+        if self._rough:
+            return sum((linear.gradient for linear in self._linear), self._prior[0])
+        parts = (
+            exact_gradient(solution, self._chain, determinant=band.marginal)
+            for band, solution in zip(self._density.bands, self.solutions)
+        )
+        return sum(parts, self._prior[0])
 
     @property
     def prior_matrix(self) -> Array:
         """The prior's part of ``matrix``."""
         return self._prior[1]
 
-    def matrix_with(self, others: Sequence[Array]) -> Array:
-        """Return ``matrix`` with further coordinates, given the whitened model's derivatives."""
-        matrix = Linearization(self.solution, self._chain, others).matrix
-        return matrix + np.pad(self.prior_matrix, (0, len(others)))
+    def matrix_with(self, band: int, others: Sequence[Array]) -> Array:
+        """Return ``matrix`` with further coordinates, given one band's model's derivatives."""
+        matrix = Linearization(self.solutions[band], self._chain, others).matrix
+        matrix[: self.point.size, : self.point.size] = self.matrix
+        return matrix
 
     @property
     def matrix(self) -> Array:
         """The Gauss-Newton matrix of ``value``."""
-        return self._linear.matrix + self.prior_matrix
+        return sum((linear.matrix for linear in self._linear), self.prior_matrix)
 
 
 class Objective:
@@ -126,11 +148,7 @@ class Objective:
         rough: bool = False,
         workspace: Workspace | None = None,
     ) -> None:
-        self.density, self.coordinates, self.exact = (
-            density,
-            coordinates,
-            density.marginal or not rough,
-        )
+        self.density, self.coordinates, self.rough = density, coordinates, rough
         self.workspace, self.n_evaluations = workspace or Workspace(), 0
         self._last: Evaluation | None = None
 

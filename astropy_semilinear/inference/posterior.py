@@ -21,12 +21,15 @@ class Posterior(SampledFunction):
     bounds : `~numpy.ndarray`
         Their lower and upper bounds, as (n, 2); infinite where there is none.
     strength : float
-        The strength of the regularization.
+        The strength of the regularization, in the first band that is fitted.
 
     Notes
     -----
     The prior is flat in the free parameters, times the Gaussians of ``settings["priors"]``.
     If the fit's errors were multiplied by ``error_scale``, the log is divided by its square.
+
+    With several bands the evidence is the product of theirs. Their offsets follow the mass to the
+    values that suit it best, which to second order integrates them out.
 
     Without regularization the source has no prior, and this is minus half of chi^2. Free pixels
     fit noise, so the fit's errors are then wider than this function.

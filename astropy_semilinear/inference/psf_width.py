@@ -8,6 +8,7 @@ each arc is stretched its own way.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
@@ -15,14 +16,17 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from .._utils.values import Array
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.psf_kernel import diffused
+from ..inversion.exposures import stacked
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
-from .objective import Density
+from .objective import Evaluation, Evidence, mean_square
 
 #: Covariances to add to a PSF, in units of its own variance: a round one, and two that stretch it.
 ROUND, *STRETCHES = np.array([[[1.0, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
-#: The round one runs from a PSF that is a fifth narrower to one that is twice as wide.
-BLUR_RANGE = (-0.36, 3.0)
+# The round one runs from a PSF that is a fifth narrower to one that is twice as wide.
+_BLUR_RANGE = (-0.36, 3.0)
+# A PSF is corrected if the arcs ask for it by this many sigma, and then to within this many.
+_BLUR_SIGMAS, _BLUR_SETTLED = 3.0, 0.7
 _STEP = 1e-3
 
 
@@ -34,19 +38,56 @@ def blurred(observation: Observation, change: Array, like: Observation) -> Obser
 
 
 def psf_derivatives(
-    density: Density, solution: Solution, changes: Sequence[Array], like: Observation
+    evidence: Evidence, solution: Solution, changes: Sequence[Array], like: Sequence[Observation]
 ) -> tuple[list[Array], list[float]]:
     """Return the derivatives of the whitened model, and of half the misfit, by `blurred`'s changes.
 
-    The lens's light is left as it is. Its own profile is free, so it says nothing about the PSF.
+    A band's exposures all change alike. The lens's light is left as it is.
+    Its own profile is free, so it says nothing about the PSF.
     """
     band, model = solution.problem.band, solution.system.predict(solution.unknowns[:, None])[0]
     images, slopes = [], []
     for change in changes:
-        dataset = band.image.blurred_by(blurred(band.image.blurring, _STEP * change, like))
-        problem = Problem(band.seen_by(dataset), *solution.problem.sources)
+        exposures = [
+            each.seen_by(each.image.blurred_by(blurred(each.image.blurring, _STEP * change, unit)))
+            for each, unit in zip(band.exposures, like)
+        ]
+        problem = Problem(stacked(exposures), *solution.problem.sources)
         system = System(problem, *solution.system.tracers)
-        other = solve_at(system, solution.strength, positive=density.positive)
+        other = solve_at(system, solution.strength, positive=evidence.positive)
         images.append((system.predict(solution.unknowns[:, None])[0] - model) / _STEP)
-        slopes.append((density.misfit(other) - density.misfit(solution)) / (2 * _STEP))
+        slopes.append((evidence.misfit(other) - evidence.misfit(solution)) / (2 * _STEP))
     return images, slopes
+
+
+@dataclass
+class Blur:
+    """The search for the round blur that one band's PSFs lack.
+
+    Mass and regularization follow each step, which makes the evidence flatter in the blur than
+    its Gauss-Newton matrix. So steps after the first follow the secant.
+    """
+
+    given: list[Observation]
+    value: float = 0.0
+    #: The blur and the evidence's slope before the last step.
+    last: tuple[float, float] | None = None
+
+    def step(self, evidence: Evidence, here: Evaluation, band: int) -> list[Observation]:
+        """Return the observations with better PSFs, or none if the arcs ask for no change."""
+        solution = here.solutions[band]
+        images, (slope,) = psf_derivatives(evidence, solution, [ROUND], self.given)
+        matrix = here.matrix_with(band, images)
+        followed = np.linalg.pinv(matrix[:-1, :-1], hermitian=True) @ matrix[-1, :-1]
+        slope -= float(followed @ here.gradient)
+        bend = matrix[-1, -1] - followed @ matrix[-1, :-1]
+        if not bend > 0:
+            return []
+        if self.last is not None:
+            bend = np.clip((slope - self.last[1]) / (self.value - self.last[0]), bend / 4, bend)
+        step = np.clip(self.value - slope / bend, *_BLUR_RANGE) - self.value
+        sigmas = abs(step) * np.sqrt(bend / max(mean_square([solution]), 1))
+        if sigmas < (_BLUR_SIGMAS if self.last is None else _BLUR_SETTLED):
+            return []
+        self.last, self.value = (self.value, slope), self.value + step
+        return [blurred(each, self.value * ROUND, each) for each in self.given]

@@ -23,36 +23,44 @@ from .parameters import natural_unit
 _local = threading.local()
 # Each process keeps the set-up of this many unpickled functions.
 _MOST_REMEMBERED = 4
-_remembered: dict[bytes, Problem] = {}
+_remembered: dict[bytes, list[Problem]] = {}
 
 
 class SampledFunction:
-    """The log of a density, times ``power``, as a function of a lens's free parameters."""
+    """The log of a density, times ``power``, as a function of a lens's free parameters.
 
-    def __init__(self, density: Density, power: float = 1.0) -> None:
+    Any offsets between bands change with the other coordinates as ``following`` says.
+    """
+
+    def __init__(
+        self, density: Density, power: float = 1.0, following: Array | None = None
+    ) -> None:
+        self._following = following
         self._density, self._power, self._key = density, power, uuid.uuid4().bytes
         self._parameters = parameters = density.prior.coordinates.parameters
-        self.strength = float(density.strength)
+        self.strength = float(density.bands[0].strength)
         self.param_names, self.initial = parameters.names, parameters.start.copy()
         self.bounds = np.column_stack([parameters.lower, parameters.upper])
 
     def __getstate__(self) -> dict[str, Any]:
         # The rays are megabytes, and a pool sends its function with every task.
-        density = self._density
-        recipe = recipe_of(
-            self._parameters.lens, density.problem, self.strength, positive=density.positive
-        )
-        return vars(self) | {"_density": replace(density, problem=None), "recipe": recipe}  # type: ignore[arg-type]
+        lens, bands = self._parameters.lens, self._density.bands
+        recipes = [recipe_of(lens, b.problem, b.strength, positive=b.positive) for b in bands]
+        return vars(self) | {"_density": self._with([None] * len(bands)), "recipes": recipes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        recipe = state.pop("recipe")
+        recipes = state.pop("recipes")
         vars(self).update(state)
-        if (problem := _remembered.get(self._key)) is None:
+        if (problems := _remembered.get(self._key)) is None:
             with serial_blas():
-                problem = _remembered[self._key] = recipe.problem()
+                problems = _remembered[self._key] = [recipe.problem() for recipe in recipes]
             for key in list(_remembered)[:-_MOST_REMEMBERED]:
                 _remembered.pop(key, None)
-        self._density = replace(self._density, problem=problem)
+        self._density = self._with(problems)
+
+    def _with(self, problems: Sequence[Any]) -> Density:
+        bands = [replace(band, problem=new) for band, new in zip(self._density.bands, problems)]
+        return replace(self._density, bands=bands)
 
     def _checked(self, values: Any) -> Array:
         if isinstance(values, list | tuple) and len(values) == len(self.param_names):
@@ -88,9 +96,15 @@ class SampledFunction:
             lens.check()
         except ValueError:  # unbounded, and where the model is undefined
             return -np.inf
-        solution = density.solve(lens, vars(_local).setdefault("workspace", Workspace()))
-        coordinates = density.prior.coordinates
-        return -self._power * density.cost(solution, coordinates, coordinates.of(free)) / 2
+        coordinates, workspace = (
+            density.prior.coordinates,
+            vars(_local).setdefault("workspace", Workspace()),
+        )
+        point = coordinates.of(free)
+        if self._following is not None:
+            point[free.size :] = self._following @ (point - coordinates.start)[: free.size]
+        solutions = density.solve(coordinates.tracers(point, lens), workspace)
+        return -self._power * density.cost(solutions, coordinates, point) / 2
 
     def lens(self, values: Array | Sequence[Any]) -> Model:
         """Return a copy of the model at a point, such as a sample.

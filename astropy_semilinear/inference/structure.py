@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.values import Array
+from .._utils.values import Array, consecutive
 from ..imaging.observation import Observation
 from ..inversion.problem import Solution
 
@@ -41,7 +41,11 @@ def structure_covariance(
 
     ``moves`` takes whitened data to changes of the parameters, and ``scale`` is the noise's sigma.
     """
-    orders, system = turns(solution.problem.band.image.observation, center), solution.system
+    observations = [band.image.observation for band in solution.problem.band.exposures]
+    parts, system = consecutive(each.fitted.sum() for each in observations), solution.system
+    orders = np.hstack(
+        [turns(each, center) + part.start for each, part in zip(observations, parts)]
+    )
     shifts = np.array([moves[:, order] @ residuals for order in orders])
     noise, kept = [], []
     for order in orders[::_SPARSE]:

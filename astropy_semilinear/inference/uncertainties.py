@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.values import Array
-from .objective import Objective
+from .objective import Objective, mean_square
 
 # The surface is measured this many sigma from the minimum: across the small ripples that
 # a pixelized source leaves, and within the range that the errors describe.
@@ -38,6 +38,15 @@ class Surface:
     covariance: Array
     #: The unconstrained directions, as unit columns.
     open_directions: Array
+    #: How the best offsets (rows) change with the other coordinates, and as columns the
+    #: independent errors that they have beyond that.
+    following: Array
+    offset_errors: Array
+
+
+def following_of(matrix: Array, n: int) -> Array:
+    """Return how the best values of the coordinates after the first ``n`` change with those."""
+    return -np.linalg.solve(matrix[n:, n:], matrix[n:, :n])
 
 
 def measure_surface(objective: Objective, point: Array) -> Surface:
@@ -50,13 +59,17 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     """
     here = objective.at(point)
     matrix, prior, centre = here.matrix, here.prior_matrix, here.gradient
-    sizes, axes = np.linalg.eigh(matrix)
+    # Offsets are firmly tied to the images, so they only follow the mass and are not probed.
+    n = objective.coordinates.n_free
+    along = np.vstack([np.eye(n), following := following_of(matrix, n)])
+    sizes, axes = np.linalg.eigh(along.T @ matrix @ along)
+    axes = along @ axes
     firm = sizes > max(_UNCONSTRAINED_STEPS**-2, _ROUNDING * sizes.max(initial=0))
     sigmas = axes[:, firm] / np.sqrt(sizes[firm])
     limits = objective.coordinates
     # The steps follow the scatter that the data show, so that rescaling sigma rescales the
     # errors and changes nothing else.
-    scatter = max(float(np.std(here.solution.residuals)), _LEAST_SCATTER)
+    scatter = max(np.sqrt(mean_square(here.solutions)), _LEAST_SCATTER)
 
     def sample(step: Array) -> tuple[float, Array]:
         if ((point + step < limits.lower) | (point + step > limits.upper)).any():
@@ -88,7 +101,9 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         sigma = sigmas @ turns[:, index]
         if (found := probe(sigma, _PROBE_SIGMAS / _SOFT_BEND)) is not None:
             ratios[index] = np.clip(found @ sigma, ratios[index], _SOFT_BEND)
-    calibrated = objective.density.problem.regularization.name == "envelope"
+    calibrated = all(
+        band.problem.regularization.name == "envelope" for band in objective.density.bands
+    )
     directions, bent = sigmas @ turns, ratios > _LEAST_BEND
     firmness = np.where(bent, ratios.clip(0, 1) ** (1 if calibrated else 2), 0)
     # Whatever the data say, a direction is no looser than the prior alone leaves it.
@@ -96,7 +111,10 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     bent |= firmness * _UNCONSTRAINED_STEPS**2 > np.square(directions).sum(axis=0)
     spread = directions[:, bent] / np.sqrt(firmness[bent])
     flat = np.hstack([axes[:, ~firm], directions[:, ~bent]])
-    return Surface(spread @ spread.T, flat / np.linalg.norm(flat, axis=0))
+    errors = np.linalg.cholesky(np.linalg.inv(matrix[n:, n:]))
+    covariance = spread @ spread.T
+    covariance[n:, n:] += errors @ errors.T
+    return Surface(covariance, flat / np.linalg.norm(flat, axis=0), following, errors)
 
 
 def parameter_covariance(surface: Surface, slopes: Array) -> Array:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
-from .._utils.values import Array
+from .._utils.values import Array, consecutive
 from ..imaging.light import LensLight
 from ..imaging.observation import Observation
 from ..linalg.blocks import whole_vectors
 from .components import FixedComponent, Light
-from .dataset import Dataset, ImageDataset
+from .dataset import Dataset, ImageDataset, cells_of
 
 # Combinations of columns this much fainter than the brightest are left out.
 _RANK_LEVEL = 1e-7
@@ -24,8 +23,7 @@ _RIDGE = 1e-15
 
 def named_slices(sizes: Sequence[tuple[str, int]]) -> dict[str, slice]:
     """Return the slices, by name, of groups of these sizes that follow each other."""
-    ends = accumulate(size for _, size in sizes)
-    slices = {name: slice(end - size, end) for (name, size), end in zip(sizes, ends)}
+    slices = {name: own for (name, _), own in zip(sizes, consecutive(size for _, size in sizes))}
     if len(slices) < len(sizes):
         raise ValueError(f"Components need names of their own: {[name for name, _ in sizes]}.")
     return slices
@@ -59,7 +57,7 @@ class Band:
     def take_dataset(self, dataset: Dataset) -> None:
         """Set all that depends on how the cells are seen."""
         #: The columns and then the data, taken back to the cells.
-        self.in_cells = np.zeros((dataset.rays.cells[0].size, whole_vectors(self.n_fixed + 1)))
+        self.in_cells = np.zeros((cells_of(dataset).shape[1], whole_vectors(self.n_fixed + 1)))
         self.in_cells[:, : self.n_fixed] = dataset.adjoint(self.columns).T
         self.take_data(dataset)
 
@@ -92,10 +90,16 @@ class Band:
         return {name: amplitudes[part] for name, part in self._slices.items()}
 
     @property
+    def exposures(self) -> Sequence[Band]:
+        """The band of each image that shares the source."""
+        return (self,)
+
+    @property
     def image(self) -> ImageDataset:
-        """The dataset, for code that works on images alone."""
-        assert isinstance(self.dataset, ImageDataset)
-        return self.dataset
+        """The first exposure's dataset, for code that works on images alone."""
+        dataset = self.exposures[0].dataset
+        assert isinstance(dataset, ImageDataset)
+        return dataset
 
     @property
     def light(self) -> LensLight | None:

@@ -6,11 +6,11 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._utils.values import Array
+from .._utils.values import Array, consecutive
 from ..imaging.noise.correlation import is_correlated
 from ..imaging.observation import Observation, without_wings
 from ..imaging.sampling import Sampling
@@ -43,7 +43,8 @@ class Dataset(Protocol):
     """
 
     data: Array
-    rays: Rays
+    #: Those of each exposure. Cells are numbered through all of them.
+    rays: Sequence[Rays]
     #: The log of the likelihood's constant factor.
     log_normalization: float
     #: The chi^2 that noise alone gives.
@@ -65,6 +66,33 @@ class Dataset(Protocol):
 
     def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
         """Return the dataset with a whitened model for data, plus ``scale`` times fresh noise."""
+
+
+class Batch(NamedTuple):
+    """The rays of some cells of one exposure."""
+
+    exposure: int
+    rays: tuple[Array, Array]
+    per_cell: int
+
+
+def batches_of(dataset: Dataset) -> list[Batch]:
+    """Return all rays, in the order of the cells."""
+    return [
+        Batch(index, batch, rays.per_cell)
+        for index, rays in enumerate(dataset.rays)
+        for batch in rays.batches
+    ]
+
+
+def cells_of(dataset: Dataset) -> Array:
+    """Return x and y of all cells, as two rows."""
+    return np.hstack([rays.cells for rays in dataset.rays])
+
+
+def cell_slices(dataset: Dataset) -> list[slice]:
+    """Return the cells of each exposure."""
+    return consecutive(rays.cells[0].size for rays in dataset.rays)
 
 
 class ImageDataset:
@@ -97,13 +125,14 @@ class ImageDataset:
         #: The observation with the PSF that blurs the cells.
         self.blurring = blurring
         self.sampling = sampling = Sampling(blurring, subsampling, blurring.fitted)
-        self.rays = Rays(
+        rays = Rays(
             [sampling.rays(piece) for piece in sampling.pieces],
             sampling.rays_per_cell,
             (sampling.x, sampling.y),
             sampling.pixel_centers,
             sampling.pixel_stencil(),
         )
+        self.rays: Sequence[Rays] = [rays]
         self._tiling = Tiling(sampling, self.weights, self._whitening)
 
     @property

@@ -5,18 +5,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._utils.threads import run_pieces
-from .._utils.values import Array
+from .._utils.values import Array, consecutive
 from ..linalg.curvature_gradient import entry_products
 from ..linalg.selected_inverse import SelectedInverse
+from ..mass.tracer import Tracer
 from .components import LensedComponent
+from .dataset import batches_of, cell_slices
 from .problem import Solution
+
+
+def _planes(solution: Solution) -> Iterator[tuple[LensedComponent, Tracer, Any, slice]]:
+    """Yield each source with its tracer, its batches of traced rays, and its unknowns."""
+    problem, system = solution.problem, solution.system
+    return zip(problem.sources, system.tracers, system.landed, problem.slices.values())
 
 
 class Linearization:
@@ -30,29 +39,29 @@ class Linearization:
 
     def __init__(self, solution: Solution, chain: Array, others: Sequence[Array] = ()) -> None:
         self.solution, self._others, problem = solution, others, solution.problem
-        rays, (x, y) = problem.band.dataset.rays, problem.band.dataset.rays.pixels
+        dataset, batches = problem.band.dataset, batches_of(problem.band.dataset)
 
         def slope(
             source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
         ) -> Array:
-            return source.gradient(solution.source[part], *landed[batch], rays.per_cell)
+            return source.gradient(solution.source[part], *landed[batch], batches[batch].per_cell)
 
-        cells = np.zeros((chain.shape[1], x.size, rays.cells[0].size // x.size))
-        for source, tracer, landed, part in zip(
-            problem.sources,
-            solution.system.tracers,
-            solution.system.landed,
-            problem.slices.values(),
-        ):
-            gradient = np.hstack(
-                run_pieces(partial(slope, source, landed, part), len(rays.batches))
+        cells = [
+            np.zeros(
+                (chain.shape[1], rays.pixels[0].size, rays.cells[0].size // rays.pixels[0].size)
             )
-            gradient = gradient.reshape(2, x.size, -1)
-            lit = np.flatnonzero(gradient.any(axis=(0, 2)))
-            moves = -chain.T @ tracer.derivatives(x[lit], y[lit]).transpose(1, 0, 2)
-            cells[:, lit] += np.einsum("kcp,kpf->cpf", moves, gradient[:, lit])
+            for rays in dataset.rays
+        ]
+        for source, tracer, landed, part in _planes(solution):
+            slopes = np.hstack(run_pieces(partial(slope, source, landed, part), len(batches)))
+            for index, (rays, own) in enumerate(zip(dataset.rays, cell_slices(dataset))):
+                (x, y), derivatives = rays.pixels, tracer.through(index).derivatives
+                gradient = slopes[:, own].reshape(2, x.size, -1)
+                lit = np.flatnonzero(gradient.any(axis=(0, 2)))
+                moves = -chain.T @ derivatives(x[lit], y[lit]).transpose(1, 0, 2)
+                cells[index][:, lit] += np.einsum("kcp,kpf->cpf", moves, gradient[:, lit])
         #: The derivative of each cell's brightness by each coordinate, at fixed source.
-        self._cells = cells.reshape(chain.shape[1], rays.cells[0].size)
+        self._cells = np.hstack([c.reshape(len(c), c.shape[1] * c.shape[2]) for c in cells])
 
     @cached_property
     def images(self) -> Array:
@@ -108,31 +117,33 @@ def exact_gradient(
 
     Each of the ``gains``, a relative change of the light in the cells, is one more coordinate.
     """
-    system, problem, rays = solution.system, solution.problem, solution.problem.band.dataset.rays
-    mapping, (x, y), (offsets, shares) = system.mapping, rays.pixels, rays.stencil
-    back = problem.band.dataset.adjoint(solution.residuals[None])[0]
+    mapping, dataset = solution.system.mapping, solution.problem.band.dataset
+    back = dataset.adjoint(solution.residuals[None])[0]
     values = -np.repeat(back, np.diff(mapping.indptr)) * solution.source[mapping.indices]
     if determinant:
         values += _determinant_by_entry(solution.free) / 2
-    by_entry = sparse.csr_array(
-        (values / rays.per_cell, mapping.indices, mapping.indptr), mapping.shape
+    by_entry, batches = (
+        sparse.csr_array((values, mapping.indices, mapping.indptr), mapping.shape),
+        batches_of(dataset),
     )
-    edges = np.cumsum([0] + [batch[0].size // rays.per_cell for batch in rays.batches])
+    cells = consecutive(batch.rays[0].size // batch.per_cell for batch in batches)
 
     def pull(
         source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
     ) -> Array:
-        own = by_entry[edges[batch] : edges[batch + 1], part]
-        return source.pull(own, *landed[batch], rays.per_cell)
+        group = batches[batch].per_cell
+        return source.pull(by_entry[cells[batch], part], *landed[batch], group) / group
 
     gradient = np.zeros(chain.shape[0])
-    for source, tracer, landed, part in zip(
-        problem.sources, system.tracers, system.landed, problem.slices.values()
-    ):
-        pulls = np.hstack(run_pieces(partial(pull, source, landed, part), len(rays.batches)))
-        pulls = pulls.reshape(2, x.size, -1) @ shares
-        lit = np.flatnonzero(pulls.any(axis=(0, 2)))
-        points = (np.add.outer(c[lit], d).ravel() for c, d in zip((x, y), offsets))
-        gradient -= np.tensordot(tracer.derivatives(*points), pulls[:, lit].reshape(2, -1))
+    for source, tracer, landed, part in _planes(solution):
+        found = run_pieces(partial(pull, source, landed, part), len(batches))
+        owns = consecutive(len(rays.batches) for rays in dataset.rays)
+        for index, (rays, own) in enumerate(zip(dataset.rays, owns)):
+            offsets, shares = rays.stencil
+            pulls = np.hstack(found[own]).reshape(2, rays.pixels[0].size, -1) @ shares
+            lit = np.flatnonzero(pulls.any(axis=(0, 2)))
+            points = (np.add.outer(c[lit], d).ravel() for c, d in zip(rays.pixels, offsets))
+            derivatives = tracer.through(index).derivatives(*points)
+            gradient -= np.tensordot(derivatives, pulls[:, lit].reshape(2, -1))
     by_gain = [np.repeat(gain, np.diff(mapping.indptr)) @ (values * mapping.data) for gain in gains]
     return np.append(gradient @ chain, by_gain)

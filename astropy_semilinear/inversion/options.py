@@ -120,9 +120,7 @@ class Options:
         return non_negative(solution) if self.positive else solution
 
 
-def fit_options(
-    regularization: Any, grid: Pixelization | None, usual: str, **others: Any
-) -> Options:
+def fit_options(regularization: Any, grid: object, usual: str, **others: Any) -> Options:
     """Return the options of a fit, for which the regularization may be "auto".
 
     That is "envelope" on a placed grid. A given grid or strength was chosen for the ``usual`` one.

@@ -30,6 +30,7 @@ from ..source.pixelization import Pixelization, rows_to_matrix
 from ..source.regularization import Regularization
 from .band import Band, named_slices
 from .components import LensedComponent, Source
+from .dataset import batches_of
 
 # A pivot with less than this part of its diagonal left shows equations that are nearly singular.
 _WEAK_PIVOT = 1e-8
@@ -90,15 +91,16 @@ class Problem:
 
 def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list[Any]]:
     """Return the cells' weights on all sources, and where each batch of rays meets each plane."""
-    rays, parts, landed = problem.band.dataset.rays, [], []
+    batches, parts, landed = batches_of(problem.band.dataset), [], []
 
-    def trace(source: LensedComponent, tracer: Tracer, slots: Array, batch: int) -> Any:
-        points = tracer.trace(*rays.batches[batch])
-        lengths, columns, values = source.weights(*points, rays.per_cell)
+    def trace(source: LensedComponent, tracer: Tracer, slots: Array, index: int) -> Any:
+        batch = batches[index]
+        points = tracer.through(batch.exposure).trace(*batch.rays)
+        lengths, columns, values = source.weights(*points, batch.per_cell)
         return points, lengths, slots.take(columns), values
 
     for each in zip(problem.sources, tracers, problem.own_slots, strict=True):
-        points, *entries = zip(*run_pieces(partial(trace, *each), len(rays.batches)))
+        points, *entries = zip(*run_pieces(partial(trace, *each), len(batches)))
         landed.append(points)
         parts.append([np.concatenate(part) for part in entries])
     lengths, slots, values = parts[0]
@@ -240,6 +242,13 @@ class Solution:
     def free(self) -> Solution:
         """The solution with no pixel held at zero."""
         return self._free or self
+
+    def seen_through(self, *tracers: Tracer) -> Self:
+        """Return the same solution, for tracers that differ only in what their parameters are."""
+        other = copy.copy(self)
+        other.system = copy.copy(self.system)
+        other.system.tracers = tracers
+        return other
 
     @cached_property
     def damped(self) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ..source.pixelization import Pixelization
 from ..source.regularization import Regularization
 from .band import image_band
 from .components import Light, Source
+from .exposures import stacked
 from .positive import solve_at
 from .problem import Problem, Solution, System
 
@@ -70,27 +72,42 @@ class Recipe:
     lens_light: LensLight | None
     positive: bool
     halo: Array | None = None
+    #: The further exposures that share the source.
+    others: tuple[Recipe, ...] = ()
 
     def problem(self) -> Problem:
         """Return the problem, with its rays and light made anew."""
-        band = image_band(self.observation, self.subsampling, self.lens_light, halo=self.halo)
-        return Problem(band, Source(self.grid, self.regularization))
+        bands = [
+            image_band(each.observation, each.subsampling, each.lens_light, halo=each.halo)
+            for each in (self, *self.others)
+        ]
+        return Problem(stacked(bands), Source(self.grid, self.regularization))
+
+
+def in_turn(recipes: Sequence[Recipe]) -> list[Recipe]:
+    """Return each exposure's recipe, with the rest as its ``others``."""
+    alone = [replace(recipe, others=()) for recipe in recipes]
+    return [replace(one, others=(*alone[:i], *alone[i + 1 :])) for i, one in enumerate(alone)]
 
 
 def recipe_of(lens: Model, problem: Problem, strength: float, *, positive: bool) -> Recipe:
-    """Return the recipe of a problem on an image."""
-    image = problem.band.image
-    return Recipe(
-        lens.copy(),
-        image.observation,
-        problem.grid,
-        problem.regularization,
-        float(strength),
-        image.sampling.subsampling,
-        problem.band.light,
-        positive,
-        image.halo,
+    """Return the recipe of a problem on images."""
+    lens = lens.copy()
+    first, *others = (
+        Recipe(
+            lens,
+            band.image.observation,
+            problem.grid,
+            problem.regularization,
+            float(strength),
+            band.image.sampling.subsampling,
+            band.light,
+            positive,
+            band.image.halo,
+        )
+        for band in problem.band.exposures
     )
+    return replace(first, others=tuple(others))
 
 
 def warn_if_undetermined(solution: Solution) -> None:
@@ -215,7 +232,8 @@ class Reconstruction:
     def residuals(self) -> Array:
         """Data minus model, whitened; NaN where a pixel was not fitted."""
         image = np.full(self.recipe.observation.shape, np.nan)
-        image[self.recipe.observation.fitted] = self.solution.residuals
+        fitted = self.recipe.observation.fitted
+        image[fitted] = self.solution.residuals[: fitted.sum()]
         return image
 
     @cached_property

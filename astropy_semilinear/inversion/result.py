@@ -29,6 +29,9 @@ class Inversion:
     mass's own uncertainty. Source maps are Quantities when the data have a unit; images
     and matrices are plain arrays in that unit, like `Observation.data`.
 
+    Where several exposures share the source, images are those of one exposure, and the source,
+    chi^2 and the evidence are those of all.
+
     Attributes
     ----------
     lens : `~astropy.modeling.Model`
@@ -206,7 +209,8 @@ class Inversion:
         import sparse
 
         system = self._reconstruction.solution.system
-        entries = system.problem.band.image.sampling.blur_sparse(system.mapping).tocoo()
+        sampling = system.problem.band.image.sampling
+        entries = sampling.blur_sparse(system.mapping[: sampling.x.size]).tocoo()
         numbers = self.grid.unflatten(np.arange(self.grid.n_pixels))
         source = np.argwhere(np.isfinite(numbers))[entries.col]
         image = np.argwhere(self.observation.fitted)[entries.row]

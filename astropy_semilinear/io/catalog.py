@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ _ANGLES = {
     "ra": u.deg,
     "dec": u.deg,
 }
-_COLUMNS = ("name", *FILE_COLUMNS, *_ANGLES, "psf_oversampling", "psf_effective")
+_COLUMNS = ("name", *FILE_COLUMNS, *_ANGLES, "psf_oversampling", "psf_effective", "band")
 _TRUTHS = dict.fromkeys(("true", "yes", "t", "y", "1"), True) | dict.fromkeys(
     ("false", "no", "f", "n", "0"), False
 )
@@ -67,6 +67,9 @@ class Entry:
     mask: str | None = None
     #: The cutout, and what is said of the PSF, as arguments of `reading_options`.
     options: dict[str, Any] = field(default_factory=dict)
+    band: str | None = None
+    #: The further images of the same lens.
+    others: tuple[Entry, ...] = ()
 
 
 def _trimmed(cell: Any) -> str:
@@ -262,6 +265,18 @@ def _is_file(column: str, text: str) -> bool:
     return column in FILE_COLUMNS and (column not in _MAYBE_FILES or bool(has_suffix))
 
 
+def _joined(first: Entry, entry: Entry, where: str, earlier: str) -> Entry:
+    """Return a lens with one more image, if a row of the same name is one."""
+    if first.name != entry.name or not (first.band and entry.band):
+        raise ValueError(
+            f"{where}: the name {entry.name!r} is a duplicate of the one at {earlier}. Images of "
+            "one lens need the same name, and each a 'band'."
+        )
+    if entry.image in (each.image for each in (first, *first.others)):
+        raise ValueError(f"{where}: {entry.name!r} has that image already. Delete the duplicate.")
+    return replace(first, others=(*first.others, entry))
+
+
 def read_catalog(catalog: Any) -> list[Entry]:
     """Return the lenses of a file or a table; paths are relative to the file, or to here."""
     if isinstance(catalog, Table):
@@ -269,18 +284,11 @@ def read_catalog(catalog: Any) -> list[Entry]:
     else:
         path = Path(catalog).expanduser()
         rows, folder = _file_rows(path), path.absolute().parent
-    entries = []
+    entries: dict[str, Entry] = {}
     seen: dict[str, str] = {}
     for where, row in rows:
         name = row.get("name", "")
         _check_name(name, where)
-        # Some file systems tell neither cases nor spellings of an accent apart.
-        key = unicodedata.normalize("NFC", name).casefold()
-        if key in seen:
-            raise ValueError(
-                f"{where}: the name {name!r} is a duplicate of the one at {seen[key]}."
-            )
-        seen[key] = where.rsplit(", ", 1)[-1]
         row = {column: text for column, text in row.items() if text.lower() not in _BLANKS}
         files = {
             column: str(folder / Path(text.replace("\\", "/")).expanduser())
@@ -290,10 +298,16 @@ def read_catalog(catalog: Any) -> list[Entry]:
         if "image" not in files:
             raise ValueError(f"{where}: {name!r} has no image.")
         scale, options = _length(row, "pixel_scale", where), _options(row, where)
-        entries.append(Entry(name, pixel_scale=scale, options=options, **files))
+        entry = Entry(
+            name, pixel_scale=scale, options=options, band=row.get("band"), others=(), **files
+        )
+        # Some file systems tell neither cases nor spellings of an accent apart.
+        key = unicodedata.normalize("NFC", name).casefold()
+        entries[key] = _joined(entries[key], entry, where, seen[key]) if key in entries else entry
+        seen.setdefault(key, where.rsplit(", ", 1)[-1])
         require_catalog_size(len(entries), "The catalogue")
     if not entries:
         raise ValueError(
             f"{catalog if not isinstance(catalog, Table) else 'The catalogue'} lists no lenses."
         )
-    return entries
+    return list(entries.values())

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..imaging.noise.sky import BLOCK_SIDE, noise_ratios
 from ..imaging.observation import Observation, frame_of, read_observation
-from ..plotting import plot_observation
+from ..plotting.observation import plot_observation
 
 # Within this range of the sky's scatter over the map, the two are said to agree.
 _AGREES = (0.8, 1.25)

@@ -61,9 +61,14 @@ class Workspace:
 
     def __init__(self) -> None:
         self._buffers: dict[str, Array] = {}
+        self._parts: dict[int, Workspace] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Workspace, ()
+
+    def part(self, index: int) -> Workspace:
+        """Return a workspace for one of several things that are in use together."""
+        return self._parts.setdefault(index, Workspace())
 
     def get(self, name: str, least: int, dtype: type = np.float64) -> Array:
         """Return at least ``least`` elements on a cache line; zero when new, else as left."""

@@ -207,6 +207,10 @@ class Deflector:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
         return np.sum([term.hessian(x, y) for term in self.terms], axis=0)
 
+    def through(self, exposure: int) -> Self:
+        """Return the same lens: all exposures see it alike."""
+        return self
+
     def determinant(self, x: Array, y: Array) -> Array:
         """Return the determinant of the lens mapping: the inverse magnification."""
         (xx, xy), (yx, yy) = self.hessian(x, y)

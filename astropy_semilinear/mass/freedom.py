@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 from astropy.modeling.core import Model
 
@@ -70,3 +72,7 @@ class Freed:
     def hessian(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
         return self._lens.hessian(x, y)
+
+    def through(self, exposure: int) -> Self:
+        """Return the same lens: all exposures see it alike."""
+        return self

@@ -21,3 +21,6 @@ class Tracer(Protocol):
 
     def hessian(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
+
+    def through(self, exposure: int) -> Tracer:
+        """Return the tracer for one of a band's exposures. This one is that of the first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,16 +19,18 @@ from .._version import __version__
 from ..checks.flags import ADVISORY
 from ..imaging.observation import Observation, frame_of
 from ..inference.budget import TERMS, Budget
+from ..inference.coordinates import Offsets
 from ..inference.parameters import natural_unit, owners
 from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
-from ..inversion.result import Inversion, as_flux, reconstruction_of, source_map
+from ..inversion.result import Inversion
 from ..mass import physical
 from ..mass.curves import lens_center, lens_radius
-from ..mass.deflector import Deflector, main_component
+from ..mass.deflector import main_component
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
-from ..source.annulus import image_area_function
+from .bands import BandFits, MassErrors, source_errors_of
+from .photometry import band_table
 from .summary import FORMAT_VERSION, Summary, as_html, unit_of
 
 
@@ -53,15 +56,16 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """Derivatives by the free parameters (columns) of all ``parameters``, and of the ``source``.
+    """What carries a fit's errors on: the derivatives of all ``parameters`` by the free ones.
 
     ``budget`` is missing only from a file of version 1. ``einstein_radius`` is set if it was
     measured already: without its class, a user's model from a file could not be measured again.
     """
 
     parameters: Array
-    source: Array
     budget: Budget | None
+    #: The priors on the offsets, in the corrected coordinates.
+    offsets: Offsets
     einstein_radius: Figure | None = None
 
 
@@ -90,6 +94,7 @@ class Fit:
     runners_up: list[RunnerUp]
     start: Model
     settings: dict[str, Any]
+    bands: BandFits
     _sensitivity: Sensitivity
     version: str = field(default=__version__)
     #: The last samples that were drawn. They come after the fit, and change nothing in it.
@@ -112,16 +117,14 @@ class Fit:
         frame = frame_of(self.observation)
         return None if frame.sky is None else frame.to_sky(*lens_center(self.lens, self.start))
 
-    def _variance(self, slopes: Array) -> float:
-        """Return the variance of a quantity with these derivatives by the free parameters."""
-        used = slopes != 0
-        block = self.param_cov[np.ix_(used, used)]
-        return float(slopes[used] @ block @ slopes[used]) if np.isfinite(block).all() else np.inf
+    @property
+    def _errors(self) -> MassErrors:
+        return MassErrors(self.param_cov, self.error_scale, self._sensitivity.parameters)
 
     def _figure(self, value: float, slopes: Array) -> Figure:
         budget = self._sensitivity.budget
         added = budget.variances(slopes) if budget else {}
-        return Figure(float(value), float(np.sqrt(self._variance(slopes))), added)
+        return Figure(float(value), float(np.sqrt(self._errors.variance(slopes))), added)
 
     def _parameter(self, name: str, unit: u.UnitBase = u.one) -> Figure:
         factor = (
@@ -143,40 +146,29 @@ class Fit:
             if model is main and name == "einstein_radius":
                 return self._parameter(full, u.arcsec)
         radius, slopes = lens_radius(self.lens), []
-        for step, direction in self._small_steps():
+        for step, direction in self._errors.small_steps(self.lens):
             moved = self.lens.copy()
             moved.parameters = self.lens.parameters + step * direction
             slopes.append((lens_radius(moved) - radius) / step)
         return self._figure(radius, np.array(slopes))
 
-    def _small_steps(self) -> list[tuple[float, Array]]:
-        """Return, for each free parameter, a step of at most its error, and its direction."""
-        errors = np.sqrt(self.param_cov.diagonal())
-        sizes = 0.003 * np.maximum(
-            np.abs(self.lens.parameters) @ (self._sensitivity.parameters != 0), 1.0
-        )
-        return list(zip(np.minimum(errors, sizes).clip(1e-9), self._sensitivity.parameters.T))
-
     @cached_property
     def full_covariance(self) -> Array:
         """The paper's full covariance, (I + L, I + L): source pixels, then free parameters."""
-        slopes = self._sensitivity.source
+        slopes, others = np.hsplit(source_errors_of(self.bands[0]).slopes, [len(self.param_names)])
         with np.errstate(invalid="ignore"):
             cross = slopes @ self.param_cov
-            source = self.error_scale**2 * self.inversion.covariance + cross @ slopes.T
+            source = (
+                self.error_scale**2 * self.inversion.covariance
+                + cross @ slopes.T
+                + others @ others.T
+            )
         return np.block([[source, cross], [cross.T, self.param_cov]])
 
-    @cached_property
+    @property
     def source_error(self) -> Any:
         """The error of each source pixel, with that of the mass included."""
-        from_mass = np.array([self._variance(row) for row in self._sensitivity.source])
-        return source_map(
-            self.inversion,
-            np.sqrt(
-                self.error_scale**2 * reconstruction_of(self.inversion).values.spread.variance
-                + from_mass
-            ),
-        )
+        return self.bands[0].source_error
 
     def flux(self, region: Any = None) -> Measurement:
         """Return `Inversion.flux`, with the error of the mass included.
@@ -191,12 +183,7 @@ class Fit:
         value, error
             In the data's unit times square arcseconds.
         """
-        weights = reconstruction_of(self.inversion).flux_weights(region)
-        value, error = reconstruction_of(self.inversion).measure(weights)
-        variance = (self.error_scale * error) ** 2 + self._variance(
-            weights @ self._sensitivity.source
-        )
-        return as_flux(self.inversion, Measurement(value, np.sqrt(variance)))
+        return self.bands[0].flux(region)
 
     def magnification(self, region: Any = None) -> Measurement:
         """Return `Inversion.magnification`, with the error of the mass included.
@@ -210,20 +197,21 @@ class Fit:
         -------
         value, error
         """
-        plain, lens = reconstruction_of(self.inversion), Deflector(self.lens)
-        areas, weights = image_area_function(lens, self.inversion.grid), plain.flux_weights(region)
-        value, by_source = plain.magnification(areas(lens), weights)
-        slopes = by_source @ self._sensitivity.source
-        for index, (step, direction) in enumerate(self._small_steps()):
-            above, below = (
-                plain.magnification(areas(lens.at(self.lens.parameters + s * direction)), weights)[
-                    0
-                ]
-                for s in (step, -step)
-            )
-            slopes[index] += (above - below) / (2 * step)
-        variance = (self.error_scale * plain.measure(by_source).error) ** 2
-        return Measurement(value, float(np.sqrt(variance + self._variance(slopes))))
+        return self.bands[0].magnification(region)
+
+    def band_table(self) -> QTable:
+        """Return the source's brightness in each band, and how well that band is fitted.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            A row for each ``band``, with ``flux``, ``magnification``, ``ab_magnitude``,
+            ``offset_x`` and ``offset_y``. Each has a statistical ``_err``, and the first three a
+            ``_total_err``. The flux is unlensed, in the band's ``unit`` times square arcseconds.
+            The magnitude is NaN unless the unit or a ``zero_point`` gives it. ``used``,
+            ``reduced_chi2`` and ``flags`` follow.
+        """
+        return band_table(self.bands)
 
     def _require_budget(self) -> None:
         if self._sensitivity.budget is None:
@@ -348,27 +336,43 @@ class Fit:
             entries[key + "_err"] = figure.error
         if (center := self.center) is not None:
             entries["ra"], entries["dec"] = float(center.ra.deg), float(center.dec.deg)
-        inversion, scaled = self.inversion, ""
+        inversions, scaled = [band.inversion for band in self.bands.values() if band.used], ""
+        first, reduced = inversions[0], joint_chi2(inversions)
+        exposures = [
+            e.inversion for band in self.bands.values() if band.used for e in band.exposures
+        ]
+        if len(self.bands) > 1:
+            entries["bands"] = list(self.bands)
         if self.error_scale != 1:
-            for_chi2 = np.isclose(self.error_scale**2, inversion.reduced_chi2)
+            for_chi2 = np.isclose(self.error_scale**2, reduced)
             reason = "for the reduced chi-square" if for_chi2 else "as the notes explain"
             scaled = f", times {self.error_scale:.2f} {reason}"
         return Summary(
             entries
             | {
                 "errors": "statistical only" + scaled,
-                "reduced_chi2": inversion.reduced_chi2,
-                "log_evidence": inversion.log_evidence,
-                "strength": inversion.strength,
-                "n_image_pixels": int(inversion.observation.fitted.sum()),
-                "n_source_pixels": inversion.grid.n_pixels,
-                "source_pixel_scale": float(inversion.grid.sizes.min()),
+                "reduced_chi2": reduced,
+                "log_evidence": sum(each.log_evidence for each in inversions),
+                "strength": first.strength,
+                "n_image_pixels": sum(int(each.observation.fitted.sum()) for each in exposures),
+                "n_source_pixels": sum(each.grid.n_pixels for each in inversions),
+                "source_pixel_scale": float(min(each.grid.sizes.min() for each in inversions)),
                 "reliable": self.reliable,
                 "flags": list(self.flags),
                 "notes": list(self.notes),
                 "format_version": FORMAT_VERSION,
             }
         )
+
+
+def joint_chi2(inversions: Sequence[Inversion]) -> float:
+    """Return the reduced chi^2 of some bands together."""
+    reduced = [each.reduced_chi2 for each in inversions]
+    return (
+        reduced[0]
+        if len(reduced) == 1
+        else float(np.average(reduced, weights=[max(each.dof, 1) for each in inversions]))
+    )
 
 
 def chains_of(result: Fit) -> list[Chain]:

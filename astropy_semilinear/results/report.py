@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 from astropy.modeling.core import Model
 
 from .._utils.errors import warn
+from .._utils.values import Array
 from ..checks import flags
-from ..checks.diagnostics import check_radius, chi2_is_off, diagnose
-from ..imaging.observation import Observation
-from ..inference.budget import error_budget
+from ..checks.agreement import check_agreement
+from ..checks.diagnostics import check_arcs, check_band, check_parameters, check_radius, chi2_is_off
+from ..imaging.observation import frame_of
+from ..inference.budget import Budget, WiderModel
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import parameter_covariance
 from ..inversion.derivatives import Linearization
 from ..inversion.reconstruction import warn_if_undetermined
-from ..inversion.result import inversion_of
+from ..inversion.result import Inversion, inversion_of
+from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, RunnerUp, Sensitivity, attach_errors
+from .members import Fitted, Member, band_fits, linearized
 from .settings import SearchSettings, Settings, record_of
+
+Rescale: TypeAlias = Literal["never", "up", "always"]
 
 
 def note_on(flag: str, reason: str) -> str:
@@ -27,72 +34,133 @@ def note_on(flag: str, reason: str) -> str:
     return f"{flag[0].upper()}{flag[1:]}: {reason}"
 
 
+def _shares(linear: Sequence[Linearization], n_free: int) -> Array:
+    """Return each band's part in what is known of the mass."""
+    known = np.array([each.matrix.diagonal()[:n_free] for each in linear]).clip(1e-300)
+    return (
+        (known / known.sum(axis=0)).mean(axis=1)
+        if n_free
+        else np.full(len(linear), 1 / len(linear))
+    )
+
+
+def _error_scale(inversions: Sequence[Inversion], shares: Array, rescale: Rescale) -> float:
+    """Return the factor on the variances for a reduced chi^2 that is not one."""
+    reduced = float(shares @ [each.reduced_chi2 for each in inversions])
+    too_large = reduced > 1 and any(e.reduced_chi2 > 1 and chi2_is_off(e, 1.0) for e in inversions)
+    return (
+        reduced if (rescale == "always" and reduced > 0) or (rescale == "up" and too_large) else 1.0
+    )
+
+
+def _band_doubts(
+    by_band: dict[str, dict[str, str]], shares: Array, *, named: bool
+) -> dict[str, str]:
+    """Return the bands' own flags that bear on the mass.
+
+    A grave one does so if its band has at least half of an equal share. One band that tells the
+    images from the galaxy's core is enough.
+    """
+    found: dict[str, str] = {}
+    blended = all(flags.RADIUS_UNCERTAIN in each for each in by_band.values())
+    for (name, own), share in zip(by_band.items(), shares):
+        for flag, reason in own.items():
+            matters = blended if flag == flags.RADIUS_UNCERTAIN else share * len(shares) >= 0.5
+            if matters or flag in flags.ADVISORY:
+                text = f"{name}: {reason}" if named else reason
+                found[flag] = f"{found.get(flag, '')} {text}".lstrip()
+    return found
+
+
+def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list[str]:
+    """Return what was done to each input, and to the errors."""
+    notes = []
+    for member in members:
+        notes += [image.label + note for image in member.images for note in image.given.notes]
+        notes += member.notes
+        for image, exposure in zip(member.images, bands[member.name].exposures):
+            if not np.array_equal((used := exposure.inversion.observation).psf, image.given.psf):
+                notes.append(
+                    f"{image.label}The arcs ask for a PSF with a FWHM of {used.psf_fwhm:.3g} "
+                    f"arcsec instead of {image.given.psf_fwhm:.3g}, so it was corrected."
+                )
+    if len({frame_of(image.given).sky is None for m in members for image in m.images}) > 1:
+        notes.append("Images without a WCS are taken to have north up and east left.")
+    if unsettled:
+        notes.append(
+            f"The mass moves by {np.sqrt(unsettled):.1f} sigma with the placing of the source's "
+            "pixels, as it does if they do not resolve a bright core. The errors were widened by "
+            "that much."
+        )
+    return notes
+
+
 def report(
     minimum: Minimum,
-    observation: Observation,
+    members: Sequence[Member],
     start: Model,
     settings: Settings,
-    rescale: Literal["never", "up", "always"],
+    rescale: Rescale,
     *,
-    notes: Sequence[str] = (),
     found: dict[str, str] | None = None,
     runners_up: Sequence[RunnerUp] = (),
 ) -> Fit:
     """Return the result; ``rescale`` says when its errors follow the reduced chi^2."""
-    coordinates, free, solution = minimum.coordinates, minimum.free, minimum.solution
-    parameters = coordinates.parameters
-    warn_if_undetermined(solution)
-    lens = parameters.model(free)
-    inversion = inversion_of(lens, solution, positive=settings.options.positive)
-    too_large = inversion.reduced_chi2 > 1 and chi2_is_off(inversion, 1.0)
-    rescaled = (rescale == "always" and inversion.reduced_chi2 > 0) or (
-        rescale == "up" and too_large
-    )
-    scale = float(np.sqrt((inversion.reduced_chi2 if rescaled else 1.0) + minimum.unsettled))
-    if minimum.unsettled:
-        notes = [
-            *notes,
-            f"The mass moves by {np.sqrt(minimum.unsettled):.1f} sigma with the placing of the "
-            "source's pixels, as it does if they do not resolve a bright core. The errors were "
-            "widened by that much.",
-        ]
-    if not np.array_equal((used := inversion.observation).psf, observation.psf):
-        notes = [
-            *notes,
-            f"The arcs ask for a PSF with a FWHM of {used.psf_fwhm:.3g} arcsec instead of "
-            f"{observation.psf_fwhm:.3g}, so it was corrected.",
-        ]
-    covariance = scale**2 * parameter_covariance(
-        minimum.surface, coordinates.slopes(minimum.outcome.point)
-    )
+    coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
+    parameters, names = coordinates.parameters, [member.name for member in members if member.used]
+    lens, linear = parameters.model(free), linearized(minimum)
+    for solution in minimum.solutions:
+        warn_if_undetermined(solution)
+    inversions = [
+        inversion_of(lens, s, positive=settings.options.positive) for s in minimum.solutions
+    ]
+    shares = _shares(linear, free.size)
+    scale = float(np.sqrt(_error_scale(inversions, shares, rescale) + minimum.unsettled))
+    covariance = scale**2 * parameter_covariance(minimum.surface, coordinates.slopes(point))
     attach_errors(lens, parameters.names, covariance)
-    budget = error_budget(minimum.density, coordinates, minimum.outcome.point, scale)
-    found = diagnose(minimum, inversion, covariance.diagonal()) | (found or {})
+    budget, areas, apart = Budget(np.zeros((0, 0)), {}), np.zeros(len(names)), {}
+    if free.size:
+        wider = WiderModel(minimum.density, coordinates, point, scale)
+        budget, areas = wider.budget(), wider.area_variances()
+        if len(names) > 1:
+            apart = check_agreement(dict(zip(names, wider.by_band())), parameters.names)
+    own = dict(zip(names, map(check_band, inversions)))
+    doubts = check_arcs(inversions) | apart | check_parameters(minimum, covariance.diagonal())
+    doubts |= _band_doubts(own, shares, named=len(members) > 1) | (found or {})
     if isinstance(settings, SearchSettings):  # the fitter's user has chosen the model
         added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
         for flag, reason in check_radius(
             minimum, covariance.diagonal() + added, "total error"
         ).items():
-            found.setdefault(flag, reason)
-    order = sorted(found, key=lambda flag: flag in flags.ADVISORY)
-    chain = parameters.chain(free)
+            doubts.setdefault(flag, reason)
+    order = sorted(doubts, key=lambda flag: flag in flags.ADVISORY)
+    mass = MassErrors(covariance, scale, parameters.chain(free))
+    units = np.append(np.ones(free.size), np.full(point.size - free.size, scale))
+    fitted = [
+        Fitted(
+            inversion, list(own[name]), SourceErrors(mass, each.source_slopes * units, float(area))
+        )
+        for name, inversion, each, area in zip(names, inversions, linear, areas)
+    ]
+    bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
+    offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))
     return Fit(
         lens,
-        inversion,
-        observation,
+        bands[0].inversion,
+        bands[0].observation,
         parameters.names,
         covariance,
         scale,
         order,
         [
-            *(note_on(flag, found[flag]) for flag in order),
-            *observation.notes,
-            *notes,
+            *(note_on(flag, doubts[flag]) for flag in order),
+            *_notes(members, bands, minimum.unsettled),
         ],
         list(runners_up),
         start.copy(),
         record_of(settings),
-        Sensitivity(chain, Linearization(solution, chain).source_slopes, budget),
+        bands,
+        Sensitivity(mass.chain, budget, offsets),
     )
 
 

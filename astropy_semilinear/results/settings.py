@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
+from ..imaging.bands.alignment import OffsetsFor
 from ..inversion.options import Options
 from ..source.regularization import Regularization
 
@@ -16,6 +17,7 @@ class _Settings:
     grid: Literal["placed", "given"]
     #: The mean and sigma of the priors on the mass that the fit came to use.
     priors: dict[str, list[float]] = field(default_factory=dict)
+    offsets: OffsetsFor = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +41,8 @@ class SearchSettings(_Settings):
     positions: list[list[float]] | None
     #: As the user gave it: None leaves the choice to the fit.
     subsampling: int | None
-    lens_light: bool | Literal["given"] | None
+    #: True, None or "given", or a dictionary of those by band.
+    lens_light: Any
     mask_neighbors: bool
     use_priors: bool
     start_is_guess: bool

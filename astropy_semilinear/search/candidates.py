@@ -18,7 +18,7 @@ from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
 from ..inference.descent import Descent, descend
 from ..inference.mass_prior import MassPrior
-from ..inference.objective import Density, Objective
+from ..inference.objective import Density, Evidence, Objective
 from ..inversion.band import Band
 from ..inversion.components import Source
 from ..inversion.problem import Problem, Solution, System
@@ -162,9 +162,8 @@ class Search:
     def objective(self, solution: Solution, like: Candidate) -> Objective:
         """Return the objective on a solution's grid, for lenses like a candidate."""
         prior = self._prior(like.radius, like.gain)
-        density = Density(
-            problem=solution.problem, strength=solution.strength, prior=prior, marginal=False
-        )
+        evidence = Evidence(problem=solution.problem, strength=solution.strength, marginal=False)
+        density = Density([evidence], prior)
         return Objective(density, self.coordinates, rough=True, workspace=self._workspace)
 
     def candidate(self, point: Array, solution: Solution, counter: CounterImage) -> Candidate:

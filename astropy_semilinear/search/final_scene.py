@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 from astropy.modeling.core import Model
 
 from .._utils.values import Array
@@ -15,15 +14,10 @@ from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
 from ..imaging.noise.correlation import measure_noise
 from ..imaging.observation import Observation, replaced
 from ..imaging.preparation import choose_region, neighbor_mask
-from ..imaging.sampling import render
 from ..inversion.problem import Solution
 from ..mass.curves import lens_center, lens_radius
 from .scene import Scene, galaxy_scene
-
-
-def _arcs(observation: Observation, solution: Solution, source: Array) -> Array:
-    grid, lens, source = solution.problem.grid, solution.system.lens, np.maximum(source, 0)
-    return render(observation, lambda x, y: grid.evaluate(source, *lens.trace(x, y)), 2)
+from .views import arcs_in
 
 
 def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
@@ -44,16 +38,20 @@ def final_scene(
     fit_light: bool,
     mask_neighbors: bool,
     measure: bool,
+    brightness: float,
 ) -> tuple[Scene, list[str]]:
-    """Choose the region, mask the neighbours, fit the light and the noise; say what was done."""
+    """Choose the region, mask the neighbours, fit the light and the noise; say what was done.
+
+    In this image the source of ``solution`` is ``brightness`` times as bright.
+    """
     arcs, radius, notes = None, lens_radius(lens) or 1.0, []
     if fit_light and scene.ellipticity is None:
         # The source may have taken a galaxy for a central image, so only the outer ones count.
-        outer = _arcs(observation, solution, outer_source(solution))
+        outer = arcs_in(observation, solution, brightness * outer_source(solution))
         if uncovered := _uncovered(scene, outer, lens_center(lens)):
             scene, arcs = uncovered, outer
     if arcs is None:
-        arcs = _arcs(observation, solution, solution.source)
+        arcs = arcs_in(observation, solution, brightness * solution.source)
     floored = scene.floored()
     if observation.region is None:
         region = choose_region(floored, radius, center=scene.center, arcs=arcs)
@@ -64,7 +62,7 @@ def final_scene(
         if 0 < mask.sum() < observation.fitted.sum() / 2:
             observation = observation.with_mask(mask)
             notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
-    if fit_light and scene.ellipticity is not None:
+    if fit_light and scene.ellipticity is not None and not scene.lender:
         bare = filled_region(replaced(observation, data=observation.data - arcs), scene.center)
         light, ellipticity = fit_shape(bare, scene.center)
         scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)

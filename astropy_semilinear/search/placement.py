@@ -9,6 +9,7 @@ from ..imaging.observation import resolution
 from ..imaging.sampling import Sampling
 from ..inversion.band import Band
 from ..inversion.components import Source
+from ..inversion.exposures import by_exposure
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from ..mass.deflector import Deflector
@@ -99,7 +100,8 @@ def place_source(
 
 def enough_rays(solution: Solution) -> int:
     """Return the rays per pixel side that draw a source smoothly enough; no fewer than now."""
-    image, source = solution.problem.band.image, solution.problem.source
+    exposures = by_exposure(solution)
+    solution, image, source = exposures[0], solution.problem.band.image, solution.problem.source
     now, lens = image.sampling.subsampling, solution.system.lens
     affordable = int(min(_MOST_SUBSAMPLING, np.sqrt(_MOST_RAYS / image.sampling.support.sum())))
     if affordable <= now:
@@ -107,5 +109,6 @@ def enough_rays(solution: Solution) -> int:
     finer = Sampling(image.blurring, now + 1, image.observation.fitted)
     cells = finer.average(lambda x, y: source.grid.evaluate(solution.source, *lens.trace(x, y)))
     error = np.linalg.norm(image.forward((cells - solution.system.mapping @ solution.source)[None]))
+    error *= np.sqrt(len(exposures))
     # The error falls as the square of the rays' spacing.
     return int(np.clip(np.ceil(now * np.sqrt(error / _ALIASING)), now, affordable))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,6 @@ from scipy import ndimage
 
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
-from ..imaging.centers import likely_centers
 from ..imaging.detection import as_independent, with_floor
 from ..imaging.light import LensLight, LightImages, MultiGaussian, light_between
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
@@ -45,10 +43,14 @@ class Scene:
     galaxy: Array
     residuals: Array
     ellipticity: tuple[float, float] | None = None
+    #: The scene of another image, if the galaxy's shape and size were taken from that.
+    lender: Scene | None = None
 
     @cached_property
     def half_light_radius(self) -> float:
         """The radius that holds half of the galaxy's light in the image; infinite without one."""
+        if self.lender:
+            return self.lender.half_light_radius
         distance = distance_from(self.observation, self.center).ravel()
         # Far out, the fit of the light follows the sky and the neighbours.
         light = np.where(self.galaxy > 0.3 * self.observation.noise, self.galaxy, 0).ravel()
@@ -58,7 +60,7 @@ class Scene:
         return max(float(half), 2 * resolution(self.observation))
 
     @cached_property
-    def _muting(self) -> Array:
+    def muting(self) -> Array:
         """The factor on the noise that makes each likely neighbour a faint object."""
         floored = self.floored()
         labels, _ = ndimage.label(neighbor_mask(floored, self.residuals, self.center, None))
@@ -73,7 +75,7 @@ class Scene:
         smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
         floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * np.maximum(smooth, 0))
         if roughness:
-            floor = np.hypot(floor, observation.noise * np.sqrt(self._muting**2 - 1))
+            floor = np.hypot(floor, observation.noise * np.sqrt(self.muting**2 - 1))
         return with_floor(observation, floor)
 
     def coarse(
@@ -122,26 +124,23 @@ def galaxy_scene(observation: Observation, center: tuple[float, float]) -> Scene
     return replace(plain_scene(observation, basis.center, basis), ellipticity=ellipticity)
 
 
-def scenes(
-    observation: Observation,
-    lens_light: Any,
-    center: tuple[float, float] | None,
-    hint: tuple[float, float],
-) -> Iterator[Scene]:
-    """Yield the readings of an image, the likeliest first: a galaxy here, or there, or none."""
-    observation = as_independent(observation)
-    for position, is_galaxy in likely_centers(
-        observation, center, hint, lit=lens_light is not None and lens_light is not False
-    ):
-        reach = distance_from(observation, position) < _MOST_PIXELS_OUT * observation.pixel_scale
-        if not (reach & observation.fitted).any():
-            raise ValueError(
-                "No fitted pixel lies near the lens's centre. Check center and region."
-            )
-        near = replaced(observation, fitted=observation.fitted & reach)
-        if lens_light is not True:
-            yield plain_scene(near, position, make_light(lens_light, observation, position))
-        elif is_galaxy:
-            yield galaxy_scene(near, position)
-        else:
-            yield plain_scene(near, position, MultiGaussian(position, ()))
+def within_reach(observation: Observation, center: tuple[float, float]) -> Observation:
+    """Return the part of an image that is searched, with its noise made independent."""
+    reach = distance_from(observation, center) < _MOST_PIXELS_OUT * observation.pixel_scale
+    if not (reach & observation.fitted).any():
+        raise ValueError("No fitted pixel lies near the lens's centre. Check center and region.")
+    return replaced(as_independent(observation), fitted=observation.fitted & reach)
+
+
+def scene_at(
+    observation: Observation, lens_light: Any, center: tuple[float, float], *, is_galaxy: bool
+) -> Scene:
+    """Return the scene of an image whose lens is at a centre, with or without a galaxy there."""
+    near = within_reach(observation, center)
+    if lens_light is not True:
+        return plain_scene(near, center, make_light(lens_light, observation, center))
+    return (
+        galaxy_scene(near, center)
+        if is_galaxy
+        else plain_scene(near, center, MultiGaussian(center, ()))
+    )

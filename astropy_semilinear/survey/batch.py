@@ -55,7 +55,7 @@ def fit_catalog(
         CSV, ECSV, FITS or VOTable, with the columns ``name`` and ``image``, and optionally
         ``noise``, ``inverse_variance``, ``psf``, ``mask``, ``region``, ``pixel_scale``
         (arcseconds) and others that the manual lists. Paths are relative to the file, or for
-        a table to the working directory.
+        a table to the working directory. Rows of one name with a ``band`` each are one lens.
     output : path
         The output folder.
     workers : int, optional

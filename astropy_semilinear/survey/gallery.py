@@ -39,16 +39,21 @@ def _card(row: dict[str, Any]) -> str:
             ("position_angle", "Position angle", "&deg;"),
         )
     } | {"Reduced &chi;&sup2;": f"{row['reduced_chi2'] or float('nan'):.2f}"}
+    bands, table = row.get("bands", [""]), ""
+    if len(bands) > 1:
+        figures["Bands, from the top"] = escape(", ".join(bands))
+        table = f' <a href="{folder}/bands.ecsv">bands.ecsv</a>'
     flags = "".join(
         f'<li class="{"mild" if flag in ADVISORY else "grave"}">{escape(flag)}</li>'
         for flag in row["flags"]
     )
     return (
-        f'{head}<a href="{folder}/fit.png"><img loading="lazy" width="360" height="120" '
+        f'{head}<a href="{folder}/fit.png"><img loading="lazy" width="360" '
+        f'height="{120 * len(bands)}" '
         f'src="{folder}/thumbnail.png" alt="Arcs, model and residuals of {name}"></a>'
         f"<dl>{''.join(f'<dt>{label}</dt><dd>{text}</dd>' for label, text in figures.items())}</dl>"
         f'<ul>{flags}</ul><p><a href="{folder}/summary.json">summary.json</a> '
-        f'<a href="{folder}/fit.fits">fit.fits</a></p></article>'
+        f'<a href="{folder}/fit.fits">fit.fits</a>{table}</p></article>'
     )
 
 

@@ -16,6 +16,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from ..fitting.presets import ALL_BANDS
 from ..imaging.reading.files import split_hdu
 from ..io.catalog import FILE_COLUMNS, Entry
 
@@ -58,11 +59,10 @@ class Job:
         return Path(self.output) / self.entry.name
 
 
-def fingerprint(job: Job) -> str:
-    """Return a digest of all that the result depends on; a file's location is no part of it."""
-    parts: list[Any] = [job.settings, job.entry.pixel_scale]
+def _contents(entry: Entry) -> list[Any]:
+    parts: list[Any] = [entry.pixel_scale]
     for column in FILE_COLUMNS:
-        if (name := getattr(job.entry, column)) is not None:
+        if (name := getattr(entry, column)) is not None:
             path, key = split_hdu(name)
             if not path.exists():
                 raise FileNotFoundError(f"{path} does not exist. Check the file name.")
@@ -74,8 +74,15 @@ def fingerprint(job: Job) -> str:
                 else hashlib.sha256(path.read_bytes()).hexdigest()
             )
             parts.append([column, key, content])
-    if job.entry.options:
-        parts.append(job.entry.options)
+    return parts + [entry.options] * bool(entry.options)
+
+
+def fingerprint(job: Job) -> str:
+    """Return a digest of all that the result depends on; a file's location is no part of it."""
+    first = job.entry
+    parts = [job.settings, *_contents(first)]
+    if first.others or first.band == ALL_BANDS:  # the name of a single band changes no result
+        parts += [first.band, *([entry.band, *_contents(entry)] for entry in first.others)]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 

@@ -51,7 +51,7 @@ def slim(row: dict[str, Any]) -> dict[str, Any]:
 def _column(key: str, rows: list[dict[str, Any]]) -> Any:
     if key == "reliable":
         return [bool(row.get(key)) for row in rows]
-    if key in _TEXT_COLUMNS:
+    if key in (*_TEXT_COLUMNS, "bands"):
         cells = (row.get(key, "") for row in rows)
         return Column(
             ["; ".join(cell) if isinstance(cell, list) else cell for cell in cells], dtype=str

@@ -13,12 +13,11 @@ from pathlib import Path
 
 from ..fitting.fit_lens import fit_lens
 from ..fitting.lens_fit import LensFit
-from ..fitting.presets import preset_arguments, reading_options
-from ..imaging.observation import Observation
+from ..fitting.presets import preset_arguments, read_images
 from ..io.atomic import PARTIAL, write_text
 from ..io.catalog import FILE_COLUMNS, Entry
 from ..io.products import write_products
-from ..plotting import save_thumbnail
+from ..plotting.fit import save_thumbnail
 from .job import CANNOT_WRITE, STAMP, STAMP_VERSION, Job
 
 # A message is cut to this many characters, which any pipe holds without blocking.
@@ -26,12 +25,11 @@ _LONGEST_MESSAGE = 1000
 
 
 def _fit(job: Job) -> LensFit:
-    entry = job.entry
-    files = {column: getattr(entry, column) for column in FILE_COLUMNS}
-    observation = Observation.read(
-        **reading_options(**files, **entry.options, pixel_scale=entry.pixel_scale)
-    )
-    return fit_lens(observation, **preset_arguments(**job.settings))
+    images = []
+    for entry in (job.entry, *job.entry.others):
+        files = {column: getattr(entry, column) for column in FILE_COLUMNS}
+        images.append((entry.band, files | entry.options | {"pixel_scale": entry.pixel_scale}))
+    return fit_lens(read_images(images), **preset_arguments(**job.settings))
 
 
 def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
@@ -72,7 +70,8 @@ def main() -> int:
     """Run the job on standard input, and return the exit status."""
     fields, digest = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    job = Job(**fields | {"entry": Entry(**fields["entry"])})
+    others = tuple(Entry(**each) for each in fields["entry"].pop("others"))
+    job = Job(**fields | {"entry": Entry(**fields["entry"], others=others)})
     start, writing = time.perf_counter(), False
     try:
         result = _fit(job)

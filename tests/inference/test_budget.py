@@ -128,7 +128,7 @@ def test_structure_that_no_model_holds_is_measured_on_the_residuals(quad):
 def test_the_gradient_by_a_dimming_agrees_with_differences(quad_fit):
     solution = reconstruction_of(quad_fit.inversion).solution
     dataset, source = solution.problem.band.dataset, solution.problem.source
-    gain, H = dataset.rays.cells[0], source.regularization.matrix.toarray()
+    gain, H = dataset.rays[0].cells[0], source.regularization.matrix.toarray()
 
     def cost(step):
         f = dataset.forward(solution.system.mapping.toarray().T * (1 + step * gain))

@@ -48,13 +48,15 @@ def test_each_component_of_the_gradient_agrees_with_finite_differences(options):
     solution = reconstruction_of(invert(lens, mock, **{"grid": GRID} | options)).solution
     coordinates = Coordinates(FreeParameters(lens))
     prior = MassPrior(coordinates, {"gamma1_1": (0.0, 0.01)})
-    objective = Objective(density_about(solution, prior, positive=False), coordinates)
+    objective = Objective(density_about([solution], prior, positive=False), coordinates)
     # Each direction is one sigma long, so that a weak one counts as much as a strong one.
     sizes, axes = np.linalg.eigh(objective.at(coordinates.start).matrix)
     sigmas = (axes / np.sqrt(sizes)).T
     point = coordinates.start + sigmas.sum(axis=0)
     if solution.strength:  # the source plane has moved
-        assert np.abs(objective.at(point).solution.system.lens.affine - np.eye(2, 3)).max() > 1e-3
+        assert (
+            np.abs(objective.at(point).solutions[0].system.lens.affine - np.eye(2, 3)).max() > 1e-3
+        )
     numerical = [
         (objective.at(point + s).value - objective.at(point - s).value) / 2e-4
         for s in 1e-4 * sigmas

@@ -35,6 +35,22 @@ def test_a_skewed_and_bounded_density_is_sampled_rightly():
     assert_allclose(chain.log_posterior, log_density(chain.values))
 
 
+def test_a_second_peak_gets_its_share_of_the_samples():
+    def log_density(points):
+        peaks = [-np.square(points / 0.01 - where).sum(axis=1) / 2 for where in ((0, 0), (4, 2))]
+        return np.logaddexp(*peaks)
+
+    chain = chain_of(log_density, 4000)
+    assert chain.effective_size > 800
+    assert np.mean(chain.values[:, 0] > 0.02) == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_gaussian_that_is_a_little_off_the_fit_costs_few_more_evaluations_than_samples():
+    chain = chain_of(lambda points: -np.square(points / 0.012 - 0.4).sum(axis=1) / 2, 2000)
+    assert chain.effective_size > 1400
+    assert_allclose(chain.values.mean(axis=0), 0.0048, atol=0.001)
+
+
 @pytest.mark.parametrize("width", [0.01, 0.002])
 def test_the_effective_size_predicts_the_scatter_of_the_mean(width):
     chains = [

@@ -108,7 +108,7 @@ def test_the_posteriors_gradient_agrees_with_differences(table):
     coordinates = Coordinates(FreeParameters(scenes.TRUTH))
     solution, point = reconstruction_of(inversion).solution, coordinates.start + 0.03
     objective = Objective(
-        density_about(solution, MassPrior(coordinates), positive=False), coordinates
+        density_about([solution], MassPrior(coordinates), positive=False), coordinates
     )
     steps = 1e-6 * np.eye(point.size)
     slopes = [(objective.at(point + s).value - objective.at(point - s).value) / 4e-6 for s in steps]

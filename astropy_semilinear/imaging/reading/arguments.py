@@ -24,7 +24,7 @@ from ..psf import PSF, with_header
 from .archives import UNKNOWN, Archive, archive_of, ruled_out
 from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu
 from .planes import NOISE_ROLES, Plane, choose, companion, planes_of
-from .units import exposure_time, gain_of, noise_factor, unit_of
+from .units import exposure_time, gain_of, noise_factor, unit_of, zero_point_of
 
 # Weights are exposure times only if they are not above the header's by more than this factor.
 _MOST_EXPOSURE = 1.1
@@ -102,6 +102,7 @@ class _Reader:
         arguments["data"] = self.data if self.unit is None else self.data << self.unit
         self.gain_given = "gain" in arguments
         arguments.setdefault("gain", gain_of(image, self.unit))
+        arguments.setdefault("zero_point", zero_point_of(image, self.unit))
         self.reading.origins["image"] = str(image)
         self._name_archive(image)
 
@@ -252,3 +253,26 @@ def read_arguments(name: Any, size: Any, options: dict[str, Any]) -> Reading:
         reader.add_noise()
         reader.add_psf()
     return reader.reading
+
+
+def band_files(name: Any, wanted: Sequence[str] | None) -> dict[str, str]:
+    """Return for some bands of a file, or for all, the name under which each is read."""
+    path, key = split_hdu(name)
+    if key is not None:
+        raise ValueError(f"{name} names one HDU. To read several bands, give the file alone.")
+    with open_fits(path) as hdus:
+        planes = planes_of(hdus, path)
+        images = [p for p in planes if p.role == "image"] or [p for p in planes if p.role is None]
+        names = [p.band or str(p.card("FILTER") or "").strip() or p.key for p in images]
+        found = {band: f"{path}[{plane.key}]" for band, plane in zip(names, images)}
+        if not images or len(found) < len(images):
+            raise ValueError(
+                f"{path} does not hold one image for each band, but: "
+                f"{', '.join(p.key for p in images or planes)}. Read each by its name, as in "
+                f"'{path.name}[{(images or planes)[0].key}]'."
+            )
+    spelled = {band.upper(): band for band in found}
+    wanted = [wanted] if isinstance(wanted, str) else list(found) if wanted is None else wanted
+    if missing := [band for band in wanted if str(band).upper() not in spelled]:
+        raise ValueError(f"{path} has no band {missing[0]!r}. Its bands are: {', '.join(found)}.")
+    return {(own := spelled[str(band).upper()]): found[own] for band in wanted}

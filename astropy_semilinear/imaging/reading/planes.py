@@ -191,7 +191,8 @@ def choose(
         keys = bands if by_band else [plane.key for plane in found]
         raise ValueError(
             f"{path} holds several images: {', '.join(keys)}. Name one, as in "
-            f"'{path.name}[{keys[0]}]'."
+            f"'{path.name}[{keys[0]}]', or take all bands with Observation.read_bands or "
+            "--all-bands."
         )
     return found[0]
 

@@ -69,6 +69,19 @@ def gain_of(image: Plane, unit: u.UnitBase | None) -> float | None:
     return None
 
 
+def zero_point_of(image: Plane, unit: u.UnitBase | None) -> float | None:
+    """Return the AB magnitude of one data unit in a pixel, from Euclid's card or from HST's."""
+    if stated := image.number("MAGZERO"):
+        return stated
+    flux, wavelength = image.number("PHOTFLAM"), image.number("PHOTPLAM")
+    # PHOTFLAM is the flux density that gives one electron per second.
+    seconds = {u.electron / u.s: 1.0, u.electron: exposure_time(image)}.get(unit)
+    if not (flux and wavelength and seconds):
+        return None
+    density = flux / seconds * u.erg / u.s / u.cm**2 / u.AA
+    return float(density.to_value(u.ABmag, u.spectral_density(wavelength * u.AA)))
+
+
 def noise_factor(noise: Plane, power: int, image: Plane, notes: list[str]) -> float:
     """Return the factor that takes a map of sigma to some power into the image's unit."""
     ours, theirs = unit_of(image, []), unit_of(noise, notes, own=True)

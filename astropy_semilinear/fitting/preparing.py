@@ -1,0 +1,67 @@
+"""From the winner of a search to the pixels, rays and source grids of the final fit."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
+from ..imaging.bands.alignment import Image, by_band
+from ..inversion.band import Band
+from ..inversion.exposures import stacked
+from ..inversion.problem import Solution
+from ..inversion.reconstruction import Measurement
+from ..inversion.wings import quick_band
+from ..mass.deflector import Deflector
+from ..search.placement import enough_rays, place_source
+from ..search.scene import Scene
+from ..source.pixelization import Pixelization
+
+
+def reasons_to_leave(
+    images: Sequence[Image], brightness: Sequence[Measurement], radius: float
+) -> dict[str, list[str]]:
+    """Return for each band a note on why the mass is not fitted to it, or no note.
+
+    Such a band would add next to nothing but what the model of its galaxy has missed.
+    """
+    snr = {
+        name: np.linalg.norm([value / error if error else np.inf for value, error in own])
+        for name, own in by_band(images, brightness).items()
+    }
+    seen = {name for name in snr if snr[name] >= min(LEAST_ARC_SNR, max(snr.values()) / 2)}
+    sharp = {each.band for each in images if each.band in seen and is_resolved(each.given, radius)}
+    reasons = {name: f"are seen at only {snr[name]:.1f} sigma" for name in snr.keys() - seen}
+    reasons |= dict.fromkeys(seen - (sharp or seen), "are not resolved from the galaxy")
+    note = "{}: Its arcs {}, so the mass was fitted without it."
+    return {name: [note.format(name, reasons[name])] if name in reasons else [] for name in snr}
+
+
+def quick_exposures(
+    scenes: Sequence[Scene], subsampling: int, arcs: Solution, brightness: float = 1.0
+) -> Band:
+    """Return the band of some exposures, with the halo of a multiple of some arcs."""
+    scaled = copy.copy(arcs)
+    scaled.unknowns = brightness * arcs.unknowns
+    return stacked(
+        [quick_band(each.observation, subsampling, each.light, scaled) for each in scenes]
+    )
+
+
+def placed_band(
+    scenes: Sequence[Scene],
+    band: Band,
+    rough: Solution,
+    lens: Deflector,
+    side: int,
+    *,
+    add_rays: bool,
+) -> tuple[Band, Pixelization]:
+    """Return a grid on a band's source, and the band with the halo and rays that this needs."""
+    solution, subsampling = place_source(rough, band, lens, side), band.image.sampling.subsampling
+    rays = enough_rays(solution) if add_rays else subsampling
+    if rays > subsampling or any(each.image.halo is not None for each in band.exposures):
+        band = quick_exposures(scenes, rays, solution)
+    return band, solution.problem.grid

@@ -1,0 +1,1 @@
+"""Several images of one lens, and the frame that they share."""

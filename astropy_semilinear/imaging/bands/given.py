@@ -1,0 +1,91 @@
+"""What a user gives as the images of a fit, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..frame import local_frame
+from ..observation import Observation, frame_of, replaced, require_observation
+
+#: One image, a list of bands, or bands by name. A band may be a list of exposures.
+Observations: TypeAlias = (
+    Observation
+    | Sequence[Observation | Sequence[Observation]]
+    | Mapping[str, Observation | Sequence[Observation]]
+)
+#: The exposures of each band.
+Bands: TypeAlias = dict[str, list[Observation]]
+
+
+def is_several(given: Any) -> bool:
+    """Return whether an argument is a collection of observations, and no array of numbers."""
+    if isinstance(given, list | tuple):
+        return any(isinstance(item, Observation) or is_several(item) for item in given)
+    return isinstance(given, Mapping)
+
+
+def _exposures(name: str, given: Any) -> list[Observation]:
+    exposures = list(given) if isinstance(given, list | tuple) else [given]
+    if not exposures:
+        raise ValueError(f"Band {name!r} has no exposure. Leave it out.")
+    try:
+        units = {require_observation(each).unit for each in exposures}
+    except ValueError as error:
+        raise ValueError(f"Band {name!r}: {error}") from error
+    if len(units) > 1:
+        raise ValueError(
+            f"The exposures of band {name!r} share one source, and so need one unit, but have "
+            f"{', '.join(sorted(map(str, units)))}. Convert them, or give them as separate bands."
+        )
+    return exposures
+
+
+def named_bands(given: Any) -> Bands:
+    """Return the exposures of each band. The bands of a list are called "0", "1" and so on."""
+    if isinstance(given, list | tuple | Mapping) and not given:
+        raise ValueError("There is no observation to fit: the list or dictionary is empty.")
+    if not is_several(given):
+        return {"0": [require_observation(given)]}
+    pairs = given.items() if isinstance(given, Mapping) else enumerate(given)
+    bands = {str(name): _exposures(str(name), item) for name, item in pairs}
+    if len(bands) < len(given):
+        raise ValueError(f"Bands need names that differ as text, not {list(given)}.")
+    images = [(name, each.data) for name, exposures in bands.items() for each in exposures]
+    for index, (name, data) in enumerate(images):
+        for other, earlier in images[:index]:
+            if data is earlier:
+                raise ValueError(
+                    f"One image is given twice, in {other!r} and in {name!r}. It would count "
+                    "twice, and make the errors too small."
+                )
+    return bands
+
+
+def for_each_band(value: Any, bands: Iterable[str], argument: str) -> dict[str, Any]:
+    """Return an argument's value for each band: one for all, or a dictionary with one for each."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(bands, value)
+    own = {str(name): item for name, item in value.items()}
+    if set(own) != set(bands):
+        raise ValueError(f"{argument} names the bands {list(own)}, but they are {list(bands)}.")
+    return {name: own[name] for name in bands}
+
+
+def on_same_sky(observation: Observation, first: Observation, label: str) -> Observation:
+    """Return an observation with its origin on that of another, if both have a WCS."""
+    frame, sky = frame_of(observation), frame_of(first).sky
+    if frame.sky is None or sky is None or observation is first:
+        return observation
+    origin = np.array(observation.wcs.world_to_pixel(sky), dtype=float)
+    if not ((origin > -0.5) & (origin < np.array(observation.shape[::-1]) - 0.5)).all():
+        raise ValueError(
+            f"{label}: by its WCS, its centre is {frame.sky.separation(sky).arcsec:.3g} arcsec "
+            "from that of the first image, which it does not cover. Is it the same lens? If a WCS "
+            "is wrong, correct it, or leave it out and give pixel_scale and center."
+        )
+    moved = replace(local_frame(observation.wcs, origin), offset=frame.offset)
+    return replaced(observation, frame=moved)

@@ -1,0 +1,118 @@
+"""Images and observations as parts of a result's FITS file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from regions import Regions
+
+from ..imaging.frame import Frame
+from ..imaging.masks import outline, region_pixels
+from ..imaging.observation import Observation, frame_of, restored_observation
+from .ds9 import exact_text
+
+# What later versions have added to the record of an observation, as it was for version 1.
+_SINCE_VERSION_1: dict[str, Any] = {
+    "psf_effective": False,
+    "offset": (0, 0),
+    "noise_correlation": None,
+    "noise_scale": 1.0,
+    "zero_point": None,
+}
+
+
+def image_hdu(name: str, image: Any, frame: Frame | None = None, unit: Any = None) -> fits.ImageHDU:
+    """Return an image with its sky coordinates, or else with linear ones in arcseconds."""
+    values = np.asarray(image)
+    hdu = fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, name=name)
+    if frame is not None and frame.sky is not None:
+        hdu.header.update(frame.wcs().to_header())
+    elif frame is not None:
+        for i, axis in enumerate("XY"):
+            hdu.header.update(
+                {f"CTYPE{i + 1}": axis, f"CUNIT{i + 1}": "arcsec", f"CRVAL{i + 1}": 0.0}
+            )
+            hdu.header[f"CRPIX{i + 1}"] = frame.origin[i] + 1
+            hdu.header.update({f"CD{i + 1}_{j + 1}": frame.matrix[i, j] for j in range(2)})
+    if unit is not None:
+        hdu.header["BUNIT"] = unit.to_string()
+    return hdu
+
+
+def table_hdu(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
+    """Return a table of these columns."""
+    return fits.BinTableHDU(Table(columns).as_array(), name=name)
+
+
+def observation_record(observation: Observation) -> dict[str, Any]:
+    """Return all of an observation that is no image."""
+    frame, correlation = frame_of(observation), observation.noise_correlation
+    return {
+        "matrix": frame.matrix.tolist(),
+        "origin": frame.origin.tolist(),
+        "sky": None if frame.sky is None else [frame.sky.ra.deg, frame.sky.dec.deg],
+        "unit": None if observation.unit is None else observation.unit.to_string(),
+        "psf_oversampling": observation.psf_oversampling,
+        "psf_effective": observation.psf_effective,
+        "offset": list(map(int, frame.offset)),
+        "noise_correlation": None if correlation is None else correlation.tolist(),
+        "noise_scale": observation.noise_scale,
+        "zero_point": observation.zero_point,
+        "n_bad_pixels": observation.n_bad_pixels,
+        "notes": list(observation.notes),
+    }
+
+
+def pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageHDU], str | None]:
+    """Return an observation's noise, mask, region and PSF, and the region as DS9 text or None."""
+    frame, region = frame_of(observation), observation.region
+    hdus = [
+        image_hdu(prefix + "NOISE", observation.noise, frame, observation.unit),
+        image_hdu(prefix + "MASK", observation.mask, frame),
+        image_hdu(prefix + "PSF", observation.psf),
+    ]
+    if region is None:
+        return hdus, None
+    keep = region_pixels(region, observation.shape, observation.wcs)
+    return [*hdus, image_hdu(prefix + "REGION", keep, frame)], exact_text(observation, keep)
+
+
+def restored_frame(record: dict[str, Any]) -> Frame:
+    """Return the frame of an observation's record."""
+    sky = None if record["sky"] is None else SkyCoord(*record["sky"], unit="deg")
+    offset = tuple((_SINCE_VERSION_1 | record)["offset"])
+    return Frame(np.array(record["matrix"]), np.array(record["origin"]), sky, offset)
+
+
+def stored_observation(
+    arrays: dict[str, Any], record: dict[str, Any], prefix: str, text: str | None
+) -> Observation:
+    """Return the observation whose noise, mask, region and PSF have names with a prefix."""
+    record = _SINCE_VERSION_1 | record
+    mask, keep = arrays[prefix + "MASK"] > 0, arrays.get(prefix + "REGION")
+    region = None
+    if keep is not None:
+        found = outline(keep > 0) if text is None else Regions.parse(text, format="ds9")
+        region = found[0] if len(found) == 1 else found
+    return restored_observation(
+        data=arrays["DATA"],
+        noise=arrays[prefix + "NOISE"],
+        noise_correlation=record["noise_correlation"] and np.array(record["noise_correlation"]),
+        noise_scale=record["noise_scale"],
+        zero_point=record["zero_point"],
+        mask=mask,
+        fitted=~mask if keep is None else ~mask & (keep > 0),
+        region=region,
+        psf=arrays.get(prefix + "PSF", arrays["PSF"]),
+        psf_oversampling=record["psf_oversampling"],
+        psf_effective=record["psf_effective"],
+        frame=restored_frame(record),
+        unit=None if record["unit"] is None else u.Unit(record["unit"], parse_strict="silent"),
+        n_bad_pixels=record["n_bad_pixels"],
+        notes=tuple(record["notes"]),
+    )

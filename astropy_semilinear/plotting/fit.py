@@ -1,0 +1,172 @@
+"""The picture of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+
+from .._utils.values import Array
+from ..imaging.observation import frame_of
+from ..inversion.result import Inversion
+from ..mass.curves import caustics, critical_curves
+from ..results.bands import BandFit, Exposure
+from ..results.fit import Fit, radius_of
+from ..results.summary import quoted
+from ..source.raster import grid_frame, raster
+from .color import draw_colors
+from .panels import (
+    BLANK_COLOR,
+    FIGURE_SIZE,
+    RESIDUAL_RANGE,
+    draw_curves,
+    draw_image,
+    frame_view,
+    prepared,
+    show,
+    view_fitted,
+)
+
+# The width of a picture of several bands, and the height of each row, in inches.
+_BANDS_WIDTH, _ROW_HEIGHT = 18.0, 3.1
+
+
+def _draw_source(axes: Any, inversion: Inversion) -> None:
+    label = str(inversion.observation.unit or "")
+    grid, image = raster(inversion.grid, np.asarray(inversion.source))
+    frame = grid_frame(grid, frame_of(inversion.observation))
+    peak = np.nanmax(np.abs(image), initial=0) or 1.0
+    show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", "Source", label)
+    draw_curves(axes, caustics(inversion.lens), "caustic")
+    frame_view(axes, grid.x, grid.y, grid.pixel_scale)
+
+
+def _errors(result: Fit) -> list[str]:
+    """Return lines on what kind of errors are shown, and where that of the radius comes from."""
+    radius = radius_of(result)
+    if not radius.added:
+        return ["Errors are statistical only"]
+    parts = {"noise": radius.error**2} | radius.added
+    largest = max(parts, key=parts.__getitem__).replace("_", " ").replace("psf", "PSF")
+    return ["Errors are total"] + [f"  (the radius's largest part: {largest})"] * (radius.error > 0)
+
+
+def _caption(result: Fit) -> str:
+    summary = result.summary()
+    lines = [
+        f"{name}: {quoted(summary, key)}{unit}".replace("+/-", "\N{PLUS-MINUS SIGN}")
+        for key, name, unit in (
+            ("einstein_radius", "Einstein radius", " arcsec"),
+            ("axis_ratio", "Axis ratio", ""),
+            ("position_angle", "Position angle", " deg"),
+            ("slope", "Slope", ""),
+            ("gamma1", "Shear 1", ""),
+            ("gamma2", "Shear 2", ""),
+        )
+        if summary.get(key) is not None
+    ]
+    lines += [*_errors(result), f"Reduced chi-square: {summary['reduced_chi2'] or np.nan:.2f}", ""]
+    lines += ["Reliable" if result.reliable else "NOT RELIABLE"]
+    return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
+
+
+def _panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
+    """Return image, scale, colour map, title and unit of the four image-plane panels."""
+    inversion = exposure.inversion
+    observation, fitted = inversion.observation, inversion.observation.fitted
+    data = np.where(exposure.observation.mask, np.nan, observation.data)
+    arcs = np.where(fitted, observation.data - inversion.lens_light_image, np.nan)
+    model = np.where(fitted, inversion.lensed_image, np.nan)
+    sigma = float(np.median(observation.noise[fitted]))
+    peak = max(1.1 * inversion.lensed_image[fitted].max(), 5 * sigma)
+    low, high = np.percentile(observation.data[fitted], [0.5, 100])
+    arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
+    data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
+    residual_norm = Normalize(-RESIDUAL_RANGE, RESIDUAL_RANGE)
+    return [
+        (data, data_norm, "magma", "Data", unit),
+        (arcs, arc_norm, "magma", "Data minus lens light", unit),
+        (model, arc_norm, "magma", "Model of the lensed source", unit),
+        (inversion.residuals, residual_norm, "RdBu_r", "Residuals", "sigma"),
+    ]
+
+
+def _draw_band(axes: Sequence[Any], band: BandFit) -> None:
+    """Draw a band's first exposure, and its source."""
+    for own, panel in zip(axes, _panels(band.exposures[0])):
+        show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
+        view_fitted(own, band.inversion.observation)
+    draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
+    _draw_source(axes[4], band.inversion)
+
+
+def _band_label(band: BandFit) -> str:
+    count = [f"the first of {len(band.exposures)} exposures"] * (len(band.exposures) > 1)
+    return "\n".join([band.name, *count, *["not used for the mass"] * (not band.used)])
+
+
+def figure_size(result: Fit) -> tuple[float, float]:
+    """Return the width and height, in inches, that suit a fit's picture."""
+    n_bands = len(result.bands)
+    return FIGURE_SIZE if n_bands == 1 else (_BANDS_WIDTH, _ROW_HEIGHT * (n_bands + 1) + 0.3)
+
+
+def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
+    """Draw the panels of `LensFit.plot`."""
+    figure = prepared(figure, title, figure_size(result))
+    if len(result.bands) == 1:
+        *axes, text_axes = figure.subplots(2, 3).flat
+        _draw_band(axes, result.bands[0])
+        if len(result.bands[0].exposures) > 1:
+            axes[0].set_title(f"Data, the first of {len(result.bands[0].exposures)} exposures")
+    else:
+        (data_axes, arc_axes, model_axes, text_axes, source_axes), *rows = figure.subplots(
+            len(result.bands) + 1, 5
+        )
+        draw_colors([data_axes, arc_axes, model_axes, source_axes], result)
+        for row, band in zip(rows, result.bands.values()):
+            _draw_band(row, band)
+            style: dict[str, Any] = {
+                "weight": "bold",
+                "ha": "right",
+                "va": "center",
+                "rotation": 90,
+            }
+            row[0].annotate(
+                _band_label(band),
+                (0, 0.5),
+                (-6, 0),
+                xycoords=row[0].yaxis.label,
+                textcoords="offset points",
+                parse_math=False,
+                **style,
+            )
+    text_axes.axis("off")
+    size, spacing = ("medium", 1.5) if len(result.bands) == 1 else ("small", 1.3)
+    text_axes.text(
+        0,
+        1,
+        _caption(result),
+        va="top",
+        size=size,
+        linespacing=spacing,
+        parse_math=False,
+        in_layout=False,
+    )
+    return figure
+
+
+def save_thumbnail(result: Fit, path: Any) -> None:
+    """Save the arcs, their model and the residuals side by side, in a row for each band."""
+    n_bands = len(result.bands)
+    figure = Figure(figsize=(3.6, 1.2 * n_bands))
+    for row, band in enumerate(reversed(result.bands.values())):
+        for column, (image, norm, cmap, *_) in enumerate(_panels(band.exposures[0])[1:]):
+            axes = figure.add_axes((column / 3, row / n_bands, 1 / 3, 1 / n_bands))
+            draw_image(axes, image, frame_of(band.inversion.observation), norm, cmap)
+            view_fitted(axes, band.inversion.observation)
+            axes.axis("off")
+    figure.savefig(path, dpi=100, facecolor=BLANK_COLOR)

@@ -1,0 +1,100 @@
+"""Images on axes in arcseconds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
+
+from .._utils.values import Array
+from ..imaging.frame import Frame
+from ..imaging.observation import Observation
+
+FIGURE_SIZE = (12.0, 7.4)
+#: Residuals are coloured out to this many sigma.
+RESIDUAL_RANGE = 5.0
+_CURVE_COLOR, BLANK_COLOR = "#4dd9ff", "0.82"
+
+
+def draw_image(axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str) -> Any:
+    """Draw an image in arcseconds, whatever its rotation or parity."""
+    affine = np.eye(3)
+    affine[:2, :2], affine[:2, 2] = frame.matrix, frame.to_arcsec(0, 0)
+    return axes.imshow(
+        image,
+        origin="lower",
+        norm=norm,
+        cmap=colormaps[cmap].with_extremes(bad=BLANK_COLOR),
+        interpolation="nearest",
+        transform=Affine2D(affine) + axes.transData,
+    )
+
+
+def show(
+    axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
+) -> None:
+    """Draw an image with its colour bar, which has the ``label``."""
+    drawn = draw_image(axes, image, frame, norm, cmap)
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.045, 1)), format="%.3g")
+    bar.set_label(label, parse_math=False)
+    bar.minorticks_off()
+    bar.set_ticks(
+        [float(f"{tick:.2g}") for tick in norm.inverse(np.linspace(0.03, 0.95, 5))]
+        if isinstance(norm, AsinhNorm)
+        else bar.locator
+    )
+    label_axes(axes, frame, title)
+
+
+def label_axes(axes: Any, frame: Frame, title: str) -> None:
+    """Name a panel and its axes."""
+    west = ", west" if frame.sky is not None else ""
+    axes.set(
+        title=title,
+        xlabel=f"x (arcsec{west})",
+        ylabel=f"y (arcsec{west and ', north'})",
+        facecolor=BLANK_COLOR,
+    )
+
+
+def frame_view(axes: Any, x: Array, y: Array, pixel: float) -> None:
+    """Show the square that holds some pixels."""
+    half = (max(np.ptp(x), np.ptp(y)) + pixel) / 2
+    middle_x, middle_y = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
+    axes.set(xlim=(middle_x - half, middle_x + half), ylim=(middle_y - half, middle_y + half))
+
+
+def view_fitted(axes: Any, observation: Observation) -> None:
+    """Show the square that holds an image's fitted pixels."""
+    fitted = observation.fitted
+    frame_view(axes, observation.x[fitted], observation.y[fitted], observation.pixel_scale)
+
+
+def draw_curves(axes: Any, curves: list[Array], label: str) -> None:
+    """Draw curves, with one entry in a legend."""
+    lines = [axes.plot(*curve.T, color=_CURVE_COLOR, linewidth=0.9)[0] for curve in curves]
+    if lines:
+        axes.legend(
+            lines[:1],
+            [label],
+            loc="upper right",
+            fontsize="small",
+            facecolor="0.15",
+            labelcolor="white",
+        )
+
+
+def prepared(figure: Figure | None, title: str | None, size: tuple[float, float]) -> Figure:
+    """Return the given figure, or a new one from pyplot, ready to be drawn in."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size)
+    figure.set_layout_engine("constrained")
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure

@@ -1,0 +1,154 @@
+"""The bands of a fit on their way through it: what went in, and the `BandFit` that comes out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._utils.values import Array
+from ..checks.diagnostics import LEAST_ARC_SNR, arc_power
+from ..imaging.bands.alignment import Image, OffsetsFor
+from ..inference.coordinates import Offsets
+from ..inference.cycle import Minimum
+from ..inversion.band import Band
+from ..inversion.derivatives import Linearization
+from ..inversion.exposures import stacked
+from ..inversion.positive import solve_at
+from ..inversion.problem import Problem, Solution, System
+from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
+from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
+from ..inversion.strength import by_evidence
+from ..inversion.wings import whole_band
+from ..mass.displaced import Displaced
+from .bands import BandFit, BandFits, Exposure, MassErrors, SourceErrors
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A band that is ready for the fit, and whether the mass is fitted to it."""
+
+    images: Sequence[Image]
+    band: Band
+    used: bool = True
+    notes: Sequence[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """The band's name."""
+        return self.images[0].band
+
+
+def offsets_of(members: Sequence[Member], kind: OffsetsFor) -> Offsets:
+    """Return the offsets to fit. The first image that is used has none: it holds the frame."""
+    numbers, rows, sigmas = count(-1), [], []
+    for member in (member for member in members if member.used):
+        own: list[int | None] = []
+        for image in member.images:
+            if kind == "exposures" or (kind == "bands" and not own):
+                own.append(None if (number := next(numbers)) < 0 else number)
+                sigmas += [image.sigma] * (number >= 0)
+            else:
+                own.append(own[0] if own else None)
+        rows.append(own)
+    return Offsets(rows, np.zeros((len(sigmas), 2)), np.array(sigmas))
+
+
+def linearized(minimum: Minimum) -> list[Linearization]:
+    """Return each band's solution, linear in the free parameters and in the offsets' own errors."""
+    coordinates, surface = minimum.coordinates, minimum.surface
+    chain, n = coordinates.parameters.chain(minimum.free), coordinates.n_free
+    if not surface.offset_errors.size:
+        return [Linearization(solution, chain) for solution in minimum.solutions]
+    following = surface.following @ np.linalg.inv(coordinates.slopes(minimum.outcome.point)[:, :n])
+    by_offset = coordinates.scales[n:, None] * np.hstack([following, surface.offset_errors])
+    chain = np.vstack([np.pad(chain, ((0, 0), (0, len(by_offset)))), by_offset])
+    linear = []
+    for solution, rows in zip(minimum.solutions, coordinates.offsets.rows):
+        tracer = Displaced(solution.system.lens, np.zeros(coordinates.offsets.means.shape), rows)
+        linear.append(Linearization(solution.seen_through(tracer), chain))
+    return linear
+
+
+def _scaled_source(band: Band, like: Solution) -> tuple[System, Measurement]:
+    """Return a band's equations on another's grid, and the factor that fits that source to it."""
+    system = System(Problem(band, like.problem.source), like.system.lens)
+    arcs = band.dataset.forward((system.mapping @ like.source)[None])[0]
+    arcs -= band.columns @ arcs @ band.columns
+    weight = float(arcs @ arcs) or 1e-300
+    return system, Measurement(float(arcs @ band.data) / weight, weight**-0.5)
+
+
+def _exposures(
+    member: Member, inversion: Inversion, offsets: Array, errors: Array
+) -> tuple[Exposure, ...]:
+    recipe = reconstruction_of(inversion).recipe
+    others = (wrap(Reconstruction(each)) for each in in_turn([recipe, *recipe.others])[1:])
+    return tuple(
+        Exposure(image.given, each, image.offset + offset, error)
+        for image, each, offset, error in zip(member.images, (inversion, *others), offsets, errors)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What the fit has found for a band that it used."""
+
+    inversion: Inversion
+    flags: list[str]
+    errors: SourceErrors
+
+
+def band_fits(
+    members: Sequence[Member],
+    fitted: Sequence[Fitted],
+    minimum: Minimum,
+    lens: Model,
+    mass: MassErrors,
+) -> BandFits:
+    """Return all bands' results. Those that were not used are solved here, for the fitted mass."""
+    coordinates, names = minimum.coordinates, [member.name for member in members if member.used]
+    sigmas = mass.scale * np.sqrt(minimum.surface.covariance.diagonal())
+    # The last row is for the image that has no offset.
+    shifts, errors = (
+        np.append(coordinates.shift(each), [0.0, 0.0]).reshape(-1, 2)
+        for each in (minimum.outcome.point, sigmas)
+    )
+    powers = {name: arc_power(each.inversion) for name, each in zip(names, fitted)}
+    lead = max(powers, key=powers.__getitem__)
+    found: dict[str, BandFit] = {}
+    for member in sorted(members, key=lambda member: member.name != lead):
+        name, n = member.name, len(member.images)
+        rows, template = [-1] * n, None
+        if member.used:
+            own = fitted[names.index(name)]
+            rows = [
+                -1 if row is None else row for row in coordinates.offsets.rows[names.index(name)]
+            ]
+            band, spread = reconstruction_of(own.inversion).solution.problem.band, errors[rows]
+        else:
+            band = stacked([whole_band(each, np.zeros(2)) for each in member.band.exposures])
+            spread = np.array(
+                [[each.sigma * (each is not members[0].images[0])] * 2 for each in member.images]
+            )
+        if name != lead and powers.get(name, 0) < LEAST_ARC_SNR**2:
+            like = found[lead].inversion
+            system, factor = _scaled_source(band, reconstruction_of(like).solution)
+            template = found[lead], factor
+        if not member.used:
+            strength = by_evidence(system).strength if like.strength else 0.0
+            solution = solve_at(system, strength, positive=like.positive)
+            slopes = Linearization(solution, mass.chain).source_slopes
+            own = Fitted(
+                inversion_of(lens, solution, positive=like.positive),
+                [],
+                SourceErrors(mass, slopes, np.nan),
+            )
+        exposures = _exposures(member, own.inversion, shifts[rows], spread)
+        found[name] = BandFit(
+            name, exposures, member.used, own.flags, replace(own.errors, template=template)
+        )
+    return BandFits({member.name: found[member.name] for member in members})
