@@ -63,3 +63,17 @@ def write_lens(path, observation):
     return write_fits(
         path, header, SCI=observation.data, ERR=observation.noise, PSF=observation.psf
     )
+
+
+def write_bands(path, **bands):
+    """One file with several bands, each with its WCS, noise and PSF."""
+    hdus = [fits.PrimaryHDU()]
+    for name, band in bands.items():
+        header = sky(band.shape, scale=band.pixel_scale).to_header()
+        hdus += [
+            fits.ImageHDU(band.data, header, f"{name}_SCI"),
+            fits.ImageHDU(band.noise, name=f"{name}_ERR"),
+            fits.ImageHDU(band.psf, name=f"{name}_PSF"),
+        ]
+    fits.HDUList(hdus).writeto(path, overwrite=True)
+    return path

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import QTable
 
 from astropy_semilinear import read_result
 from astropy_semilinear.cli import main
@@ -64,6 +65,27 @@ def test_fit_takes_a_mosaic_a_weight_map_an_even_psf_and_its_own_region_back(
     assert one["n_image_pixels"] == two["n_image_pixels"]
 
 
+def test_fit_takes_bands_from_one_file_or_from_several(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blue, red = (scenes.quad(shape=34, noise=0.05, seed=seed) for seed in (1, 2))
+    scenes.write_bands("both.fits", VIS=blue, NIR_H=red)
+    common = ["--model", "sie", "--no-lens-light", "-q", "--einstein-radius", "1", "-o", "out"]
+    assert main(["fit", "both.fits", "--all-bands", "--zero-point", "25", *common]) == 0
+    together, table = summary_in(tmp_path / "out"), QTable.read("out/bands.ecsv")
+    assert together["bands"] == list(table["band"]) == ["VIS", "NIR_H"]
+    truth = 25 - 2.5 * np.log10(2 * np.pi * 0.11 * 0.08 / scenes.SCALE**2)
+    assert table["ab_magnitude"].value == pytest.approx(truth, abs=0.1)
+    scenes.write_lens("a.fits", blue)
+    scenes.write_lens("b.fits", red)
+    assert main(["fit", "a.fits", "b.fits", *common, "--overwrite"]) == 0
+    apart = summary_in(tmp_path / "out")
+    assert apart["bands"] == ["a", "b"]
+    assert apart["einstein_radius"] == pytest.approx(together["einstein_radius"], abs=1e-4)
+    assert main(["fit", "a.fits", "b.fits", "--band", "F160W", *common, "--overwrite"]) == 0
+    assert len(read_result("out/fit.fits").bands["F160W"].exposures) == 2
+    assert not (tmp_path / "out/bands.ecsv").exists()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -71,6 +93,8 @@ def test_fit_takes_a_mosaic_a_weight_map_an_even_psf_and_its_own_region_back(
         (["text.fits"], "not a FITS file"),
         (["plain.fits"], "--pixel-scale"),
         (["bands.fits"], "VIS_FLUX, NIR_FLUX"),
+        (["good.fits", "--all-bands"], "band"),
+        (["good.fits", "plain.fits", *["--gain", "2"] * 3], "3 times for 2 images"),
         (["good.fits", "--pixel-scale", "0.05"], "WCS has"),
         (["good.fits", "--psf", "zero.fits"], "psf sums to 0"),
         (["good.fits", "--noise", "negative.fits"], "negative"),

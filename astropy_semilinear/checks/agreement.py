@@ -2,29 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from .._utils.values import Array
+from ..inference.budget import WiderModel
+from ..inference.coordinates import Coordinates
+from ..inference.cycle import Minimum
+from ..inference.descent import Descent, descend
+from ..inference.objective import Density, Objective, mean_square
 from . import flags
 
 # Chance puts two bands this many total errors apart in under one of 300 fits of four bands.
 _MOST_SIGMAS = 4.0
+# The wider model takes the last step, so a band's own peak need only be near.
+_DESCENT = Descent(maxiter=12, tolerance=0.5, acc=1e-3)
 
 
-def check_agreement(
-    bands: Mapping[str, tuple[Array, Array]], names: Sequence[str]
-) -> dict[str, str]:
-    """Return a flag if two bands differ, given each one's values and errors of the parameters."""
+def _widest_gap(bands: Sequence[tuple[Array, Array]]) -> tuple[float, int, int, int]:
+    """Return the largest difference over its error, between which bands, and in which parameter."""
     gaps = [
-        (abs(gap) / error, one, other, name)
-        for (one, (values, errors)), (other, theirs) in combinations(bands.items(), 2)
-        for name, gap, error in zip(names, values - theirs[0], np.hypot(errors, theirs[1]))
+        (abs(gap) / error, one, other, index)
+        for (one, (values, errors)), (other, theirs) in combinations(enumerate(bands), 2)
+        for index, (gap, error) in enumerate(zip(values - theirs[0], np.hypot(errors, theirs[1])))
         if error > 0
     ]
-    sigmas, one, other, name = max(gaps, default=(0, "", "", ""))
-    if sigmas > _MOST_SIGMAS:
-        return {flags.BANDS_DISAGREE: f"{one} and {other} differ by {sigmas:.1f} sigma in {name}."}
-    return {}
+    return max(gaps, default=(0.0, 0, 0, 0))
+
+
+def _alone(minimum: Minimum, index: int) -> tuple[Array, Array]:
+    """Return the free parameters that one band asks for, and their total errors."""
+    joint, offsets = minimum.coordinates, minimum.coordinates.offsets
+    own = replace(offsets, rows=[offsets.rows[index]])
+    coordinates = Coordinates(joint.parameters, own, cartesian=bool(joint.pairs))
+    objective = Objective(
+        Density([minimum.density.bands[index]], minimum.density.prior), coordinates
+    )
+    point = descend(objective, minimum.outcome.point, _DESCENT).point
+    scale = np.sqrt(max(mean_square(objective.at(point).solutions), 1))
+    ((shift, errors),) = WiderModel(objective.density, coordinates, point, scale).by_band(
+        total=True
+    )
+    return coordinates.free(point) + shift, errors
+
+
+def check_agreement(minimum: Minimum, wider: WiderModel, names: Sequence[str]) -> dict[str, str]:
+    """Return a flag if two bands, each by itself, ask for different masses.
+
+    At the joint peak, a disagreement would pass for structure in the residuals, and widen the
+    errors that are to show it. So two bands that seem to differ are fitted alone.
+    """
+    sigmas, one, other, _ = _widest_gap(wider.by_band(total=False))
+    if sigmas < _MOST_SIGMAS:
+        return {}
+    sigmas, *_, index = _widest_gap([_alone(minimum, one), _alone(minimum, other)])
+    if sigmas < _MOST_SIGMAS:
+        return {}
+    parameter = minimum.coordinates.parameters.names[index]
+    reason = f"{names[one]} and {names[other]} differ by {sigmas:.1f} sigma in {parameter}."
+    return {flags.BANDS_DISAGREE: reason}

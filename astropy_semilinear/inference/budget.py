@@ -220,12 +220,16 @@ class WiderModel:
         areas = np.array([band.area for band in self._bands])
         return _model_terms(*self._posterior(self._bands)[:2], areas).model.diagonal()
 
-    def by_band(self) -> list[tuple[Array, Array]]:
-        """Return how far each band alone would move the free parameters, and the total errors."""
+    def by_band(self, *, total: bool) -> list[tuple[Array, Array]]:
+        """Return how far each band alone would move the free parameters, and their errors.
+
+        Unless those are ``total``, they lack the terms that no coordinate stands for.
+        """
         found, n = [], self._to_free.shape[1]
         for band in self._bands:
             wider = self._posterior([band])[0]
             own = self._to_free @ wider.covariance[:n, :n] @ self._to_free.T
-            parts = [part.diagonal().clip(0) for part in (own, *self._beyond([band]).values())]
+            beyond = self._beyond([band]).values() if total else ()
+            parts = [part.diagonal().clip(0) for part in (own, *beyond)]
             found.append((self._to_free @ wider.peak[:n], np.sqrt(np.sum(parts, axis=0))))
         return found

@@ -123,7 +123,7 @@ def report(
         wider = WiderModel(minimum.density, coordinates, point, scale)
         budget, areas = wider.budget(), wider.area_variances()
         if len(names) > 1:
-            apart = check_agreement(dict(zip(names, wider.by_band())), parameters.names)
+            apart = check_agreement(minimum, wider, names)
     own = dict(zip(names, map(check_band, inversions)))
     doubts = check_arcs(inversions) | apart | check_parameters(minimum, covariance.diagonal())
     doubts |= _band_doubts(own, shares, named=len(members) > 1) | (found or {})

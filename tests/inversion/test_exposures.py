@@ -68,7 +68,7 @@ def test_joint_sources_chi2_and_evidence_agree_with_the_dense_equations():
     fitter(held(), bands)
     totals = np.zeros(2)
     for name, exposures in bands.items():
-        f, data, (source, covariance, chi2, log_evidence) = dense(
+        f, _, (source, covariance, chi2, log_evidence) = dense(
             exposures, [lights[name]] * len(exposures)
         )
         band, n = fitter.result.bands[name], GRID.n_pixels

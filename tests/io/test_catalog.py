@@ -124,3 +124,16 @@ def test_columns_that_only_share_a_name_with_a_map_are_ignored():
     table = Table({"name": ["a"], "image": ["a.fits"], "mask": ["good"], "weight": [[1.0, 2.0]]})
     (entry,) = read_catalog(table)
     assert (entry.mask, entry.weight) == (None, None)
+
+
+def test_rows_of_one_name_with_bands_are_one_lens(tmp_path):
+    rows = "name,image,Band\na,1.fits,F390W\nb,2.fits,all\na,3.fits, F814W\na,4.fits,F814W\n"
+    (tmp_path / "list.csv").write_text(rows)
+    a, b = read_catalog(tmp_path / "list.csv")
+    assert [each.band for each in (a, *a.others)] == ["F390W", "F814W", "F814W"]
+    assert a.others[1].image == str(tmp_path / "4.fits")
+    assert (b.band, b.others) == ("all", ())
+    for row, words in (("a,5.fits,", "each a 'band'"), ("a,3.fits,F160W", "has that image")):
+        (tmp_path / "list.csv").write_text(rows + row)
+        with pytest.raises(ValueError, match=f"line 6.*{words}"):
+            read_catalog(tmp_path / "list.csv")

@@ -9,6 +9,7 @@ import pytest
 from astropy import units as u
 from astropy.io import fits
 from astropy.modeling.models import Gaussian2D
+from astropy.table import QTable
 from astropy.wcs import WCS
 from coolest.api.composable_models import (
     ComposableLensModel,
@@ -279,6 +280,15 @@ def test_the_file_of_format_version_2_opens_and_repeats(tmp_path):
     assert_allclose(old.observation.noise_correlation, scenes.DRIZZLE)
     assert len(old.samples.table) == 40
     assert old.error_budget()["axis_ratio"][0] > old.summary()["axis_ratio_err"]
+    assert_allclose(old.repeat().lens.parameters, old.lens.parameters, atol=1e-3)
+
+
+def test_the_files_of_several_bands_open_and_repeat(tmp_path):
+    old = read_result(shutil.copy(STORED / "bands-v3.fits.gz", tmp_path))
+    assert [len(band.exposures) for band in old.bands.values()] == [1, 2]
+    table, stored = old.band_table(), QTable.read(STORED / "bands-v1.ecsv")
+    for key in ("flux", "ab_magnitude", "magnification_total_err", "offset_x"):
+        assert u.allclose(table[key], stored[key], rtol=1e-6)
     assert_allclose(old.repeat().lens.parameters, old.lens.parameters, atol=1e-3)
 
 

@@ -296,3 +296,13 @@ def test_the_output_of_version_1_counts_as_done(tmp_path):
     stored = QTable.read(tmp_path / "out/results.ecsv")
     table = fit_catalog(tmp_path / "list.csv", tmp_path / "out", time_limit=0.01, **OPTIONS)
     assert (table["status"][0], table["einstein_radius"][0]) == ("ok", stored["einstein_radius"][0])
+
+
+def test_a_lens_of_several_bands_is_one_row_and_its_page_shows_them_all(work):
+    scenes.write_lens(work / "red.fits", scenes.quad(SIE(0.95, 0.25, 0.6), shape=34, seed=2))
+    (work / "bands.csv").write_text("name,image,band\na,0.fits,<g>\na,red.fits,r\n")
+    (row,) = fit_catalog(work / "bands.csv", work / "bands", **OPTIONS)
+    assert row["bands"] == "<g>; r"
+    assert row["einstein_radius"].value == pytest.approx(0.95, abs=0.005)
+    assert "&lt;g&gt;, r" in (work / "bands/index.html").read_text()
+    assert list(QTable.read(work / "bands/a/bands.ecsv")["band"]) == ["<g>", "r"]

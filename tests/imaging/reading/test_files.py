@@ -221,3 +221,26 @@ def test_the_euclid_file_needs_only_an_hdu_name(data_folder):
     assert observation.pixel_scale == pytest.approx(0.1, rel=1e-4)
     assert_array_equal(observation.noise, fits.getdata(path, "VIS_RMS"))
     assert_allclose(observation.psf * 0.954, fits.getdata(path, "VIS_PSF"), rtol=1e-3)
+
+
+def test_the_bands_of_a_file_come_by_name_and_in_any_order(tmp_path, quad):
+    path = scenes.write_bands(tmp_path / "a.fits", VIS=quad, NIR_H=scenes.quad(seed=2, noise=0.1))
+    assert list(Observation.read_bands(path)) == ["VIS", "NIR_H"]
+    red, blue = Observation.read_bands(path, ["NIR_H", "VIS"]).values()
+    assert (red.noise.mean(), blue.noise.mean()) == pytest.approx((0.1, scenes.SIGMA))
+    with pytest.raises(ValueError, match=r"VIS.*NIR_H"):
+        Observation.read_bands(path, ["NIR_Y"])
+
+
+@pytest.mark.parametrize(
+    ("cards", "zero_point"),
+    [
+        ({"MAGZERO": 24.6}, 24.6),
+        # STScI gives 25.94 for ACS/WFC in F814W.
+        ({"BUNIT": "ELECTRONS/S", "PHOTFLAM": 7.03e-20, "PHOTPLAM": 8045.0}, 25.94),
+        ({}, None),
+    ],
+)
+def test_the_zero_point_is_read_from_the_header(tmp_path, quad, cards, zero_point):
+    path = scenes.write_fits(tmp_path / "a.fits", fits.Header(cards), SCI=quad.data, ERR=quad.noise)
+    assert Observation.read(path, pixel_scale=0.1).zero_point == pytest.approx(zero_point, abs=0.01)
