@@ -49,10 +49,8 @@ def _psf(text: str) -> Any:
         return text
 
 
-def _add_reading_options(command: argparse.ArgumentParser, n_images: int | str) -> None:
-    command.add_argument(
-        "image", nargs=n_images, metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU"
-    )
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("image", metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU")
     add = partial(command.add_argument, action="append")
     add("--noise", metavar="F", help="map of sigma; by default found in IMAGE, or estimated")
     add("--variance", metavar="F", help="map of sigma squared, instead of --noise")
@@ -108,8 +106,9 @@ def make_parser() -> argparse.ArgumentParser:
         help="output folder (%(default)s)",
     )
 
-    _add_reading_options(inspect, 1)
-    _add_reading_options(fit, "+")
+    _add_reading_options(inspect)
+    _add_reading_options(fit)
+    fit.add_argument("others", nargs="*", default=[], metavar="IMAGE", help="further images")
     fit.epilog = (
         "With several images, give an option once for all of them, or once for each. "
         "A file that an image lacks is 'none'."
@@ -123,7 +122,7 @@ def make_parser() -> argparse.ArgumentParser:
     inspect.add_argument(
         "-o", "--output", metavar="PNG", default="inspect.png", help="the picture (%(default)s)"
     )
-    inspect.set_defaults(run=_inspect)
+    inspect.set_defaults(run=_inspect, others=[])
 
     add = batch.add_argument
     add(
@@ -184,8 +183,12 @@ def _demo(args: argparse.Namespace) -> int:
     )
 
 
+def _images(args: argparse.Namespace) -> list[str]:
+    return [args.image, *args.others]
+
+
 def _for_each_image(args: argparse.Namespace, key: str) -> list[Any]:
-    values, n_images = getattr(args, key) or [None], len(args.image)
+    values, n_images = getattr(args, key) or [None], len(_images(args))
     values = [None if each == "none" and not Path(each).exists() else each for each in values]
     if len(values) == n_images:
         return values
@@ -201,7 +204,7 @@ def _flat_options(args: argparse.Namespace) -> list[dict[str, Any]]:
     """Return the arguments of `reading_options` for each image."""
     every = []
     for image, *values in zip(
-        args.image, *(_for_each_image(args, key) for key in _READING_OPTIONS)
+        _images(args), *(_for_each_image(args, key) for key in _READING_OPTIONS)
     ):
         own = dict(zip(_READING_OPTIONS, values), image=image, psf_effective=args.psf_effective)
         own["ra"], own["dec"] = own.pop("sky") or (None, None)
@@ -236,10 +239,10 @@ def _fit(args: argparse.Namespace) -> int:
         if args.einstein_radius is None
         else positive(args.einstein_radius, "--einstein-radius")
     )
-    names = [ALL_BANDS] * len(args.image) if args.all_bands else _for_each_image(args, "band")
+    names = [ALL_BANDS] * len(_images(args)) if args.all_bands else _for_each_image(args, "band")
     bands = read_images(list(zip(names, _flat_options(args))))
     options = preset_arguments(args.model, lens_light=not args.no_lens_light)
-    return _fit_and_save(args, bands, ", ".join(args.image), einstein_radius=guess, **options)
+    return _fit_and_save(args, bands, ", ".join(_images(args)), einstein_radius=guess, **options)
 
 
 def _batch(args: argparse.Namespace) -> int:
