@@ -12,6 +12,7 @@ from ..imaging.observation import replaced
 from ..inversion.band import Band, image_band
 from ..inversion.options import Options
 from ..inversion.problem import Problem, Solution, System
+from ..mass.tracer import Tracer
 
 # A counter-image must be seen at this signal-to-noise ratio, and with between these
 # multiples of the brightness that the other images predict.
@@ -35,11 +36,16 @@ class CounterImage:
         )
 
 
+def inside_critical_curve(lens: Tracer, x: Array, y: Array) -> Array:
+    """Return the points inside the tangential critical curve, where parity is reversed."""
+    (xx, xy), (yx, yy) = lens.hessian(x, y)
+    return ((1 - xx) * (1 - yy) < xy * yx) | (xx + yy > 2)
+
+
 def saddle_cells(system: System) -> Array:
-    """Return the cells inside the tangential critical curve, where parity is reversed."""
+    """Return the cells that are `inside_critical_curve`."""
     sampling = system.problem.band.image.sampling
-    (xx, xy), (yx, yy) = system.lens.hessian(*sampling.pixel_centers)
-    inside = ((1 - xx) * (1 - yy) < xy * yx) | (xx + yy > 2)
+    inside = inside_critical_curve(system.lens, *sampling.pixel_centers)
     return np.repeat(inside, len(sampling.kernels))
 
 

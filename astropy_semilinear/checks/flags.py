@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 NO_ARCS = "no arcs found"
+NO_LENS = "no clear lens"
 NO_COUNTER_IMAGE = "no counter-image"
 RIVAL = "rival solution"
 POOR_FIT = "arcs poorly fitted"
@@ -13,9 +14,10 @@ AT_BOUND = "parameter at a bound"
 NOT_CONVERGED = "not converged"
 RADIUS_UNCERTAIN = "Einstein radius poorly constrained"
 UNCONSTRAINED = "unconstrained parameter"
+ELSEWHERE = "lens away from the centre"
 STRUCTURE = "structure left in the residuals"
 NEGATIVE_SOURCE = "negative source pixels"
 CHI2_FAR = "reduced chi-square far from one"
 
-#: These ask for a look, but leave a fit reliable: most real lenses earn one.
-ADVISORY = frozenset({UNCONSTRAINED, STRUCTURE, NEGATIVE_SOURCE, CHI2_FAR})
+#: These ask for a look, but leave a fit reliable.
+ADVISORY = frozenset({UNCONSTRAINED, ELSEWHERE, STRUCTURE, NEGATIVE_SOURCE, CHI2_FAR})

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -17,6 +16,8 @@ from .._utils.values import Array
 from ..checks import flags
 from ..imaging.bands.alignment import Image, aligned_images, by_band
 from ..imaging.bands.given import Bands
+from ..imaging.noise.correlation import measure_noise
+from ..imaging.observation import replaced, resolution
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
@@ -27,30 +28,28 @@ from ..results.fit import Fit, RunnerUp
 from ..results.members import Member, offsets_of
 from ..results.report import report
 from ..results.settings import SearchSettings
-from ..search.candidates import Candidate, Search, near, radius_range
+from ..search.candidates import Candidate
 from ..search.final_scene import final_scene
+from ..search.marks import Marks
 from ..search.placement import MOST_SIDE
-from ..search.priors import Expectation, tightened
-from ..search.refine import HOPELESS_SCORE, challenger, compete, doubts, is_extreme
-from ..search.scoring import without_strays
+from ..search.priors import Expectation
+from ..search.verdict import CLEAR, RIVAL_RADIUS, Hints, doubts, rank_readings
 from ..search.views import View, views
 from ..source.pixelization import Pixelization
 from .preparing import placed_band, quick_exposures, reasons_to_leave
-from .readings import beats, better_of, is_settled
 from .widening import with_room
 
 # Where there is no lens to speak of, a grid of this side will do to show it.
 _HOPELESS_SIDE = 16
-# Unless the best lens near a guess has these credits for what it explains and for its source's
-# size, the whole range is searched too, and wins if it scores this many times higher.
-_CONVINCING, _GUESS_ADVANTAGE = 0.75, 1.3
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
-# Dust or a disc can drag the final fit to an extreme shape. Priors this much tighter hold it.
-_RUNAWAY_TIGHTENING = 4.0
+# Arcs with this part of the galaxy's peak may have been taken for it.
+_RIVAL_ARCS = 0.5
+# A lens with this chi^2 under the usual priors is too odd to believe.
+_EXTREME = 43.0
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
 # The steps that the progress bar counts.
-_STAGES = ("lens light", "search", "comparing candidates", "final fit")
+_STAGES = ("lens light", "search", "final fit")
 
 
 @dataclass(frozen=True)
@@ -65,17 +64,28 @@ class Request:
     settings: SearchSettings
 
     @property
-    def positions(self) -> Array | None:
-        """x and y of the images of one point of the source."""
-        given = self.settings.positions
-        return None if given is None else np.transpose(given).copy()
+    def marks(self) -> Marks:
+        """What the user has marked."""
+        return Marks(**self.settings.marks)
 
     @property
-    def radius(self) -> float | None:
-        """The guess at the Einstein radius."""
-        if self.settings.start_is_guess:
-            return lens_radius(self.template) or None
-        return self.settings.einstein_radius
+    def middle(self) -> tuple[float, float]:
+        """Where the lens is expected."""
+        guess = lens_center(self.template) if self.settings.start_is_guess else (0.0, 0.0)
+        return self.settings.center or guess
+
+    @property
+    def hints(self) -> Hints:
+        """What narrows the search."""
+        settings, is_guess = self.settings, self.settings.start_is_guess
+        return Hints(
+            radius=lens_radius(self.template) or None if is_guess else settings.einstein_radius,
+            positions=None
+            if settings.positions is None
+            else np.transpose(settings.positions).copy(),
+            start_is_guess=is_guess,
+            companions=settings.companions,
+        )
 
 
 def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
@@ -87,52 +97,43 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
         bar_format="{desc:<24}{bar} {elapsed}",
     )
     with bar, serial_blas():
-        result = _best_reading(request, bar)
+        images, notes = zip(*_prepared(request))
+        view, ranked = _best_reading(request, images, bar)
+        _advance(bar, 2)
+        result = _FinalFit(request, images, notes, view, ranked).fit()
         bar.update(bar.total - bar.n)
     return result
 
 
-def _best_reading(request: Request, bar: Any) -> Fit:
-    """Try the likely centres in turn, until one gives a lens that leaves no doubt."""
-    best, center = None, request.settings.center
-    hint = lens_center(request.template) if request.settings.start_is_guess else (0.0, 0.0)
-    images = aligned_images(request.bands, request.settings.offsets, center or hint)
-    for view in views([image.aligned for image in images], request.lights, center, hint):
-        coordinates, scene = Coordinates(FreeParameters(request.template), shift=True), view.scene
-        search = Search(
-            scene, Expectation(coordinates, scene.center, scene.ellipticity), request.positions
-        )
-        for ranked in _rankings(request, search, bar):
-            _advance(bar, 3)
-            result = _FinalFit(request, images, view, search.coordinates, ranked).best()
-            best = result if best is None or beats(result, best) else best
-            if result.reliable:
-                break
-        if best is not None and is_settled(best):
+def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
+    """Yield each image, aligned, with its marks and its measured noise, and notes on that."""
+    for image in aligned_images(request.bands, request.settings.offsets, request.middle):
+        own, notes = request.marks.masked(image.aligned), []
+        if (n_marked := own.mask.sum() - image.aligned.mask.sum()) > 0:
+            notes.append(f"{n_marked} pixels that are marked as neighbours were masked.")
+        if request.settings.measure_noise and own.noise_correlation is None:
+            own = replaced(own, **measure_noise(own.data, own.noise, ~own.mask, notes)._asdict())
+        yield replace(image, aligned=own), notes
+
+
+def _best_reading(
+    request: Request, images: Sequence[Image], bar: Any
+) -> tuple[View, list[Candidate]]:
+    """Try the likely centres in turn. The first stands unless another has a clearer lens."""
+    best, aligned = None, [image.aligned for image in images]
+    coordinates = Coordinates(FreeParameters(request.template), shift=True)
+    for found in views(aligned, request.lights, request.settings.center, request.middle):
+        _advance(bar, 1)
+        view = replace(found, scene=(scene := replace(found.scene, marks=request.marks)))
+        expectation = Expectation(coordinates, scene.center, scene.ellipticity)
+        ranked = rank_readings(view, expectation, request.hints)
+        if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
+            best = view, ranked
+        peak = (ranked[0].arcs / ranked[0].field.band.image.weights).max()
+        if ranked[0].margin > CLEAR and not 0 < _RIVAL_ARCS * scene.galaxy.max() < peak:
             break
     assert best is not None
     return best
-
-
-def _rankings(request: Request, search: Search, bar: Any) -> Iterator[list[Candidate]]:
-    """Yield the finalists from near the guess and from everywhere, the likelier first."""
-
-    @cache
-    def ranking(span: tuple[float, float]) -> list[Candidate]:
-        _advance(bar, 1)
-        candidates = search.run(*span, from_start=request.settings.start_is_guess)
-        _advance(bar, 2)
-        return compete(search, candidates)
-
-    radius, everywhere = request.radius, radius_range(search.scene)
-    if radius is None and request.positions is not None:
-        radius = float(np.hypot(*(request.positions.T - search.scene.center).T).mean())
-    if radius is not None:
-        winner = ranking(near(radius))[0]
-        convincing = winner.credits["explained"] * winner.credits["extent"] > _CONVINCING
-        if convincing or ranking(everywhere)[0].score < _GUESS_ADVANTAGE * winner.score:
-            yield ranking(near(radius))
-    yield ranking(everywhere)
 
 
 def _advance(bar: Any, stage: int) -> None:
@@ -141,125 +142,115 @@ def _advance(bar: Any, stage: int) -> None:
 
 
 class _FinalFit:
-    """The images made ready for the winner of a search, and the fits of its finalists."""
+    """The images made ready for the winner of a search, and its fit."""
 
     def __init__(
         self,
         request: Request,
-        images: list[Image],
+        images: Sequence[Image],
+        notes: Sequence[list[str]],
         view: View,
-        coordinates: Coordinates,
         ranked: list[Candidate],
     ) -> None:
-        self.request, self.coordinates, self.ranked = request, coordinates, ranked
-        winner, settings = ranked[0], request.settings
-        arcs = without_strays(winner.solution)
-        brightness = view.brightness(arcs)
-        ready = [
-            final_scene(
-                image.aligned,
-                scene,
-                arcs,
-                coordinates.parameters.model(coordinates.free(winner.point)),
-                fit_light=light is True,
-                mask_neighbors=settings.mask_neighbors,
-                measure=settings.measure_noise,
-                brightness=factor.value,
+        self.request, (self.winner, *self.others) = request, ranked
+        winner, settings = self.winner, request.settings
+        self.parameters = winner.expectation.coordinates.parameters
+        brightness = view.brightness(winner.solution)
+        scenes, more = zip(
+            *(
+                final_scene(
+                    image.aligned,
+                    scene,
+                    winner,
+                    request.marks,
+                    fit_light=light is True,
+                    find_neighbors=settings.mask_neighbors,
+                    brightness=factor.value,
+                )
+                for image, scene, light, factor in zip(
+                    images, view.parts, request.lights, brightness
+                )
             )
-            for image, scene, light, factor in zip(images, view.parts, request.lights, brightness)
-        ]
-        self.images, self.scenes = (
-            by_band(images, images),
-            by_band(images, [scene for scene, _ in ready]),
         )
-        self.brightness, self.left_out = (
-            by_band(images, brightness),
-            reasons_to_leave(images, brightness, winner.radius),
+        self.images, self.scenes = by_band(images, images), by_band(images, scenes)
+        self.brightness = by_band(images, brightness)
+        self.left_out = reasons_to_leave(images, brightness, winner.size)
+        labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
+        self.notes = by_band(images, labelled)
+        clearest = scenes[view.clearest]
+        expectation = replace(
+            winner.expectation, center=clearest.center, ellipticity=clearest.ellipticity
         )
-        self.notes = by_band(
-            images, [[i.label + note for note in own] for i, (_, own) in zip(images, ready)]
-        )
-        clearest = ready[view.clearest][0]
-        expectation = Expectation(coordinates, clearest.center, clearest.ellipticity)
-        self.priors = (
-            expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
-        )
+        usual = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
+        self.priors: Gaussians = overruled(usual, self._own_priors(), self.parameters)
 
-    def _member(self, name: str, start: Candidate) -> tuple[Member, Pixelization | None]:
-        """Return a band's pixels and rays for a candidate's fit, and its grid if it is used."""
-        request, scenes, rough = self.request, self.scenes[name], without_strays(start.solution)
+    def _own_priors(self) -> Gaussians:
+        """Return the user's priors by the names that the parameters have beside companions."""
+        names = dict(zip(self.request.template.param_names, self.parameters.lens.param_names))
+        return {names[key]: pair for key, pair in self.request.settings.own_priors.items()}
+
+    def _member(self, name: str) -> tuple[Member, Pixelization | None]:
+        """Return a band's pixels and rays, and its grid if it is used."""
+        request, scenes, rough = self.request, self.scenes[name], self.winner.solution
         chosen, used = request.settings.subsampling, not self.left_out[name]
         many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
         rays = chosen or (2 if many else request.settings.options.subsampling)
         factor = float(np.mean([each.value for each in self.brightness[name]]))
-        band, grid = (
-            quick_exposures(scenes, rays, rough, factor),
-            request.grids[name] if request.grids else None,
-        )
+        band = quick_exposures(scenes, rays, rough, factor)
+        grid = request.grids[name] if request.grids else None
         if used and grid is None:
-            lens = self.coordinates.parameters.at(self.coordinates.free(start.point))
-            side = MOST_SIDE if self.ranked[0].score >= HOPELESS_SCORE else _HOPELESS_SIDE
+            side = MOST_SIDE if self.winner.margin > CLEAR / 2 else _HOPELESS_SIDE
+            lens = self.parameters.at(self.winner.free)
             band, grid = placed_band(scenes, band, rough, lens, side, add_rays=not chosen)
         notes = [*chain(*self.notes[name]), *self.left_out[name]]
         return Member(self.images[name], band, used, notes), grid if used else None
 
-    def _fit_from(self, start: Candidate) -> tuple[Fit, Minimum]:
-        request, settings, coordinates = self.request, self.request.settings, self.coordinates
-        parameters, (winner, *others) = coordinates.parameters, self.ranked
-        members, grids = zip(*(self._member(name, start) for name in self.images))
+    def _doubts(self, minimum: Minimum) -> dict[str, str]:
+        """Return the search's flags, and those for where the final fit has ended."""
+        winner, found, plain = (
+            self.winner,
+            doubts(self.winner, self.others),
+            Coordinates(self.parameters),
+        )
+        ours = {key: pair for key, pair in self.priors.items() if key not in self._own_priors()}
+        point = plain.of(minimum.free)
+        if MassPrior(plain, ours).penalty(plain, point) > _EXTREME:
+            found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
+        if not found and abs(np.log(plain.radius(point) / winner.radius)) > np.log(RIVAL_RADIUS):
+            found[flags.RIVAL] = (
+                f"The search had found an Einstein radius of {winner.radius:.2f} arcsec."
+            )
+        x, y = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
+        gap = np.hypot(*np.subtract((x, y), self.request.middle))
+        if gap > max(winner.size / 2, 3 * resolution(winner.field.observation)):
+            found[flags.ELSEWHERE] = (
+                f"It lies at ({x:.2f}, {y:.2f}), {gap:.2f} arcsec from where it was expected. "
+                "If that is another object, give center."
+            )
+        return found
+
+    def fit(self) -> Fit:
+        """Return the fit of the winner."""
+        request, settings, winner = self.request, self.request.settings, self.winner
+        members, grids = zip(*map(self._member, self.images))
         cycle = Cycle(
             bands=[member.band for member in members if member.used],
-            coordinates=Coordinates(parameters, offsets_of(members, settings.offsets)),
+            coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
             options=settings.options,
             descent=_DESCENT,
             focused=True,
             placed=request.grids is None,
-            fit_psf=settings.fit_psf,
+            fit_psf=settings.fit_psf and winner.margin > CLEAR / 2,
         )
-        runners_up = [
-            RunnerUp(parameters.model(coordinates.free(other.point)), start.gain - other.gain)
-            for other in self.ranked
-            if other is not start
-        ]
+        runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
+        record = replace(settings, priors={k: list(map(float, v)) for k, v in self.priors.items()})
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
-            found, climb = doubts(winner, others), partial(cycle.run, free, grids)
-            minimum, used = _held(climb, self.priors, settings.own_priors, parameters, found)
-            record = replace(settings, priors={k: list(map(float, v)) for k, v in used.items()})
+            minimum = cycle.run(free, grids, self.priors)
             result = report(
-                minimum, members, request.template, record, "up", found=found, runners_up=runners_up
+                minimum, members, request.template, record, "up", found=self._doubts(minimum)
             )
-            return result, minimum
+            return replace(result, runners_up=runners_up, margin=float(winner.margin)), minimum
 
         used = [grid for grid in grids if grid is not None]
-        return with_room(fit, coordinates.free(start.point), used, placed=cycle.placed)
-
-    def best(self) -> Fit:
-        """Return the fit of the winner, or of a runner-up of its size that proves better."""
-        winner, *others = self.ranked
-        rival = challenger(winner, others) if winner.score >= HOPELESS_SCORE else None
-        first = self._fit_from(winner)
-        return first[0] if rival is None else better_of(first, self._fit_from(rival))
-
-
-def _held(
-    climb: Callable[..., Minimum],
-    usual: Gaussians,
-    own: Gaussians,
-    parameters: FreeParameters,
-    found: dict[str, str],
-) -> tuple[Minimum, Gaussians]:
-    """Return the peak and its priors. If it is extreme, tighten ours and flag it in ``found``."""
-    minimum = climb(gaussians=(used := overruled(usual, own, parameters)))
-    ours = MassPrior(Coordinates(parameters), {k: v for k, v in used.items() if k not in own})
-    if flags.IMPLAUSIBLE in found or not is_extreme(
-        ours.penalty(ours.coordinates, ours.coordinates.of(minimum.free))
-    ):
-        return minimum, used
-    del minimum  # its factor is large
-    found[flags.IMPLAUSIBLE] = (
-        "The fit ran off to an extreme shape or shear, and was repeated with priors "
-        f"{_RUNAWAY_TIGHTENING:g} times as tight."
-    )
-    used = overruled(tightened(usual, _RUNAWAY_TIGHTENING), own, parameters)
-    return climb(gaussians=used), used
+        return with_room(fit, winner.free, used, placed=cycle.placed)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..inversion.options import fit_options
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
 from ..results.settings import SearchSettings
+from ..search.marks import read_marks
 from ..source.pixelization import Pixelization
 from .automatic import Request, fit_automatically
 from .inputs import grids_for, lights_for
@@ -33,6 +35,8 @@ def fit_lens(
     einstein_radius: Any = None,
     positions: Any = None,
     center: Any = None,
+    marks: Any = None,
+    companions: bool | None = None,
     lens_light: Any = True,
     mask_neighbors: bool = True,
     priors: bool | Mapping[str, Any] = True,
@@ -48,9 +52,9 @@ def fit_lens(
 ) -> LensFit:
     """Find and fit the lens in a cutout, or say that it could not be done.
 
-    The lens galaxy is found and its light modelled, a search over Einstein radius and
-    shape finds candidates, they compete on the same pixels, and the winner is refined
-    with its errors. The same input always gives the same result.
+    The lens galaxy is found and its light modelled, and a search over Einstein radius and
+    shape finds candidates. They compete on the same pixels, with each other and with "no lens,
+    only galaxies", and the winner is refined with its errors. The same input always gives the same result.
 
     Parameters
     ----------
@@ -70,11 +74,18 @@ def fit_lens(
         Two or more images of one point of the source, in arcseconds, or a SkyCoord.
     center : (x, y), optional
         The lens's centre in arcseconds; by default from `find_center`.
+    marks : path or `~regions.Regions`, optional
+        Shapes or points, drawn on the first image. Each has the text or the tag "arc" (this
+        is lensed), "neighbor" (leave this out) or "lens" (this is a further lens galaxy).
+    companions : bool, optional
+        Add an isothermal sphere for a second galaxy or a satellite, if the evidence clearly
+        asks for it. By default that is done unless you give ``lens`` or ``model``.
     lens_light : optional
         As for `invert`, but fitted by default. None takes it as subtracted. A dictionary has
         one for each band.
     mask_neighbors : bool, optional
-        Mask the objects that the winning lens does not explain, with `find_neighbors`.
+        Allow for the objects that the winning lens does not explain. They are fitted as light,
+        or masked if ``lens_light`` is not True.
     priors : bool or dict, optional
         Keep the weak priors on centre, ellipticity and shear in the final fit. They matter
         only where the arcs say little, as for a double. A dictionary adds Gaussian priors of
@@ -132,6 +143,8 @@ def fit_lens(
         start_is_guess=lens is not None,
         measure_noise=bool(measure_noise),
         fit_psf=bool(fit_psf),
+        companions=lens is None and model is None if companions is None else bool(companions),
+        marks={} if marks is None else asdict(read_marks(marks, first)),
         offsets=checked_offsets(offsets),
     )
     request = Request(bands, template, lights_for(lens_light, bands), grids, settings)

@@ -45,6 +45,9 @@ class LensFit(Fit):
         What is wrong or doubtful, in plain words.
     notes : list of str
         The reasons for the flags, and what was done to the input.
+    margin : float or None
+        The log evidence of the lens over that of "no lens, only galaxies", by which a survey
+        can rank its candidates. ``reliable`` needs 15. It is None unless `fit_lens` searched.
     runners_up : list of (lens, log_evidence_deficit)
         Other solutions that the search found, the best first.
     start : `~astropy.modeling.Model`

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from astropy.modeling.core import Model
@@ -26,11 +27,11 @@ from ..results.fit import Fit
 from ..results.members import Member, offsets_of
 from ..results.report import report
 from ..results.settings import FitterSettings
-from ..search.candidates import Search, near
+from ..search.candidates import margin_of
 from ..search.placement import place_source
 from ..search.priors import Expectation
-from ..search.refine import compete
 from ..search.scene import plain_scene
+from ..search.search import Search, common_field, contenders, near
 from ..search.views import summed
 from ..source.pixelization import Pixelization
 from .preparing import reasons_to_leave
@@ -43,9 +44,11 @@ def _find_sources(
     """Search near the start for a lens that focuses the arcs; return bands, grids and values."""
     coordinates, center = Coordinates(parameters, shift=True), lens_center(parameters.lens)
     view = summed([plain_scene(band.image.observation, center, band.light) for band in exposures])
-    search = Search(view.scene, Expectation(coordinates, center, None))
-    candidates = search.run(*near(coordinates.radius(coordinates.start)), from_start=True)
-    winner = compete(search, candidates)[0]
+    scene = replace(view.scene, crowded=False)  # the fitter's user has masked the neighbours
+    search = Search(scene, Expectation(coordinates, center, None))
+    found = search.explore(*near(coordinates.radius(coordinates.start)), from_start=True)
+    field = common_field(scene, found)
+    winner = max((search.refined(each, field) for each in contenders(found)), key=margin_of)
     left_out = reasons_to_leave(images, view.brightness(winner.solution), winner.radius)
     members, free = _members(images, exposures, left_out), coordinates.free(winner.point)
     placed = [place_source(winner.solution, m.band, parameters.at(free)) for m in members if m.used]

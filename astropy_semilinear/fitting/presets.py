@@ -27,7 +27,7 @@ def preset_arguments(model: str, *, lens_light: bool) -> dict[str, Any]:
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
     lens = reduce(operator.add, (kind() for kind in MODELS[model]))
-    return {"model": lens, "lens_light": True if lens_light else None}
+    return {"model": lens, "companions": True, "lens_light": True if lens_light else None}
 
 
 def reading_options(

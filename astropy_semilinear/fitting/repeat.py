@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from astropy.modeling import fitting as astropy_fitting
 from astropy.modeling.core import Model
 
@@ -37,7 +38,8 @@ _FITTERS = (
 
 def _require_ties(result: Fit, lens: Model, name: str) -> None:
     """Refuse a lens whose ties a file has turned into fixed values."""
-    if sensitivity_of(result).parameters[[bool(lens.fixed[key]) for key in lens.param_names]].any():
+    fixed = np.flatnonzero([lens.fixed[key] for key in lens.param_names])
+    if sensitivity_of(result).parameters[fixed].any():
         raise ValueError(
             "This fit had tied parameters, and a file cannot hold a tie. Tie them again on "
             f"result.{name}, with fixed=False, first."
@@ -79,7 +81,7 @@ def posterior_of(result: Fit) -> Posterior:
         with serial_blas():
             matrix = Objective(density, coordinates).at(coordinates.start).matrix
         following = following_of(matrix, coordinates.n_free)
-    return Posterior(density, result.error_scale**-2, following)
+    return Posterior(density, result.error_scale**-2, following, sensitivity_of(result).relief)
 
 
 def repeat(result: Fit) -> Fit:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -23,6 +23,27 @@ _ORDERS = (1, 2, 4)
 _LOG_WIDTH = 0.55
 # Rays per pixel side for a user's light model, whose cusp needs more than the source does.
 _MODEL_SUBSAMPLING = 8
+#: A neighbour is a Gaussian, with a halo of the same shape and this many times its variance.
+HALO = 5.0
+
+
+class Blob(NamedTuple):
+    """An unlensed object as an image shows it, blur included. ``halo`` is a part of ``height``."""
+
+    x: float
+    y: float
+    sigma: float
+    ellip: float
+    theta: float
+    halo: float
+    height: float
+
+    def at(self, x: Array, y: Array) -> Array:
+        """Return its brightness at some points."""
+        major, minor = rotate(x - self.x, y - self.y, -self.theta)
+        squares = (major**2 * (1 - self.ellip) + minor**2 / (1 - self.ellip)) / self.sigma**2
+        wide = np.exp(np.maximum(squares * (-0.5 / HALO), -30))
+        return self.height * (wide**HALO + self.halo * wide)
 
 
 @dataclass(frozen=True)
@@ -42,11 +63,15 @@ class MultiGaussian:
     multipoles : sequence of (radius, ellip, theta), optional
         Ellipses about which the light may depart from the Gaussians, in angular orders
         1, 2 and 4; radii in arcseconds.
+    neighbors : sequence of (x, y, sigma, ellip, theta, halo, height), optional
+        Other objects, as the image shows them: the PSF is not applied again. Each is a
+        Gaussian, plus one with five times its variance and ``halo`` times its height.
     """
 
     center: tuple[float, float]
     gaussians: tuple[tuple[float, float, float], ...]
     multipoles: tuple[tuple[float, float, float], ...] = ()
+    neighbors: tuple[Blob, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "center", point(self.center, "center"))
@@ -58,6 +83,10 @@ class MultiGaussian:
             if not all(size > 0 and 0 <= ellip < 1 for size, ellip, _ in rows):
                 raise ValueError(f"{name} need sizes above zero and ellipticities in [0, 1).")
             object.__setattr__(self, name, rows)
+        neighbors = tuple(Blob(*map(float, row)) for row in self.neighbors)
+        if not all(each.sigma > 0 and 0 <= each.ellip < 1 for each in neighbors):
+            raise ValueError("neighbors need sizes above zero and ellipticities in [0, 1).")
+        object.__setattr__(self, "neighbors", neighbors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +104,12 @@ def light_between(light: MultiGaussian, smallest: float, radius: float) -> Multi
     gaussians = tuple(g for g in light.gaussians if smallest <= g[0] <= 1.3 * radius)
     multipoles = tuple(m for m in light.multipoles if smallest <= m[0] <= 1.3 * radius)
     return MultiGaussian(light.center, gaussians or light.gaussians, multipoles)
+
+
+def light_moved(light: MultiGaussian, step: Array) -> MultiGaussian:
+    """Return the basis, moved by (x, y)."""
+    neighbors = [each._replace(x=each.x + step[0], y=each.y + step[1]) for each in light.neighbors]
+    return replace(light, center=tuple(light.center + step), neighbors=tuple(neighbors))
 
 
 def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
@@ -104,7 +139,9 @@ def light_columns(light: LensLight, sampling: Sampling) -> Array:
     """Return each image of a basis in the sampled pixels, blurred, one per row."""
     if isinstance(light, LightImages):
         return light.images[:, sampling.pixels]
-    return sampling.blur(np.array(list(_profiles(light, sampling.x, sampling.y))))
+    blurred = sampling.blur(np.array(list(_profiles(light, sampling.x, sampling.y))))
+    x, y = np.array(sampling.pixel_centers)[:, sampling.fitted[sampling.support]]
+    return np.vstack([blurred, *(each.at(x, y) for each in light.neighbors)])
 
 
 def light_image(light: LensLight, observation: Observation, amplitudes: Array) -> Array:
@@ -115,7 +152,11 @@ def light_image(light: LensLight, observation: Observation, amplitudes: Array) -
     def total(x: Array, y: Array) -> Any:
         return sum(a * profile for a, profile in zip(amplitudes, _profiles(light, x, y)))
 
-    return render(observation, total, 1)
+    pairs = zip(amplitudes[::-1], light.neighbors[::-1])
+    return sum(
+        (a * each.at(observation.x, observation.y) for a, each in pairs),
+        render(observation, total, 1),
+    )
 
 
 def brightness_of(model: Any, name: str, unit: u.UnitBase | None = None) -> Any:

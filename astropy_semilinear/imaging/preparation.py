@@ -93,17 +93,13 @@ def _detect(
     return found
 
 
-def neighbor_mask(
+def _neighbor_mask(
     observation: Observation,
     residuals: Array,
     center: tuple[float, float],
     arcs: Array | None,
-    inner: float = 0.0,
 ) -> Array:
-    """Return the pixels of the objects in a lens-subtracted image that are no lensed images.
-
-    Nothing within ``inner`` arcseconds is masked: it may be an image that the model misses.
-    """
+    """Return the pixels of the objects in a lens-subtracted image that are no lensed images."""
     objects = _detect(observation, residuals, center, arcs)
     mask, spared = np.zeros((2, *observation.shape), dtype=bool)
     grow = resolution(observation) / observation.pixel_scale
@@ -119,7 +115,7 @@ def neighbor_mask(
             )
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
-        in_core = abs(item.position) < max(inner, 3 * resolution(observation))
+        in_core = abs(item.position) < 3 * resolution(observation)
         if lensed or in_core or item.stretch > _ARC_STRETCH[arcs is not None]:
             spared.flat[item.pixels] = True
         else:
@@ -161,7 +157,7 @@ def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = 
     with serial_blas():
         light = fit_amplitudes(observation, fit_shape(observation, center)[0])
     floored = with_floor(observation, LIGHT_FLOOR * light.galaxy)
-    return neighbor_mask(floored, light.residuals, center, arcs)
+    return _neighbor_mask(floored, light.residuals, center, arcs)
 
 
 def choose_region(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._utils.values import Array
 from ..inversion.derivatives import Linearization, exact_gradient
+from ..inversion.envelope import envelope_relief
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..linalg.blocks import Workspace
@@ -121,6 +122,12 @@ class Evaluation:
     def prior_matrix(self) -> Array:
         """The prior's part of ``matrix``."""
         return self._prior[1]
+
+    @property
+    def relief(self) -> Array:
+        """What ``matrix`` loses if the sources' envelopes follow the mass, as they do in a fit."""
+        parts = (envelope_relief(each.solution, each.source_slopes) for each in self._linear)
+        return sum(parts, np.zeros((self.point.size,) * 2))
 
     def matrix_with(self, band: int, others: Sequence[Array]) -> Array:
         """Return ``matrix`` with further coordinates, given one band's model's derivatives."""

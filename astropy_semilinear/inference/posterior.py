@@ -28,6 +28,8 @@ class Posterior(SampledFunction):
     The prior is flat in the free parameters, times the Gaussians of ``settings["priors"]``.
     If the fit's errors were multiplied by ``error_scale``, the log is divided by its square.
 
+    An envelope was fitted with the mass, and its numbers are integrated out to second order.
+
     With several bands the evidence is the product of theirs. Their offsets follow the mass to the
     values that suit it best, which to second order integrates them out.
 

@@ -23,19 +23,28 @@ from .parameters import natural_unit
 _local = threading.local()
 # Each process keeps the set-up of this many unpickled functions.
 _MOST_REMEMBERED = 4
+# The relief is known near the peak only, so it levels off at this chi^2.
+_MOST_RELIEF = 50.0
 _remembered: dict[bytes, list[Problem]] = {}
 
 
 class SampledFunction:
     """The log of a density, times ``power``, as a function of a lens's free parameters.
 
-    Any offsets between bands change with the other coordinates as ``following`` says.
+    Any offsets between bands change with the other coordinates as ``following`` says. The
+    curvature is lowered by ``relief``, a matrix in the free parameters.
     """
 
     def __init__(
-        self, density: Density, power: float = 1.0, following: Array | None = None
+        self,
+        density: Density,
+        power: float = 1.0,
+        following: Array | None = None,
+        relief: Array | None = None,
     ) -> None:
-        self._following = following
+        self._following, coordinates = following, density.prior.coordinates
+        slopes = coordinates.slopes(coordinates.start)
+        self._relief = None if relief is None else slopes.T @ relief @ slopes
         self._density, self._power, self._key = density, power, uuid.uuid4().bytes
         self._parameters = parameters = density.prior.coordinates.parameters
         self.strength = float(density.bands[0].strength)
@@ -104,7 +113,10 @@ class SampledFunction:
         if self._following is not None:
             point[free.size :] = self._following @ (point - coordinates.start)[: free.size]
         solutions = density.solve(coordinates.tracers(point, lens), workspace)
-        return -self._power * density.cost(solutions, coordinates, point) / 2
+        cost, step = density.cost(solutions, coordinates, point), point - coordinates.start
+        if self._relief is not None:
+            cost -= _MOST_RELIEF * np.tanh(step @ self._relief @ step / _MOST_RELIEF)
+        return -self._power * cost / 2
 
     def lens(self, values: Array | Sequence[Any]) -> Model:
         """Return a copy of the model at a point, such as a sample.

@@ -42,6 +42,8 @@ class Surface:
     #: independent errors that they have beyond that.
     following: Array
     offset_errors: Array
+    #: The curvature that the coordinates of the mass lose as the envelopes follow them.
+    relief: Array
 
 
 def following_of(matrix: Array, n: int) -> Array:
@@ -56,9 +58,13 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     that is ever claimed. Under the envelope, K is close to A, and the covariance is the
     posterior's own, K^-1. A regularization that is loose where the source is dark, or none,
     lets pixels fit noise. The peak then scatters by K^-1 A K^-1, which is more.
+
+    The envelopes were fitted to the same data, and would adapt to another mass. Both K and A
+    are lowered by what that gives back, which integrates the envelopes' numbers out.
     """
     here = objective.at(point)
-    matrix, prior, centre = here.matrix, here.prior_matrix, here.gradient
+    held, prior, centre, relief = here.matrix, here.prior_matrix, here.gradient, here.relief
+    matrix = held - relief
     # Offsets are firmly tied to the images, so they only follow the mass and are not probed.
     n = objective.coordinates.n_free
     along = np.vstack([np.eye(n), following := following_of(matrix, n)])
@@ -74,7 +80,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     def sample(step: Array) -> tuple[float, Array]:
         if ((point + step < limits.lower) | (point + step > limits.upper)).any():
             return 0.0, centre
-        return 1.0, objective.at(point + step).gradient
+        return 1.0, objective.at(point + step).gradient - relief @ step
 
     def probe(sigma: Array, distance: float) -> Array | None:
         """Return the change of the gradient per ``sigma``, if bounds allow it."""
@@ -114,7 +120,16 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     errors = np.linalg.cholesky(np.linalg.inv(matrix[n:, n:]))
     covariance = spread @ spread.T
     covariance[n:, n:] += errors @ errors.T
-    return Surface(covariance, flat / np.linalg.norm(flat, axis=0), following, errors)
+    lost = held[:n, :n] + held[:n, n:] @ following_of(held, n) - along.T @ matrix @ along
+    return Surface(covariance, flat / np.linalg.norm(flat, axis=0), following, errors, lost)
+
+
+def relief_of(surface: Surface, slopes: Array) -> Array | None:
+    """Return the relief in the free parameters, given their derivatives by the coordinates."""
+    if not surface.relief.any():
+        return None
+    inverse = np.linalg.inv(slopes[:, : len(slopes)])
+    return inverse.T @ surface.relief @ inverse
 
 
 def parameter_covariance(surface: Surface, slopes: Array) -> Array:

@@ -33,6 +33,13 @@ _FIRST_LENGTHS, _FIRST_FLOOR, _FIRST_WINGS = (4.0, 0.5), 0.03, 0.2
 _FIRST_DAMPING, _LEAST_DAMPING = 4.0, 0.5
 
 
+def _information(solution: Solution, prior: EnvelopeRegularization) -> tuple[Array, Array]:
+    """Return the forces of an envelope's numbers on the source, and their average information."""
+    forces, products = prior.forces(solution.source)
+    followed = forces.T @ solution.solve(forces)[: len(forces)]
+    return forces, solution.strength * (products - solution.strength * followed)
+
+
 class _Trial:
     """The solution for a vector: the log of the strength, then the numbers of an `Envelope`."""
 
@@ -58,10 +65,7 @@ class _Trial:
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient of ``cost``, and the average information, which stands for its curvature."""
-        solution = self.solution
-        forces, products = self.regularization.forces(solution.source)
-        followed = forces.T @ solution.solve(forces)[: len(forces)]
-        matrix = solution.strength * (products - solution.strength * followed)
+        matrix = _information(self.solution, self.regularization)[1]
         return self.regularization.gradient(self.moments), matrix
 
     def step(self, damping: float) -> tuple[Array, float]:
@@ -145,15 +149,16 @@ def _with_clump(trial: _Trial) -> _Trial:
     return trial.moved(np.append(trial.vector, clump))
 
 
-def fit_envelope(system: System, strength: float | None = None) -> Solution:
+def fit_envelope(system: System, strength: float | None = None, *, rough: bool = False) -> Solution:
     """Return the solution under the envelope of greatest evidence.
 
-    If the system has an envelope already, the climb starts from that and from ``strength``.
+    If the system has an envelope already, the climb starts from that and from ``strength``,
+    and may be ``rough``.
     """
     earlier = system.problem.regularization
     if strength and isinstance(earlier, EnvelopeRegularization):
         best = _Trial(system, earlier.field, _vector(strength, earlier.envelope))
-        return _climb(best, _TOLERANCE).solution
+        return _climb(best, 4 * _ROUGH if rough else _TOLERANCE).solution
     best = _climb(_first_trial(system), _ROUGH)
     for _ in range(_MOST_CLUMPS - 1):
         richer = _climb(_with_clump(best), _ROUGH)
@@ -161,3 +166,24 @@ def fit_envelope(system: System, strength: float | None = None) -> Solution:
             break
         best = richer
     return _climb(best, _TOLERANCE).solution
+
+
+def envelope_relief(solution: Solution, source_slopes: Array) -> Array:
+    """Return what the mass's Gauss-Newton matrix loses if the envelope is free to follow the mass.
+
+    It is the part of the residuals' Jacobian that lies along the changes which the envelope's own
+    numbers make in the residuals. Numbers that rest on a limit cannot follow.
+    """
+    prior = solution.problem.regularization
+    if not isinstance(prior, EnvelopeRegularization):
+        return np.zeros((source_slopes.shape[1],) * 2)
+    (forces, matrix), vector = (
+        _information(solution, prior),
+        _vector(solution.strength, prior.envelope),
+    )
+    low, high = _limits(prior.field, len(prior.envelope.clumps))
+    free = np.minimum(vector - low, high - vector) > 1e-6
+    cross = solution.strength * source_slopes.T @ forces[:, free]
+    return cross @ np.linalg.solve(
+        matrix[np.ix_(free, free)] + _LEAST_DAMPING * np.eye(free.sum()) / 4, cross.T
+    )

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from .._utils.values import Array
-from ..imaging.light import LensLight, MultiGaussian
+from ..imaging.light import LensLight, MultiGaussian, light_moved
 from ..imaging.observation import Observation, shifted, without_wings
 from ..imaging.sampling import Sampling
 from .band import Band, image_band
@@ -55,5 +54,5 @@ def whole_band(band: Band, offset: Array) -> Band:
         return band
     observation, light = shifted(band.image.observation, offset), band.light
     if isinstance(light, MultiGaussian):
-        light = replace(light, center=tuple(light.center - offset))
+        light = light_moved(light, -offset)
     return image_band(observation, band.image.sampling.subsampling, light)

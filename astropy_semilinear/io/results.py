@@ -25,6 +25,7 @@ from ..results.fit import (
     Sensitivity,
     attach_errors,
     chains_of,
+    effective_radius_of,
     radius_of,
     sensitivity_of,
 )
@@ -43,6 +44,7 @@ _CARDS = {
     "POSANGLE": ("position_angle", "[deg] major axis, east of north"),
     "REDCHI2": ("reduced_chi2", "reduced chi-square"),
     "LOGEVID": ("log_evidence", "natural log of the evidence"),
+    "MARGIN": ("margin", "log evidence over unlensed galaxies"),
     "RELIABLE": ("reliable", "no flag casts doubt on the mass"),
 }
 
@@ -82,6 +84,8 @@ def _hdus(result: Fit) -> fits.HDUList:
         "budget": budget
         and {"model": budget.model.tolist()} | {k: v.tolist() for k, v in budget.terms.items()},
         "radius_budget": radius_of(result).added,
+        "effective_radius": effective_radius_of(result),
+        "relief": None if sensitivity.relief is None else sensitivity.relief.tolist(),
         "error_scale": result.error_scale,
         "effective_sizes": [chain.effective_size for chain in chains_of(result)],
         "flags": result.flags,
@@ -157,6 +161,8 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
         einstein_radius=Figure(
             radius, np.inf if error is None else error, record.get("radius_budget", {})
         ),
+        effective_radius=Figure(*whole) if (whole := record.get("effective_radius")) else None,
+        relief=np.array(relief) if (relief := record.get("relief")) else None,
     )
     return Fit(
         lens,
@@ -174,4 +180,5 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
         sensitivity,
         version,
         [_restore_chain(arrays["SAMPLES"], size) for size in record.get("effective_sizes", [])],
+        record["summary"].get("margin"),
     )

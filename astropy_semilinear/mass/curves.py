@@ -122,6 +122,19 @@ def critical_curves(lens: Model, *, extent: Any = None) -> list[Array]:
     return sorted(curves, key=lambda curve: -np.ptp(curve, axis=0).sum())
 
 
+def galaxy_radii(lens: Model) -> list[float]:
+    """Return the Einstein radius of each summand that has one, in arcseconds."""
+    own = (plain_parameters(model) for model in summands(lens) if isinstance(model, MassModel))
+    return [values["einstein_radius"] for values in own if "einstein_radius" in values]
+
+
+def effective_radius(lens: Model) -> float:
+    """Return the radius of a circle with the area of the largest critical curve, or zero."""
+    curves = critical_curves(lens, extent=3 * (sum(galaxy_radii(lens)) or 1.0))
+    areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in map(np.transpose, curves)]
+    return float(np.sqrt(max(areas, default=0) / np.pi))
+
+
 def _polish(deflector: Deflector, curve: Array, step: float) -> Array:
     x, y = curve.T.copy()
     small = 1e-3 * step

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,13 +25,13 @@ from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
 from ..inversion.result import Inversion
 from ..mass import physical
-from ..mass.curves import lens_center, lens_radius
+from ..mass.curves import effective_radius, galaxy_radii, lens_center, lens_radius
 from ..mass.deflector import main_component
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from .bands import BandFits, MassErrors, source_errors_of
 from .photometry import band_table
-from .summary import FORMAT_VERSION, Summary, as_html, unit_of
+from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
 
 
 class RunnerUp(NamedTuple):
@@ -58,7 +58,7 @@ class Figure(NamedTuple):
 class Sensitivity:
     """What carries a fit's errors on: the derivatives of all ``parameters`` by the free ones.
 
-    ``budget`` is missing only from a file of version 1. ``einstein_radius`` is set if it was
+    ``budget`` is missing only from a file of version 1. The radii are set if they were
     measured already: without its class, a user's model from a file could not be measured again.
     """
 
@@ -67,6 +67,9 @@ class Sensitivity:
     #: The priors on the offsets, in the corrected coordinates.
     offsets: Offsets
     einstein_radius: Figure | None = None
+    effective_radius: Figure | None = None
+    #: The curvature in the free parameters that is lost as the source's prior follows the mass.
+    relief: Array | None = None
 
 
 def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
@@ -99,6 +102,7 @@ class Fit:
     version: str = field(default=__version__)
     #: The last samples that were drawn. They come after the fit, and change nothing in it.
     _chains: list[Chain] = field(default_factory=list)
+    margin: float | None = None
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -145,12 +149,15 @@ class Fit:
         for full, (model, name) in zip(self.lens.param_names, owners(self.lens)):
             if model is main and name == "einstein_radius":
                 return self._parameter(full, u.arcsec)
-        radius, slopes = lens_radius(self.lens), []
+        return self._measured(lens_radius)
+
+    def _measured(self, function: Callable[[Model], float]) -> Figure:
+        value, slopes = function(self.lens), []
         for step, direction in self._errors.small_steps(self.lens):
             moved = self.lens.copy()
             moved.parameters = self.lens.parameters + step * direction
-            slopes.append((lens_radius(moved) - radius) / step)
-        return self._figure(radius, np.array(slopes))
+            slopes.append((function(moved) - value) / step)
+        return self._figure(value, np.array(slopes))
 
     @cached_property
     def full_covariance(self) -> Array:
@@ -269,10 +276,16 @@ class Fit:
     def _figures(self) -> dict[str, Figure]:
         """The mass, under the names and in the units of the summary."""
         figures = {"einstein_radius": self._einstein_radius}
+        if self._sensitivity.effective_radius or len(galaxy_radii(self.lens)) > 1:
+            figures[EFFECTIVE] = self._sensitivity.effective_radius or self._measured(
+                effective_radius
+            )
         figures["axis_ratio"] = figures["position_angle"] = Figure(np.nan, np.nan, {})
         every = owners(self.lens)
         shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
-        for full, (model, name) in zip(self.lens.param_names, every):
+        for number, (full, (model, name)) in enumerate(zip(self.lens.param_names, every)):
+            if number >= len(self.start.param_names) and name in ("ellip", "theta"):
+                continue  # a companion that the search has added is round
             if isinstance(model, Multipole) and name in ("x_0", "y_0") and self.lens.tied[full]:
                 continue  # it is the main lens's
             if model is not shear and model is not main_component(self.lens, self.start):
@@ -341,6 +354,8 @@ class Fit:
         exposures = [
             e.inversion for band in self.bands.values() if band.used for e in band.exposures
         ]
+        if self.margin is not None:
+            entries["margin"] = self.margin
         if len(self.bands) > 1:
             entries["bands"] = list(self.bands)
         if self.error_scale != 1:
@@ -383,6 +398,11 @@ def chains_of(result: Fit) -> list[Chain]:
 def radius_of(fit: Fit) -> Figure:
     """Return the Einstein radius with its errors."""
     return fit._einstein_radius  # noqa: SLF001
+
+
+def effective_radius_of(fit: Fit) -> Figure | None:
+    """Return the Einstein radius of the whole, if the lens has several galaxies."""
+    return fit._figures.get(EFFECTIVE)  # noqa: SLF001
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:

@@ -17,12 +17,13 @@ from ..checks.diagnostics import check_arcs, check_band, check_parameters, check
 from ..imaging.observation import frame_of
 from ..inference.budget import Budget, WiderModel
 from ..inference.cycle import Minimum
-from ..inference.uncertainties import parameter_covariance
+from ..inference.uncertainties import parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
 from ..inversion.reconstruction import warn_if_undetermined
 from ..inversion.result import Inversion, inversion_of
+from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
-from .fit import Fit, RunnerUp, Sensitivity, attach_errors
+from .fit import Fit, Sensitivity, attach_errors
 from .members import Fitted, Member, band_fits, linearized
 from .settings import SearchSettings, Settings, record_of
 
@@ -95,6 +96,14 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
     return notes
 
 
+def _companion_notes(lens: Model, start: Model) -> list[str]:
+    return [
+        f"The galaxy at ({each.x_0.value:.2f}, {each.y_0.value:.2f}) was given a mass of its own: "
+        f"an isothermal sphere with an Einstein radius of {each.einstein_radius.value:.2g} arcsec."
+        for each in list(summands(lens))[len(list(summands(start))) :]
+    ]
+
+
 def report(
     minimum: Minimum,
     members: Sequence[Member],
@@ -103,7 +112,6 @@ def report(
     rescale: Rescale,
     *,
     found: dict[str, str] | None = None,
-    runners_up: Sequence[RunnerUp] = (),
 ) -> Fit:
     """Return the result; ``rescale`` says when its errors follow the reduced chi^2."""
     coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
@@ -125,8 +133,9 @@ def report(
         if len(names) > 1:
             apart = check_agreement(minimum, wider, names)
     own = dict(zip(names, map(check_band, inversions)))
-    doubts = check_arcs(inversions) | apart | check_parameters(minimum, covariance.diagonal())
-    doubts |= _band_doubts(own, shares, named=len(members) > 1) | (found or {})
+    doubts = check_arcs(inversions) | (found or {}) | apart
+    doubts |= check_parameters(minimum, covariance.diagonal())
+    doubts |= _band_doubts(own, shares, named=len(members) > 1)
     if isinstance(settings, SearchSettings):  # the fitter's user has chosen the model
         added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
         for flag, reason in check_radius(
@@ -154,13 +163,19 @@ def report(
         order,
         [
             *(note_on(flag, doubts[flag]) for flag in order),
+            *_companion_notes(lens, start),
             *_notes(members, bands, minimum.unsettled),
         ],
-        list(runners_up),
+        [],
         start.copy(),
         record_of(settings),
         bands,
-        Sensitivity(mass.chain, budget, offsets),
+        Sensitivity(
+            mass.chain,
+            budget,
+            offsets,
+            relief=relief_of(minimum.surface, coordinates.slopes(point)),
+        ),
     )
 
 

@@ -51,6 +51,9 @@ class SearchSettings(_Settings):
     #: Whether the noise was measured, if the observation did not state its correlation.
     measure_noise: bool = False
     fit_psf: bool = False
+    companions: bool = False
+    #: The marked "arcs", "neighbors" and "lenses", in arcseconds.
+    marks: dict[str, list[Any]] = field(default_factory=dict)
     call: str = "fit_lens"
 
 

@@ -13,9 +13,13 @@ from astropy.table import Column, QTable
 #: The version of the set of entries, as it is stored in summary.json.
 FORMAT_VERSION = 1
 
+#: The entry for the Einstein radius of a lens that has several galaxies.
+EFFECTIVE = "effective_einstein_radius"
+
 #: The unit of each entry that has one; its ``_err`` and ``_total_err`` share it.
 UNITS = {
     "einstein_radius": u.arcsec,
+    EFFECTIVE: u.arcsec,
     "position_angle": u.deg,
     "x_0": u.arcsec,
     "y_0": u.arcsec,
@@ -93,7 +97,9 @@ def _rows(summary: Summary) -> list[tuple[str, str]]:
         elif isinstance(value, list):
             rows += [("" if i else key, item) for i, item in enumerate(value or ["none"])]
         elif isinstance(value, float):
-            digits = {"ra": ".7f", "dec": ".7f", "log_evidence": ".1f"}.get(key, ".4g")
+            digits = {"ra": ".7f", "dec": ".7f", "log_evidence": ".1f", "margin": ".1f"}.get(
+                key, ".4g"
+            )
             rows.append((key, f"{value:{digits}} {unit_of(key) or ''}"))
         else:
             rows.append((key, str(value)))

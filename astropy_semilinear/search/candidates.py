@@ -1,264 +1,286 @@
-"""The global search: from an image to a few candidate lenses, on coarse pixels.
-
-Its source is compact, with a free centre. A wide source could fit the outer arcs as a
-single image of a smaller lens, and would never have to explain a counter-image.
-"""
+"""A lens with a compact source, judged by its evidence, and the way to the nearest better one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
+from astropy.modeling.core import Model
 
 from .._utils.values import Array
-from ..checks.counter_image import CounterImage, measure_counter_image
-from ..imaging.binning import distance_from
+from ..checks.counter_image import measure_counter_image
+from ..imaging.light import Blob
 from ..imaging.observation import resolution
-from ..inference.descent import Descent, descend
 from ..inference.mass_prior import MassPrior
 from ..inference.objective import Density, Evidence, Objective
 from ..inversion.band import Band
 from ..inversion.components import Source
+from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import by_evidence
 from ..linalg.blocks import Workspace
+from ..mass.curves import effective_radius
+from ..mass.deflector import Deflector
+from ..mass.shear import ExternalShear
+from ..source import envelope
 from ..source.grid import SourceGrid
-from ..source.regularization import Regularization, weighted_gradient
-from . import scoring
-from .priors import Expectation, tightened
-from .scan import BackProjection
-from .scene import Scene
+from .objects import price_of
+from .priors import Expectation
+from .readings import Field, Reading, light_evidence
 
-# Trial Einstein radii differ by this factor, a small part of a compact source's width.
-_RADIUS_RATIO = 1.06
-# They run from this many resolution elements to this part of the way to the image's edge.
-_SMALLEST_RADIUS, _LARGEST_RADIUS = 1.6, 0.85
-# Pixels are binned until the Einstein radius spans no more than this many.
-_PIXELS_PER_RADIUS = 18
-# Images are looked for out to this many Einstein radii.
-_FIELD_RADII = 2.3
-# Trial lenses depart from the expected shape by these ellipticities, in so many directions:
-# at every radius, and in the finer scan about the best ones.
-_TRIAL_SHAPES, _FINE_SHAPES = ((0.25, 6),), ((0.12, 6), (0.24, 12), (0.36, 18), (0.48, 24))
-# It is made about this many radii, whose minima have this part of the best score.
-_FINE_SCANS, _FINE_SHARE = 2, 0.4
-# It takes these multiples of each, and this many of its lenses descend.
-_FINE_RADII, _FINE_DESCENTS = np.geomspace(1 / 1.2, 1.2, 13), 3
-# It uses the finer pixels of a lens this part of the size, which still hold a ring.
-_FINE_LEVEL = 0.65
-# The source grid: pixels along its side, and its two widths in Einstein radii.
-_GRID_SIDE, _GRID_WIDTH, _WIDE_GRID_WIDTH = 13, 0.7, 1.7
-# A model's own errors grow with the signal. Beyond this gain the priors stiffen in step,
-# or bright arcs would bend a rough lens into any shape.
-_TRUSTED_GAIN = 1000.0
-# How many trials have their evidence computed for each radius, and how many descend in all.
-_TRIALS_PER_RADIUS, _DESCENTS, _DESCENTS_PER_RADIUS = 2, 14, 3
-# A guess narrows the search to within this factor.
-_GUESS_FACTOR = 1.3
-# Given image positions must meet in the source plane to this part of the Einstein radius.
-_POSITION_SCATTER = 0.15
-_ROUGH = Descent(maxiter=14, tolerance=1.0, acc=1e-3)
+# Without a prior of its own, a parameter is known beforehand to this many natural steps.
+_FLAT_STEPS = 10.0
+# Beyond this chi^2 the priors on a lens's shape have the tails of Student's distribution.
+_TAILS = 12.0
+# The Einstein radii of galaxies scatter about this many arcseconds, by this much in their log.
+_USUAL_RADIUS, _RADIUS_SCATTER = 1.2, 0.6
+# A source's grid is resized in steps of this factor, up to this many Einstein radii.
+_RESIZING, _WIDEST = 1.5, 2.0
+# A grid is this many times as wide as the source on it.
+_ROOM = 7.0
+_MOST_STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A lens and its source.
+    """A lens, its source and its neighbours. ``margin`` is its log evidence over "no lens"."""
 
-    ``gain`` is its log evidence over that of no source at all, and ``score`` is the gain,
-    discounted by the ``credits``, each from zero to one.
-    """
-
+    expectation: Expectation
     point: Array
     radius: float
-    gain: float
-    score: float
-    counter: CounterImage
-    credits: dict[str, float]
+    margin: float
     solution: Solution
+    field: Field
+    reading: Reading
+    #: The log likelihood that is gained by the images other than the brightest.
+    repeated: float
+
+    @property
+    def free(self) -> Array:
+        """The values of its free parameters."""
+        return self.expectation.coordinates.free(self.point)
+
+    @property
+    def lens(self) -> Model:
+        """Its lens."""
+        return self.expectation.coordinates.parameters.model(self.free)
+
+    @cached_property
+    def size(self) -> float:
+        """The Einstein radius of the whole, with any companions, in arcseconds."""
+        return (
+            effective_radius(self.lens) or self.radius
+            if self.expectation.companions
+            else self.radius
+        )
+
+    @property
+    def neighbors(self) -> list[Blob]:
+        """The bright objects that it takes for unlensed."""
+        return self.field.kept(self.reading)
+
+    @cached_property
+    def arcs(self) -> Array:
+        """Its lensed source in the field's fitted pixels, in sigmas."""
+        cells = self.solution.system.mapping @ self.solution.source
+        return self.solution.problem.band.dataset.forward(cells[None])[0]
+
+    @property
+    def gain(self) -> float:
+        """The log evidence that the source adds to the light, in the data that it was given."""
+        return min(
+            self.solution.log_evidence - light_evidence(self.solution.problem.band),
+            10 * self.repeated,
+        )
+
+    @property
+    def width(self) -> float:
+        """The side of its source's grid, in arcseconds."""
+        grid = self.solution.problem.grid
+        return float(grid.sizes[0] * np.sqrt(grid.n_pixels))
+
+    def less(self, price: float) -> Candidate:
+        """Return the candidate after it has paid a price."""
+        return replace(self, margin=self.margin - price)
 
 
 @cache
-def _compact_regularization() -> Regularization:
-    grid = SourceGrid(_GRID_SIDE, 1 / _GRID_SIDE)
-    return weighted_gradient(grid, 0.03 + np.exp(-(grid.x**2 + grid.y**2) / (2 * 0.2**2)))
+def _round_prior(side: int) -> envelope.EnvelopeRegularization:
+    """Return the prior of a smooth source that fades from the middle of a square grid."""
+    clump = [0, 0, np.log(side / _ROOM), 0, 0, np.log(0.3), 0]
+    shape = envelope.Envelope(
+        np.log(np.array([4.0, 0.5]) * (side / 20) ** 2), np.log(0.01), np.array([clump])
+    )
+    return envelope.EnvelopeRegularization(envelope.Field(SourceGrid(side, 1.0)), shape)
 
 
-def radius_range(scene: Scene) -> tuple[float, float]:
-    """Return the least and the greatest Einstein radius that an image could show."""
-    observation = scene.observation
-    distance = distance_from(observation, scene.center)
-    edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
-    fitted = distance[observation.fitted]
-    least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
-    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max()))
+def _round_source(field: Field, width: float, side: int) -> Source:
+    width = max(width, 3 * resolution(field.observation))
+    return Source(SourceGrid(side, width / side), _round_prior(side))
 
 
-def near(radius: float) -> tuple[float, float]:
-    """Return the range of radii that a guess allows."""
-    return radius / _GUESS_FACTOR, radius * _GUESS_FACTOR
+def _over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
+    """Return the margin and reading of a solution, once its source is kept from going negative."""
+    for _ in range(2 * int(1)):
+        pinned = (solution.source < 0) | ~solution.solved[: solution.source.size]
+        solution = Solution(solution.system, solution.strength, pinned, solution.free)
+    reading = field.reading(solution)
+    return reading.log_evidence - field.without_lens.log_evidence, reading
 
 
-def binning_for(radius: float, pixel_scale: float, pixels_per_radius: float) -> int:
-    """Return the power of two by which to bin, so that a radius spans at most so many pixels."""
-    return 2 ** int(max(np.ceil(np.log2(radius / pixel_scale / pixels_per_radius)), 0))
+def unlensed_margin(candidate: Candidate) -> float:
+    """Return what a source as free as a candidate's gains on its brightest image, with no lens.
+
+    Pixels describe an irregular galaxy better than a few Gaussians do. That is no sign of a lens.
+    """
+    field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
+    points = np.array([field.x, field.y]).T
+    weights = arcs.clip(0) ** 2 * (
+        np.hypot(*(points - points[arcs.argmax()]).T) < candidate.radius / 2
+    )
+    if not (field.objects and weights.any() and 1):
+        return 0.0
+    middle = np.average(points, axis=0, weights=weights)
+    size = np.sqrt(np.average(np.square(points - middle).sum(axis=1), weights=weights))
+    source = _round_source(field, _ROOM * size, round(np.sqrt(solution.source.size)))
+    problem = Problem(field.less(candidate.reading.amplitudes), source)
+    system = System(problem, Deflector(ExternalShear(0, 0)).shifted(middle))
+    patch = fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength, rough=True)
+    # It pays for its place and its brightness, which are half of an object's numbers.
+    return max(_over_no_lens(field, patch)[0] - float(price_of(arcs @ arcs / 2)) / 2, 0)
 
 
-def _promising_radii(found: list[Candidate]) -> list[float]:
-    """Return the radii of the best candidates, without those that a better one's scan covers."""
-    best, *others = sorted(found, key=lambda each: -each.score)
-    radii = [best.radius]
-    for each in others:
-        apart = np.abs(np.log(each.radius / np.array(radii))).min() > np.log(_FINE_RADII[-1])
-        if apart and each.score > _FINE_SHARE * abs(best.score):
-            radii.append(each.radius)
-    return radii[:_FINE_SCANS]
+class Judge:
+    """Makes and improves the candidates of one family of lenses.
 
+    A point's last two coordinates are the position of the source.
+    """
 
-class Search:
-    """Candidates for one scene and one family of lenses."""
-
-    def __init__(
-        self, scene: Scene, expectation: Expectation, positions: Array | None = None
-    ) -> None:
-        self.scene, self.expectation, self.positions = scene, expectation, positions
-        self.coordinates = expectation.coordinates
-        self._levels: dict[tuple[int, float], tuple[Band, BackProjection] | None] = {}
+    def __init__(self, expectation: Expectation) -> None:
+        self.expectation, self.coordinates = expectation, expectation.coordinates
         self._workspace = Workspace()
 
-    def _level(self, radius: float) -> tuple[Band, BackProjection] | None:
-        """Return the pixels that serve an octave of radii."""
-        scale = self.scene.observation.pixel_scale
-        octave = np.ceil(np.log2(radius / scale / _PIXELS_PER_RADIUS))
-        key = (
-            binning_for(radius, scale, _PIXELS_PER_RADIUS),
-            _PIXELS_PER_RADIUS * scale * 2 ** max(octave, -1),
+    def prior(self, radius: float) -> MassPrior:
+        """Return the prior for lenses of about this Einstein radius."""
+        return MassPrior(self.coordinates, self.expectation.priors(radius, searching=True))
+
+    def _judged(self, field: Field, point: Array, solution: Solution) -> Candidate:
+        (margin, reading), radius = _over_no_lens(field, solution), self.coordinates.radius(point)
+        margin -= (
+            _TAILS * np.log1p(self.prior(radius).penalty(self.coordinates, point) / _TAILS) / 2
         )
-        if key not in self._levels:
-            coarse = self.scene.coarse(_FIELD_RADII * key[1], key[0])
-            self._levels[key] = coarse and (coarse[0], BackProjection(*coarse, self.scene.center))
-        return self._levels[key]
+        margin -= (np.log(radius / _USUAL_RADIUS) / _RADIUS_SCATTER) ** 2 / 2
+        # Without a second image there is no lens, however well the source draws the first.
+        repeated = (
+            max(measure_counter_image(solution.system, solution.source.clip(0)).snr, 0) ** 2 / 2
+        )
+        margin = min(margin, 2 * repeated)
+        return Candidate(
+            self.expectation, point, radius, margin, solution, field, reading, repeated
+        )
 
-    def _shapes(self, radius: float, rings: Iterable[tuple[float, int]]) -> Iterator[Array]:
-        """Yield the expected lens of one radius, then ``rings`` of ellipticity and number."""
-        coordinates = self.coordinates
-        point = self.expectation.point(radius)
-        yield point
-        for ellip, n in rings if "e1" in coordinates.labels else ():
-            first = coordinates.labels.index("e1")
-            for angle in np.arange(n) * 2 * np.pi / n:
-                trial = point.copy()
-                change = ellip * np.array([np.cos(angle), np.sin(angle)])
-                trial[first : first + 2] += change / coordinates.scales[first]
-                yield trial
+    def _with(
+        self, field: Field, point: Array, source: Source, strength: float | None
+    ) -> Candidate:
+        lens = self.coordinates.deflector(point)
+        system = System(Problem(field.around(source.grid, lens), source), lens)
+        return self._judged(field, point, by_evidence(system, strength, precision=0.3))
 
-    def _prior(self, radius: float, gain: float = 0.0) -> MassPrior:
-        """Return the prior for lenses of about this Einstein radius and gain."""
-        stiffness = np.sqrt(1 + max(gain, 0) / _TRUSTED_GAIN)
-        gaussians = tightened(self.expectation.priors(radius, searching=True), stiffness)
-        return MassPrior(self.coordinates, gaussians)
+    def first(
+        self, field: Field, point: Array, width: float, side: int, strength: float | None = None
+    ) -> Candidate:
+        """Return the candidate at a point, with a round source on a grid of some width and side."""
+        return self._with(field, point, _round_source(field, width, side), strength)
 
-    def objective(self, solution: Solution, like: Candidate) -> Objective:
-        """Return the objective on a solution's grid, for lenses like a candidate."""
-        prior = self._prior(like.radius, like.gain)
+    def carried(self, start: Candidate, point: Array, field: Field, side: int) -> Candidate:
+        """Return a candidate's source and its prior at a point, on another field and grid."""
+        prior = start.solution.problem.regularization
+        assert isinstance(prior, envelope.EnvelopeRegularization)
+        factor, clumps = side / np.sqrt(start.solution.source.size), prior.envelope.clumps.copy()
+        clumps[:, :2] *= factor
+        clumps[:, 2] += np.log(factor)
+        lengths = prior.envelope.lengths + 2 * np.log(factor)
+        shape = replace(prior.envelope, lengths=lengths, clumps=clumps)
+        prior = envelope.EnvelopeRegularization(_round_prior(side).field, shape)
+        source = Source(SourceGrid(side, start.width / side), prior)
+        return self._with(field, point, source, start.solution.strength)
+
+    def resized(self, start: Candidate, side: int) -> Candidate:
+        """Return the candidate with the width of round source that gains most."""
+        best = start
+        for step in (_RESIZING, 1 / _RESIZING):
+            while (width := best.width * step) < _WIDEST * best.radius:
+                trial = self.first(best.field, best.point, width, side, best.solution.strength)
+                if not trial.gain > best.gain + 2:
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
+
+    def _reshaped(self, start: Candidate, point: Array, band: Band) -> Candidate:
+        """Return a candidate with another lens or other data, to which its prior has adapted."""
+        system = System(
+            Problem(band, start.solution.problem.source), self.coordinates.deflector(point)
+        )
+        return self._judged(
+            start.field, point, fit_envelope(system, start.solution.strength, rough=True)
+        )
+
+    def _descended(self, start: Candidate, band: Band, tolerance: float) -> Candidate:
+        start = self._reshaped(start, start.point, band)
+        return self._reshaped(start, self.descend(start, tolerance), band)
+
+    def improved(self, start: Candidate, tolerance: float) -> Candidate:
+        """Return the best of a candidate and two descents from it.
+
+        The first has all that may be an image in its data, or a rough lens would shed its arcs.
+        The second is rid of the neighbours that are left.
+        """
+        best = max(
+            start, self._descended(start, start.solution.problem.band, tolerance), key=margin_of
+        )
+        band = best.field.less(best.reading.amplitudes)
+        return max(best, self._descended(best, band, tolerance), key=margin_of)
+
+    def _objective(self, start: Candidate) -> Objective:
+        solution = start.solution
         evidence = Evidence(problem=solution.problem, strength=solution.strength, marginal=False)
-        density = Density([evidence], prior)
+        density = Density([evidence], self.prior(start.radius))
         return Objective(density, self.coordinates, rough=True, workspace=self._workspace)
 
-    def candidate(self, point: Array, solution: Solution, counter: CounterImage) -> Candidate:
-        """Return a candidate, scored by its gain and by how far it can be believed."""
-        radius = self.coordinates.radius(point)
-        penalty = self._prior(radius).penalty(self.coordinates, point)
-        gain = scoring.gain_of(solution) - penalty / 2
-        credits = {
-            "counter": scoring.counter_credit(counter, gain),
-            "explained": scoring.explained_share(solution, gain, self.scene.center, radius),
-            "extent": scoring.extent_credit(solution, radius),
-            "shape": scoring.shape_credit(penalty),
-            "size": scoring.size_credit(radius, self.scene.half_light_radius),
-        }
-        if self.positions is not None:
-            scatter = np.std(solution.system.lens.trace(*self.positions), axis=1).sum()
-            credits["positions"] = 1 / (1 + (scatter / (_POSITION_SCATTER * radius)) ** 4)
-        score = gain * float(np.prod(list(credits.values()))) if gain > 0 else gain
-        return Candidate(point, radius, gain, score, counter, credits, solution)
-
-    def _judge(self, band: Band, width: float, point: Array, guess: float | None) -> Candidate:
-        """Return the candidate at a point, with a compact source of a given width."""
-        pixel = max(width, 3 * resolution(band.image.observation)) / _GRID_SIDE
-        problem = Problem(band, Source(SourceGrid(_GRID_SIDE, pixel), _compact_regularization()))
-        system = System(problem, self.coordinates.deflector(point))
-        solution = by_evidence(system, guess, precision=0.3)
-        return self.candidate(point, solution, measure_counter_image(system, solution.source))
-
-    def _trials(self, radius: float, shapes: Iterable[Array]) -> list[Candidate]:
-        """Place a source behind each lens, and return the first and the most promising."""
-        level = self._level(radius)
-        if level is None:
-            return []
-        seeds = []
-        for point in shapes:
-            lens = self.coordinates.parameters.at(self.coordinates.free(point))
-            if self.positions is None:
-                score, source = level[1].best_source(lens, radius)
-            else:
-                traced = np.array(lens.trace(*self.positions))
-                score, source = -float(traced.std(axis=1).sum()), traced.mean(axis=1)
-            seeds.append((score, np.append(point[:-2], source / self.coordinates.scales[-2:])))
-        chosen = [seeds[0], *sorted(seeds[1:], key=lambda seed: -seed[0])[: _TRIALS_PER_RADIUS - 1]]
-        trials = [self._judge(level[0], _GRID_WIDTH * radius, point, None) for _, point in chosen]
-        return [*trials, self._judge(level[0], _WIDE_GRID_WIDTH * radius, chosen[0][1], None)]
-
-    def _descend(self, trial: Candidate) -> Candidate:
-        """Return the nearest minimum to a trial."""
-        for _ in range(2):
-            before, problem, strength = trial, trial.solution.problem, trial.solution.strength
-            point = descend(self.objective(trial.solution, trial), trial.point, _ROUGH).point
-            level = self._level(self.coordinates.radius(point))
-            width = problem.grid.sizes[0] * _GRID_SIDE
-            trial = self._judge(level[0] if level else problem.band, width, point, strength)
-            if trial.gain < 1.15 * before.gain + 5:
+    def descend(self, start: Candidate, tolerance: float) -> Array:
+        """Return the nearest minimum of a candidate's misfit, by damped Gauss-Newton steps."""
+        objective, limits = self._objective(start), (self.coordinates.lower, self.coordinates.upper)
+        here, damping = objective.at(start.point), 1.0
+        point, value, gradient, matrix = here.point, here.value, here.gradient, here.matrix
+        for _ in range(_MOST_STEPS):
+            step = -np.linalg.solve(matrix + damping * np.eye(point.size), gradient)
+            step /= max(np.abs(step).max() / 2, 1)
+            if not (promised := -2 * gradient @ step - step @ matrix @ step) > tolerance:
                 break
-        return trial
+            here = objective.at((point + step).clip(*limits))
+            if (gained := value - here.value) > 1.6 * promised:
+                # A misplaced source is noisy, and makes the valley look steeper than it is.
+                nearer, least = here.point, here.value
+                if (here := objective.at((point + 3 * step).clip(*limits))).value > least:
+                    here = objective.at(nearer)
+            if gained > 0:
+                point, value, gradient, matrix = here.point, here.value, here.gradient, here.matrix
+                damping /= 4
+            else:
+                damping = 4 * damping + promised / (step @ step)
+        return point
 
-    def _fine_trials(self, about: float) -> list[Candidate]:
-        """Return the lenses near a radius that best focus a ring or a quad.
+    def freedom_price(self, candidate: Candidate) -> float:
+        """Return the log of the factor by which the data have narrowed a lens's parameters."""
+        here = self._objective(candidate).at(candidate.point)
+        flat = np.eye(candidate.point.size) / _FLAT_STEPS**2
+        after, before = np.linalg.slogdet([here.matrix + flat, here.prior_matrix + flat])[1]
+        return float(after - before) / 2
 
-        A source of several clumps makes many false minima around the true one.
-        """
-        coordinates, seeds = self.coordinates, []
-        if (level := self._level(_FINE_LEVEL * about)) is None:
-            return []
-        for radius in about * _FINE_RADII if coordinates.scalable else [about]:
-            for point in self._shapes(radius, _FINE_SHAPES):
-                score, source = level[1].focus(coordinates.deflector(point), about)
-                seeds.append((score, np.append(point[:-2], source / coordinates.scales[-2:])))
-        best = sorted(seeds, key=lambda seed: -seed[0])[:_FINE_DESCENTS]
-        return [self._judge(level[0], _GRID_WIDTH * about, point, None) for _, point in best]
 
-    def run(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
-        """Return the minima found from radii in a range, and from the model's own values."""
-        coordinates = self.coordinates
-        own = coordinates.radius(coordinates.start)
-        n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
-        radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
-        trials = [
-            trial
-            for radius in radii
-            for trial in self._trials(radius, self._shapes(radius, _TRIAL_SHAPES))
-        ]
-        chosen = self._trials(own, [coordinates.start]) if from_start else []
-        for trial in sorted(trials, key=lambda trial: -trial.score):
-            # Only a few start from any one radius, or a bright arc would take them all.
-            crowd = sum(abs(np.log(trial.radius / other.radius)) < 0.13 for other in chosen)
-            if crowd < _DESCENTS_PER_RADIUS and len(chosen) < _DESCENTS:
-                chosen.append(trial)
-        if not chosen:
-            raise ValueError(
-                f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
-                "arcsec. Check the pixel scale, the centre, the region and the mask."
-            )
-        found = [self._descend(trial) for trial in chosen]
-        finer = [trial for radius in _promising_radii(found) for trial in self._fine_trials(radius)]
-        return found + [self._descend(trial) for trial in finer]
+def margin_of(candidate: Candidate) -> float:
+    """Return what candidates are ranked by."""
+    return candidate.margin

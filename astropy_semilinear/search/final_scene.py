@@ -4,20 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from astropy.modeling.core import Model
+import numpy as np
 
 from .._utils.values import Array
 from ..checks.counter_image import outer_source
+from ..imaging.bands.alignment import values_at
+from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.centers import galaxy_near
 from ..imaging.detection import with_floor
+from ..imaging.light import Blob, MultiGaussian
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
-from ..imaging.noise.correlation import measure_noise
-from ..imaging.observation import Observation, replaced
-from ..imaging.preparation import choose_region, neighbor_mask
-from ..inversion.problem import Solution
-from ..mass.curves import lens_center, lens_radius
-from .scene import Scene, galaxy_scene
+from ..imaging.observation import Observation, replaced, resolution
+from ..imaging.preparation import choose_region
+from ..mass.curves import lens_center
+from .candidates import Candidate
+from .marks import Marks
+from .objects import find_objects
+from .scene import ROUGHNESS, Scene, galaxy_scene
 from .views import arcs_in
+
+# A neighbour is looked for this many resolution elements beyond the region, since its wings reach in.
+_BEYOND = 8.0
 
 
 def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
@@ -29,46 +36,91 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
     return replace(found, observation=scene.observation, residuals=found.residuals + arcs)
 
 
+def _neighbors(
+    scene: Scene, observation: Observation, winner: Candidate, arcs: Array, marks: Marks
+) -> list[Blob]:
+    """Return the objects that an image shows besides the galaxy and the arcs.
+
+    Where the source could cast an image, only the winner's own neighbours count.
+    """
+    distance, width = distance_from(observation, scene.center), resolution(observation)
+    near = scene.observation.fitted & (
+        distance < distance[observation.fitted].max() + _BEYOND * width
+    )
+    if not near.any():
+        return []
+    left = scene.residuals - arcs
+    floored = with_floor(
+        replace(scene, residuals=left).floored(ROUGHNESS / 2), 2 * ROUGHNESS * arcs
+    )
+    found, (left,) = coarse_copy(
+        replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
+    )
+    grid, lens, kept = winner.solution.problem.grid, winner.solution.system.lens, []
+    for each in find_objects(found, left, dark=False):
+        x, y = np.array([[each.x], [each.y]])
+        on_source = grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y))[0] > 0.5
+        known = any(other.at(x, y)[0] > other.height / 2 for other in winner.neighbors)
+        outshines = each.height > values_at(observation, arcs, x, y)[0]
+        in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < 3 * width
+        if (known or not on_source) and outshines and not (in_core or marks.on_arcs(x, y)[0]):
+            kept.append(each)
+    return kept
+
+
 def final_scene(
     observation: Observation,
     scene: Scene,
-    solution: Solution,
-    lens: Model,
+    winner: Candidate,
+    marks: Marks,
     *,
     fit_light: bool,
-    mask_neighbors: bool,
-    measure: bool,
+    find_neighbors: bool,
     brightness: float,
 ) -> tuple[Scene, list[str]]:
-    """Choose the region, mask the neighbours, fit the light and the noise; say what was done.
+    """Choose the region, find the neighbours and fit the light; say what was done.
 
-    In this image the source of ``solution`` is ``brightness`` times as bright.
+    In this image the winner's source is ``brightness`` times as bright.
     """
-    arcs, radius, notes = None, lens_radius(lens) or 1.0, []
+    arcs, solution, notes = None, winner.solution, []
     if fit_light and scene.ellipticity is None:
         # The source may have taken a galaxy for a central image, so only the outer ones count.
         outer = arcs_in(observation, solution, brightness * outer_source(solution))
-        if uncovered := _uncovered(scene, outer, lens_center(lens)):
+        if uncovered := _uncovered(scene, outer, lens_center(winner.lens)):
             scene, arcs = uncovered, outer
     if arcs is None:
         arcs = arcs_in(observation, solution, brightness * solution.source)
-    floored = scene.floored()
     if observation.region is None:
-        region = choose_region(floored, radius, center=scene.center, arcs=arcs)
+        region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs)
         observation = observation.with_region(region)
-    if mask_neighbors:
-        mask = neighbor_mask(floored, scene.residuals - arcs, scene.center, arcs, radius)
-        mask &= observation.fitted
+    neighbors = _neighbors(scene, observation, winner, arcs, marks) if find_neighbors else []
+    images = [each.at(observation.x, observation.y) for each in neighbors]
+    others = sum(images, np.zeros(observation.shape))
+    if fit_light and scene.ellipticity is not None and not scene.lender:
+        bare = replaced(observation, data=observation.data - arcs - others)
+        light, ellipticity = fit_shape(
+            filled_region(with_floor(bare, ROUGHNESS * others), scene.center), scene.center
+        )
+        scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)
+    # A neighbour counts if it matters to the fitted pixels.
+    seen = [
+        n
+        for n, image in zip(neighbors, images)
+        if np.linalg.norm((image / observation.noise)[observation.fitted]) > 1
+    ]
+    if seen and fit_light:
+        assert isinstance(scene.light, MultiGaussian)
+        scene = replace(scene, light=replace(scene.light, neighbors=tuple(seen)))
+        observation = with_floor(observation, ROUGHNESS * others)
+        notes.append(
+            f"Neighbours were fitted as {len(seen)} light components, and {ROUGHNESS:.0%} of their "
+            "light was added to the noise."
+        )
+    elif seen:
+        mask = observation.fitted & (others > np.maximum(observation.noise / 3, arcs))
         if 0 < mask.sum() < observation.fitted.sum() / 2:
             observation = observation.with_mask(mask)
             notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
-    if fit_light and scene.ellipticity is not None and not scene.lender:
-        bare = filled_region(replaced(observation, data=observation.data - arcs), scene.center)
-        light, ellipticity = fit_shape(bare, scene.center)
-        scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)
-    if measure and observation.noise_correlation is None:
-        noise = measure_noise(observation.data, observation.noise, ~observation.mask, notes)
-        observation = replaced(observation, **noise._asdict())
     if scene.galaxy.any():
         observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
         notes.append(

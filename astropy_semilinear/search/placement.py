@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from .._utils.values import Array
 from ..imaging.observation import resolution
@@ -16,16 +17,19 @@ from ..mass.deflector import Deflector
 from ..source.grid import SourceGrid
 from ..source.pixelization import bounds_of
 from ..source.regularization import make_regularization
-from .scoring import gain_of, shift_of, source_power
 
 # Trial boxes, from the tightest: the part of the source's chi^2 left out on each side, and
 # the margin as a part of the box's size. The last are for the wings of a bright source,
 # which bias the mass by many sigma if they are cut.
 _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
-_ROUGH_BOXES = 3
-# A wider box must add this much log evidence; during the search, this part of the gain,
-# or faint and wide residue of the lens's light would lead a candidate astray.
-_WORTHWHILE, _ROUGH_WORTHWHILE = 3.0, 0.01
+_TIGHT_BOXES = 3
+# A wider box must add this much log evidence.
+_WORTHWHILE = 3.0
+# The source is where it is brighter than this part of the image's sigma, since lensing
+# keeps surface brightness.
+_FAINTEST_IN_SIGMA = 0.3
+# A separate clump counts if it holds this part of the brightest one's chi^2.
+_LEAST_CLUMP = 0.03
 # The margin is wider by this much on a side where the source ran into the old rim.
 _GROWTH = 0.2
 # Pixels along the side of a square grid: enough to see a shape, the number aimed at, and
@@ -41,12 +45,28 @@ _ALIASING = 0.15
 _MOST_SUBSAMPLING, _MOST_RAYS = 12, 1.5e6
 
 
+def _source_power(solution: Solution) -> Array:
+    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
+    grid, image = solution.problem.grid, solution.problem.band.image
+    width = max(0.5, 0.4 * resolution(image.observation) / grid.sizes[0])
+    smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
+    weights = solution.system.mapping.T @ image.sampling.blur_transpose(image.weights[None] ** 2)[0]
+    power = np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(weights, 0)
+    if not power.any():
+        return np.ones(power.size)
+    edge = min(_FAINTEST_IN_SIGMA / np.median(image.weights), 0.3 * smooth.flat[power.argmax()])
+    labels = ndimage.label(smooth > edge)[0].ravel()
+    totals = np.bincount(labels, power)[1:]
+    return power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
+
+
 def _grid(
     solution: Solution, power: Array, box: tuple[float, float], band: Band, most: int
 ) -> SourceGrid:
     cut, room = box
     old, observation = solution.problem.grid, band.image.observation
-    points = np.array([old.x, old.y]) + shift_of(solution)[:, None]
+    assert isinstance(solution.system.lens, Deflector)
+    points = np.array([old.x, old.y]) + solution.system.lens.shift[:, None]
     low, high = np.transpose(
         [np.quantile(c, [cut, 1 - cut], weights=power, method="inverted_cdf") for c in points]
     )
@@ -70,11 +90,11 @@ def _grid(
 
 
 def place_source(
-    previous: Solution, band: Band, lens: Deflector, most: int = MOST_SIDE, *, rough: bool = False
+    previous: Solution, band: Band, lens: Deflector, most: int = MOST_SIDE
 ) -> Solution:
     """Return the source on a new grid, of side ``most`` at most, that fits an earlier one."""
-    power, best, strength, setbacks = source_power(previous), None, None, 0
-    for box in _BOXES[:_ROUGH_BOXES] if rough else _BOXES:
+    power, best, strength, setbacks = _source_power(previous), None, None, 0
+    for box in _BOXES:
         grid = _grid(previous, power, box, band, most)
         if best is not None and np.allclose(bounds_of(grid), bounds_of(best.problem.grid)):
             continue
@@ -82,13 +102,12 @@ def place_source(
         plain = by_evidence(system, strength, precision=0.3)
         trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
         if best is not None:
-            needed = _ROUGH_WORTHWHILE * abs(gain_of(best)) if rough else _WORTHWHILE
             # Until the pixels have to grow, a wider box costs only time.
             free = (
                 grid.pixel_scale < 1.05 * best.problem.grid.sizes[0]
-                and box in _BOXES[:_ROUGH_BOXES]
+                and box in _BOXES[:_TIGHT_BOXES]
             )
-            if gain_of(trial) - gain_of(best) < (-_WORTHWHILE if free else needed):
+            if trial.log_evidence - best.log_evidence < (-_WORTHWHILE if free else _WORTHWHILE):
                 setbacks += 1
                 if setbacks == 2:
                     break

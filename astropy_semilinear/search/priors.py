@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from astropy import units as u
 
 from .._utils.values import Array
 from ..inference.coordinates import Coordinates
-from ..inference.mass_prior import Gaussians
 from ..inference.parameters import natural_unit
 from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
@@ -22,11 +22,8 @@ _BLIND_ELLIP_SCATTER = 0.25
 _CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
 # While searching, the centre is held this much tighter and the slope near its start.
 _SEARCH_TIGHTENING, _SLOPE_SCATTER = 3.0, 0.05
-
-
-def tightened(priors: Gaussians, factor: float) -> dict[str, tuple[float, float]]:
-    """Return the priors with their sigmas divided by a factor."""
-    return {key: (mean, sigma / factor) for key, (mean, sigma) in priors.items()}
+# A companion's Einstein radius is known from its light to this part.
+_COMPANION_SCATTER = 0.7
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,8 @@ class Expectation:
     coordinates: Coordinates
     center: tuple[float, float]
     ellipticity: tuple[float, float] | None
+    #: The Einstein radii of companions, by name, as parts of the main lens's.
+    companions: Mapping[str, float] = field(default_factory=dict)
 
     def priors(self, radius: float, *, searching: bool) -> dict[str, tuple[float, float]]:
         """Return mean and sigma by parameter name, in the units that the model holds."""
@@ -45,7 +44,10 @@ class Expectation:
         center_scatter /= _SEARCH_TIGHTENING if searching and not blind else 1
         starts = coordinates.start * coordinates.scales
         for label, (model, name), start in zip(coordinates.labels, coordinates.owners, starts):
-            if isinstance(model, ExternalShear):
+            if label in self.companions:
+                mean = radius * self.companions[label]
+                found[label] = (mean, _COMPANION_SCATTER * mean)
+            elif isinstance(model, ExternalShear):
                 found[label] = (0.0, SHEAR_SCATTER)
             elif isinstance(model, Multipole) and searching and name.startswith("a_"):
                 sigma = MULTIPOLE_SCATTER * radius * u.arcsec.to(natural_unit(lens, label))

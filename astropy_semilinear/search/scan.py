@@ -1,84 +1,93 @@
-"""The first stage of the search: where could a compact source lie behind a trial lens?
-
-The image is projected back to the source plane twice, from outside and from inside the
-critical curve. A source lies where both have signal of the same surface brightness.
-"""
+"""The first stage of the search: does a trial lens bring light from different sides together?"""
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
-from scipy import ndimage
 
+from .._utils.jit import kernel
 from .._utils.values import Array
-from ..inversion.band import Band
 from ..mass.deflector import Deflector
+from .readings import Field
 
-# The source plane is binned in this many steps per Einstein radius, out to this many radii.
-_BINS_PER_RADIUS, _REACH = 24, 0.9
-# Sigmas of the trial sources, in bins: a knot and a disc.
-_SOURCE_SIZES = (1.0, 2.5)
-# To judge the focus, the bins are this many per Einstein radius, out to half of it.
-_FOCUS_BINS = 20
-# A counter-image above this signal-to-noise ratio makes a position no more plausible.
-_CONVINCING_SNR = 8.0
+# The source plane is binned in these many steps per Einstein radius: for knots, and for discs.
+_BINS = (20, 8)
+# A source lies within this part of the Einstein radius of the axis, and has about this sigma.
+_REACH, _SOURCE_SIZE = 0.85, 0.15
+_SECTORS = 6
+# Light that is marked as an arc counts this many times.
+_MARKED = 10.0
+
+
+@kernel
+def _pair_gains(
+    x: Array, y: Array, signal: Array, weights: Array, sectors: Array, side: int, least: float
+) -> Array:
+    """Return the chi^2 that flat source pixels gain from pairs of sectors that do not touch."""
+    sums, totals = np.zeros((side, side, _SECTORS)), np.full((side, side), least)
+    for i in range(x.size):
+        if 0 <= x[i] < side and 0 <= y[i] < side:
+            sums[int(y[i]), int(x[i]), sectors[i]] += signal[i]
+            totals[int(y[i]), int(x[i])] += weights[i]
+    gains = np.zeros((side, side))
+    for row in range(side):
+        for column in range(side):
+            own = sums[row, column]
+            for one in range(_SECTORS):
+                for other in range(one + 2, min(one + _SECTORS - 1, _SECTORS)):
+                    if own[one] + own[other] > 0:
+                        gains[row, column] += 2 * own[one] * own[other] / totals[row, column]
+    return gains
+
+
+@cache
+def _smoothing(bins: int) -> Array:
+    """Return the matrix that sums the source plane's bins under a Gaussian, along one axis."""
+    steps = np.arange(2 * int(_REACH * bins) + 1) / bins / _SOURCE_SIZE
+    return np.exp(-0.5 * np.subtract.outer(steps, steps) ** 2)
 
 
 class BackProjection:
-    """The lens-subtracted pixels of a scene, ready to be traced."""
+    """The lens-subtracted pixels of a field, ready to be traced."""
 
-    def __init__(self, band: Band, residuals: Array, center: tuple[float, float]) -> None:
-        observation = band.image.observation
-        self.x, self.y = observation.x[observation.fitted], observation.y[observation.fitted]
-        self.center, self.weights = np.array(center)[:, None], band.image.weights**2
-        self.signal = residuals[observation.fitted] * self.weights
-        self.quadrants = 2 * (self.x > center[0]) + (self.y > center[1])
-
-    def best_source(self, lens: Deflector, radius: float) -> tuple[float, Array]:
-        """Return the most plausible source position, after its score."""
-        image = np.array([self.x, self.y]) - self.center
-        source = np.array(lens.trace(self.x, self.y)) - self.center
-        step, half = radius / _BINS_PER_RADIUS, int(_REACH * _BINS_PER_RADIUS)
-        side = 2 * half + 1
-        with np.errstate(invalid="ignore"):
-            column, row = np.rint(source / step).astype(int) + half
-        on = (column >= 0) & (column < side) & (row >= 0) & (row < side)
-        # An image on the far side of the lens from its source is a counter-image.
-        far = (image * source).sum(axis=0) < 0
-        index = ((far * side + row) * side + column)[on]
-        signal, weights = (
-            np.bincount(index, values[on], 2 * side**2).reshape(2, side, side)
-            for values in (self.signal, self.weights)
+    def __init__(self, field: Field, center: tuple[float, float], reach: float) -> None:
+        near = np.hypot(field.x - center[0], field.y - center[1]) < reach
+        self.x, self.y, self.weights = (
+            field.x[near],
+            field.y[near],
+            field.band.image.weights[near] ** 2,
         )
-        best, position = -np.inf, np.zeros(2)
-        for size in _SOURCE_SIZES:
-            total = ndimage.gaussian_filter(signal, size, mode="constant", axes=(1, 2), truncate=3)
-            variance = ndimage.gaussian_filter(
-                weights, size / np.sqrt(2), mode="constant", axes=(1, 2), truncate=3
-            )
-            variance = variance / (4 * np.pi * size**2) + 1e-12 * self.weights.mean()
-            snr = total.sum(axis=0) / np.sqrt(variance.sum(axis=0))
-            weaker = (total / np.sqrt(variance)).min(axis=0)
-            score = np.maximum(snr, 0) * np.clip(weaker / _CONVINCING_SNR, 0.01, 1)
-            if score.max() > best:
-                best = score.max()
-                position = np.array(np.unravel_index(score.argmax(), score.shape)[::-1]) - half
-        return float(best), position * step + self.center[:, 0]
+        self.signal = field.residuals[field.observation.fitted][near] * self.weights
+        self.signal *= np.where(field.arcs[near], _MARKED, 1)
+        self.center, self.least = (
+            np.array(center)[:, None],
+            float(np.mean(field.band.image.weights**2)),
+        )
+        angles = np.arctan2(self.y - center[1], self.x - center[0])
+        self.sectors = (angles * _SECTORS // (2 * np.pi)).astype(np.int64) % _SECTORS
 
-    def focus(self, lens: Deflector, radius: float) -> tuple[float, Array]:
-        """Return how well a lens brings light from all around it together, and where.
+    def focus(self, lens: Deflector, radius: float, axis: Array) -> tuple[float, Array]:
+        """Return how well a lens focuses a source near its axis, and where that is.
 
-        The score is the chi^2 that flat source pixels gain from pairs of image pixels in
-        different quadrants. An image that is seen only once adds nothing to it.
+        An image that is seen only once adds nothing.
         """
-        step, side = radius / _FOCUS_BINS, _FOCUS_BINS + 1
-        with np.errstate(invalid="ignore"):
-            bins = np.rint((lens.trace(self.x, self.y) - self.center) / step).astype(int)
-        column, row = bins + side // 2
-        on = (column >= 0) & (column < side) & (row >= 0) & (row < side)
-        index = (row * side + column)[on]
-        parts = np.bincount(4 * index + self.quadrants[on], self.signal[on], 4 * side**2)
-        parts = np.maximum(parts.reshape(-1, 4), 0)
-        weights = np.bincount(index, self.weights[on], side**2) + self.weights.mean()
-        gains = (parts.sum(axis=1) ** 2 - np.square(parts).sum(axis=1)) / weights
-        middle = np.indices((side, side))[::-1].reshape(2, -1) - side // 2
-        return float(gains.sum()), middle @ gains / (gains.sum() or 1.0) * step + self.center[:, 0]
+        x, y = lens.trace(self.x, self.y)
+        best, position = -np.inf, axis
+        for bins in _BINS:
+            step, side = radius / bins, 2 * int(_REACH * bins) + 1
+            corner = axis - step * side / 2
+            gains = _pair_gains(
+                (x - corner[0]) / step,
+                (y - corner[1]) / step,
+                self.signal,
+                self.weights,
+                self.sectors,
+                side,
+                self.least,
+            )
+            gains = _smoothing(bins) @ gains @ _smoothing(bins)
+            if gains.flat[index := gains.argmax()] > best:
+                best = gains.flat[index]
+                position = corner + step * (np.array(divmod(index, side))[::-1] + 0.5)
+        return float(best), position

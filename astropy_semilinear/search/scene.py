@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,20 @@ from scipy import ndimage
 
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
-from ..imaging.detection import as_independent, with_floor
+from ..imaging.detection import as_independent, detection_map, with_floor
 from ..imaging.light import LensLight, LightImages, MultiGaussian, light_between
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, replaced, resolution
-from ..imaging.preparation import neighbor_mask
-from ..inversion.band import Band, image_band
+from ..inversion.band import image_band
+from .marks import Marks
+from .objects import find_objects
+from .readings import Field
 
-# While searching, this part of whatever stands above the lens's light counts as noise. A
-# rough lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
-_ROUGHNESS = 0.12
-# While searching, the light is drawn to its fit without arcs with this weight against the
-# data. Left free, it would cancel a broad source of either sign that then fits any residue.
-_LIGHT_RIDGE = 0.15
-# While searching, a round object without a partner counts for this signal-to-noise ratio at
-# most. A lens may still use it as an image, but cannot win by explaining a neighbour.
-_NEIGHBOR_SNR = 15.0
+#: While searching, this part of whatever stands above the lens's light counts as noise. A rough
+#: lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
+ROUGHNESS = 0.1
+# While searching, the light is drawn to its fit without arcs with this weight against the data.
+_LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
@@ -45,47 +42,35 @@ class Scene:
     ellipticity: tuple[float, float] | None = None
     #: The scene of another image, if the galaxy's shape and size were taken from that.
     lender: Scene | None = None
-
-    @cached_property
-    def half_light_radius(self) -> float:
-        """The radius that holds half of the galaxy's light in the image; infinite without one."""
-        if self.lender:
-            return self.lender.half_light_radius
-        distance = distance_from(self.observation, self.center).ravel()
-        # Far out, the fit of the light follows the sky and the neighbours.
-        light = np.where(self.galaxy > 0.3 * self.observation.noise, self.galaxy, 0).ravel()
-        if self.ellipticity is None or not light.any():
-            return np.inf
-        half = np.quantile(distance, 0.5, weights=light, method="inverted_cdf")
-        return max(float(half), 2 * resolution(self.observation))
-
-    @cached_property
-    def muting(self) -> Array:
-        """The factor on the noise that makes each likely neighbour a faint object."""
-        floored = self.floored()
-        labels, _ = ndimage.label(neighbor_mask(floored, self.residuals, self.center, None))
-        excess = np.where(floored.fitted, np.square(self.residuals / floored.noise) - 1, 0)
-        snr = np.sqrt(np.bincount(labels.ravel(), excess.ravel()).clip(0))
-        return np.where(labels > 0, np.maximum(snr / _NEIGHBOR_SNR, 1)[labels], 1.0)
+    #: Whether there may be neighbours, and what the user has said of the objects.
+    crowded: bool = True
+    marks: Marks = field(default_factory=Marks)
+    _fields: dict[tuple[float, int], Field | None] = field(default_factory=dict, init=False)
 
     def floored(self, roughness: float = 0.0) -> Observation:
         """Return the observation with the noise that imperfect models add."""
         observation = self.observation
         width = 0.5 * resolution(observation) / observation.pixel_scale
         smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
-        floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * np.maximum(smooth, 0))
-        if roughness:
-            floor = np.hypot(floor, observation.noise * np.sqrt(self.muting**2 - 1))
+        floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * smooth)
+        if roughness and 1:
+            dark = np.where(detection_map(observation, self.residuals) < -3, smooth, 0)
+            floor = np.hypot(
+                floor, 1 * np.sqrt(ndimage.gaussian_filter(dark**2, 5 * width))
+            )
         return with_floor(observation, floor)
 
-    def coarse(
-        self, radius: float, factor: int, roughness: float = _ROUGHNESS, ridge: float = _LIGHT_RIDGE
-    ) -> tuple[Band, Array] | None:
-        """Return binned pixels within a radius and their residuals; None if there are too few."""
+    def field(self, radius: float, factor: int) -> Field | None:
+        """Return the pixels within a radius, binned by a factor; None if there are too few."""
+        if (radius, factor) not in self._fields:
+            self._fields[radius, factor] = self._field(radius, factor)
+        return self._fields[radius, factor]
+
+    def _field(self, radius: float, factor: int) -> Field | None:
         light = self.light
         images = list(light.images) if isinstance(light, LightImages) else []
         observation, (residuals, galaxy, *images) = coarse_copy(
-            self.floored(roughness),
+            self.floored(ROUGHNESS),
             self.center,
             radius,
             factor,
@@ -102,7 +87,9 @@ class Scene:
             light = light_between(light, 0.4 * observation.pixel_scale, radius)
         elif light is not None:
             light = LightImages(np.array(images))
-        return image_band(replaced(observation, data=residuals), 2, light, ridge), residuals
+        band = image_band(replaced(observation, data=residuals), 2, light, _LIGHT_RIDGE)
+        objects = find_objects(band.image.observation, residuals, dark=True) if self.crowded else []
+        return Field(band, residuals, objects, self.marks.on_arcs(observation.x, observation.y))
 
 
 def plain_scene(

@@ -77,7 +77,6 @@ class _Resampled:
 
         self.residuals, self.galaxy = moved(scene.residuals), moved(scene.galaxy)
         self.snr = moved(detection_map(floored, scene.residuals))
-        self.on_neighbor = moved(scene.muting > 1) > 0.5
         self.variance = moved(own.noise**2) / ratio**2
         # Blurred arcs say less of the mass, and would blur the sum.
         self.weights = moved(floored.noise**-2.0) * (ratio / resolution(own)) ** 2
@@ -88,7 +87,7 @@ class _Resampled:
 def _colors(parts: Sequence[_Resampled], distance: Array) -> Array:
     """Return each image's brightness in the features, all of whose pixels have the same say."""
     snr = np.array([part.snr for part in parts])
-    usable = (snr.max(axis=0) > _FEATURE_SNR) & ~np.any([p.on_neighbor for p in parts], axis=0)
+    usable = snr.max(axis=0) > _FEATURE_SNR
     say = usable / np.linalg.norm(snr, axis=0).clip(1) / (1 + (distance / _USUAL_REACH) ** 4)
     sigmas = np.sqrt([np.median(p.variance[p.covered]) if p.covered.any() else 0 for p in parts])
     colors = np.array([(say * p.residuals).sum() / ((say * p.covered).sum() or 1) for p in parts])

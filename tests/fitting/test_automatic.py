@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
+from astropy_semilinear.search.refine import doubts
 from numpy.testing import assert_allclose
 from regions import CirclePixelRegion
 
@@ -20,7 +21,6 @@ from astropy_semilinear import (
 )
 from astropy_semilinear.fitting import automatic
 from astropy_semilinear.imaging.observation import replaced
-from astropy_semilinear.search.refine import doubts
 from benchmarks import mocks
 from tests import scenes
 from tests.scenes import GALAXY, TRUTH

@@ -97,6 +97,8 @@ def _match(
     favour = np.where(
         distance < max(_MOST_OFFSET, width), (1 + distance / _USUAL_OFFSET) ** -0.25, 0
     )
+    if not (scores * favour).max() > 0:
+        return np.zeros(2), 0.0
     row, column = np.unravel_index(np.argmax(scores * favour), scores.shape)
     for _ in range(2):  # the favour has chosen the peak, and must not move it
         around = scores[row - 1 : row + 2, column - 1 : column + 2]

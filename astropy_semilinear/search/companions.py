@@ -1,0 +1,89 @@
+"""Further galaxies in the lens's plane, which may need a mass of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.binning import distance_from
+from ..imaging.light import Blob
+from ..imaging.observation import resolution
+from ..inference.coordinates import Coordinates
+from ..inference.parameters import FreeParameters
+from ..mass.curves import lens_radius
+from ..mass.isothermal import SIE
+from .priors import Expectation
+from .scene import Scene
+
+# Light is compared within this many resolution elements, or at least the second in arcseconds.
+_APERTURE, _LEAST_APERTURE = 2.0, 0.3
+# A marked galaxy that shows no light is taken to have this part of the main one's Einstein radius.
+_UNSEEN = 0.2
+
+
+class Companion(NamedTuple):
+    """A position, and the Einstein radius that its light suggests, as a part of the main one."""
+
+    x: float
+    y: float
+    share: float
+
+
+def _aperture(scene: Scene) -> float:
+    return max(_APERTURE * resolution(scene.observation), _LEAST_APERTURE)
+
+
+def _weighed(scene: Scene, x: float, y: float) -> Companion:
+    """Return a companion by the law of Faber and Jackson: the radius goes as the light's root."""
+
+    def light(image: Array, where: tuple[float, float]) -> float:
+        near = scene.observation.fitted & (
+            distance_from(scene.observation, where) < _aperture(scene)
+        )
+        return float(image[near].mean()) if near.any() else 0.0
+
+    own, main = light(scene.residuals, (x, y)), light(scene.galaxy, scene.center)
+    return Companion(x, y, min(np.sqrt(own / main), 1.0) if min(own, main) > 0 else 0.0)
+
+
+def _apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
+    """Return those that are neither the main galaxy nor a part of an earlier one."""
+    kept = [Companion(*scene.center, 1.0)]
+    for each in companions:
+        if all(np.hypot(each.x - other.x, each.y - other.y) > _aperture(scene) for other in kept):
+            kept.append(each)
+    return kept[1:]
+
+
+def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> list[Companion]:
+    """Return the companions at some positions. A mark on the main galaxy adds none."""
+    found = [_weighed(scene, x, y) for x, y in positions]
+    return _apart(scene, [each._replace(share=each.share or _UNSEEN) for each in found])
+
+
+def likely_companions(
+    scene: Scene, objects: Sequence[Blob], reach: float, known: Sequence[Companion]
+) -> list[Companion]:
+    """Return the objects within some reach of the lens that are not yet known, brightest first."""
+    near = [o for o in objects if np.hypot(o.x - scene.center[0], o.y - scene.center[1]) < reach]
+    # Of the objects that make up one galaxy, the highest is its core.
+    near.sort(key=lambda each: -each.height)
+    found = _apart(scene, [*known, *(_weighed(scene, each.x, each.y) for each in near)])
+    return sorted(found[len(known) :], key=lambda each: -each.share)
+
+
+def with_companions(expectation: Expectation, companions: Sequence[Companion]) -> Expectation:
+    """Return a family of lenses with an isothermal sphere added on each companion."""
+    if not companions:
+        return expectation
+    lens, shares = expectation.coordinates.parameters.lens, dict(expectation.companions)
+    fixed = dict.fromkeys(("ellip", "theta", "x_0", "y_0"), True)
+    for x, y, share in companions:
+        # It starts out smaller than the main lens, which so stays the main one.
+        lens = lens + SIE((lens_radius(lens) or 1.0) / 100, 0, 0, x, y, fixed=fixed)
+        shares[lens.param_names[-5]] = share
+    coordinates = Coordinates(FreeParameters(lens), shift=True)
+    return Expectation(coordinates, expectation.center, expectation.ellipticity, shares)

@@ -1,0 +1,106 @@
+"""What a user has marked in an image: arcs, neighbours and further lens galaxies."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from regions import (
+    CirclePixelRegion,
+    PixCoord,
+    PointPixelRegion,
+    PointSkyRegion,
+    PolygonPixelRegion,
+    SkyRegion,
+)
+
+from .._utils.values import Array
+from ..imaging.masks import load_region, outline, region_pixels, shapes
+from ..imaging.observation import Observation, frame_of, resolution
+
+_KINDS = {"arcs": "arcs?", "neighbors": "neighbou?rs?", "lenses": "lens(es)?"}
+# A point stands for a circle with a radius of this many resolution elements.
+_POINT_RADIUS = 2.0
+
+
+def _inside(polygons: Sequence[Any], x: Array, y: Array) -> Array:
+    found = (PolygonPixelRegion(PixCoord(*each)).contains(PixCoord(x, y)) for each in polygons)
+    return np.any([np.zeros(x.shape, dtype=bool), *found], axis=0)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Polygons as [xs, ys], and the positions of lens galaxies as [x, y], all in arcseconds."""
+
+    arcs: list[Any] = field(default_factory=list)
+    neighbors: list[Any] = field(default_factory=list)
+    lenses: list[Any] = field(default_factory=list)
+
+    def on_arcs(self, x: Array, y: Array) -> Array:
+        """Return which points are marked as arcs."""
+        return _inside(self.arcs, x, y)
+
+    def masked(self, observation: Observation) -> Observation:
+        """Return an observation without its marked neighbours. A marked arc is never masked."""
+        x, y = observation.x, observation.y
+        mask = _inside(self.neighbors, x, y) & ~self.on_arcs(x, y)
+        return observation.with_mask(mask) if mask.any() else observation
+
+
+def _kind(region: Any, number: int) -> str:
+    tags = region.meta.get("tag", [])
+    words = [region.meta.get(key, "") for key in ("text", "label")]
+    words += [tags] if isinstance(tags, str) else tags
+    label = " ".join(map(str, words)).strip()
+    kinds = [
+        k for k, name in _KINDS.items() if re.search(rf"(?<![a-z]){name}(?![a-z])", label.lower())
+    ]
+    if len(kinds) != 1:
+        raise ValueError(
+            f"Shape {number} of marks needs one of 'arc', 'neighbor' and 'lens' as its text or "
+            f"tag. It has {repr(label) if label else 'neither'}."
+        )
+    if region.meta.get("include", 1) in (0, "0"):
+        raise ValueError(f"Shape {number} of marks is an exclusion. Make it an inclusion.")
+    return kinds[0]
+
+
+def _pixels(region: Any, observation: Observation) -> Array:
+    if isinstance(region, SkyRegion) and observation.wcs is None:
+        raise ValueError("It is in sky coordinates, but the image has no WCS.")
+    if isinstance(region, PointSkyRegion):
+        region = region.to_pixel(observation.wcs)
+    if isinstance(region, PointPixelRegion):
+        radius = _POINT_RADIUS * resolution(observation) / observation.pixel_scale
+        region = CirclePixelRegion(region.center, radius)
+    return region_pixels(region, observation.shape, observation.wcs)
+
+
+def read_marks(marks: Any, observation: Observation) -> Marks:
+    """Return the marks of a region file, or of regions, that were drawn on an observation."""
+    frame, found = frame_of(observation), Marks()
+    marks = load_region(marks, frame.offset)
+    try:
+        regions = shapes(marks)
+    except ValueError:
+        raise ValueError(
+            f"marks must be a region file or `regions` objects, not {marks!r}."
+        ) from None
+    if not regions:
+        raise ValueError("marks holds only text. Draw shapes or points, and give each its text.")
+    for number, region in enumerate(regions, 1):
+        own = getattr(found, kind := _kind(region, number))
+        try:
+            pixels = _pixels(region, observation)
+        except ValueError as error:
+            raise ValueError(f"Shape {number} of marks cannot be placed: {error}") from error
+        if kind == "lenses":
+            own.append([float(each[pixels].mean()) for each in (observation.x, observation.y)])
+        else:
+            own += [
+                np.array(frame.to_arcsec(*each.vertices.xy)).tolist() for each in outline(pixels)
+            ]
+    return found

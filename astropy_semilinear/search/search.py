@@ -1,0 +1,226 @@
+"""The global search: from a scene to a few lenses, ranked by their evidence on the same pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.binning import distance_from
+from ..imaging.observation import resolution
+from .candidates import Candidate, Judge, margin_of, unlensed_margin
+from .priors import Expectation
+from .readings import Field
+from .scan import BackProjection
+from .scene import Scene
+
+# Trial Einstein radii differ by this factor, a small part of a compact source's width.
+_RADIUS_RATIO = 1.06
+# They run from this many resolution elements to this part of the way to the image's edge.
+_SMALLEST_RADIUS, _LARGEST_RADIUS = 1.6, 0.85
+# A wider ring, in arcseconds, is a cluster's. It is looked for only near a guess.
+_GALAXY_SCALE = 6.0
+# Trial lenses depart from the expected shape by these ellipticities, in so many directions.
+_TRIAL_SHAPES = ((0.12, 6), (0.24, 10), (0.38, 12), (0.6, 14))
+# A trial's focus counts half if its shape has this chi^2 under the priors.
+_HALVING = 40.0
+# Images are looked for out to this many Einstein radii.
+_FIELD_RADII = 2.2
+# Pixels are binned until the Einstein radius spans at most this many: at first, and at last.
+_COARSE, _FINE = 18, 36
+# The side of the source's grid at those two stages, and its first width in Einstein radii.
+_SIDES, _FIRST_WIDTH = (13, 22), 0.8
+# How many trials are judged, how many of those descend, and how many of those compete.
+_JUDGED, _DESCENTS, _FINALISTS = int(30), int(8), 3
+# Two lenses are alike within this many natural steps.
+_ALIKE = 1.2
+# A guess narrows the search to within this factor.
+_GUESS_FACTOR = 1.3
+# Given image positions must meet in the source plane to this part of the Einstein radius.
+_POSITION_SCATTER = 0.2
+
+
+def radius_range(scene: Scene) -> tuple[float, float]:
+    """Return the least and the greatest Einstein radius that an image could show."""
+    observation = scene.observation
+    distance = distance_from(observation, scene.center)
+    edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
+    fitted = distance[observation.fitted]
+    least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
+    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max(), _GALAXY_SCALE))
+
+
+def near(radius: float) -> tuple[float, float]:
+    """Return the range of radii that a guess allows."""
+    return radius / _GUESS_FACTOR, radius * _GUESS_FACTOR
+
+
+class Search:
+    """Candidates for one scene and one family of lenses."""
+
+    def __init__(
+        self, scene: Scene, expectation: Expectation, positions: Array | None = None
+    ) -> None:
+        self.scene, self.positions, self.judge = scene, positions, Judge(expectation)
+        self.coordinates = expectation.coordinates
+        #: The size of the whole lens, with its companions, in Einstein radii of the main one.
+        self._span = 1 + sum(expectation.companions.values())
+
+    def _field(self, radius: float) -> Field | None:
+        """Return the pixels that serve an octave of radii."""
+        scale = self.scene.observation.pixel_scale
+        octave = max(int(np.ceil(np.log2(self._span * radius / scale / _COARSE))), 0)
+        return self.scene.field(_FIELD_RADII * _COARSE * scale * 2**octave, 2**octave)
+
+    def _shapes(self, radius: float) -> Iterator[Array]:
+        """Yield the expected lens of one radius, and then other shapes."""
+        coordinates = self.coordinates
+        point = self.judge.expectation.point(radius)
+        yield point
+        labels = coordinates.labels
+        shear = next((i for i, label in enumerate(labels) if label.startswith("gamma1")), None)
+        shape = labels.index("e1") if "e1" in labels else None
+        for ellip, n in _TRIAL_SHAPES:
+            # A shear moves the images as three times that ellipticity does.
+            sheared = (
+                shear is not None
+                and (ellip > 0.3 or shape is None)
+                and shear + 1 < coordinates.n_free
+            )
+            if (first := shear if sheared else shape) is None:
+                return
+            for angle in np.arange(n) * 2 * np.pi / n:
+                trial, change = point.copy(), np.array([np.cos(angle), np.sin(angle)])
+                trial[first : first + 2] += (
+                    change * ellip / (3 if sheared else 1) / coordinates.scales[first]
+                )
+                yield trial.clip(coordinates.lower, coordinates.upper)
+
+    def _scatter(self, point: Array) -> tuple[float, Array]:
+        """Return how far apart a lens leaves the given positions, and where they meet."""
+        assert self.positions is not None
+        lens = self.coordinates.parameters.at(self.coordinates.free(point))
+        traced = np.array(lens.trace(*self.positions))
+        return float(traced.std(axis=1).sum()) / self.coordinates.radius(point), traced.mean(axis=1)
+
+    def _seeds(self, radius: float, points: list[Array]) -> list[tuple[float, Array]]:
+        """Return lenses of one radius, each with its source, after how promising it is."""
+        if (field := self._field(radius)) is None:
+            return []
+        coordinates, prior, seeds = self.coordinates, self.judge.prior(radius), []
+        size = self._span * radius
+        projection = BackProjection(field, self.scene.center, _FIELD_RADII * size)
+        circle = projection.center + size * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+        for point in points:
+            lens = coordinates.parameters.at(coordinates.free(point))
+            if self.positions is None:
+                score, source = projection.focus(lens, size, np.mean(lens.trace(*circle), axis=1))
+            else:
+                scatter, source = self._scatter(point)
+                score = 1 / (scatter + 0.01)
+            score /= 1 + prior.penalty(coordinates, point) / _HALVING
+            seeds.append((score, np.append(point[:-2], source / coordinates.scales[-2:])))
+        return seeds
+
+    def _gap(self, one: Array, other: Array) -> float:
+        """Return how many natural steps two lenses are apart; lengths count by their own size."""
+        radii = [self.coordinates.radius(each) for each in (one, other)]
+        one, other = (self.coordinates.with_radius(each, 1.0) for each in (one, other))
+        return max(abs(np.log(radii[0] / radii[1])) / 0.05, np.abs(one - other)[:-2].max(initial=0))
+
+    def _distinct(
+        self,
+        candidates: list[Candidate],
+        most: int,
+        steps: float = _ALIKE,
+        key: Callable[[Candidate], float] = margin_of,
+    ) -> list[Candidate]:
+        """Return the best candidates that no better one resembles, the best first."""
+        if self.positions is not None:
+            meeting = [c for c in candidates if self._scatter(c.point)[0] < _POSITION_SCATTER]
+            candidates = meeting or candidates
+        kept: list[Candidate] = []
+        for candidate in sorted(candidates, key=key, reverse=True):
+            if len(kept) < most and all(self._gap(candidate.point, k.point) > steps for k in kept):
+                kept.append(candidate)
+        return kept
+
+    def _trials(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+        """Return the lenses that focus best, with no radius taking more than its share."""
+        coordinates = self.coordinates
+        own = coordinates.radius(coordinates.start)
+        n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
+        radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
+        seeds = [
+            seed for radius in radii for seed in self._seeds(radius, list(self._shapes(radius)))
+        ]
+        chosen = [point for _, point in self._seeds(own, [coordinates.start])] if from_start else []
+        logs = [np.log(coordinates.radius(point)) for point in chosen]
+        for _, point in sorted(seeds, key=lambda seed: -seed[0]):
+            log = np.log(coordinates.radius(point))
+            crowd = [other for other, theirs in zip(chosen, logs) if abs(log - theirs) < 0.13]
+            if len(crowd) < 4 and all(self._gap(point, other) > 1.5 for other in crowd):
+                chosen, logs = [*chosen, point], [*logs, log]
+                if len(chosen) == _JUDGED:
+                    break
+        return [
+            self.judge.first(field, point, _FIRST_WIDTH * self._span * radius, _SIDES[0])
+            for point in chosen
+            if (field := self._field(radius := coordinates.radius(point)))
+        ]
+
+    def _promising(self, candidates: list[Candidate], most: int, steps: float) -> list[Candidate]:
+        """Return those with the best margins, and those whose sources take on the most.
+
+        A rough lens has a poor margin even if it is the right one.
+        """
+        chosen = self._distinct(candidates, most, steps)
+        others = self._distinct(candidates, most, steps, lambda each: each.gain)
+        mixed = [each for pair in zip_longest(chosen, others) for each in pair if each]
+        return list(dict.fromkeys(mixed))[:most]
+
+    def explore(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+        """Return the minima found from radii in a range, and from the model's own values."""
+        trials = self._trials(least, most, from_start=from_start)
+        if not trials:
+            raise ValueError(
+                f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
+                "arcsec. Check the pixel scale, the centre, the region and the mask."
+            )
+        found, judge, side = [], self.judge, _SIDES[0]
+        for trial in self._promising(trials, max(_DESCENTS * len(trials) // _JUDGED, 2), 2.0):
+            point = judge.descend(trial, 2.0)
+            field = self._field(self.coordinates.radius(point)) or trial.field
+            moved = judge.first(field, point, trial.width, side, trial.solution.strength)
+            found.append(judge.resized(moved, side))
+        better = [
+            judge.improved(each, 2.0)
+            for each in self._promising(found, 1 + len(found) // 2, _ALIKE)
+        ]
+        return self.finalists([each.less(unlensed_margin(each)) for each in better])
+
+    def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Return the few best candidates that differ, the best first."""
+        return self._distinct(candidates, _FINALISTS)
+
+    def refined(self, start: Candidate, field: Field, point: Array | None = None) -> Candidate:
+        """Return a candidate at its best on a field, having paid for the freedom of its lens."""
+        judge, point = self.judge, start.point if point is None else point
+        best = judge.improved(judge.carried(start, point, field, _SIDES[1]), 1.0)
+        return best.less(judge.freedom_price(best) + unlensed_margin(best))
+
+
+def common_field(scene: Scene, finalists: Sequence[Candidate]) -> Field:
+    """Return pixels that hold the images of all finalists, and resolve those of the first."""
+    sizes = [each.size for each in finalists]
+    reach = _FIELD_RADII * max(sizes) + 4 * resolution(scene.observation)
+    span = max(sizes[0], max(sizes) / 2) / scene.observation.pixel_scale
+    return scene.field(reach, int(np.ceil(span / _FINE))) or finalists[0].field
+
+
+def contenders(finalists: Sequence[Candidate]) -> list[Candidate]:
+    """Return the first finalist, and those that have at least half of its margin."""
+    first, *others = finalists
+    return [first, *(each for each in others if each.margin > first.margin - abs(first.margin) / 2)]

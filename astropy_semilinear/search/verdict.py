@@ -1,0 +1,163 @@
+"""From a view of an image to its readings, ranked, and the doubts that they leave."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._utils.values import Array
+from ..checks import flags
+from ..imaging.observation import resolution
+from .candidates import Candidate, margin_of
+from .colors import color_evidence
+from .companions import Companion, likely_companions, marked_companions, with_companions
+from .priors import Expectation
+from .readings import Field
+from .search import Search, common_field, near, radius_range
+from .views import View
+
+#: One reading clearly beats another with this much more log evidence.
+CLEAR = 15.0
+#: Two Einstein radii are different answers if they differ by this factor.
+RIVAL_RADIUS = 1.12
+# Real galaxies are not the model, so a margin is uncertain by this part of itself.
+_MARGIN_SCATTER = 0.06
+# A companion is tried if it lies within this many Einstein radii, and its light suggests this part
+# of that radius. Above the last part it changes the images so much that the search starts anew.
+_COMPANION_REACH, _LEAST_SHARE, _MAJOR_SHARE = 2.0, 0.15, 0.5
+# A lens should account for what lies within this many Einstein radii, and at least for this part.
+_ZONE_RADII, _LEAST_EXPLAINED = 1.6, 0.5
+
+
+def explained_share(candidate: Candidate) -> float:
+    """Return the arcs' part in the chi^2 that they and the neighbours on the ring account for."""
+    field, (x, y) = candidate.field, candidate.expectation.center
+    distance = np.hypot(field.x - x, field.y - y)
+    zone = (distance < _ZONE_RADII * candidate.radius) & (
+        distance > 3 * resolution(field.observation)
+    )
+    others = sum((each.at(field.x, field.y) for each in candidate.neighbors), 0 * field.x)
+    others = (others * field.band.image.weights)[zone]
+    own = np.square(candidate.arcs.clip(0)).sum()
+    return float(own / (own + others @ others or 1))
+
+
+def _beats(one: Candidate, other: Candidate, by: float) -> bool:
+    return one.margin - other.margin > max(by, _MARGIN_SCATTER * abs(one.margin))
+
+
+def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
+    """Return the flags that the search itself raises, each with a sentence on why."""
+    if winner.margin < CLEAR:
+        return {
+            flags.NO_LENS: f"Its margin in log evidence over unlensed galaxies is {winner.margin:.1f}, "
+            f"and a clear win needs {CLEAR:g}."
+        }
+    for other in others:
+        apart = abs(np.log(other.size / winner.size)) > np.log(RIVAL_RADIUS)
+        if apart and not _beats(winner, other, CLEAR / 2):
+            return {
+                flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
+            }
+    return {}
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said of the lens, and whether it may be given companions."""
+
+    radius: float | None = None
+    positions: Array | None = None
+    start_is_guess: bool = False
+    companions: bool = False
+
+
+class _Contest:
+    """The readings of one view."""
+
+    def __init__(self, view: View, expectation: Expectation, hints: Hints) -> None:
+        self.view, self.scene, self.hints = view, view.scene, hints
+        self.galaxy_scene = view.parts[view.clearest]
+        self.known = marked_companions(self.galaxy_scene, self.scene.marks.lenses)
+        self.search = self._search(with_companions(expectation, self.known))
+
+    def _search(self, expectation: Expectation) -> Search:
+        return Search(self.scene, expectation, self.hints.positions)
+
+    def _refined(self, start: Candidate, field: Field, point: Array | None = None) -> Candidate:
+        best = self._search(start.expectation).refined(start, field, point)
+        return best.less(-color_evidence(self.view, best) * 1)
+
+    def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
+        first, *others = self.search.finalists(candidates)
+        # A far larger lens would coarsen the pixels for all, so it must have some hope.
+        finalists = [
+            first,
+            *(c for c in others if c.size < 2 * first.size or c.margin > first.margin / 3),
+        ]
+        field = common_field(self.scene, finalists)
+        return self.search.finalists([self._refined(each, field) for each in finalists])
+
+    def _alone(self) -> list[Candidate]:
+        """Return the finalists from near a guess, or from everywhere if those do not convince."""
+        hints, found = self.hints, []
+        radius, start = hints.radius, hints.start_is_guess
+        if radius is None and hints.positions is not None:
+            radius = float(np.hypot(*(hints.positions.T - self.scene.center).T).mean())
+        if radius is not None:
+            ranked = self._compete(found := self.search.explore(*near(radius), from_start=start))
+            if ranked[0].margin > CLEAR and explained_share(ranked[0]) > (1 + _LEAST_EXPLAINED) / 2:
+                return ranked
+        everywhere = self._compete(
+            found + self.search.explore(*radius_range(self.scene), from_start=False)
+        )
+        # The guess stands unless something else is a clear lens.
+        return ranked if found and everywhere[0].margin < CLEAR else everywhere
+
+    def _with(self, winner: Candidate, companion: Companion) -> Candidate:
+        """Return the best lens that has one more galaxy than the winner, on the same pixels."""
+        family = with_companions(winner.expectation, [companion])
+        own, search = family.point(winner.radius), self._search(family)
+        if companion.share > _MAJOR_SHARE:
+            least, most = radius_range(self.scene)
+            start = search.explore(
+                least, max(most / (1 + companion.share), least), from_start=False
+            )[0]
+            return self._refined(start, winner.field)
+        point = np.insert(winner.point, -2, own[-3] / 2)
+        # The source moves by the mean of the deflection that is added to its images.
+        lenses = winner.solution.system.lens, family.coordinates.deflector(point)
+        before, after = (np.array(lens.trace(winner.field.x, winner.field.y)) for lens in lenses)
+        point[-2:] += (
+            np.average(after - before, axis=1, weights=winner.arcs**2 + 1e-9)
+            / family.coordinates.scales[-2:]
+        )
+        return self._refined(replace(winner, expectation=family), winner.field, point)
+
+    def ranked(self) -> list[Candidate]:
+        """Return the finalists, the winner first."""
+        ranked = self._alone()
+        if not (self.hints.companions and self.search.coordinates.scalable):
+            return ranked
+        first, field = ranked[0], ranked[0].field
+        reach, scene = _COMPANION_REACH * first.size, self.galaxy_scene
+        # A galaxy that a single lens takes for an image may be a second lens.
+        every = likely_companions(scene, field.kept(field.without_lens), reach, self.known)
+        tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
+        if first.margin > 0:
+            others = likely_companions(scene, first.neighbors, reach, [*self.known, *tried])
+            tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
+        for companion in tried:
+            rival = self._with(ranked[0], companion)
+            if 0:
+                print(companion, rival.free.round(2), rival.margin, ranked[0].margin)
+            if rival.margin > CLEAR and _beats(rival, ranked[0], CLEAR):
+                ranked = [rival, *sorted(ranked, key=margin_of, reverse=True)]
+        return ranked
+
+
+def rank_readings(view: View, expectation: Expectation, hints: Hints) -> list[Candidate]:
+    """Return the best lenses for a view, judged on the same pixels, with the winner first."""
+    return _Contest(view, expectation, hints).ranked()

@@ -1,0 +1,89 @@
+"""Real galaxies that lens nothing, cut from the outskirts of the Euclid and JWST fields."""
+
+from functools import cache
+
+import mocks
+import numpy as np
+import real_lenses
+from astropy.modeling.models import Gaussian2D, Sersic2D
+from scipy import ndimage
+
+from astropy_semilinear import PSF, SIE, ExternalShear, Observation, simulate
+
+# A cutout reaches this far, in arcseconds, and its galaxy is at least this far from the edge.
+HALF, MARGIN = 4.0, 1.5
+# This far around a field's own lens, pixels are masked, and no galaxy lies within the second.
+HIDDEN, APART = 3.0, 4.3
+LEAST_SNR = 14
+
+
+@cache
+def field(name):
+    """Return the bands of a field, with the one in which galaxies are detected."""
+    if name.startswith("euclid"):
+        bands = Observation.read_bands(f"{real_lenses.data_folder() / name}.fits")
+        return bands, bands["VIS"]
+    bands = {band: real_lenses.read(f"{name}/{band}") for band in real_lenses.bands_of(name)}
+    return bands, bands["F277W"]
+
+
+def _peaks(image):
+    """Return x and y of the objects that stand out under a filter of 0.2 arcsec."""
+    sigma = 0.2 / image.pixel_scale
+    data = np.where(image.mask, 0, image.data - np.median(image.data[~image.mask]))
+    smooth = ndimage.gaussian_filter(data, sigma) - ndimage.gaussian_filter(data, 5 * sigma)
+    peaks = smooth == ndimage.maximum_filter(smooth, int(2 / image.pixel_scale))
+    peaks &= smooth > LEAST_SNR * 1.48 * np.median(np.abs(smooth[~image.mask]))
+    peaks &= ndimage.distance_transform_edt(np.pad(~image.mask, 1))[1:-1, 1:-1] > 2
+    peaks &= np.maximum(np.abs(image.x), np.abs(image.y)) < image.x.max() - MARGIN
+    peaks &= np.hypot(image.x, image.y) > APART
+    return np.column_stack([image.x[peaks], image.y[peaks]])
+
+
+def names():
+    """Return each galaxy as "field@x,y"."""
+    fields = [name for name in real_lenses.band_sets() if name.startswith(("euclid", "cowls"))]
+    return [f"{name}@{x:.2f},{y:.2f}" for name in fields for x, y in _peaks(field(name)[1])]
+
+
+def _cutout(image, x, y):
+    row, column = np.unravel_index(np.hypot(image.x - x, image.y - y).argmin(), image.shape)
+    half = int(HALF / image.pixel_scale)
+    window = np.s_[max(row - half, 0) : row + half + 1, max(column - half, 0) : column + half + 1]
+    return {
+        "data": image.data[window],
+        "noise": image.noise[window],
+        "mask": (image.mask | (np.hypot(image.x, image.y) < HIDDEN))[window],
+        "psf": PSF(image.psf, effective=image.psf_effective),
+        "pixel_scale": image.pixel_scale,
+        "center": (column - window[1].start, row - window[0].start),
+    }
+
+
+def alone(name):
+    """Return the bands of a galaxy."""
+    where, position = name.split("@")
+    x, y = map(float, position.split(","))
+    return {key: Observation(**_cutout(band, x, y)) for key, band in field(where)[0].items()}
+
+
+def with_arcs(name):
+    """Return the bands of a galaxy with mock arcs around it, and their Einstein radius."""
+    rng, bands = np.random.default_rng(list(name.encode())), alone(name)
+    radius = mocks.log_uniform(rng, 0.7, 1.4)
+    lens = SIE(radius, rng.uniform(0.05, 0.35), rng.uniform(0, np.pi))
+    lens += ExternalShear(*rng.normal(0, 0.04, 2))
+    position, size = mocks.place(rng, radius * rng.uniform(0.02, 0.4)), rng.uniform(0.06, 0.16)
+    source = Sersic2D(1, size, 1, *position, rng.uniform(0, 0.5), rng.uniform(0, np.pi))
+    for knot in rng.normal(position, size, (2, 2)):
+        source += Gaussian2D(3, *knot, 0.04, 0.04)
+    where, position = name.split("@")
+    snr = mocks.log_uniform(rng, 50, 200)
+    for index, (key, band) in enumerate(field(where)[0].items()):
+        options = _cutout(band, *map(float, position.split(",")))
+        data, noise, _ = (options.pop(part) for part in ("data", "noise", "mask"))
+        arcs = simulate(lens, source, data.shape, noise=1.0, add_noise=False, **options).data
+        # The source is blue, so it fades from one band to the next.
+        arcs *= snr * 0.6**index * np.nanmedian(noise) / np.linalg.norm(arcs)
+        bands[key] = Observation(data + arcs, noise=noise, mask=bands[key].mask, **options)
+    return bands, radius
