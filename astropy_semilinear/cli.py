@@ -119,6 +119,9 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search"
     )
+    fit.add_argument(
+        "--marks", metavar="F", help="DS9 file of shapes with the text arc, neighbor or lens"
+    )
     inspect.add_argument(
         "-o", "--output", metavar="PNG", default="inspect.png", help="the picture (%(default)s)"
     )
@@ -241,7 +244,9 @@ def _fit(args: argparse.Namespace) -> int:
     )
     names = [ALL_BANDS] * len(_images(args)) if args.all_bands else _for_each_image(args, "band")
     bands = read_images(list(zip(names, _flat_options(args))))
-    options = preset_arguments(args.model, lens_light=not args.no_lens_light)
+    options = preset_arguments(args.model, lens_light=not args.no_lens_light) | {
+        "marks": args.marks
+    }
     return _fit_and_save(args, bands, ", ".join(_images(args)), einstein_radius=guess, **options)
 
 

@@ -1,14 +1,11 @@
-"""Fit several bands at once: mocks for the errors, and every real lens that has several.
+"""Fit several bands at once: mocks for the errors, and a real ring for the cost.
 
 ``python benchmarks/bands.py [--draws N] [part ...]``. It exits with 1 if a figure misses its
-threshold. "mocks" tests the offsets and the mass, "real" runs the command line on each real lens,
-and "ring" times the four bands of the COSMOS-Web ring against their single fits.
+threshold. "mocks" tests the offsets and the mass, and "ring" times the four bands of the COSMOS-Web
+ring against their single fits. ``blind.py`` fits all the real lenses that have several bands.
 """
 
 import argparse
-import contextlib
-import io
-import json
 import time
 
 import mocks
@@ -16,11 +13,10 @@ import numpy as np
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from astropy.wcs import WCS
-from fitting import OUTPUT, fit_quietly, parallel_table
+from fitting import fit_quietly, parallel_table
 from thresholds import finish, require
 
 from astropy_semilinear import SIE, ExternalShear, Observation, simulate
-from astropy_semilinear.cli import main as semilinear
 
 # Pixel scale, PSF FWHM, and the brightness of the source's knots and of the galaxy.
 BANDS = {
@@ -116,51 +112,6 @@ def check_mocks(n_draws):
         print(f"  {key:16} {width:9.2f} {table[key].mean():+6.2f}{ratios}")
 
 
-def fit_real(name):
-    folder, start = OUTPUT / "bands" / name.split("/")[-1], time.process_time()
-    with (
-        contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(errors := io.StringIO()),
-    ):
-        status = semilinear(
-            ["fit", *real_lenses.band_arguments(name), "-o", str(folder), "--overwrite", "-q"]
-        )
-    if status:
-        print(name, errors.getvalue(), flush=True)
-        return {"name": name, "fitted": False, "reliable": False, "offset": np.nan}
-    summary, published = (
-        json.loads((folder / "summary.json").read_text()),
-        real_lenses.radius(name + "/"),
-    )
-    offset = summary["einstein_radius"] / published - 1
-    print(
-        f"{name[:40]:40} {summary['einstein_radius']:.3f} {offset:+7.1%} {time.process_time() - start:4.0f} s",
-        "reliable" if summary["reliable"] else "NOT",
-        "; ".join(summary["flags"]),
-        flush=True,
-    )
-    return {"name": name, "fitted": True, "reliable": summary["reliable"], "offset": offset}
-
-
-def check_real(only):
-    names = [
-        name for name in real_lenses.band_sets() if not only or any(part in name for part in only)
-    ]
-    table = parallel_table("bands-real", fit_real, names)
-    print(
-        "\nset: lenses, with a published radius; within 5%, of those reliable; over 15% off, of those reliable"
-    )
-    for folder in dict.fromkeys(name.split("/")[0] for name in names):
-        rows = table[np.char.startswith(table["name"], folder)]
-        offset, reliable = np.abs(rows["offset"]), rows["reliable"]
-        counts = [(which.sum(), reliable[which].sum()) for which in (offset < 0.05, offset > 0.15)]
-        print(
-            f"  {folder}: {len(rows)}, {np.isfinite(offset).sum()};",
-            "; ".join(f"{a}, {b}" for a, b in counts),
-        )
-    require("the number that the command could not fit", (~table["fitted"]).sum(), high=0)
-
-
 def check_ring():
     bands, seconds = (
         {name: real_lenses.read(f"{RING}/{name}") for name in real_lenses.bands_of(RING)},
@@ -185,14 +136,12 @@ def check_ring():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="part", help="mocks, real, ring")
+    parser.add_argument("parts", nargs="*", metavar="part", help="mocks, ring")
     parser.add_argument("--draws", type=int, default=DRAWS, help="the number of mocks")
-    parser.add_argument("--only", nargs="+", help="parts of the names of the real lenses to fit")
     args = parser.parse_args()
     parts = {
         "ring": check_ring,
         "mocks": lambda: check_mocks(args.draws),
-        "real": lambda: check_real(args.only),
     }
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")

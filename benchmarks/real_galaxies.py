@@ -42,7 +42,7 @@ def _peaks(image):
 
 def names():
     """Return each galaxy as "field@x,y"."""
-    fields = [name for name in real_lenses.band_sets() if name.startswith(("euclid", "cowls"))]
+    fields = real_lenses.lenses_in("cowls") + real_lenses.lenses_in("euclid_q1")
     return [f"{name}@{x:.2f},{y:.2f}" for name in fields for x, y in _peaks(field(name)[1])]
 
 

@@ -62,16 +62,10 @@ def bands_of(name):
     return sorted(bands, key=lambda b: (int(b[1:4]) < 200 and not name.startswith("cowls"), b))
 
 
-def band_sets():
-    """Return the lenses that have several bands, as "folder/lens"."""
-    root = data_folder()
-    folders = [
-        f"{p.parent.name}/{p.name}"
-        for s in ("dinos", "cowls", "two_sources", "quasars")
-        for p in sorted((root / s).iterdir())
-    ]
-    files = sorted(f"euclid_q1/{path.stem}" for path in root.glob("euclid_q1/*.fits"))
-    return [name for name in folders if len(bands_of(name)) > 1] + files
+def lenses_in(folder):
+    """Return the lenses of a folder, as "folder/lens"."""
+    paths = (path for path in (data_folder() / folder).iterdir() if path.suffix != ".csv")
+    return sorted(f"{folder}/{path.name.removesuffix('.fits')}" for path in paths)
 
 
 def _pixel_scale(name):

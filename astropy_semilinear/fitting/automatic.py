@@ -116,6 +116,11 @@ def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
         yield replace(image, aligned=own), notes
 
 
+def _is_elsewhere(request: Request, center: tuple[float, float], lens: Candidate) -> bool:
+    gap = np.hypot(*np.subtract(center, request.middle))
+    return bool(gap > max(lens.size / 2, 3 * resolution(lens.field.observation)))
+
+
 def _best_reading(
     request: Request, images: Sequence[Image], bar: Any
 ) -> tuple[View, list[Candidate]]:
@@ -130,7 +135,13 @@ def _best_reading(
         if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
         peak = (ranked[0].arcs / ranked[0].field.band.image.weights).max()
-        if ranked[0].margin > CLEAR and not 0 < _RIVAL_ARCS * scene.galaxy.max() < peak:
+        # Without a galaxy that outshines the arcs, the centre is sure only if they explain all.
+        plain = peak < _RIVAL_ARCS * scene.galaxy.max() or not ranked[0].neighbors
+        if (
+            ranked[0].margin > CLEAR
+            and plain
+            and not _is_elsewhere(request, scene.center, ranked[0])
+        ):
             break
     assert best is not None
     return best
@@ -155,6 +166,8 @@ class _FinalFit:
         self.request, (self.winner, *self.others) = request, ranked
         winner, settings = self.winner, request.settings
         self.parameters = winner.expectation.coordinates.parameters
+        #: Whether there is no lens to speak of. A quick fit will then do to show that.
+        self.hopeless = winner.margin < 0
         brightness = view.brightness(winner.solution)
         scenes, more = zip(
             *(
@@ -174,7 +187,7 @@ class _FinalFit:
         )
         self.images, self.scenes = by_band(images, images), by_band(images, scenes)
         self.brightness = by_band(images, brightness)
-        self.left_out = reasons_to_leave(images, brightness, winner.size)
+        self.left_out = reasons_to_leave(images, brightness, winner.size, one=self.hopeless)
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
         self.notes = by_band(images, labelled)
         clearest = scenes[view.clearest]
@@ -194,14 +207,16 @@ class _FinalFit:
         request, scenes, rough = self.request, self.scenes[name], self.winner.solution
         chosen, used = request.settings.subsampling, not self.left_out[name]
         many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
-        rays = chosen or (2 if many else request.settings.options.subsampling)
+        rays = chosen or (2 if many or self.hopeless else request.settings.options.subsampling)
         factor = float(np.mean([each.value for each in self.brightness[name]]))
         band = quick_exposures(scenes, rays, rough, factor)
         grid = request.grids[name] if request.grids else None
         if used and grid is None:
-            side = MOST_SIDE if self.winner.margin > CLEAR / 2 else _HOPELESS_SIDE
+            side = _HOPELESS_SIDE if self.hopeless else MOST_SIDE
             lens = self.parameters.at(self.winner.free)
-            band, grid = placed_band(scenes, band, rough, lens, side, add_rays=not chosen)
+            band, grid = placed_band(
+                scenes, band, rough, lens, side, add_rays=not (chosen or self.hopeless)
+            )
         notes = [*chain(*self.notes[name]), *self.left_out[name]]
         return Member(self.images[name], band, used, notes), grid if used else None
 
@@ -222,7 +237,7 @@ class _FinalFit:
             )
         x, y = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
         gap = np.hypot(*np.subtract((x, y), self.request.middle))
-        if gap > max(winner.size / 2, 3 * resolution(winner.field.observation)):
+        if _is_elsewhere(self.request, (x, y), winner):
             found[flags.ELSEWHERE] = (
                 f"It lies at ({x:.2f}, {y:.2f}), {gap:.2f} arcsec from where it was expected. "
                 "If that is another object, give center."
@@ -240,7 +255,7 @@ class _FinalFit:
             descent=_DESCENT,
             focused=True,
             placed=request.grids is None,
-            fit_psf=settings.fit_psf and winner.margin > CLEAR / 2,
+            fit_psf=settings.fit_psf and not self.hopeless,
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors={k: list(map(float, v)) for k, v in self.priors.items()})

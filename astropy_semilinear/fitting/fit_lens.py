@@ -54,7 +54,8 @@ def fit_lens(
 
     The lens galaxy is found and its light modelled, and a search over Einstein radius and
     shape finds candidates. They compete on the same pixels, with each other and with "no lens,
-    only galaxies", and the winner is refined with its errors. The same input always gives the same result.
+    only galaxies", and the winner is refined with its errors. The same input always gives the
+    same result.
 
     Parameters
     ----------

@@ -21,11 +21,12 @@ from ..source.pixelization import Pixelization
 
 
 def reasons_to_leave(
-    images: Sequence[Image], brightness: Sequence[Measurement], radius: float
+    images: Sequence[Image], brightness: Sequence[Measurement], radius: float, *, one: bool = False
 ) -> dict[str, list[str]]:
     """Return for each band a note on why the mass is not fitted to it, or no note.
 
-    Such a band would add next to nothing but what the model of its galaxy has missed.
+    Such a band would add next to nothing but what the model of its galaxy has missed. With
+    ``one``, only the clearest band is kept.
     """
     snr = {
         name: np.linalg.norm([value / error if error else np.inf for value, error in own])
@@ -35,6 +36,9 @@ def reasons_to_leave(
     sharp = {each.band for each in images if each.band in seen and is_resolved(each.given, radius)}
     reasons = {name: f"are seen at only {snr[name]:.1f} sigma" for name in snr.keys() - seen}
     reasons |= dict.fromkeys(seen - (sharp or seen), "are not resolved from the galaxy")
+    if one:
+        others = sorted(sharp or seen, key=lambda name: (snr[name], name))[:-1]
+        reasons |= dict.fromkeys(others, "show no lens")
     note = "{}: Its arcs {}, so the mass was fitted without it."
     return {name: [note.format(name, reasons[name])] if name in reasons else [] for name in snr}
 

@@ -22,6 +22,8 @@ _CLOSE = 3.0
 # A peak may be the images of a small lens if, under this finer filter and within this many
 # resolution elements, a second one has this part of the brightest's height.
 _SHARP_FILTER, _CROWD_RADIUS, _CROWD_HEIGHT = 0.25, 7.0, 0.5
+# A galaxy that its arcs outshine is still a peak under this filter.
+_FINE_FILTER = 0.5
 # A peak is no lens galaxy if this much of the light around it lacks a mirror image.
 _LOPSIDED = 0.35
 # A peak within this part of a ring's radius from its centre is its galaxy.
@@ -47,13 +49,15 @@ class _Light:
         reach = _REACH * min(*self.whole.shape, 200) * self.whole.pixel_scale
         return (1 + (distance_from(self.whole, near) / reach) ** 2) ** -1.5
 
-    def peak(self, near: Position, within: float = np.inf) -> Position | None:
+    def peak(
+        self, near: Position, within: float = np.inf, *, nearest: bool = False
+    ) -> Position | None:
         from photutils.centroids import centroid_com
 
         allowed = self.peaks & (distance_from(self.whole, near) < within)
         if not allowed.any():
             return None
-        best = np.argmax(np.where(allowed, self.smooth * self.favour(near), 0))
+        best = np.argmax(np.where(allowed, (1 if nearest else self.smooth) * self.favour(near), 0))
         row, column = np.unravel_index(best, allowed.shape)
         top, left = max(int(row) - 2, 0), max(int(column) - 2, 0)
         core = self.smooth[top : row + 3, left : column + 3]
@@ -143,6 +147,10 @@ def likely_centers(
     if peak is None:
         return bare
     offset = float(np.hypot(*np.subtract(peak, hint)))
+    faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True)
+    if faint and np.hypot(*np.subtract(faint, peak)) > close / 2:
+        peaks = [faint, peak] if offset > close / 2 else [peak, faint]
+        return [(peaks[0], True), bare[0], (peaks[1], True)]
     on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
     if offset < close and not on_ring:
         return [(peak, True), *bare[:1]] if _is_crowded(observation, peak) else [(peak, True)]

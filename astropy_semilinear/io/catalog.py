@@ -23,7 +23,7 @@ from .._utils.text import read_text
 from .._utils.values import positive
 
 # Catalogues also have columns of these names that hold no file names. Those are ignored.
-_MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask")
+_MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask", "marks")
 FILE_COLUMNS = ("image", "noise", "psf", "region", *_MAYBE_FILES)
 _ANGLES = {
     "pixel_scale": u.arcsec,
@@ -70,6 +70,7 @@ class Entry:
     band: str | None = None
     #: The further images of the same lens.
     others: tuple[Entry, ...] = ()
+    marks: str | None = None
 
 
 def _trimmed(cell: Any) -> str:
@@ -274,6 +275,10 @@ def _joined(first: Entry, entry: Entry, where: str, earlier: str) -> Entry:
         )
     if entry.image in (each.image for each in (first, *first.others)):
         raise ValueError(f"{where}: {entry.name!r} has that image already. Delete the duplicate.")
+    if entry.marks not in (None, first.marks):
+        raise ValueError(
+            f"{where}: marks are drawn on a lens's first image. Give them at {earlier}."
+        )
     return replace(first, others=(*first.others, entry))
 
 

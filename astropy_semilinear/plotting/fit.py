@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
 from .._utils.values import Array
+from ..imaging.light import MultiGaussian
 from ..imaging.observation import frame_of
 from ..inversion.result import Inversion
-from ..mass.curves import caustics, critical_curves
+from ..mass.curves import caustics, critical_curves, lens_radius
 from ..results.bands import BandFit, Exposure
 from ..results.fit import Fit, radius_of
-from ..results.summary import quoted
+from ..results.summary import EFFECTIVE, quoted
 from ..source.raster import grid_frame, raster
 from .color import draw_colors
 from .panels import (
     BLANK_COLOR,
     FIGURE_SIZE,
     RESIDUAL_RANGE,
+    add_legend,
     draw_curves,
     draw_image,
     frame_view,
@@ -32,6 +35,7 @@ from .panels import (
 
 # The width of a picture of several bands, and the height of each row, in inches.
 _BANDS_WIDTH, _ROW_HEIGHT = 18.0, 3.1
+_NEIGHBOR_COLOR = "#7dff8a"
 
 
 def _draw_source(axes: Any, inversion: Inversion) -> None:
@@ -60,6 +64,7 @@ def _caption(result: Fit) -> str:
         f"{name}: {quoted(summary, key)}{unit}".replace("+/-", "\N{PLUS-MINUS SIGN}")
         for key, name, unit in (
             ("einstein_radius", "Einstein radius", " arcsec"),
+            (EFFECTIVE, "  of all galaxies", " arcsec"),
             ("axis_ratio", "Axis ratio", ""),
             ("position_angle", "Position angle", " deg"),
             ("slope", "Slope", ""),
@@ -69,6 +74,8 @@ def _caption(result: Fit) -> str:
         if summary.get(key) is not None
     ]
     lines += [*_errors(result), f"Reduced chi-square: {summary['reduced_chi2'] or np.nan:.2f}", ""]
+    if result.margin is not None:
+        lines[-1] = f"Margin over no lens: {result.margin:.0f}\n"
     lines += ["Reliable" if result.reliable else "NOT RELIABLE"]
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 
@@ -94,13 +101,45 @@ def _panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
     ]
 
 
-def _draw_band(axes: Sequence[Any], band: BandFit) -> None:
-    """Draw a band's first exposure, and its source."""
+def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
+    """Draw a band's first exposure, and its source. The first band shows the runners-up."""
     for own, panel in zip(axes, _panels(band.exposures[0])):
         show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
         view_fitted(own, band.inversion.observation)
     draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
     _draw_source(axes[4], band.inversion)
+    handles = _draw_neighbors(axes[0], band.inversion)
+    if band is result.bands[0]:
+        _draw_rivals(axes[0], result, handles)
+
+
+def _draw_neighbors(axes: Any, inversion: Inversion) -> list[Any]:
+    """Outline what was fitted as a neighbour's light, and return one outline for a legend."""
+    light = inversion.lens_light
+    outlines = [
+        Ellipse(
+            (each.x, each.y),
+            *4 * each.sigma * np.sqrt(1 - each.ellip) ** np.array([-1, 1]),
+            angle=np.degrees(each.theta),
+            color=_NEIGHBOR_COLOR,
+            fill=False,
+            linewidth=0.8,
+            label="neighbour",
+        )
+        for each in (light.neighbors if isinstance(light, MultiGaussian) else ())
+    ]
+    return [axes.add_artist(each) for each in outlines][:1]
+
+
+def _draw_rivals(axes: Any, result: Fit, handles: list[Any]) -> None:
+    """Draw each runner-up's critical curve, and a legend with how far it fell short."""
+    for (lens, deficit), style in zip(result.runners_up, ("--", ":", "-.")):
+        label = f"runner-up: {lens_radius(lens):.2f}\N{DOUBLE PRIME}, {deficit:.0f} behind"
+        for curve in critical_curves(lens)[:1]:
+            options = {"color": "white", "linewidth": 0.8, "scalex": False, "scaley": False}
+            handles += axes.plot(*curve.T, style, label=label, **options)
+    if handles:
+        add_legend(axes, handles, "x-small")
 
 
 def _band_label(band: BandFit) -> str:
@@ -118,32 +157,25 @@ def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     """Draw the panels of `LensFit.plot`."""
     figure = prepared(figure, title, figure_size(result))
     if len(result.bands) == 1:
-        *axes, text_axes = figure.subplots(2, 3).flat
-        _draw_band(axes, result.bands[0])
+        *panels, text_axes = figure.subplots(2, 3).flat
+        _draw_band(panels, result.bands[0], result)
         if len(result.bands[0].exposures) > 1:
-            axes[0].set_title(f"Data, the first of {len(result.bands[0].exposures)} exposures")
+            panels[0].set_title(f"Data, the first of {len(result.bands[0].exposures)} exposures")
     else:
         (data_axes, arc_axes, model_axes, text_axes, source_axes), *rows = figure.subplots(
             len(result.bands) + 1, 5
         )
         draw_colors([data_axes, arc_axes, model_axes, source_axes], result)
         for row, band in zip(rows, result.bands.values()):
-            _draw_band(row, band)
-            style: dict[str, Any] = {
-                "weight": "bold",
-                "ha": "right",
-                "va": "center",
-                "rotation": 90,
-            }
-            row[0].annotate(
-                _band_label(band),
-                (0, 0.5),
-                (-6, 0),
-                xycoords=row[0].yaxis.label,
-                textcoords="offset points",
-                parse_math=False,
-                **style,
-            )
+            _draw_band(row, band, result)
+            row[0].set_ylabel(f"{_band_label(band)}\n{row[0].get_ylabel()}", parse_math=False)
+        for axes in (
+            arc_axes,
+            model_axes,
+            source_axes,
+            *(each for row in rows for each in row[1:]),
+        ):
+            axes.set_ylabel("")
     text_axes.axis("off")
     size, spacing = ("medium", 1.5) if len(result.bands) == 1 else ("small", 1.3)
     text_axes.text(

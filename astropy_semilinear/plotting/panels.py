@@ -76,16 +76,16 @@ def view_fitted(axes: Any, observation: Observation) -> None:
 
 def draw_curves(axes: Any, curves: list[Array], label: str) -> None:
     """Draw curves, with one entry in a legend."""
-    lines = [axes.plot(*curve.T, color=_CURVE_COLOR, linewidth=0.9)[0] for curve in curves]
+    lines = [axes.plot(*c.T, color=_CURVE_COLOR, linewidth=0.9, label=label)[0] for c in curves]
     if lines:
-        axes.legend(
-            lines[:1],
-            [label],
-            loc="upper right",
-            fontsize="small",
-            facecolor="0.15",
-            labelcolor="white",
-        )
+        add_legend(axes, lines[:1], "small")
+
+
+def add_legend(axes: Any, handles: list[Any], size: str) -> None:
+    """Name some lines on a dark image."""
+    axes.legend(
+        handles=handles, loc="upper right", fontsize=size, facecolor="0.15", labelcolor="white"
+    )
 
 
 def prepared(figure: Figure | None, title: str | None, size: tuple[float, float]) -> Figure:

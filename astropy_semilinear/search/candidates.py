@@ -36,9 +36,13 @@ _TAILS = 12.0
 # The Einstein radii of galaxies scatter about this many arcseconds, by this much in their log.
 _USUAL_RADIUS, _RADIUS_SCATTER = 1.2, 0.6
 # A source's grid is resized in steps of this factor, up to this many Einstein radii.
-_RESIZING, _WIDEST = 1.5, 2.0
+_RESIZING, _WIDEST = 1.5, 1.5
 # A grid is this many times as wide as the source on it.
 _ROOM = 7.0
+#: A lens should account for what lies within this many Einstein radii.
+ZONE_RADII = 1.6
+# The margin, and the gain, count for these multiples of what the further images gain at most.
+_REPEATED = (2.0, 10.0)
 _MOST_STEPS = 10
 
 
@@ -53,6 +57,8 @@ class Candidate:
     solution: Solution
     field: Field
     reading: Reading
+    #: Its lensed source in the field's fitted pixels, in sigmas.
+    arcs: Array
     #: The log likelihood that is gained by the images other than the brightest.
     repeated: float
 
@@ -80,18 +86,12 @@ class Candidate:
         """The bright objects that it takes for unlensed."""
         return self.field.kept(self.reading)
 
-    @cached_property
-    def arcs(self) -> Array:
-        """Its lensed source in the field's fitted pixels, in sigmas."""
-        cells = self.solution.system.mapping @ self.solution.source
-        return self.solution.problem.band.dataset.forward(cells[None])[0]
-
     @property
     def gain(self) -> float:
         """The log evidence that the source adds to the light, in the data that it was given."""
         return min(
             self.solution.log_evidence - light_evidence(self.solution.problem.band),
-            10 * self.repeated,
+            _REPEATED[1] * self.repeated,
         )
 
     @property
@@ -122,7 +122,7 @@ def _round_source(field: Field, width: float, side: int) -> Source:
 
 def _over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
     """Return the margin and reading of a solution, once its source is kept from going negative."""
-    for _ in range(2 * int(1)):
+    for _ in range(2):
         pinned = (solution.source < 0) | ~solution.solved[: solution.source.size]
         solution = Solution(solution.system, solution.strength, pinned, solution.free)
     reading = field.reading(solution)
@@ -139,7 +139,7 @@ def unlensed_margin(candidate: Candidate) -> float:
     weights = arcs.clip(0) ** 2 * (
         np.hypot(*(points - points[arcs.argmax()]).T) < candidate.radius / 2
     )
-    if not (field.objects and weights.any() and 1):
+    if not (field.objects and weights.any()):
         return 0.0
     middle = np.average(points, axis=0, weights=weights)
     size = np.sqrt(np.average(np.square(points - middle).sum(axis=1), weights=weights))
@@ -171,13 +171,14 @@ class Judge:
             _TAILS * np.log1p(self.prior(radius).penalty(self.coordinates, point) / _TAILS) / 2
         )
         margin -= (np.log(radius / _USUAL_RADIUS) / _RADIUS_SCATTER) ** 2 / 2
+        bright = solution.source.clip(0)
         # Without a second image there is no lens, however well the source draws the first.
-        repeated = (
-            max(measure_counter_image(solution.system, solution.source.clip(0)).snr, 0) ** 2 / 2
-        )
-        margin = min(margin, 2 * repeated)
+        repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
+        arcs = solution.problem.band.dataset.forward((solution.system.mapping @ bright)[None])[0]
+        margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
+        margin = min(margin, _REPEATED[0] * repeated)
         return Candidate(
-            self.expectation, point, radius, margin, solution, field, reading, repeated
+            self.expectation, point, radius, margin, solution, field, reading, arcs, repeated
         )
 
     def _with(

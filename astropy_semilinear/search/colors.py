@@ -9,12 +9,14 @@ from ..checks.counter_image import inside_critical_curve
 from ..imaging.binning import coarse_copy
 from ..imaging.sampling import Sampling
 from .candidates import Candidate
-from .scene import ROUGHNESS, Scene
+from .scene import Scene
 from .views import View
 
 # The log of the ratio of two brightnesses scatters from band to band by the first number for
 # images of one source, and by the second for unrelated galaxies.
 _SAME_SOURCE, _UNRELATED = 0.2, 0.7
+# In this part of true lenses, dust or the galaxy's residue spoils the colour of an image.
+_ODD_COLORS = 0.03
 
 
 def _ratio(scene: Scene, candidate: Candidate) -> tuple[float, float]:
@@ -23,7 +25,7 @@ def _ratio(scene: Scene, candidate: Candidate) -> tuple[float, float]:
     reach = np.hypot(field.x - scene.center[0], field.y - scene.center[1]).max()
     factor = max(round(field.observation.pixel_scale / scene.observation.pixel_scale), 1)
     observation, (residuals,) = coarse_copy(
-        scene.floored(ROUGHNESS), scene.center, reach, factor, scene.residuals
+        scene.rough, scene.center, reach, factor, scene.residuals
     )
     if not (fitted := observation.fitted).any():
         return 0.0, np.inf
@@ -65,4 +67,4 @@ def color_evidence(view: View, candidate: Candidate) -> float:
     same, unrelated = (
         _log_likelihood(ratios, variances + s**2) for s in (_SAME_SOURCE, _UNRELATED)
     )
-    return same - unrelated
+    return float(np.logaddexp(same - unrelated, np.log(_ODD_COLORS)))

@@ -22,6 +22,8 @@ from .scene import Scene
 _APERTURE, _LEAST_APERTURE = 2.0, 0.3
 # A marked galaxy that shows no light is taken to have this part of the main one's Einstein radius.
 _UNSEEN = 0.2
+# The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
+_ROUND = 0.45
 
 
 class Companion(NamedTuple):
@@ -67,8 +69,9 @@ def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> lis
 def likely_companions(
     scene: Scene, objects: Sequence[Blob], reach: float, known: Sequence[Companion]
 ) -> list[Companion]:
-    """Return the objects within some reach of the lens that are not yet known, brightest first."""
+    """Return the round objects near the lens that are not yet known, the brightest first."""
     near = [o for o in objects if np.hypot(o.x - scene.center[0], o.y - scene.center[1]) < reach]
+    near = [each for each in near if each.ellip < _ROUND]
     # Of the objects that make up one galaxy, the highest is its core.
     near.sort(key=lambda each: -each.height)
     found = _apart(scene, [*known, *(_weighed(scene, each.x, each.y) for each in near)])

@@ -23,7 +23,7 @@ from .objects import find_objects
 from .scene import ROUGHNESS, Scene, galaxy_scene
 from .views import arcs_in
 
-# A neighbour is looked for this many resolution elements beyond the region, since its wings reach in.
+# Neighbours are looked for this many resolution elements beyond the region, for their wings.
 _BEYOND = 8.0
 
 
@@ -50,19 +50,18 @@ def _neighbors(
     if not near.any():
         return []
     left = scene.residuals - arcs
-    floored = with_floor(
-        replace(scene, residuals=left).floored(ROUGHNESS / 2), 2 * ROUGHNESS * arcs
-    )
+    floored = with_floor(replace(scene, residuals=left).rough, 2 * ROUGHNESS * arcs)
     found, (left,) = coarse_copy(
         replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
     )
     grid, lens, kept = winner.solution.problem.grid, winner.solution.system.lens, []
+    core = min(3 * width, winner.radius / 2)
     for each in find_objects(found, left, dark=False):
         x, y = np.array([[each.x], [each.y]])
         on_source = grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y))[0] > 0.5
         known = any(other.at(x, y)[0] > other.height / 2 for other in winner.neighbors)
         outshines = each.height > values_at(observation, arcs, x, y)[0]
-        in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < 3 * width
+        in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < core
         if (known or not on_source) and outshines and not (in_core or marks.on_arcs(x, y)[0]):
             kept.append(each)
     return kept

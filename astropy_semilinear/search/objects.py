@@ -162,7 +162,7 @@ class _Pursuit:
             (minor, major), axes = np.linalg.eigh([[1 + a * a, a * b], [a * b, 1 + b * b + c * c]])
             shape = 1 - np.sqrt(minor / major), np.arctan2(axes[1, 1], axes[0, 1]), halo
             sizes = self.unit * np.array([x, y, (major * minor) ** 0.25])
-            blobs.append(Blob(*sizes, *shape, sign * np.exp(log_height)))
+            blobs.append(Blob._make([*sizes, *shape, sign * np.exp(log_height)]))
         return blobs
 
 

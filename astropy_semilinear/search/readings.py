@@ -23,6 +23,8 @@ from .objects import price_of
 # An object's own price is that of a model that fits it exactly, which no lens and source do. This
 # factor evens that out.
 _PRICE_FACTOR = 1.5
+# A neighbour close to a lens costs this part of its price again.
+_CLUTTER = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Field:
     def __init__(self, band: Band, residuals: Array, objects: list[Blob], arcs: Array) -> None:
         self.band, self.residuals = band, residuals
         self.observation = observation = band.image.observation
-        self.objects = objects
+        self.objects, self._positions = objects, np.reshape([each[:2] for each in objects], (-1, 2))
         self.x, self.y = observation.x[observation.fitted], observation.y[observation.fitted]
         images = np.reshape([each.at(self.x, self.y) for each in self.objects], (-1, self.x.size))
         #: The objects, whitened.
@@ -96,6 +98,19 @@ class Field:
         pairs = zip(self.objects, reading.amplitudes)
         return [each._replace(height=a * each.height) for each, a in pairs if a * each.height > 0]
 
+    def clutter(
+        self, reading: Reading, arcs: Array, center: tuple[float, float], radius: float
+    ) -> float:
+        """Return what a lens pays for the neighbours within a circle, and for those on its arcs.
+
+        A source gains by mopping up what the simple models of objects leave, and most of all
+        where both draw the same light.
+        """
+        near = np.hypot(*(self._positions - center).T) < radius
+        norms = np.sqrt(self._products.diagonal() * (arcs @ arcs)) + 1e-300
+        shares = _CLUTTER * near + np.abs(self.columns @ arcs) / norms
+        return float(self.prices @ (shares * (reading.amplitudes > 0)))
+
     def less(self, amplitudes: Array) -> Band:
         """Return the band with some of the objects taken out of its data."""
         band, dataset = copy.copy(self.band), copy.copy(self.band.dataset)
@@ -107,7 +122,7 @@ class Field:
         """Return the band without the objects that cannot be images of a source on a grid."""
         if not self.objects:
             return self.band
-        x, y = np.reshape([each[:2] for each in self.objects], (-1, 2)).T.copy()
+        x, y = self._positions.T.copy()
         seen = grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y)) > 0.5
         bright = np.array([each.height > 0 for each in self.objects], dtype=bool)
         return self.less(

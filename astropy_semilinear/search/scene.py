@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,18 +48,25 @@ class Scene:
     marks: Marks = field(default_factory=Marks)
     _fields: dict[tuple[float, int], Field | None] = field(default_factory=dict, init=False)
 
-    def floored(self, roughness: float = 0.0) -> Observation:
-        """Return the observation with the noise that imperfect models add."""
+    def floored(self) -> Observation:
+        """Return the observation with the noise that an imperfect model of the galaxy adds."""
+        return with_floor(self.observation, LIGHT_FLOOR * self.galaxy)
+
+    @cached_property
+    def rough(self) -> Observation:
+        """The observation with the noise that rough models of all its light add.
+
+        Nothing in the sky is dark, so what is darker than the galaxy's model shows how wrong that
+        model is nearby.
+        """
         observation = self.observation
         width = 0.5 * resolution(observation) / observation.pixel_scale
         smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
-        floor = np.hypot(LIGHT_FLOOR * self.galaxy, roughness * smooth)
-        if roughness and 1:
-            dark = np.where(detection_map(observation, self.residuals) < -3, smooth, 0)
-            floor = np.hypot(
-                floor, 1 * np.sqrt(ndimage.gaussian_filter(dark**2, 5 * width))
-            )
-        return with_floor(observation, floor)
+        dark = np.where(detection_map(observation, self.residuals) < -3, smooth, 0)
+        variance = (2 * LIGHT_FLOOR * self.galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
+        return with_floor(
+            observation, np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
+        )
 
     def field(self, radius: float, factor: int) -> Field | None:
         """Return the pixels within a radius, binned by a factor; None if there are too few."""
@@ -70,7 +78,7 @@ class Scene:
         light = self.light
         images = list(light.images) if isinstance(light, LightImages) else []
         observation, (residuals, galaxy, *images) = coarse_copy(
-            self.floored(ROUGHNESS),
+            self.rough,
             self.center,
             radius,
             factor,

@@ -33,7 +33,7 @@ _COARSE, _FINE = 18, 36
 # The side of the source's grid at those two stages, and its first width in Einstein radii.
 _SIDES, _FIRST_WIDTH = (13, 22), 0.8
 # How many trials are judged, how many of those descend, and how many of those compete.
-_JUDGED, _DESCENTS, _FINALISTS = int(30), int(8), 3
+_JUDGED, _DESCENTS, _FINALISTS = 30, 8, 3
 # Two lenses are alike within this many natural steps.
 _ALIKE = 1.2
 # A guess narrows the search to within this factor.

@@ -10,7 +10,9 @@ import numpy as np
 from .._utils.values import Array
 from ..checks import flags
 from ..imaging.observation import resolution
-from .candidates import Candidate, margin_of
+from ..mass.curves import lens_center
+from ..mass.deflector import summands
+from .candidates import ZONE_RADII, Candidate, margin_of
 from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
@@ -27,17 +29,21 @@ _MARGIN_SCATTER = 0.06
 # A companion is tried if it lies within this many Einstein radii, and its light suggests this part
 # of that radius. Above the last part it changes the images so much that the search starts anew.
 _COMPANION_REACH, _LEAST_SHARE, _MAJOR_SHARE = 2.0, 0.15, 0.5
-# A lens should account for what lies within this many Einstein radii, and at least for this part.
-_ZONE_RADII, _LEAST_EXPLAINED = 1.6, 0.5
+# A lens should account for this part of what lies around it; one near a guess, for the second.
+_LEAST_EXPLAINED, _CONVINCING = 0.25, 0.75
 
 
 def explained_share(candidate: Candidate) -> float:
     """Return the arcs' part in the chi^2 that they and the neighbours on the ring account for."""
     field, (x, y) = candidate.field, candidate.expectation.center
     distance = np.hypot(field.x - x, field.y - y)
-    zone = (distance < _ZONE_RADII * candidate.radius) & (
+    zone = (distance < ZONE_RADII * candidate.radius) & (
         distance > 3 * resolution(field.observation)
     )
+    for model in summands(candidate.lens):  # a galaxy that has a mass is part of the lens
+        if candidate.expectation.companions and "x_0" in model.param_names:
+            x, y = lens_center(model)
+            zone &= np.hypot(field.x - x, field.y - y) > candidate.radius / 2
     others = sum((each.at(field.x, field.y) for each in candidate.neighbors), 0 * field.x)
     others = (others * field.band.image.weights)[zone]
     own = np.square(candidate.arcs.clip(0)).sum()
@@ -51,10 +57,10 @@ def _beats(one: Candidate, other: Candidate, by: float) -> bool:
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     if winner.margin < CLEAR:
-        return {
-            flags.NO_LENS: f"Its margin in log evidence over unlensed galaxies is {winner.margin:.1f}, "
-            f"and a clear win needs {CLEAR:g}."
-        }
+        reason = f"Its margin over unlensed galaxies is {winner.margin:.1f} in log evidence"
+        return {flags.NO_LENS: f"{reason}, and a clear win needs {CLEAR:g}."}
+    if explained_share(winner) < _LEAST_EXPLAINED:
+        return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
         apart = abs(np.log(other.size / winner.size)) > np.log(RIVAL_RADIUS)
         if apart and not _beats(winner, other, CLEAR / 2):
@@ -88,7 +94,7 @@ class _Contest:
 
     def _refined(self, start: Candidate, field: Field, point: Array | None = None) -> Candidate:
         best = self._search(start.expectation).refined(start, field, point)
-        return best.less(-color_evidence(self.view, best) * 1)
+        return best.less(-color_evidence(self.view, best))
 
     def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
         first, *others = self.search.finalists(candidates)
@@ -108,7 +114,7 @@ class _Contest:
             radius = float(np.hypot(*(hints.positions.T - self.scene.center).T).mean())
         if radius is not None:
             ranked = self._compete(found := self.search.explore(*near(radius), from_start=start))
-            if ranked[0].margin > CLEAR and explained_share(ranked[0]) > (1 + _LEAST_EXPLAINED) / 2:
+            if ranked[0].margin > CLEAR and explained_share(ranked[0]) > _CONVINCING:
                 return ranked
         everywhere = self._compete(
             found + self.search.explore(*radius_range(self.scene), from_start=False)
@@ -120,12 +126,10 @@ class _Contest:
         """Return the best lens that has one more galaxy than the winner, on the same pixels."""
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
-        if companion.share > _MAJOR_SHARE:
+        if companion.share > _MAJOR_SHARE or explained_share(winner) < _CONVINCING:
             least, most = radius_range(self.scene)
-            start = search.explore(
-                least, max(most / (1 + companion.share), least), from_start=False
-            )[0]
-            return self._refined(start, winner.field)
+            least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
+            return self._refined(search.explore(least, most, from_start=False)[0], winner.field)
         point = np.insert(winner.point, -2, own[-3] / 2)
         # The source moves by the mean of the deflection that is added to its images.
         lenses = winner.solution.system.lens, family.coordinates.deflector(point)
@@ -146,13 +150,11 @@ class _Contest:
         # A galaxy that a single lens takes for an image may be a second lens.
         every = likely_companions(scene, field.kept(field.without_lens), reach, self.known)
         tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
-        if first.margin > 0:
-            others = likely_companions(scene, first.neighbors, reach, [*self.known, *tried])
+        if first.repeated > CLEAR and not tried:
+            others = likely_companions(scene, first.neighbors, reach, self.known)
             tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
-            if 0:
-                print(companion, rival.free.round(2), rival.margin, ranked[0].margin)
             if rival.margin > CLEAR and _beats(rival, ranked[0], CLEAR):
                 ranked = [rival, *sorted(ranked, key=margin_of, reverse=True)]
         return ranked

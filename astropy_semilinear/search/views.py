@@ -145,6 +145,29 @@ def _scene_like(observation: Observation, lens_light: Any, lender: Scene) -> Sce
     return replace(plain_scene(near, center, light), ellipticity=lender.ellipticity, lender=lender)
 
 
+def _lenders(
+    image: Observation,
+    light: Any,
+    centers: Sequence[tuple[tuple[float, float], bool]],
+    *,
+    given: bool,
+) -> Iterator[Scene]:
+    """Yield an image's scene for each centre."""
+    width, bare = resolution(image), []
+    for position, is_galaxy in centers:
+        scene = scene_at(image, light, position, is_galaxy=is_galaxy)
+        # The fit of a faint galaxy slides onto its arcs. The lens is then tried without it too.
+        if slid := np.hypot(*np.subtract(scene.center, position)) > width * (3 if given else 1):
+            bare.append(position)
+            yield scene_at(image, light, position, is_galaxy=False)
+        if (
+            slid
+            or is_galaxy
+            or all(np.hypot(*np.subtract(position, each)) > width for each in bare)
+        ):
+            yield scene
+
+
 def views(
     images: Sequence[Observation],
     lights: Sequence[Any],
@@ -158,8 +181,8 @@ def views(
             np.argmax([galaxy_snr(each, center or hint) / resolution(each) for each in plain])
         )
     lit = lights[best] is not None and lights[best] is not False
-    for position, is_galaxy in likely_centers(plain[best], center, hint, lit=lit):
-        lender = scene_at(plain[best], lights[best], position, is_galaxy=is_galaxy)
+    centers = likely_centers(plain[best], center, hint, lit=lit)
+    for lender in _lenders(plain[best], lights[best], centers, given=center is not None):
         scenes = [
             lender if index == best else _scene_like(image, light, lender)
             for index, (image, light) in enumerate(zip(plain, lights))

@@ -53,9 +53,10 @@ def fit_catalog(
     ----------
     catalog : path or `~astropy.table.Table`
         CSV, ECSV, FITS or VOTable, with the columns ``name`` and ``image``, and optionally
-        ``noise``, ``inverse_variance``, ``psf``, ``mask``, ``region``, ``pixel_scale``
-        (arcseconds) and others that the manual lists. Paths are relative to the file, or for
-        a table to the working directory. Rows of one name with a ``band`` each are one lens.
+        ``noise``, ``inverse_variance``, ``psf``, ``mask``, ``region``, ``marks``,
+        ``pixel_scale`` (arcseconds) and others that the manual lists. Paths are relative to the
+        file, or for a table to the working directory. Rows of one name with a ``band`` each are
+        one lens.
     output : path
         The output folder.
     workers : int, optional

@@ -39,6 +39,8 @@ def _card(row: dict[str, Any]) -> str:
             ("position_angle", "Position angle", "&deg;"),
         )
     } | {"Reduced &chi;&sup2;": f"{row['reduced_chi2'] or float('nan'):.2f}"}
+    if row.get("margin") is not None:
+        figures["Margin over no lens"] = f"{row['margin']:.0f}"
     bands, table = row.get("bands", [""]), ""
     if len(bands) > 1:
         figures["Bands, from the top"] = escape(", ".join(bands))

@@ -33,6 +33,7 @@ _FIRST_COLUMNS = (
     "position_angle_err",
     "reduced_chi2",
     "log_evidence",
+    "margin",
 )
 _TEXT_COLUMNS = ("name", "status", "errors", "flags", "message")
 # Sentences stay in each lens's summary.json.

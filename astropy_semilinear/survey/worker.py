@@ -27,9 +27,9 @@ _LONGEST_MESSAGE = 1000
 def _fit(job: Job) -> LensFit:
     images = []
     for entry in (job.entry, *job.entry.others):
-        files = {column: getattr(entry, column) for column in FILE_COLUMNS}
+        files = {column: getattr(entry, column) for column in FILE_COLUMNS if column != "marks"}
         images.append((entry.band, files | entry.options | {"pixel_scale": entry.pixel_scale}))
-    return fit_lens(read_images(images), **preset_arguments(**job.settings))
+    return fit_lens(read_images(images), marks=job.entry.marks, **preset_arguments(**job.settings))
 
 
 def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:

@@ -1,17 +1,16 @@
 """fit_lens, on mocks and on the public lenses."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
-from astropy_semilinear.search.refine import doubts
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from regions import CirclePixelRegion
 
 from astropy_semilinear import (
     EPL,
     SIE,
+    ExternalShear,
     Observation,
     SemiLinearWarning,
     SourceGrid,
@@ -19,7 +18,6 @@ from astropy_semilinear import (
     fit_lens,
     read_result,
 )
-from astropy_semilinear.fitting import automatic
 from astropy_semilinear.imaging.observation import replaced
 from benchmarks import mocks
 from tests import scenes
@@ -48,8 +46,19 @@ def test_a_raw_cutout_is_fitted_with_no_guess(raw, found):
     assert summary["errors"] == "statistical only"
     used = found.inversion.observation
     assert isinstance(used.region, CirclePixelRegion)
-    assert not used.fitted[NEIGHBOR(raw.x, raw.y) > 0.1].any()
+    assert not used.mask.any()
     assert used.fitted[scenes.quad(shape=50, add_noise=False).data > 0.1].all()
+
+
+def test_a_neighbour_is_fitted_as_light_and_shown(raw, found):
+    (neighbor,) = found.inversion.lens_light.neighbors
+    assert (neighbor.x, neighbor.y) == pytest.approx((-1.3, 1.2), abs=0.01)
+    near = (NEIGHBOR(raw.x, raw.y) > 0.1) & found.inversion.observation.fitted
+    assert near.any()
+    assert_allclose(found.inversion.lens_light_image[near], raw.data[near], rtol=0.15)
+    labels = [text.get_text() for text in found.plot(figure=Figure()).axes[0].get_legend().texts]
+    assert labels[0] == "neighbour"
+    assert labels[1].startswith(f"runner-up: {found.runners_up[0].lens.parameters[0]:.2f}")
 
 
 def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
@@ -58,6 +67,8 @@ def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
     assert [(list(m.parameters), d) for m, d in stored.runners_up] == [
         (list(m.parameters), d) for m, d in found.runners_up
     ]
+    assert stored.margin == found.margin == found.summary()["margin"] > 100
+    assert stored.inversion.lens_light == found.inversion.lens_light
     monkeypatch.setenv("SEMILINEAR_THREADS", "3")
     assert stored.repeat().summary() == found.summary()
 
@@ -91,6 +102,7 @@ def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale,
     result = fit_lens(mock, model=SIE())
     assert result.reliable
     assert_allclose(result.lens.parameters[[0, 3, 4]], [radius, x, y], atol=0.025 * radius)
+    assert "lens away from the centre" in result.flags
 
 
 def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
@@ -116,13 +128,14 @@ def test_errors_grow_with_a_reduced_chi2_above_one(quad):
 
 @pytest.mark.parametrize(
     ("light", "flag"),
-    [(None, "no arcs found"), (GALAXY, "no arcs found"), (GALAXY + NEIGHBOR, "no ")],
+    [(None, "no arcs found"), (GALAXY + NEIGHBOR, "no clear lens")],
 )
 def test_an_image_with_no_lens_is_not_reliable(light, flag):
     with pytest.warns(SemiLinearWarning, match="may be unsuccessful"):
         result = fit_lens(scenes.quad(source=None, lens_light=light, gain=500.0, subsampling=6))
     assert not result.reliable
-    assert result.flags[0].startswith(flag)  # no arcs, or no counter-image
+    assert flag in result.flags
+    assert result.margin < 10
 
 
 @pytest.mark.parametrize(
@@ -157,12 +170,13 @@ def test_images_that_blend_with_the_galaxy_are_flagged():
         scenes.fit(small, lens, SourceGrid(10, 0.03), lens_light=galaxy)
 
 
-def test_a_fit_that_runs_off_is_held_by_tighter_priors_and_flagged(quad, monkeypatch):
-    monkeypatch.setattr(automatic, "is_extreme", lambda penalty: True)
-    with pytest.warns(SemiLinearWarning, match="4 times as tight"):
-        result = fit_lens(quad, einstein_radius=1.0, lens_light=None, subsampling=2)
-    assert result.flags[0] == "implausible lens"
-    assert result.settings["priors"]["gamma1_1"] == [0, 0.05 / 4]
+def test_a_lens_of_extreme_shape_is_flagged():
+    sheared = scenes.quad(SIE(1.0, 0.1, 0.6) + ExternalShear(0.35, 0.1), shape=50)
+    with pytest.warns(SemiLinearWarning, match="extreme shape, shear"):
+        result = fit_lens(
+            sheared, SIE(1.0) + ExternalShear(0.3, 0.1), lens_light=None, subsampling=2
+        )
+    assert result.summary()["gamma1"] == pytest.approx(0.35, abs=0.02)
 
 
 def test_dark_arcs_are_no_arcs(quad):
@@ -174,30 +188,6 @@ def test_runners_up_stay_on_the_result(found):
     assert found.runners_up
     assert all(lens.param_names == found.lens.param_names for lens, _ in found.runners_up)
     assert max(deficit for _, deficit in found.runners_up) > 10
-
-
-@pytest.mark.parametrize(
-    ("radius", "score", "credits", "flags"),
-    [
-        (1.5, 970, {}, ["rival solution"]),
-        (1.05, 999, {}, []),
-        (1.5, 800, {}, []),
-        (1.5, 0, {"explained": 0.4}, ["arcs poorly fitted"]),
-        (1.5, 0, {"shape": 0.1}, ["implausible lens"]),
-    ],
-)
-def test_the_search_doubts_a_narrow_or_contrived_win(radius, score, credits, flags):
-    winner = SimpleNamespace(
-        radius=1.0, score=1000, credits={"explained": 1, "shape": 1, "extent": 1} | credits
-    )
-    assert list(doubts(winner, [SimpleNamespace(radius=radius, score=score)])) == flags
-
-
-def test_a_winner_that_gains_next_to_nothing_is_no_lens():
-    credits = {"explained": 1, "shape": 1, "extent": 1}
-    assert list(doubts(SimpleNamespace(radius=1.0, score=18, credits=credits), [])) == [
-        "no arcs found"
-    ]
 
 
 @pytest.mark.parametrize(

@@ -261,7 +261,7 @@ def test_slope_and_core_are_recovered_and_told_from_their_start(truth, most_erro
 
 def test_a_placed_grid_that_cuts_the_source_is_widened_on_that_side(monkeypatch):
     tight = SourceGrid(12, 0.05, (0.27, 0.03))
-    find = local._find_sources
+    find = local._find_sources  # noqa: SLF001
     monkeypatch.setattr(local, "_find_sources", lambda *a: (find(*a)[0], [tight], TRUTH.parameters))
     fitter = SemiLinearFitter(subsampling=2)
     fitter(TRUTH, scenes.quad(noise=0.1))

@@ -1,0 +1,91 @@
+"""Steering the search with a region file."""
+
+import json
+
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.modeling.models import Gaussian2D
+from regions import CirclePixelRegion, CircleSkyRegion, PixCoord
+
+from astropy_semilinear import SIE, read_result
+from astropy_semilinear.cli import main
+from astropy_semilinear.io.catalog import read_catalog
+from astropy_semilinear.search.marks import read_marks
+from tests import scenes
+
+
+def written(tmp_path, *lines):
+    (path := tmp_path / "marks.reg").write_text("\n".join(["image", *lines]))
+    return path
+
+
+def test_shapes_are_sorted_by_their_text_or_tag(quad, tmp_path):
+    lines = (
+        "circle(31,21,3) # text={Arc 1}",
+        "box(6,6,3,3,0) # tag={neighbour}",
+        "point(11,31) # text={lens}",
+    )
+    marks = read_marks(written(tmp_path, *lines), quad)
+    row, column = np.indices(quad.shape)
+    assert np.array_equal(marks.on_arcs(quad.x, quad.y), np.hypot(column - 30, row - 20) < 3)
+    assert np.array_equal(marks.masked(quad).mask, (abs(row - 5) < 2) & (abs(column - 5) < 2))
+    assert marks.lenses == [pytest.approx([quad.x[30, 10], quad.y[30, 10]])]
+
+
+def test_sky_shapes_lie_rightly_on_a_turned_image():
+    image = scenes.quad(wcs=scenes.sky(degrees=70))
+    where = image.wcs.pixel_to_world(12, 25)
+    marks = read_marks(CircleSkyRegion(where, 0.25 * u.arcsec, meta={"text": "lens"}), image)
+    assert marks.lenses == [pytest.approx([image.x[25, 12], image.y[25, 12]], abs=1e-6)]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("circle(31,21,3)", "Shape 1 of marks needs one of"),
+        ("circle(31,21,3) # text={search}", "It has 'search'"),
+        ("circle(31,21,3) # text={arc or lens}", "needs one of"),
+        ("-circle(31,21,3) # text={arc}", "exclusion"),
+        ("circle(310,21,3) # text={arc}", "covers no pixel"),
+        ("icrs; circle(150,2,0.001) # text={arc}", "no WCS"),
+        ("text(3,3) # text={arc}", "only text"),
+    ],
+)
+def test_a_mark_that_cannot_be_used_is_named(quad, tmp_path, line, message):
+    with pytest.raises(ValueError, match=message):
+        read_marks(written(tmp_path, line), quad)
+
+
+def test_marks_must_be_regions(quad):
+    with pytest.raises(ValueError, match="marks must be"):
+        read_marks([CirclePixelRegion(PixCoord(3, 3), 2), (1, 2)], quad)
+
+
+def test_a_catalogue_has_one_file_of_marks_for_each_lens(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "name,image,band,marks\na,1.fits,V,m.reg\na,2.fits,I,\nb,3.fits,,7"
+    )
+    assert [each.marks for each in read_catalog(path)] == [str(tmp_path / "m.reg"), None]
+    path.write_text("name,image,band,marks\na,1.fits,V,\na,2.fits,I,m.reg")
+    with pytest.raises(ValueError, match="first image"):
+        read_catalog(path)
+
+
+def test_a_marked_lens_gets_a_mass_and_a_marked_neighbour_a_mask(tmp_path):
+    lens = scenes.TRUTH + SIE(0.15, 0, 0, 1.25, 0.95)
+    source = Gaussian2D(1, 0.18, 0.1, 0.11, 0.08, 0.4)
+    image = scenes.quad(lens, source, lens_light=Gaussian2D(2, -1.45, 0.95, 0.06, 0.06))
+    marks = written(tmp_path, "point(35,30) # text={lens}", "circle(8,30,4) # text={neighbor}")
+    files = [
+        str(each)
+        for each in (scenes.write_lens(tmp_path / "a.fits", image), marks, tmp_path / "out")
+    ]
+    options = ["--model", "sie", "--einstein-radius", "1", "--no-lens-light", "-q"]
+    assert main(["fit", files[0], "--marks", files[1], "-o", files[2], *options]) == 0
+    result = read_result(tmp_path / "out/fit.fits")
+    assert result.reliable
+    assert result.lens.parameters[[0, 5]] == pytest.approx([1.0, 0.15], abs=0.02)
+    assert result.inversion.observation.mask[29, 7]
+    assert result.summary() == json.loads((tmp_path / "out/summary.json").read_text())
+    assert result.settings["marks"]["lenses"] == [pytest.approx([1.25, 0.95])]

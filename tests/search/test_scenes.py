@@ -1,0 +1,76 @@
+"""Scenes with more in them than one lens and its arcs."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from astropy.modeling.models import Gaussian2D, Sersic2D
+
+from astropy_semilinear import SIE, fit_lens, magnification, simulate
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.inference.coordinates import Coordinates
+from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.search import verdict
+from astropy_semilinear.search.candidates import Judge
+from astropy_semilinear.search.colors import color_evidence
+from astropy_semilinear.search.priors import Expectation
+from astropy_semilinear.search.scene import plain_scene
+from astropy_semilinear.search.views import summed
+from tests import scenes
+
+
+def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
+    lens = scenes.TRUTH + SIE(0.25, 0, 0, 0.9, 1.1)
+    light = scenes.GALAXY + Sersic2D(0.25, 0.2, 2, 0.9, 1.1)
+    source = Gaussian2D(1, 0.2, 0.15, 0.11, 0.08, 0.4)
+    image = scenes.quad(lens, source, 54, lens_light=light, gain=500.0, subsampling=6)
+    result = fit_lens(image, model=SIE(), companions=True, einstein_radius=1.1, subsampling=2)
+    summary = result.summary()
+    assert result.reliable
+    assert result.lens.parameters[[0, 5, 8, 9]] == pytest.approx([1.0, 0.25, 0.9, 1.1], abs=0.03)
+    x, y = np.mgrid[-3:3:600j, -3:3:600j]
+    inside = np.mean(magnification(lens, x, y) < 0) * 36
+    assert summary["effective_einstein_radius"] == pytest.approx(np.sqrt(inside / np.pi), rel=0.02)
+    assert 0 < summary["effective_einstein_radius_err"] < 0.02
+    assert any("was given a mass" in note for note in result.notes)
+
+
+def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
+    galaxy = Gaussian2D(0.15, 0.03, -0.02, 0.15, 0.12, 0.6)
+    image = scenes.quad(source=Gaussian2D(2, 0.3, 0.1, 0.1, 0.08), lens_light=galaxy)
+    result = fit_lens(image, model=SIE(), subsampling=2)
+    assert result.reliable
+    assert "lens away from the centre" not in result.flags
+    assert result.lens.parameters[[0, 3, 4]] == pytest.approx([1, 0.03, -0.02], abs=0.03)
+
+
+@pytest.mark.parametrize(("inner", "least", "most"), [(1.0, 0.5, 2), (4.0, -20, -5)])
+def test_colour_speaks_for_two_images_only_if_they_share_it(inner, least, most):
+    lens, options = SIE(1.0), {"pixel_scale": 0.1, "psf": scenes.PSF, "noise": 0.02}
+    blue, red = (
+        simulate(lens, Gaussian2D(b, 0.4, 0, 0.08, 0.08), 44, seed=b, **options) for b in (2, 1)
+    )
+    red = replaced(red, data=np.where(red.x < 0, inner, 1) * red.data)
+    view = summed([plain_scene(each, (0, 0), None) for each in (blue, red)])
+    coordinates = Coordinates(FreeParameters(lens), shift=True)
+    point = coordinates.of(lens.parameters, np.array([0.4, 0]))
+    candidate = Judge(Expectation(coordinates, (0, 0), None)).first(
+        view.scene.field(2.0, 1), point, 0.6, 13
+    )
+    assert least < color_evidence(view, candidate) < most
+
+
+@pytest.mark.parametrize(
+    ("margin", "other", "explained", "flags"),
+    [
+        (1000, (1.5, 970), 1, ["rival solution"]),
+        (1000, (1.05, 999), 1, []),
+        (1000, (1.5, 800), 1, []),
+        (1000, (1.5, 0), 0.1, ["arcs poorly fitted"]),
+        (12, (1.5, 0), 1, ["no clear lens"]),
+    ],
+)
+def test_a_narrow_or_partial_win_is_doubted(monkeypatch, margin, other, explained, flags):
+    monkeypatch.setattr(verdict, "explained_share", lambda winner: explained)
+    winner, rival = (SimpleNamespace(size=s, margin=m) for s, m in ((1.0, margin), other))
+    assert list(verdict.doubts(winner, [rival])) == flags
