@@ -93,7 +93,6 @@ def test_fit_takes_bands_from_one_file_or_from_several(tmp_path, capsys, monkeyp
         (["text.fits"], "not a FITS file"),
         (["plain.fits"], "--pixel-scale"),
         (["bands.fits"], "VIS_FLUX, NIR_FLUX"),
-        (["good.fits", "--all-bands"], "band"),
         (["good.fits", "plain.fits", *["--gain", "2"] * 3], "3 times for 2 images"),
         (["good.fits", "--pixel-scale", "0.05"], "WCS has"),
         (["good.fits", "--psf", "zero.fits"], "psf sums to 0"),

@@ -33,7 +33,15 @@ from ..search.final_scene import final_scene
 from ..search.marks import Marks
 from ..search.placement import MOST_SIDE
 from ..search.priors import Expectation
-from ..search.verdict import CLEAR, RIVAL_RADIUS, Hints, doubts, rank_readings
+from ..search.verdict import (
+    CLEAR,
+    OVERWHELMING,
+    RIVAL_RADIUS,
+    Hints,
+    convinces,
+    doubts,
+    rank_readings,
+)
 from ..search.views import View, views
 from ..source.pixelization import Pixelization
 from .preparing import placed_band, quick_exposures, reasons_to_leave
@@ -134,14 +142,13 @@ def _best_reading(
         ranked = rank_readings(view, expectation, request.hints)
         if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
-        peak = (ranked[0].arcs / ranked[0].field.band.image.weights).max()
-        # Without a galaxy that outshines the arcs, the centre is sure only if they explain all.
-        plain = peak < _RIVAL_ARCS * scene.galaxy.max() or not ranked[0].neighbors
-        if (
-            ranked[0].margin > CLEAR
-            and plain
-            and not _is_elsewhere(request, scene.center, ranked[0])
-        ):
+        # A centre is sure if it is where it was expected, on a galaxy that outshines the arcs.
+        winner = ranked[0]
+        bright = (
+            winner.arcs / winner.field.band.image.weights
+        ).max() < _RIVAL_ARCS * scene.galaxy.max()
+        sure = bright and not _is_elsewhere(request, scene.center, winner)
+        if (sure and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
             break
     assert best is not None
     return best

@@ -109,7 +109,7 @@ def find_center(observation: Observation) -> Position:
     x, y : float
         In arcseconds; the origin if the image has no significant peak.
     """
-    return likely_centers(
+    return _bright_centers(
         as_independent(require_observation(observation)), None, (0.0, 0.0), lit=True
     )[0][0]
 
@@ -133,10 +133,10 @@ def _is_crowded(observation: Observation, peak: Position) -> bool:
     return bool((heights > _CROWD_HEIGHT * heights.max(initial=0)).sum() > 1)
 
 
-def likely_centers(
+def _bright_centers(
     observation: Observation, given: Position | None, hint: Position, *, lit: bool
 ) -> list[tuple[Position, bool]]:
-    """Return possible centres, the likeliest first, each with whether a galaxy is there."""
+    """Return the centres that the brightest light suggests, each with whether it is a galaxy."""
     if given is not None:
         return [(given, lit and galaxy_near(observation, given) is not None)]
     light, close = _Light(observation), _CLOSE * resolution(observation)
@@ -147,10 +147,6 @@ def likely_centers(
     if peak is None:
         return bare
     offset = float(np.hypot(*np.subtract(peak, hint)))
-    faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True)
-    if faint and np.hypot(*np.subtract(faint, peak)) > close / 2:
-        peaks = [faint, peak] if offset > close / 2 else [peak, faint]
-        return [(peaks[0], True), bare[0], (peaks[1], True)]
     on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
     if offset < close and not on_ring:
         return [(peak, True), *bare[:1]] if _is_crowded(observation, peak) else [(peak, True)]
@@ -163,3 +159,22 @@ def likely_centers(
     if on_ring or light.lopsidedness(peak, 2.5 * offset) > _LOPSIDED:
         return [*others, (peak, True)]
     return [(peak, True), others[-1]]
+
+
+def likely_centers(
+    observation: Observation, given: Position | None, hint: Position, *, lit: bool
+) -> list[tuple[Position, bool]]:
+    """Return possible centres, the likeliest first, each with whether a galaxy is there."""
+    found, close = (
+        _bright_centers(observation, given, hint, lit=lit),
+        _CLOSE * resolution(observation),
+    )
+    if given is not None or not lit:
+        return found
+    faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True)
+    if faint is None:
+        return found
+    others = [
+        each for each in found if not each[1] or np.hypot(*np.subtract(each[0], faint)) > close / 2
+    ]
+    return found if others[:1] != found[:1] else [(faint, True), *others[:2]]

@@ -245,6 +245,11 @@ class Judge:
         band = best.field.less(best.reading.amplitudes)
         return max(best, self._descended(best, band, tolerance), key=margin_of)
 
+    def tidied(self, start: Candidate) -> Candidate:
+        """Return a candidate whose source has adapted to the data without its neighbours."""
+        band = start.field.less(start.reading.amplitudes)
+        return max(start, self._reshaped(start, start.point, band), key=margin_of)
+
     def _objective(self, start: Candidate) -> Objective:
         solution = start.solution
         evidence = Evidence(problem=solution.problem, strength=solution.strength, marginal=False)

@@ -205,10 +205,13 @@ class Search:
         """Return the few best candidates that differ, the best first."""
         return self._distinct(candidates, _FINALISTS)
 
-    def refined(self, start: Candidate, field: Field, point: Array | None = None) -> Candidate:
+    def refined(
+        self, start: Candidate, field: Field, point: Array | None = None, *, descend: bool = True
+    ) -> Candidate:
         """Return a candidate at its best on a field, having paid for the freedom of its lens."""
         judge, point = self.judge, start.point if point is None else point
-        best = judge.improved(judge.carried(start, point, field, _SIDES[1]), 1.0)
+        best = judge.carried(start, point, field, _SIDES[1])
+        best = judge.improved(best, 1.0) if descend else judge.tidied(best)
         return best.less(judge.freedom_price(best) + unlensed_margin(best))
 
 

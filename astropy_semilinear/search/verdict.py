@@ -22,6 +22,8 @@ from .views import View
 
 #: One reading clearly beats another with this much more log evidence.
 CLEAR = 15.0
+#: With this margin a lens is beyond doubt, and less time goes to its rivals.
+OVERWHELMING = 100.0
 #: Two Einstein radii are different answers if they differ by this factor.
 RIVAL_RADIUS = 1.12
 # Real galaxies are not the model, so a margin is uncertain by this part of itself.
@@ -48,6 +50,11 @@ def explained_share(candidate: Candidate) -> float:
     others = (others * field.band.image.weights)[zone]
     own = np.square(candidate.arcs.clip(0)).sum()
     return float(own / (own + others @ others or 1))
+
+
+def convinces(candidate: Candidate, margin: float) -> bool:
+    """Return whether a lens has some margin, and explains most of what lies around it."""
+    return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
 def _beats(one: Candidate, other: Candidate, by: float) -> bool:
@@ -92,8 +99,10 @@ class _Contest:
     def _search(self, expectation: Expectation) -> Search:
         return Search(self.scene, expectation, self.hints.positions)
 
-    def _refined(self, start: Candidate, field: Field, point: Array | None = None) -> Candidate:
-        best = self._search(start.expectation).refined(start, field, point)
+    def _refined(
+        self, start: Candidate, field: Field, point: Array | None = None, *, descend: bool = True
+    ) -> Candidate:
+        best = self._search(start.expectation).refined(start, field, point, descend=descend)
         return best.less(-color_evidence(self.view, best))
 
     def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
@@ -104,7 +113,10 @@ class _Contest:
             *(c for c in others if c.size < 2 * first.size or c.margin > first.margin / 3),
         ]
         field = common_field(self.scene, finalists)
-        return self.search.finalists([self._refined(each, field) for each in finalists])
+        least = first.margin / 2 if first.margin > OVERWHELMING else -np.inf
+        return self.search.finalists(
+            [self._refined(c, field, descend=c.margin > least) for c in finalists]
+        )
 
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
@@ -114,7 +126,7 @@ class _Contest:
             radius = float(np.hypot(*(hints.positions.T - self.scene.center).T).mean())
         if radius is not None:
             ranked = self._compete(found := self.search.explore(*near(radius), from_start=start))
-            if ranked[0].margin > CLEAR and explained_share(ranked[0]) > _CONVINCING:
+            if convinces(ranked[0], CLEAR):
                 return ranked
         everywhere = self._compete(
             found + self.search.explore(*radius_range(self.scene), from_start=False)

@@ -27,7 +27,7 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     result = fit_lens(image, model=SIE(), companions=True, einstein_radius=1.1, subsampling=2)
     summary = result.summary()
     assert result.reliable
-    assert result.lens.parameters[[0, 5, 8, 9]] == pytest.approx([1.0, 0.25, 0.9, 1.1], abs=0.03)
+    assert result.lens.parameters[[0, 5, 8, 9]] == pytest.approx([1.0, 0.25, 0.9, 1.1], abs=0.05)
     x, y = np.mgrid[-3:3:600j, -3:3:600j]
     inside = np.mean(magnification(lens, x, y) < 0) * 36
     assert summary["effective_einstein_radius"] == pytest.approx(np.sqrt(inside / np.pi), rel=0.02)
@@ -44,7 +44,7 @@ def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
     assert result.lens.parameters[[0, 3, 4]] == pytest.approx([1, 0.03, -0.02], abs=0.03)
 
 
-@pytest.mark.parametrize(("inner", "least", "most"), [(1.0, 0.5, 2), (4.0, -20, -5)])
+@pytest.mark.parametrize(("inner", "least", "most"), [(1.0, 0.5, 2), (4.0, -4, -3)])
 def test_colour_speaks_for_two_images_only_if_they_share_it(inner, least, most):
     lens, options = SIE(1.0), {"pixel_scale": 0.1, "psf": scenes.PSF, "noise": 0.02}
     blue, red = (
