@@ -17,7 +17,7 @@ from ..checks import flags
 from ..imaging.bands.alignment import Image, aligned_images, by_band
 from ..imaging.bands.given import Bands
 from ..imaging.noise.correlation import measure_noise
-from ..imaging.observation import replaced, resolution
+from ..imaging.observation import replaced
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
@@ -53,6 +53,8 @@ _HOPELESS_SIDE = 16
 _MANY_PIXELS = 20_000
 # Arcs with this part of the galaxy's peak may have been taken for it.
 _RIVAL_ARCS = 0.5
+# Catalogues place a cutout to about this many arcseconds.
+_ROUGH_CENTERING = 0.5
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
 _DESCENT = Descent(maxiter=60, tolerance=0.02)
@@ -126,7 +128,7 @@ def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
 
 def _is_elsewhere(request: Request, center: tuple[float, float], lens: Candidate) -> bool:
     gap = np.hypot(*np.subtract(center, request.middle))
-    return bool(gap > max(lens.size / 2, 3 * resolution(lens.field.observation)))
+    return bool(gap > max(lens.size / 2, _ROUGH_CENTERING))
 
 
 def _best_reading(

@@ -102,7 +102,7 @@ def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale,
     result = fit_lens(mock, model=SIE())
     assert result.reliable
     assert_allclose(result.lens.parameters[[0, 3, 4]], [radius, x, y], atol=0.025 * radius)
-    assert "lens away from the centre" in result.flags
+    assert ("lens away from the centre" in result.flags) == (radius > 1)
 
 
 def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
