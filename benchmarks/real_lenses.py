@@ -44,15 +44,12 @@ def slacs_images():
 
 
 def radius(name):
-    """Return the published Einstein radius for any image; Bolton's for the lenses that have it."""
-    folder, lens, _ = name.split("/") if "/" in name else (None, name, None)
-    row = published().get(lens.removeprefix("SDSS"))
-    row = row or next((r for r in _catalog(folder) if r["name"] == lens), None)
-    return (
-        float(row["einstein_radius"] or "nan")
-        if row and "einstein_radius" in dict(row)
-        else float("nan")
-    )
+    """Return the Einstein radius that is published with any image; NaN if there is none."""
+    if "/" not in name:
+        return float(published()[name]["einstein_radius"])
+    folder, lens, _ = name.split("/")
+    row = next((dict(row) for row in _catalog(folder) if row["name"] == lens), {})
+    return float(row.get("einstein_radius") or "nan")
 
 
 def bands_of(name):

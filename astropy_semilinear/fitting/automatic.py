@@ -187,6 +187,7 @@ class _FinalFit:
                     request.marks,
                     fit_light=light is True,
                     find_neighbors=settings.mask_neighbors,
+                    measure_noise=settings.measure_noise,
                     brightness=factor.value,
                 )
                 for image, scene, light, factor in zip(

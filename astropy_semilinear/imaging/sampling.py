@@ -8,10 +8,11 @@ carries light into a fitted one, also beyond the edge of the image.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import fft, ndimage, sparse
 
 from .._utils.memory import require_memory
 from .._utils.simd import LANES
@@ -28,6 +29,8 @@ _NEGLIGIBLE = 1e-17
 _BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
 # A convolution of fewer products than this is over before another thread could help.
 _PARALLEL_PRODUCTS = 1e6
+# A convolution by Fourier transforms costs as much as this many products for each cell.
+_FOURIER_PRODUCTS = 150
 
 
 def _phase_kernels(psf: Array, factor: int) -> Array:
@@ -99,6 +102,9 @@ class Sampling:
         self._stride, self._canvas_size = width * n_phases, height * width * n_phases + LANES
         self._corners = (np.flatnonzero(self.fitted) - reach[0] * width - reach[1]) * n_phases
         self._places = np.flatnonzero(np.repeat(self.support, n_phases))
+        self._products = self._taps.size * self._corners.size
+        self._by_fourier = self._products > _FOURIER_PRODUCTS * self._canvas_size
+        self._padded = tuple(fft.next_fast_len(n, real=True) for n in self.fitted.shape)
 
     def rays(self, piece: slice) -> tuple[Array, Array]:
         """Return x and y of the rays of some cells, cell by cell."""
@@ -127,11 +133,32 @@ class Sampling:
         return np.concatenate([v.reshape(-1, self.rays_per_cell).mean(axis=1) for v in values])
 
     def _each_image(self, transform: Callable[[Array], Array], images: Array, size: int) -> Array:
-        large = self._taps.size * self._corners.size > _PARALLEL_PRODUCTS
+        large = self._products > _PARALLEL_PRODUCTS
         results = run_pieces(
             lambda i: transform(images[i]), len(images), len(images) if large else 1
         )
         return np.reshape(results, (len(images), size))
+
+    @cached_property
+    def _spectra(self) -> Array:
+        """The transforms of the kernels, each with its middle at the origin."""
+        shape = np.array(self.kernels.shape[1:])
+        wide = np.pad(self.kernels, [(0, 0), *((0, n) for n in self._padded - shape)])
+        return fft.rfft2(np.roll(wide, -(shape // 2), axis=(1, 2)))
+
+    def _fourier_blur(self, values: Array) -> Array:
+        height, width = self.fitted.shape
+        planes = np.zeros((len(self.kernels), height, width))
+        planes[:, self.support] = values.reshape(-1, len(planes)).T
+        spectrum = (fft.rfft2(planes, self._padded) * self._spectra).sum(axis=0)
+        return fft.irfft2(spectrum, self._padded)[:height, :width][self.fitted]
+
+    def _fourier_transpose(self, values: Array) -> Array:
+        image = np.zeros(self.fitted.shape)
+        image[self.fitted] = values
+        planes = fft.irfft2(fft.rfft2(image, self._padded) * self._spectra.conj(), self._padded)
+        height, width = self.fitted.shape
+        return planes[:, :height, :width][:, self.support].T.ravel()
 
     def blur(self, cells: Array) -> Array:
         """Return the pixels that values in the cells give; each row is one image."""
@@ -141,7 +168,8 @@ class Sampling:
             canvas[self._places] = values
             return gather(canvas, self._taps, self._stride, self._corners)
 
-        return self._each_image(transform, cells, self._corners.size)
+        chosen = self._fourier_blur if self._by_fourier else transform
+        return self._each_image(chosen, cells, self._corners.size)
 
     def blur_transpose(self, pixels: Array) -> Array:
         """Apply the transpose of `blur` to each row."""
@@ -151,7 +179,8 @@ class Sampling:
             scatter(np.ascontiguousarray(values), self._taps, self._stride, self._corners, canvas)
             return canvas.take(self._places)
 
-        return self._each_image(transform, pixels, self.x.size)
+        chosen = self._fourier_transpose if self._by_fourier else transform
+        return self._each_image(chosen, pixels, self.x.size)
 
     def blur_sparse(self, cells: sparse.csr_array) -> sparse.csr_array:
         """Return the pixels (rows) that each column of a sparse matrix of cells gives."""

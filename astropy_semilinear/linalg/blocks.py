@@ -91,15 +91,27 @@ def assign_slots(x: Array, y: Array, sizes: Array) -> Array:
 
 def blocks_of_sparse(matrix: sparse.csr_array, slots: Array, n_clusters: int) -> Blocks:
     """Return the blocks of a symmetric sparse matrix over the source pixels."""
-    entries = matrix.tocoo()
-    (row, i), (column, j) = (np.divmod(slots[index], LANES) for index in entries.coords)
-    lower = row >= column
-    keys, which = np.unique(
-        row[lower].astype(int) * n_clusters + column[lower], return_inverse=True
-    )
-    data = np.zeros((keys.size, LANES, LANES))
-    data[which, j[lower], i[lower]] = entries.data[lower]
-    return Blocks(np.column_stack(np.divmod(keys, n_clusters)).astype(np.int32), data.ravel())
+    rows = np.repeat(slots, np.diff(matrix.indptr)).astype(np.int64)
+    columns = slots[matrix.indices].astype(np.int64)
+    return Blocks(*_lower_blocks(rows, columns, matrix.data.astype(float), n_clusters))
+
+
+@kernel
+def _lower_blocks(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array]:
+    """Return the keys and data of the blocks on and below the diagonal, from entries by slot."""
+    numbers, n_blocks = np.full(n * n, -1, np.int32), 0
+    for k in range(rows.size):
+        key = (rows[k] >> 3) * n + (columns[k] >> 3)
+        if rows[k] >> 3 >= columns[k] >> 3 and numbers[key] < 0:
+            numbers[key], n_blocks = n_blocks, n_blocks + 1
+    keys, data = np.empty((n_blocks, 2), np.int32), np.zeros(n_blocks * BLOCK)
+    for k in range(rows.size):
+        row, column = rows[k] >> 3, columns[k] >> 3
+        if row >= column:
+            block = numbers[row * n + column]
+            keys[block, 0], keys[block, 1] = row, column
+            data[block * BLOCK + (columns[k] & 7) * LANES + (rows[k] & 7)] += values[k]
+    return keys, data
 
 
 def blocks_of_dense(matrix: Array, first_row: int, first_column: int) -> Blocks:

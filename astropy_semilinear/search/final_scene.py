@@ -13,11 +13,12 @@ from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.centers import galaxy_near
 from ..imaging.detection import with_floor
 from ..imaging.light import Blob, MultiGaussian
-from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_shape
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.preparation import choose_region
 from ..mass.curves import lens_center
 from .candidates import Candidate
+from .floor import measure_floor
 from .marks import Marks
 from .objects import find_objects
 from .scene import ROUGHNESS, Scene, galaxy_scene
@@ -75,6 +76,7 @@ def final_scene(
     *,
     fit_light: bool,
     find_neighbors: bool,
+    measure_noise: bool,
     brightness: float,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
@@ -121,10 +123,12 @@ def final_scene(
             observation = observation.with_mask(mask)
             notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
     if scene.galaxy.any():
-        observation = with_floor(observation, LIGHT_FLOOR * scene.galaxy)
-        notes.append(
-            f"{LIGHT_FLOOR:.0%} of the lens's light was added to the noise, in quadrature."
-        )
+        floor = LIGHT_FLOOR
+        if measure_noise and scene.light:
+            bare = replaced(observation, data=observation.data - arcs)
+            floor = measure_floor(bare, scene.galaxy, fit_amplitudes(bare, scene.light).residuals)
+        observation = with_floor(observation, floor * scene.galaxy)
+        notes.append(f"{floor:.1%} of the lens's light was added to the noise, in quadrature.")
     if observation.psf.size == 1:
         notes.append("No PSF was given, so the source includes the blur of the telescope.")
     return replace(scene, observation=observation), notes

@@ -89,17 +89,25 @@ def _grid(
     )
 
 
+def _adapted(band: Band, grid: SourceGrid, lens: Deflector, strength: float | None) -> Solution:
+    system = System(Problem(band, Source(grid, make_regularization("adaptive", grid))), lens)
+    return by_evidence(system, strength, precision=0.3)
+
+
 def place_source(
     previous: Solution, band: Band, lens: Deflector, most: int = MOST_SIDE
 ) -> Solution:
-    """Return the source on a new grid, of side ``most`` at most, that fits an earlier one."""
+    """Return the source on a new grid, of side ``most`` at most, that fits an earlier one.
+
+    The cost of a fit grows as the fifth power of the side, so the box is chosen on a grid of the
+    usual side. It gets finer pixels if the source has detail that they resolve.
+    """
     power, best, strength, setbacks = _source_power(previous), None, None, 0
     for box in _BOXES:
-        grid = _grid(previous, power, box, band, most)
+        grid = _grid(previous, power, box, band, min(most, _USUAL_SIDE))
         if best is not None and np.allclose(bounds_of(grid), bounds_of(best.problem.grid)):
             continue
-        system = System(Problem(band, Source(grid, make_regularization("adaptive", grid))), lens)
-        plain = by_evidence(system, strength, precision=0.3)
+        plain = _adapted(band, grid, lens, strength)
         trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
         if best is not None:
             # Until the pixels have to grow, a wider box costs only time.
@@ -112,9 +120,13 @@ def place_source(
                 if setbacks == 2:
                     break
                 continue
-        best = trial
+        best, chosen = trial, box
     assert best is not None
-    return best
+    grid = _grid(previous, power, chosen, band, most)
+    if grid.n_pixels == best.problem.grid.n_pixels:
+        return best
+    finer = adapt(_adapted(band, grid, lens, strength), precision=0.3, rough=True)
+    return finer if finer.log_evidence > best.log_evidence + _WORTHWHILE else best
 
 
 def enough_rays(solution: Solution) -> int:

@@ -12,7 +12,7 @@ from ..checks import flags
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import ZONE_RADII, Candidate, margin_of
+from .candidates import ZONE_RADII, Candidate
 from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
@@ -142,15 +142,18 @@ class _Contest:
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
             return self._refined(search.explore(least, most, from_start=False)[0], winner.field)
-        point = np.insert(winner.point, -2, own[-3] / 2)
+        return self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))
+
+    def _recast(self, start: Candidate, family: Expectation, point: Array) -> Candidate:
+        """Return the best lens of another family that keeps a candidate's images."""
         # The source moves by the mean of the deflection that is added to its images.
-        lenses = winner.solution.system.lens, family.coordinates.deflector(point)
-        before, after = (np.array(lens.trace(winner.field.x, winner.field.y)) for lens in lenses)
+        lenses = start.solution.system.lens, family.coordinates.deflector(point)
+        before, after = (np.array(lens.trace(start.field.x, start.field.y)) for lens in lenses)
         point[-2:] += (
-            np.average(after - before, axis=1, weights=winner.arcs**2 + 1e-9)
+            np.average(after - before, axis=1, weights=start.arcs**2 + 1e-9)
             / family.coordinates.scales[-2:]
         )
-        return self._refined(replace(winner, expectation=family), winner.field, point)
+        return self._refined(replace(start, expectation=family), start.field, point)
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
@@ -167,8 +170,12 @@ class _Contest:
             tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
-            if rival.margin > CLEAR and _beats(rival, ranked[0], CLEAR):
-                ranked = [rival, *sorted(ranked, key=margin_of, reverse=True)]
+            if rival.margin > CLEAR and _beats(rival, first, CLEAR):
+                # It may owe its win to a better main lens, and not to the companion.
+                single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
+                ranked = self.search.finalists([single, *ranked])
+                if _beats(rival, ranked[0], CLEAR):
+                    ranked = [rival, *ranked]
         return ranked
 
 

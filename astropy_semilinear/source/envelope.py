@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.sparse.linalg import matrix_power, splu
 
 from .._utils.values import Array
@@ -51,8 +51,11 @@ class Field:
         if isinstance(grid, SourceGrid) and grid.kept.all():
             waves = (2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) for n in grid.shape)
             self.eigenvalues = np.add.outer(*waves).ravel()
+            #: The eigenvectors along each axis, which are their own inverses; or none.
+            self._sines = [fft.dst(np.eye(n), 1, norm="ortho") for n in grid.shape]
         else:
             self.eigenvalues = np.linalg.eigvalsh(self.laplacian.toarray()).clip(0)
+            self._sines = []
         pattern = matrix_power(abs(self.laplacian) + identity, 4).tocsr()
         self.indptr, (self.rows, self.columns) = pattern.indptr, pattern.tocoo().coords
         #: The entries of L^0 to L^4, at ``rows`` and ``columns``.
@@ -62,6 +65,24 @@ class Field:
         points = np.array([grid.x, grid.y])
         #: The pixels' positions from the grid's middle, in pixels.
         self.points = (points - points.mean(axis=1, keepdims=True)) / np.median(grid.sizes)
+
+    def times(self, terms: Array, columns: Array) -> Array:
+        """Return a polynomial in L times some columns."""
+        total = terms[-1] * columns
+        for term in terms[-2::-1]:
+            total = self.laplacian @ total + term * columns
+        return total
+
+    def solve(self, terms: Array, columns: Array) -> Array:
+        """Return the inverse of a polynomial in L, times some columns."""
+        if not self._sines:
+            matrix = self.times(terms, sparse.eye_array(len(columns), format="csr"))
+            factor = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            return factor.solve(columns)
+        down, across = self._sines
+        waves = down @ columns.T.reshape(-1, len(down), len(across)) @ across
+        waves /= polynomial.polyval(self.eigenvalues, terms).reshape(waves.shape[1:])
+        return (down @ waves @ across).reshape(columns.shape[::-1]).T
 
 
 def _clump(points: Array, clump: Array) -> Array:
@@ -147,16 +168,14 @@ class EnvelopeRegularization(Regularization):
 
         The columns are in the order of `gradient`.
         """
-        laplacian, field = self.field.laplacian, source / self.scatter
-        root = sparse.csc_array(self.rows @ sparse.diags_array(self.scatter))
-        solve = splu(root, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
-        white, slopes = root @ field, self._log_slopes.T
-        powers = np.array([field, laplacian @ field, laplacian @ (laplacian @ field)])
+        times, root, field = self.field.times, self._root, source / self.scatter
+        white, slopes = times(root, field), self._log_slopes.T
         whitened = np.column_stack(
             [
                 white,
-                *(2 * slope @ powers for slope in self._length_slopes()),
-                -solve(slopes * (root @ white)[:, None]) - root @ (slopes * field[:, None]),
+                *(2 * times(slope, field) for slope in self._length_slopes()),
+                -self.field.solve(root, slopes * times(root, white)[:, None])
+                - times(root, slopes * field[:, None]),
             ]
         )
-        return self.rows.T @ whitened, whitened.T @ whitened
+        return times(root, whitened) / self.scatter[:, None], whitened.T @ whitened
