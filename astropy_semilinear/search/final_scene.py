@@ -21,7 +21,7 @@ from .candidates import Candidate
 from .floor import measure_floor
 from .marks import Marks
 from .objects import find_objects
-from .scene import ROUGHNESS, Scene, galaxy_scene
+from .scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
 from .views import arcs_in
 
 # Neighbours are looked for this many resolution elements beyond the region, for their wings.
@@ -50,7 +50,10 @@ def _neighbors(
     )
     if not near.any():
         return []
-    left = scene.residuals - arcs
+    # The first fit of the galaxy took up some of the arcs, and is wrong wherever it made up for that.
+    bare = replaced(scene.observation, data=scene.observation.data - arcs)
+    left = plain_scene(bare, scene.center, scene.light).residuals
+    left -= np.median(left[near])  # a fit that shuns bright pixels puts the sky too low
     floored = with_floor(replace(scene, residuals=left).rough, 2 * ROUGHNESS * arcs)
     found, (left,) = coarse_copy(
         replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
