@@ -25,7 +25,9 @@ BANDS = {
     "red": (0.1, 0.2, 0.2, 3.0),
 }
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
-DRAWS, RING, RING_RADIUS = 50, "cowls/COSJ100024+015334", 0.77
+# Ten widths must each lie within 0.2 of one, and this many draws give them to 0.06.
+DRAWS = 150
+RING, RING_RADIUS = "cowls/COSJ100024+015334", 0.77
 
 
 def turned(side, scale, angle, offset):
@@ -87,7 +89,7 @@ def fit_mock(seed):
             row[f"{name} {axis}"] = (value - truth[f"{name} {axis}"]) / error
     # The single fits cost as much again, so only some mocks get them.
     singles = [
-        fit_quietly(b, einstein_radius=guess).summary() for b in bands.values() if seed % 5 == 0
+        fit_quietly(b, einstein_radius=guess).summary() for b in bands.values() if seed % 10 == 0
     ]
     for key in FIGURES:
         row[key + "_best"] = min((each[key + "_err"] for each in singles), default=np.nan)
