@@ -61,7 +61,9 @@ def make(seed):
         options = {"psf": mocks.psf(scale, fwhm), "noise": 1.0, "subsampling": 5}
         options |= {"shape": side, "wcs": turned(side, scale, angle, (0, 0)), "add_noise": False}
         arcs, light = (simulate(*pair, **options).data for pair in ((lens, source), (None, galaxy)))
-        data = arcs * mocks.log_uniform(rng, 70, 200) / np.linalg.norm(arcs) + old * light
+        factor = mocks.log_uniform(rng, 70, 200) / np.linalg.norm(arcs)
+        data = factor * arcs + old * light
+        truth[f"{name} flux"] = factor * source(*np.mgrid[-2:2:0.005, -2:2:0.005]).sum() * 0.005**2
         sigma = np.sqrt(1 + data.clip(0) / 30)
         bands[name] = Observation(
             data + sigma * rng.standard_normal(data.shape),
@@ -87,6 +89,11 @@ def fit_mock(seed):
         band = result.bands[name]
         for axis, value, error in zip("xy", band.offset, band.offset_err):
             row[f"{name} {axis}"] = (value - truth[f"{name} {axis}"]) / error
+    for band in result.band_table():
+        true = truth[key := f"{band['band']} flux"]
+        row[key + " ratio"] = band["flux"] / true
+        row[key] = (band["flux"] - true) / band["flux_err"]
+        row[key + " total"] = (band["flux"] - true) / band["flux_total_err"]
     # The single fits cost as much again, so only some mocks get them.
     singles = [
         fit_quietly(b, einstein_radius=guess).summary() for b in bands.values() if seed % 10 == 0
@@ -112,6 +119,11 @@ def check_mocks(n_draws):
             ratios = f"{np.nanmedian(ratio):20.2f} {np.nanmax(ratio):6.2f}"
             require(f"the joint error of {key} over the best band's", np.nanmedian(ratio), high=1)
         print(f"  {key:16} {width:9.2f} {table[key].mean():+6.2f}{ratios}")
+    print("  flux over the whole source's: median, scatter; rms pull: statistical, total")
+    for key in (f"{name} flux" for name in BANDS):
+        ratio = table[key + " ratio"]
+        widths = (np.sqrt(np.mean(table[each] ** 2)) for each in (key, key + " total"))
+        print(f"  {key:16}", *(f"{x:6.2f}" for x in (np.median(ratio), np.std(ratio), *widths)))
 
 
 def check_ring():

@@ -31,6 +31,8 @@ _WINGS = (0.02, 2.0)
 _FIRST_LENGTHS, _FIRST_FLOOR, _FIRST_WINGS = (4.0, 0.5), 0.03, 0.2
 # The damping of the first Newton step, and the least one, in -2 ln E per squared unit.
 _FIRST_DAMPING, _LEAST_DAMPING = 4.0, 0.5
+# This only keeps the information definite, where a number changes nothing.
+_LEAST_INFORMATION = 1e-3
 
 
 def _information(solution: Solution, prior: EnvelopeRegularization) -> tuple[Array, Array]:
@@ -187,3 +189,18 @@ def envelope_relief(solution: Solution, source_slopes: Array) -> Array:
     return cross @ np.linalg.solve(
         matrix[np.ix_(free, free)] + _LEAST_DAMPING * np.eye(free.sum()) / 4, cross.T
     )
+
+
+def envelope_errors(solution: Solution) -> Array:
+    """Return, as columns, the independent errors that a source owes to its envelope's numbers.
+
+    The field is smooth, so floor and wings set how much light lies far from the clumps. The image
+    can hardly tell that light from the galaxy's, but a given envelope leaves it no freedom.
+    """
+    prior = solution.problem.regularization
+    if not isinstance(prior, EnvelopeRegularization):
+        return np.zeros((solution.source.size, 0))
+    forces, matrix = _information(solution, prior)
+    sizes, axes = np.linalg.eigh(matrix)
+    slopes = solution.strength * solution.solve(forces)[: len(forces)]
+    return slopes @ axes / np.sqrt(sizes.clip(0) + _LEAST_INFORMATION)

@@ -179,10 +179,12 @@ class Reconstruction:
             n_constrained += pulled[own].sum()
         return Spread(noise, posterior, float(n_constrained))
 
-    def measure(self, weights: Array) -> Measurement:
-        """Return a weighted sum of the source pixels, with its error."""
+    def measure(self, weights: Array, *, posterior: bool = False) -> Measurement:
+        """Return a weighted sum of the source pixels, with the noise's error or the posterior's."""
         solved = self.solution.solve(weights[:, None])[: weights.size]
-        variance = weights @ solved[:, 0] - np.vdot(solved, self.restraint(solved))
+        variance = weights @ solved[:, 0]
+        if not posterior:
+            variance -= np.vdot(solved, self.restraint(solved))
         return Measurement(float(weights @ self.solution.source), float(np.sqrt(max(variance, 0))))
 
     def flux_weights(self, region: Any) -> Array:

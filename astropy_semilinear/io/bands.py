@@ -92,6 +92,7 @@ def _stored_source(band: BandFit) -> tuple[list[Any], dict[str, Any]]:
         "variance": noise,
         "posterior_variance": posterior,
         **{f"slope_{i}": column for i, column in enumerate(errors.slopes.T)},
+        **{f"envelope_{i}": column for i, column in enumerate(errors.envelope.T)},
     }
     hdus += [
         table_hdu("SOURCE_PIXELS", pixels),
@@ -218,6 +219,12 @@ def _restore_exposures(
     )
 
 
+def _numbered(pixels: dict[str, Any], prefix: str) -> Any:
+    """Return the columns whose names have a prefix, as (pixel, column)."""
+    columns = [column for name, column in pixels.items() if name.startswith(prefix)]
+    return np.reshape(columns, (len(columns), pixels["x"].size)).T
+
+
 def restored_bands(
     arrays: dict[str, Any], records: list[dict[str, Any]], lens: Model, mass: MassErrors
 ) -> BandFits:
@@ -225,10 +232,8 @@ def restored_bands(
     found: dict[str, BandFit] = {}
     for record in sorted(records, key=lambda each: bool(each["template"])):
         pixels = _arrays_of(arrays, record["exposures"][0]["number"])["SOURCE_PIXELS"]
-        slopes = [column for name, column in pixels.items() if name.startswith("slope_")]
-        errors = SourceErrors(
-            mass, np.reshape(slopes, (len(slopes), pixels["x"].size)).T, record["area_variance"]
-        )
+        slopes, envelope = (_numbered(pixels, prefix) for prefix in ("slope_", "envelope_"))
+        errors = SourceErrors(mass, slopes, record["area_variance"], envelope)
         if record["template"]:
             name, *factor = record["template"]
             errors = replace(errors, template=(found[name], Measurement(*factor)))

@@ -53,6 +53,8 @@ class SourceErrors:
     slopes: Array
     #: What the choice of model adds to the relative variance of its area; NaN if not known.
     area_variance: float
+    #: The errors that its envelope's numbers give its pixels, as columns; none without an envelope.
+    envelope: Array
     #: For a band that cannot show the source's shape: the band that does, and the factor on it.
     template: tuple[BandFit, Measurement] | None = None
 
@@ -124,8 +126,15 @@ class BandFit:
         from_mass = np.array([mass.variance(row) for row in self._errors.slopes])
         return source_map(self.inversion, np.sqrt(mass.scale**2 * own + from_mass))
 
+    def _sum(self, weights: Array) -> Measurement:
+        """Return a weighted sum of the source's pixels, with its error at a fixed mass."""
+        plain, envelope = reconstruction_of(self.inversion), self._errors.envelope
+        value, error = plain.measure(weights, posterior=bool(envelope.size))
+        error = np.hypot(error, np.linalg.norm(weights @ envelope))
+        return Measurement(value, self._errors.mass.scale * error)
+
     def flux(self, region: Any = None) -> Measurement:
-        """Return `Inversion.flux`, with the error of the mass included.
+        """Return `Inversion.flux`, with the errors of the mass and of the envelope included.
 
         Where the arcs are too faint or too blurred to show the source's shape, that of the
         clearest band is taken, and only its brightness is measured.
@@ -145,13 +154,13 @@ class BandFit:
             value, error = map(float, map(np.asarray, band.flux(region)))
             error = np.hypot(factor.error * value, factor.value * error)
             return as_flux(self.inversion, Measurement(factor.value * value, error))
-        plain, mass = reconstruction_of(self.inversion), self._errors.mass
-        value, error = plain.measure(weights := plain.flux_weights(region))
-        variance = (mass.scale * error) ** 2 + mass.variance(weights @ self._errors.slopes)
+        weights = reconstruction_of(self.inversion).flux_weights(region)
+        value, error = self._sum(weights)
+        variance = error**2 + self._errors.mass.variance(weights @ self._errors.slopes)
         return as_flux(self.inversion, Measurement(value, np.sqrt(variance)))
 
     def magnification(self, region: Any = None) -> Measurement:
-        """Return `Inversion.magnification`, with the error of the mass included.
+        """Return `Inversion.magnification`, with the errors of the mass and the envelope included.
 
         Parameters
         ----------
@@ -177,8 +186,8 @@ class BandFit:
             moved = (lens.at(model.parameters + each * direction) for each in (step, -step))
             above, below = (plain.magnification(areas(each), weights)[0] for each in moved)
             slopes[index] += (above - below) / (2 * step)
-        variance = (mass.scale * plain.measure(by_source).error) ** 2
-        return Measurement(value, float(np.sqrt(variance + mass.variance(slopes))))
+        variance = self._sum(by_source).error ** 2 + mass.variance(slopes)
+        return Measurement(value, float(np.sqrt(variance)))
 
 
 class BandFits(dict[Any, BandFit]):

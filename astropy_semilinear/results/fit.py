@@ -178,7 +178,7 @@ class Fit:
         return self.bands[0].source_error
 
     def flux(self, region: Any = None) -> Measurement:
-        """Return `Inversion.flux`, with the error of the mass included.
+        """Return `Inversion.flux`, with the errors of the mass and of the envelope included.
 
         Parameters
         ----------
@@ -193,7 +193,7 @@ class Fit:
         return self.bands[0].flux(region)
 
     def magnification(self, region: Any = None) -> Measurement:
-        """Return `Inversion.magnification`, with the error of the mass included.
+        """Return `Inversion.magnification`, with the errors of the mass and the envelope included.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ from ..inference.coordinates import Offsets
 from ..inference.cycle import Minimum
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
+from ..inversion.envelope import envelope_errors
 from ..inversion.exposures import stacked
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
@@ -55,6 +56,12 @@ def offsets_of(members: Sequence[Member], kind: OffsetsFor) -> Offsets:
                 own.append(own[0] if own else None)
         rows.append(own)
     return Offsets(rows, np.zeros((len(sigmas), 2)), np.array(sigmas))
+
+
+def frame_error(members: Sequence[Member]) -> float:
+    """Return how well the bands that are used are tied to the first, if that is not one of them."""
+    first, holder = members[0], next(member for member in members if member.used)
+    return 0.0 if first.used else max(first.images[0].sigma, holder.images[0].sigma)
 
 
 def linearized(minimum: Minimum) -> list[Linearization]:
@@ -128,7 +135,8 @@ def band_fits(
             rows = [
                 -1 if row is None else row for row in coordinates.offsets.rows[names.index(name)]
             ]
-            band, spread = reconstruction_of(own.inversion).solution.problem.band, errors[rows]
+            band = reconstruction_of(own.inversion).solution.problem.band
+            spread = np.hypot(errors[rows], frame_error(members))
         else:
             band = stacked([whole_band(each, np.zeros(2)) for each in member.band.exposures])
             spread = np.array(
@@ -145,7 +153,7 @@ def band_fits(
             own = Fitted(
                 inversion_of(lens, solution, positive=like.positive),
                 [],
-                SourceErrors(mass, slopes, np.nan),
+                SourceErrors(mass, slopes, np.nan, envelope_errors(solution)),
             )
         exposures = _exposures(member, own.inversion, shifts[rows], spread)
         found[name] = BandFit(

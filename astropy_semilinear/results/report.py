@@ -19,12 +19,13 @@ from ..inference.budget import Budget, WiderModel
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
+from ..inversion.envelope import envelope_errors
 from ..inversion.reconstruction import warn_if_undetermined
 from ..inversion.result import Inversion, inversion_of
 from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, Sensitivity, attach_errors
-from .members import Fitted, Member, band_fits, linearized
+from .members import Fitted, Member, band_fits, frame_error, linearized
 from .settings import SearchSettings, Settings, record_of
 
 Rescale: TypeAlias = Literal["never", "up", "always"]
@@ -87,6 +88,11 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
                 )
     if len({frame_of(image.given).sky is None for m in members for image in m.images}) > 1:
         notes.append("Images without a WCS are taken to have north up and east left.")
+    if loose := frame_error(members):
+        notes.append(
+            f"Positions are those of {members[0].name}, which the mass was not fitted to. They may "
+            f"all be off by {loose:.2g} arcsec, which the errors of the centre leave out."
+        )
     if unsettled:
         notes.append(
             f"The mass moves by {np.sqrt(unsettled):.1f} sigma with the placing of the source's "
@@ -147,9 +153,13 @@ def report(
     units = np.append(np.ones(free.size), np.full(point.size - free.size, scale))
     fitted = [
         Fitted(
-            inversion, list(own[name]), SourceErrors(mass, each.source_slopes * units, float(area))
+            inversion,
+            list(own[name]),
+            SourceErrors(mass, each.source_slopes * units, float(area), envelope_errors(solution)),
         )
-        for name, inversion, each, area in zip(names, inversions, linear, areas)
+        for name, inversion, solution, each, area in zip(
+            names, inversions, minimum.solutions, linear, areas
+        )
     ]
     bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
     offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))

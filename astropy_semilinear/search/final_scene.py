@@ -50,7 +50,7 @@ def _neighbors(
     )
     if not near.any():
         return []
-    # The first fit of the galaxy took up some of the arcs, and is wrong wherever it made up for that.
+    # The first fit of the galaxy took up some of the arcs, and made up for that elsewhere.
     bare = replaced(scene.observation, data=scene.observation.data - arcs)
     left = plain_scene(bare, scene.center, scene.light).residuals
     left -= np.median(left[near])  # a fit that shuns bright pixels puts the sky too low

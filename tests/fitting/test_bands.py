@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_semilinear import (
     SIE,
+    MultiGaussian,
     Observation,
     SemiLinearFitter,
     SemiLinearWarning,
@@ -159,10 +160,37 @@ def test_a_blind_fit_leaves_out_a_band_without_arcs_and_finds_all_offsets(blind)
     assert blind.lens.einstein_radius.value == pytest.approx(1, abs=0.01)
     assert_allclose(blue.offset, OFFSET, atol=0.03)
     for exposure, truth in zip(red.exposures, (-OFFSET, -2 * OFFSET)):
-        assert (np.abs(exposure.offset - blue.offset - truth) < 3.5 * exposure.offset_err).all()
+        assert_allclose(exposure.offset - blue.offset, truth, atol=0.015)
     value, error = empty.flux()
     assert abs(value) < 3 * error < 0.1 * blue.flux().value
     assert any(note.startswith("empty $: Its arcs are seen at only") for note in blind.notes)
+
+
+def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):
+    blue = blind.bands["blue"]
+    assert (np.abs(blue.offset - OFFSET) < 2 * blue.offset_err).all()
+    assert any(note.startswith("Positions are those of empty $") for note in blind.notes)
+
+
+def test_a_lens_without_neighbours_is_given_none(blind):
+    assert not any(band.inversion.lens_light.neighbors for band in blind.bands.values())
+
+
+def test_the_error_of_the_flux_covers_what_the_galaxy_can_trade_with_the_source():
+    galaxy = MultiGaussian((0.03, -0.02), [(s, 0.25, 0.6) for s in 0.045 * 1.65 ** np.arange(9)])
+    light = Gaussian2D(1, 0.03, -0.02, *galaxy.gaussians[4][0] * 0.75 ** np.array([-0.5, 0.5]), 0.6)
+    lens, grid = TRUTH.copy(), scenes.SourceGrid(20, 0.06, (0.08, 0.03))
+    for name in lens.param_names:
+        lens.fixed[name] = True
+    options = {"regularization": "envelope", "strength": "evidence", "lens_light": galaxy}
+    fits = [
+        scenes.fit(scenes.quad(lens_light=light, noise=0.05, seed=seed), lens, grid, **options)
+        for seed in range(12)
+    ]
+    values, errors = np.transpose([fit.flux() for fit in fits])
+    misses = values - 2 * np.pi * 0.11 * 0.08
+    assert 0.5 < np.sqrt(np.mean((misses / errors) ** 2)) < 1.6
+    assert np.sqrt(np.mean((misses / [fit.inversion.flux().error for fit in fits]) ** 2)) > 2
 
 
 def test_all_bands_come_back_from_a_file(blind, tmp_path):
