@@ -247,7 +247,8 @@ def _fit(args: argparse.Namespace) -> int:
     options = preset_arguments(args.model, lens_light=not args.no_lens_light) | {
         "marks": args.marks
     }
-    return _fit_and_save(args, bands, ", ".join(_images(args)), einstein_radius=guess, **options)
+    title = f"{args.image} and {len(args.others)} more" if args.others else args.image
+    return _fit_and_save(args, bands, title, einstein_radius=guess, **options)
 
 
 def _batch(args: argparse.Namespace) -> int:

@@ -182,9 +182,9 @@ class Reconstruction:
     def measure(self, weights: Array, *, posterior: bool = False) -> Measurement:
         """Return a weighted sum of the source pixels, with the noise's error or the posterior's."""
         solved = self.solution.solve(weights[:, None])[: weights.size]
-        variance = weights @ solved[:, 0]
+        variance = float(weights @ solved[:, 0])
         if not posterior:
-            variance -= np.vdot(solved, self.restraint(solved))
+            variance -= float(np.vdot(solved, self.restraint(solved)))
         return Measurement(float(weights @ self.solution.source), float(np.sqrt(max(variance, 0))))
 
     def flux_weights(self, region: Any) -> Array:
