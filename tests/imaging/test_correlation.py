@@ -65,6 +65,14 @@ def test_a_poisson_term_that_is_wrong_by_itself_is_corrected():
     assert np.median((observation.noise / sigma)[LIGHT > 10]) == pytest.approx(1, abs=0.1)
 
 
+def test_noise_that_was_interpolated_from_wider_pixels_is_measured():
+    coarse = np.random.default_rng(0).standard_normal((48, 48))
+    noise = ndimage.map_coordinates(coarse, np.indices(LIGHT.shape) / 3, order=1)
+    found = Observation(LIGHT + noise, noise=1.0, pixel_scale=0.1, noise_correlation="measure")
+    assert found.noise_scale == pytest.approx(noise.std(), rel=0.1)
+    assert found.noise_correlation.sum() * found.noise_scale**2 == pytest.approx(9, rel=0.25)
+
+
 def test_masked_pixels_and_hot_ones_do_not_count():
     rng = np.random.default_rng(0)
     data, mask = measured([[1, 1]]).data, rng.random(LIGHT.shape) < 0.03

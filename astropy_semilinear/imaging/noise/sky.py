@@ -17,9 +17,9 @@ from ..arrays import make_mask, unpack
 _LAG = 3
 # Drizzling and padded noise maps put the scatter up to three times below the map.
 _AGREEMENT = (0.25, 2.5)
-# Second differences of a smooth image grow nine times from a lag of one to a lag of three;
-# those of noise less than this.
-_SMOOTH_GROWTH = 4.0
+# Second differences of a smooth image grow four times as the lag doubles. Those of noise hardly
+# grow, even if it was interpolated from pixels that are three times as wide.
+_SMOOTH_GROWTH = 2.0
 # Four fifths of noise lie within 1.3 times its scatter; the wings of a model, beyond this.
 _WINGS = 3.0
 # Fewer differences than this say little about the scatter.
@@ -68,10 +68,11 @@ def _scatter(steps: Array | None) -> float | None:
 def _noisy_scatter(data: Array, sigma: Any) -> float | None:
     """Return the sky's scatter over sigma, or None if the image is a model without noise."""
     steps = _sky_steps(data, sigma)
-    near, far = _scatter(_sky_steps(data, sigma, 1)), _scatter(steps)
-    if steps is None or not (near and far) or np.quantile(np.abs(steps), 0.8) > _WINGS * far:
+    near, far = _scatter(steps), _scatter(_sky_steps(data, sigma, 2 * _LAG))
+    if steps is None or not (near and far) or np.quantile(np.abs(steps), 0.8) > _WINGS * near:
         return None
-    return far if 1e-10 * np.nanmax(np.abs(data / sigma)) < far < _SMOOTH_GROWTH * near else None
+    is_rounding = near < 1e-10 * np.nanmax(np.abs(data / sigma))
+    return None if is_rounding or far > _SMOOTH_GROWTH * near else near
 
 
 def uncovered(data: Array) -> Array:
