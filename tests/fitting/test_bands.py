@@ -19,6 +19,7 @@ from astropy_semilinear import (
     read_result,
 )
 from astropy_semilinear.checks import flags
+from astropy_semilinear.search.views import views
 from tests import scenes
 from tests.scenes import GALAXY, SOURCE, TRUTH
 
@@ -164,6 +165,18 @@ def test_a_blind_fit_leaves_out_a_band_without_arcs_and_finds_all_offsets(blind)
     value, error = empty.flux()
     assert abs(value) < 3 * error < 0.1 * blue.flux().value
     assert any(note.startswith("empty $: Its arcs are seen at only") for note in blind.notes)
+
+
+def test_a_band_with_far_fainter_arcs_is_kept_out_of_the_search():
+    faint = Gaussian2D(0.1, *SOURCE.parameters[1:])
+    images = [seen(each, seed=i, lens_light=GALAXY) for i, each in enumerate((faint, SOURCE))]
+    view = next(views(images, [True, True], None, (0.0, 0.0)))
+    assert view.scene is view.parts[1]
+    images[0] = seen(seed=2, lens_light=GALAXY)
+    view = next(views(images, [True, True], None, (0.0, 0.0)))
+    assert np.nanmedian(view.scene.observation.noise) == pytest.approx(
+        scenes.SIGMA / 2**0.5, rel=0.1
+    )
 
 
 def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):
