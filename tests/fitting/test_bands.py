@@ -174,9 +174,11 @@ def test_a_band_with_far_fainter_arcs_is_kept_out_of_the_search():
     assert view.scene is view.parts[1]
     images[0] = seen(seed=2, lens_light=GALAXY)
     view = next(views(images, [True, True], None, (0.0, 0.0)))
-    assert np.nanmedian(view.scene.observation.noise) == pytest.approx(
-        scenes.SIGMA / 2**0.5, rel=0.1
+    both, one = (
+        np.nansum((each.residuals / each.observation.noise) ** 2) - each.observation.fitted.sum()
+        for each in (view.scene, view.parts[1])
     )
+    assert both / one == pytest.approx(2, rel=0.15)
 
 
 def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):
