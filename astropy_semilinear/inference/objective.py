@@ -18,6 +18,7 @@ from ..mass.tracer import Tracer
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
 from .mass_prior import MassPrior
+from .shared_source import shared_variance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,6 +129,11 @@ class Evaluation:
         """What ``matrix`` loses if the sources' envelopes follow the mass, as they do in a fit."""
         parts = (envelope_relief(each.solution, each.source_slopes) for each in self._linear)
         return sum(parts, np.zeros((self.point.size,) * 2))
+
+    @property
+    def shared(self) -> Array:
+        """What the gradient's variance has beyond ``matrix``, as the bands show one source."""
+        return shared_variance(self._linear)
 
     def matrix_with(self, band: int, others: Sequence[Array]) -> Array:
         """Return ``matrix`` with further coordinates, given one band's model's derivatives."""

@@ -42,13 +42,27 @@ class Surface:
     #: independent errors that they have beyond that.
     following: Array
     offset_errors: Array
-    #: The curvature that the coordinates of the mass lose as the envelopes follow them.
+    #: The curvature that the coordinates of the mass lose, as the envelopes follow them and as
+    #: the bands share a source.
     relief: Array
 
 
 def following_of(matrix: Array, n: int) -> Array:
     """Return how the best values of the coordinates after the first ``n`` change with those."""
     return -np.linalg.solve(matrix[n:, n:], matrix[n:, :n])
+
+
+def _widened(spread: Array, extra: Array, n: int) -> tuple[Array, Array]:
+    """Return columns of errors for a gradient that has more variance, and the curvature lost.
+
+    That is for the first ``n`` coordinates. No direction is made narrower.
+    """
+    if not extra.any():
+        return spread, np.zeros((n, n))
+    gains, axes = np.linalg.eigh(spread.T @ extra @ spread)
+    gains, spread = gains.clip(0), spread @ axes
+    inverse = np.linalg.pinv(spread[:n])
+    return spread * np.sqrt(1 + gains), (inverse.T * (gains / (1 + gains))) @ inverse
 
 
 def measure_surface(objective: Objective, point: Array) -> Surface:
@@ -64,7 +78,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     """
     here = objective.at(point)
     held, prior, centre, relief = here.matrix, here.prior_matrix, here.gradient, here.relief
-    matrix = held - relief
+    matrix, shared = held - relief, here.shared
     # Offsets are firmly tied to the images, so they only follow the mass and are not probed.
     n = objective.coordinates.n_free
     along = np.vstack([np.eye(n), following := following_of(matrix, n)])
@@ -115,12 +129,12 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     # Whatever the data say, a direction is no looser than the prior alone leaves it.
     firmness = np.maximum(firmness, np.sum(directions * (prior @ directions), axis=0))
     bent |= firmness * _UNCONSTRAINED_STEPS**2 > np.square(directions).sum(axis=0)
-    spread = directions[:, bent] / np.sqrt(firmness[bent])
+    spread, lost = _widened(directions[:, bent] / np.sqrt(firmness[bent]), shared, n)
     flat = np.hstack([axes[:, ~firm], directions[:, ~bent]])
     errors = np.linalg.cholesky(np.linalg.inv(matrix[n:, n:]))
     covariance = spread @ spread.T
     covariance[n:, n:] += errors @ errors.T
-    lost = held[:n, :n] + held[:n, n:] @ following_of(held, n) - along.T @ matrix @ along
+    lost += held[:n, :n] + held[:n, n:] @ following_of(held, n) - along.T @ matrix @ along
     return Surface(covariance, flat / np.linalg.norm(flat, axis=0), following, errors, lost)
 
 

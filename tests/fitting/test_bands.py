@@ -16,9 +16,13 @@ from astropy_semilinear import (
     SemiLinearFitter,
     SemiLinearWarning,
     fit_lens,
+    invert,
     read_result,
 )
 from astropy_semilinear.checks import flags
+from astropy_semilinear.inference.shared_source import shared_variance
+from astropy_semilinear.inversion.derivatives import Linearization
+from astropy_semilinear.inversion.result import reconstruction_of
 from astropy_semilinear.search.views import views
 from tests import scenes
 from tests.scenes import GALAXY, SOURCE, TRUTH
@@ -84,6 +88,22 @@ def test_the_posterior_has_the_peak_and_width_of_the_fit_with_the_offsets_follow
         falls = [peak - posterior(posterior.initial + sign * step) for sign in (1, -1)]
         assert np.mean(falls) == pytest.approx(0.5, abs=0.12)
         assert abs(falls[0] - falls[1]) < 0.6
+
+
+def test_the_pulls_of_one_random_field_on_the_mass_are_correlated_as_the_errors_assume():
+    x, y = (np.mgrid[-32:32, -32:32].reshape(2, -1) + 0.5) * 0.015 + [[0.08], [0.03]]
+    field, bands, pulls = np.random.default_rng(0).standard_normal((x.size, 2000)), [], []
+    for grid in (scenes.GRID, scenes.SourceGrid(20, 0.045, (0.095, 0.03))):
+        fit = invert(TRUTH, scenes.quad(noise=0.1), grid=grid, regularization="envelope")
+        bands.append(Linearization(solution := reconstruction_of(fit).solution, np.eye(5)))
+        inside = np.maximum(abs(x - grid.x[:, None]), abs(y - grid.y[:, None])) < grid.sizes[0] / 2
+        rows = solution.problem.regularization.rows.toarray() * solution.strength**0.5
+        sources = np.linalg.solve(rows, inside @ field * 0.015 / grid.sizes[0])
+        images = solution.problem.band.dataset.forward((solution.system.mapping @ sources).T)
+        pulls.append(bands[-1].jacobian @ images.T)
+    expected = 2 * np.mean(pulls[0] * pulls[1], axis=1)
+    assert_allclose(shared_variance(bands).diagonal(), expected, rtol=0.25)
+    assert not shared_variance(bands[:1]).any()
 
 
 def test_the_table_gives_magnitudes_where_the_unit_allows(joint):
