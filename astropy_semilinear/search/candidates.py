@@ -37,8 +37,8 @@ _TAILS = 12.0
 _USUAL_RADIUS, _RADIUS_SCATTER = 1.2, 0.6
 # A source's grid is resized in steps of this factor, up to this many Einstein radii.
 _RESIZING, _WIDEST = 1.5, 1.5
-# A grid is this many times as wide as the source on it.
-_ROOM = 7.0
+# A grid is this many times as wide as the source on it; the second is for a ring's radius.
+_ROOM, _RING_ROOM = 7.0, 3.0
 #: A lens should account for what lies within this many Einstein radii.
 ZONE_RADII = 1.6
 # The margin, and the gain, count for these multiples of what the further images gain at most.
@@ -61,6 +61,10 @@ class Candidate:
     arcs: Array
     #: The log likelihood that is gained by the images other than the brightest.
     repeated: float
+    #: How much greater the margin would be if those images did not limit it.
+    spare: float = 0.0
+    #: What pixels gain on its images without any lens, as far as that has been taken off.
+    unlensed: float = 0.0
 
     @property
     def free(self) -> Array:
@@ -104,6 +108,14 @@ class Candidate:
         """Return the candidate after it has paid a price."""
         return replace(self, margin=self.margin - price)
 
+    def against(self, unlensed: float) -> Candidate:
+        """Return the candidate against an unlensed source that gains so much, if that is more."""
+        more = max(unlensed - self.unlensed, 0)
+        free = min(more, self.spare)
+        return replace(
+            self.less(more - free), spare=self.spare - free, unlensed=self.unlensed + more
+        )
+
 
 @cache
 def _round_prior(side: int) -> envelope.EnvelopeRegularization:
@@ -129,21 +141,22 @@ def _over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
     return reading.log_evidence - field.without_lens.log_evidence, reading
 
 
-def unlensed_margin(candidate: Candidate) -> float:
+def unlensed_margin(candidate: Candidate, *, whole: bool = False) -> float:
     """Return what a source as free as a candidate's gains on its brightest image, with no lens.
 
     Pixels describe an irregular galaxy better than a few Gaussians do. That is no sign of a lens.
+    The same goes for spiral arms, against which the source is laid over the ``whole`` of the arcs.
     """
     field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
     points = np.array([field.x, field.y]).T
-    weights = arcs.clip(0) ** 2 * (
-        np.hypot(*(points - points[arcs.argmax()]).T) < candidate.radius / 2
-    )
+    near = np.hypot(*(points - points[arcs.argmax()]).T) < candidate.radius / 2
+    weights = arcs.clip(0) ** 2 * (near | whole)
     if not (field.objects and weights.any()):
         return 0.0
     middle = np.average(points, axis=0, weights=weights)
     size = np.sqrt(np.average(np.square(points - middle).sum(axis=1), weights=weights))
-    source = _round_source(field, _ROOM * size, round(np.sqrt(solution.source.size)))
+    width = (_RING_ROOM if whole else _ROOM) * size
+    source = _round_source(field, width, round(np.sqrt(solution.source.size)))
     problem = Problem(field.less(candidate.reading.amplitudes), source)
     system = System(problem, Deflector(ExternalShear(0, 0)).shifted(middle))
     patch = fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength, rough=True)
@@ -176,9 +189,9 @@ class Judge:
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
         arcs = solution.problem.band.dataset.forward((solution.system.mapping @ bright)[None])[0]
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
-        margin = min(margin, _REPEATED[0] * repeated)
+        margin -= (spare := max(margin - _REPEATED[0] * repeated, 0))
         return Candidate(
-            self.expectation, point, radius, margin, solution, field, reading, arcs, repeated
+            self.expectation, point, radius, margin, solution, field, reading, arcs, repeated, spare
         )
 
     def _with(

@@ -199,7 +199,7 @@ class Search:
             judge.improved(each, 2.0)
             for each in self._promising(found, 1 + len(found) // 2, _ALIKE)
         ]
-        return self.finalists([each.less(unlensed_margin(each)) for each in better])
+        return self.finalists([each.against(unlensed_margin(each)) for each in better])
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return the few best candidates that differ, the best first."""
@@ -212,7 +212,8 @@ class Search:
         judge, point = self.judge, start.point if point is None else point
         best = judge.carried(start, point, field, _SIDES[1])
         best = judge.improved(best, 1.0) if descend else judge.tidied(best)
-        return best.less(judge.freedom_price(best) + unlensed_margin(best))
+        unlensed = max(unlensed_margin(best), unlensed_margin(best, whole=True))
+        return best.less(judge.freedom_price(best)).against(unlensed)
 
 
 def common_field(scene: Scene, finalists: Sequence[Candidate]) -> Field:

@@ -61,6 +61,10 @@ def _beats(one: Candidate, other: Candidate, by: float) -> bool:
     return one.margin - other.margin > max(by, _MARGIN_SCATTER * abs(one.margin))
 
 
+def _are_apart(one: Candidate, other: Candidate) -> bool:
+    return bool(abs(np.log(other.size / one.size)) > np.log(RIVAL_RADIUS))
+
+
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     if winner.margin < CLEAR:
@@ -69,8 +73,7 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if explained_share(winner) < _LEAST_EXPLAINED:
         return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
-        apart = abs(np.log(other.size / winner.size)) > np.log(RIVAL_RADIUS)
-        if apart and not _beats(winner, other, CLEAR / 2):
+        if _are_apart(winner, other) and not _beats(winner, other, CLEAR / 2):
             return {
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
@@ -114,9 +117,10 @@ class _Contest:
         ]
         field = common_field(self.scene, finalists)
         least = first.margin / 2 if first.margin > OVERWHELMING else -np.inf
-        return self.search.finalists(
-            [self._refined(c, field, descend=c.margin > least) for c in finalists]
-        )
+        refined = [self._refined(c, field, descend=c.margin > least) for c in finalists]
+        # Lenses of one size draw the same images, so they face the same unlensed source.
+        faced = [max(o.unlensed for o in refined if not _are_apart(c, o)) for c in refined]
+        return self.search.finalists(list(map(Candidate.against, refined, faced)))
 
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
