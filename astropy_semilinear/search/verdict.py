@@ -9,6 +9,7 @@ import numpy as np
 
 from .._utils.values import Array
 from ..checks import flags
+from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
@@ -50,6 +51,17 @@ def explained_share(candidate: Candidate) -> float:
     others = (others * field.band.image.weights)[zone]
     own = np.square(candidate.arcs.clip(0)).sum()
     return float(own / (own + others @ others or 1))
+
+
+def _off_the_arcs(candidate: Candidate) -> list[Blob]:
+    """Return the neighbours that outshine the arcs around them. Others may be an image's core."""
+    field, found = candidate.field, []
+    arcs, reach = candidate.arcs / field.band.image.weights, 3 * resolution(field.observation)
+    for each in candidate.neighbors:
+        near = np.hypot(field.x - each.x, field.y - each.y) < reach
+        if each.at(field.x, field.y)[near].sum() > arcs[near].sum():
+            found.append(each)
+    return found
 
 
 def convinces(candidate: Candidate, margin: float) -> bool:
@@ -170,7 +182,7 @@ class _Contest:
         every = likely_companions(scene, field.kept(field.without_lens), reach, self.known)
         tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
         if first.repeated > CLEAR and not tried:
-            others = likely_companions(scene, first.neighbors, reach, self.known)
+            others = likely_companions(scene, _off_the_arcs(first), reach, self.known)
             tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
