@@ -3,35 +3,46 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
-from ..imaging.bands.alignment import Image, by_band
+from ..imaging.bands.alignment import Image
 from ..inversion.band import Band
 from ..inversion.exposures import stacked
-from ..inversion.problem import Solution
+from ..inversion.problem import Problem, Solution, System
 from ..inversion.reconstruction import Measurement
+from ..inversion.strength import by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector
 from ..search.placement import enough_rays, place_source
+from ..search.readings import light_evidence
 from ..search.scene import Scene
 from ..source.pixelization import Pixelization
 
 
+def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: Solution) -> float:
+    """Return at how many sigma a band's exposures show the arcs of a rough solution's lens.
+
+    If they hardly show that solution's source, they may still show one of another shape.
+    """
+    snr = float(np.linalg.norm([value / error if error else np.inf for value, error in brightness]))
+    if snr >= LEAST_ARC_SNR:
+        return snr
+    band = stacked([quick_band(each.observation, 2, each.light) for each in scenes])
+    own = by_evidence(System(Problem(band, rough.problem.source), rough.system.lens), precision=0.3)
+    return max(snr, float(np.sqrt(2 * max(own.log_evidence - light_evidence(band), 0))))
+
+
 def reasons_to_leave(
-    images: Sequence[Image], brightness: Sequence[Measurement], radius: float, *, one: bool = False
+    images: Sequence[Image], snr: Mapping[str, float], radius: float, *, one: bool = False
 ) -> dict[str, list[str]]:
     """Return for each band a note on why the mass is not fitted to it, or no note.
 
     Such a band would add next to nothing but what the model of its galaxy has missed. With
     ``one``, only the clearest band is kept.
     """
-    snr = {
-        name: np.linalg.norm([value / error if error else np.inf for value, error in own])
-        for name, own in by_band(images, brightness).items()
-    }
     seen = {name for name in snr if snr[name] >= min(LEAST_ARC_SNR, max(snr.values()) / 2)}
     sharp = {each.band for each in images if each.band in seen and is_resolved(each.given, radius)}
     reasons = {name: f"are seen at only {snr[name]:.1f} sigma" for name in snr.keys() - seen}

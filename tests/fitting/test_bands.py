@@ -20,9 +20,12 @@ from astropy_semilinear import (
     read_result,
 )
 from astropy_semilinear.checks import flags
+from astropy_semilinear.fitting.preparing import arc_snr
 from astropy_semilinear.inference.shared_source import shared_variance
 from astropy_semilinear.inversion.derivatives import Linearization
+from astropy_semilinear.inversion.reconstruction import Measurement
 from astropy_semilinear.inversion.result import reconstruction_of
+from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.views import views
 from tests import scenes
 from tests.scenes import GALAXY, SOURCE, TRUTH
@@ -199,6 +202,16 @@ def test_a_band_with_far_fainter_arcs_is_kept_out_of_the_search():
         for each in (view.scene, view.parts[1])
     )
     assert both / one == pytest.approx(2, rel=0.15)
+
+
+def test_a_band_that_shows_another_part_of_the_source_is_not_taken_for_empty():
+    rough = reconstruction_of(invert(TRUTH, scenes.quad(), grid=scenes.GRID)).solution
+    knot, none = (
+        arc_snr([plain_scene(scenes.quad(source=s), (0, 0), None)], [Measurement(0, 1)], rough)
+        for s in (Gaussian2D(0.5, -0.2, 0.25, 0.05, 0.05), None)
+    )
+    assert knot > 20
+    assert none < 4
 
 
 def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):

@@ -1,5 +1,6 @@
 """Scenes with more in them than one lens and its arcs."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,7 @@ from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.search import verdict
-from astropy_semilinear.search.candidates import Judge
+from astropy_semilinear.search.candidates import Judge, unlensed_margin
 from astropy_semilinear.search.colors import color_evidence
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
@@ -58,6 +59,31 @@ def test_colour_speaks_for_two_images_only_if_they_share_it(inner, least, most):
         view.scene.field(2.0, 1), point, 0.6, 13
     )
     assert least < color_evidence(view, candidate) < most
+
+
+def candidate_for(image, lens, source, width):
+    coordinates = Coordinates(FreeParameters(lens), shift=True)
+    point = coordinates.of(lens.parameters, np.array(source))
+    field = plain_scene(image, (0, 0), None).field(2.2, 1)
+    judge = Judge(Expectation(coordinates, (0, 0), None))
+    return judge.tidied(judge.first(field, point, width, 20))
+
+
+def test_broad_arms_are_drawn_as_well_without_a_lens_and_thin_arcs_are_not():
+    blank = scenes.quad(source=None)
+    radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
+    arms = 0.03 * np.exp(-((radius - 1.1) ** 2) / 0.4) * (1 + np.cos(2 * angle - 3 * radius))
+    spiral = candidate_for(replaced(blank, data=blank.data + arms), SIE(1.0), (0, 0), 1.5)
+    assert unlensed_margin(spiral, whole=True) > max(spiral.margin, unlensed_margin(spiral), 0)
+    lens = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
+    assert unlensed_margin(lens, whole=True) < lens.margin / 2
+
+
+def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit():
+    lens = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
+    limited = replace(lens, margin=30.0, spare=50.0)
+    assert limited.against(40).margin == 30
+    assert limited.against(40).against(60).against(55).margin == 20
 
 
 @pytest.mark.parametrize(
