@@ -44,7 +44,7 @@ from ..search.verdict import (
 )
 from ..search.views import View, views
 from ..source.pixelization import Pixelization
-from .preparing import arc_snr, placed_band, quick_exposures, reasons_to_leave
+from .preparing import placed_band, quick_exposures, reasons_to_leave
 from .widening import with_room
 
 # Where there is no lens to speak of, a grid of this side will do to show it.
@@ -197,11 +197,7 @@ class _FinalFit:
         )
         self.images, self.scenes = by_band(images, images), by_band(images, scenes)
         self.brightness = by_band(images, brightness)
-        snr = {
-            name: arc_snr(own, self.brightness[name], winner.solution)
-            for name, own in self.scenes.items()
-        }
-        self.left_out = reasons_to_leave(images, snr, winner.size, one=self.hopeless)
+        self.left_out = reasons_to_leave(images, scenes, brightness, winner, one=self.hopeless)
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
         self.notes = by_band(images, labelled)
         clearest = scenes[view.clearest]

@@ -49,7 +49,7 @@ def _find_sources(
     found = search.explore(*near(coordinates.radius(coordinates.start)), from_start=True)
     field = common_field(scene, found)
     winner = max((search.refined(each, field) for each in contenders(found)), key=margin_of)
-    left_out = reasons_to_leave(images, view.brightness(winner.solution), winner.radius)
+    left_out = reasons_to_leave(images, view.parts, view.brightness(winner.solution), winner)
     members, free = _members(images, exposures, left_out), coordinates.free(winner.point)
     placed = [place_source(winner.solution, m.band, parameters.at(free)) for m in members if m.used]
     return members, [solution.problem.grid for solution in placed], free

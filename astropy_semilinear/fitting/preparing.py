@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
-from ..imaging.bands.alignment import Image
+from ..imaging.bands.alignment import Image, by_band
 from ..inversion.band import Band
 from ..inversion.exposures import stacked
 from ..inversion.problem import Problem, Solution, System
@@ -16,6 +16,7 @@ from ..inversion.reconstruction import Measurement
 from ..inversion.strength import by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector
+from ..search.candidates import Candidate
 from ..search.placement import enough_rays, place_source
 from ..search.readings import light_evidence
 from ..search.scene import Scene
@@ -36,13 +37,23 @@ def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: S
 
 
 def reasons_to_leave(
-    images: Sequence[Image], snr: Mapping[str, float], radius: float, *, one: bool = False
+    images: Sequence[Image],
+    scenes: Sequence[Scene],
+    brightness: Sequence[Measurement],
+    winner: Candidate,
+    *,
+    one: bool = False,
 ) -> dict[str, list[str]]:
     """Return for each band a note on why the mass is not fitted to it, or no note.
 
     Such a band would add next to nothing but what the model of its galaxy has missed. With
     ``one``, only the clearest band is kept.
     """
+    factors, radius = by_band(images, brightness), winner.size
+    snr = {
+        name: arc_snr(own, factors[name], winner.solution)
+        for name, own in by_band(images, scenes).items()
+    }
     seen = {name for name in snr if snr[name] >= min(LEAST_ARC_SNR, max(snr.values()) / 2)}
     sharp = {each.band for each in images if each.band in seen and is_resolved(each.given, radius)}
     reasons = {name: f"are seen at only {snr[name]:.1f} sigma" for name in snr.keys() - seen}

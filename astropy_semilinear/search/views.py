@@ -109,7 +109,7 @@ def summed(scenes: Sequence[Scene], clearest: int = 0) -> View:
     parts = [_Resampled(scene, target) for scene in scenes]
     colors = _colors(parts, distance_from(target, lender.center))
     if np.count_nonzero(colors) == 1:
-        return View(scenes[colors.argmax()], scenes, clearest)
+        return View(scenes[int(colors.argmax())], scenes, clearest)
     weights = np.array([color * part.weights for color, part in zip(colors, parts)])
     total = np.tensordot(colors, weights, 1)
     weights /= np.where(fitted := total > 0, total, 1)
