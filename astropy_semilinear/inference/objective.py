@@ -13,12 +13,12 @@ from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_relief
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
+from ..inversion.shared_source import shared_variance
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
 from .mass_prior import MassPrior
-from .shared_source import shared_variance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

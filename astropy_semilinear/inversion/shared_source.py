@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 
 from .._utils.values import Array
-from ..inversion.derivatives import Linearization
+from .derivatives import Linearization
 
 
 def shared_variance(bands: Sequence[Linearization]) -> Array:
