@@ -65,5 +65,4 @@ def test_a_version_1_result_opens_and_repeats(name, tmp_path):
     moved = [
         getattr(again.lens, key).value - getattr(old.lens, key).value for key in old.param_names
     ]
-    # The search may now place the source's grid a little differently.
-    assert_allclose(moved / errors, 0, atol=1.0 if name == "fit_lens" else 0.5)
+    assert_allclose(moved / errors, 0, atol=0.5)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,8 @@ class Request:
     lights: Sequence[Any]
     grids: Mapping[str, Pixelization] | None
     settings: SearchSettings
+    #: Each image's light in the fit that is being repeated, if one is.
+    earlier: Sequence[Any] = ()
 
     @property
     def marks(self) -> Marks:
@@ -189,9 +191,10 @@ class _FinalFit:
                     find_neighbors=settings.mask_neighbors,
                     measure_noise=settings.measure_noise,
                     brightness=factor.value,
+                    earlier=earlier,
                 )
-                for image, scene, light, factor in zip(
-                    images, view.parts, request.lights, brightness
+                for image, scene, light, factor, earlier in zip_longest(
+                    images, view.parts, request.lights, brightness, request.earlier
                 )
             )
         )

@@ -93,8 +93,8 @@ def repeat(result: Fit) -> Fit:
     grids = {k: fit.inversion.grid for k, fit in fits.items()} if settings.grid == "given" else None
     if isinstance(settings, SearchSettings):
         asked = zip(lights, lights_for(settings.lens_light, bands))
-        lights = [light if kind == "given" else kind for light, kind in asked]
-        return fit_automatically(Request(bands, result.start, lights, grids, settings))
+        kinds = [light if kind == "given" else kind for light, kind in asked]
+        return fit_automatically(Request(bands, result.start, kinds, grids, settings, lights))
     if settings.fitter not in _FITTERS:
         raise ValueError(f"The fit used {settings.fitter!r}; repeat it with SemiLinearFitter.")
     descent = Descent(

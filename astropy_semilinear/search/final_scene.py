@@ -12,7 +12,7 @@ from ..imaging.bands.alignment import values_at
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.centers import galaxy_near
 from ..imaging.detection import with_floor
-from ..imaging.light import Blob, MultiGaussian
+from ..imaging.light import Blob, LensLight, MultiGaussian
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.preparation import choose_region
@@ -81,10 +81,12 @@ def final_scene(
     find_neighbors: bool,
     measure_noise: bool,
     brightness: float,
+    earlier: LensLight | None,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
-    In this image the winner's source is ``brightness`` times as bright.
+    In this image the winner's source is ``brightness`` times as bright. A fit that is repeated
+    keeps the ellipses of its ``earlier`` light, which another release may choose differently.
     """
     arcs, solution, notes = None, winner.solution, []
     if fit_light and scene.ellipticity is None:
@@ -105,6 +107,8 @@ def final_scene(
         light, ellipticity = fit_shape(
             filled_region(with_floor(bare, ROUGHNESS * others), scene.center), scene.center
         )
+        if isinstance(earlier, MultiGaussian) and earlier.gaussians:
+            light = replace(light, gaussians=earlier.gaussians, multipoles=earlier.multipoles)
         scene = replace(scene, light=light, center=light.center, ellipticity=ellipticity)
     # A neighbour counts if it matters to the fitted pixels.
     seen = [
