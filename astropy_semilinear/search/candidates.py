@@ -128,7 +128,7 @@ def _round_prior(side: int) -> envelope.EnvelopeRegularization:
 
 
 def _round_source(field: Field, width: float, side: int) -> Source:
-    width = max(width, 3 * resolution(field.observation))
+    width = max(width, resolution(field.observation))
     return Source(SourceGrid(side, width / side), _round_prior(side))
 
 

@@ -14,14 +14,18 @@ from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 
-# The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
-_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
+# Each component of the mass's ellipticity scatters by this much about the light's. On average the
+# two are alike (Koopmans et al. 2006).
+_ELLIP_SCATTER = 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # The centre lies within this part of the Einstein radius of the light's, or of a guess.
 _CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
-# While searching, the centre is held this much tighter and the slope near its start.
-_SEARCH_TIGHTENING, _SLOPE_SCATTER = 3.0, 0.05
+# While searching, the centre is held this much tighter.
+_SEARCH_TIGHTENING = 3.0
+# The slope stays at its start then, to this much. The search's source has a fixed size, and would
+# choose a shallow slope that spreads it over the galaxy's residue.
+_HELD_SLOPE = 0.001
 # A companion's Einstein radius is known from its light to this part.
 _COMPANION_SCATTER = 0.7
 
@@ -59,14 +63,14 @@ class Expectation:
                 found[label] = (
                     (float(start), _BLIND_ELLIP_SCATTER)
                     if light is None
-                    else (_LIGHT_SHARE * light[label == "e2"], _ELLIP_SCATTER)
+                    else (light[label == "e2"], _ELLIP_SCATTER)
                 )
             elif name in ("x_0", "y_0"):
                 unit = natural_unit(lens, label)
                 factor = u.arcsec.to(unit) if unit.is_equivalent(u.arcsec) else 1.0
                 found[label] = (self.center[name == "y_0"] * factor, center_scatter * factor)
             elif name == "slope" and searching:
-                found[label] = (float(start), _SLOPE_SCATTER)
+                found[label] = (float(start), _HELD_SLOPE)
         return found
 
     def point(self, radius: float) -> Array:

@@ -18,7 +18,7 @@ from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
-from .search import Search, common_field, near, radius_range
+from .search import Search, common_field, contenders, near, radius_range
 from .views import View
 
 #: One reading clearly beats another with this much more log evidence.
@@ -27,6 +27,8 @@ CLEAR = 15.0
 OVERWHELMING = 100.0
 #: Two Einstein radii are different answers if they differ by this factor.
 RIVAL_RADIUS = 1.12
+# Lenses within this factor in size are resolved by the same pixels.
+_SHARED_PIXELS = 1.5
 # Real galaxies are not the model, so a margin is uncertain by this part of itself.
 _MARGIN_SCATTER = 0.06
 # A companion is tried if it lies within this many Einstein radii, and its light suggests this part
@@ -73,8 +75,8 @@ def _beats(one: Candidate, other: Candidate, by: float) -> bool:
     return one.margin - other.margin > max(by, _MARGIN_SCATTER * abs(one.margin))
 
 
-def _are_apart(one: Candidate, other: Candidate) -> bool:
-    return bool(abs(np.log(other.size / one.size)) > np.log(RIVAL_RADIUS))
+def _are_apart(one: Candidate, other: Candidate, factor: float = RIVAL_RADIUS) -> bool:
+    return bool(abs(np.log(other.size / one.size)) > np.log(factor))
 
 
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
@@ -120,19 +122,30 @@ class _Contest:
         best = self._search(start.expectation).refined(start, field, point, descend=descend)
         return best.less(-color_evidence(self.view, best))
 
-    def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
-        first, *others = self.search.finalists(candidates)
-        # A far larger lens would coarsen the pixels for all, so it must have some hope.
-        finalists = [
-            first,
-            *(c for c in others if c.size < 2 * first.size or c.margin > first.margin / 3),
-        ]
-        field = common_field(self.scene, finalists)
-        least = first.margin / 2 if first.margin > OVERWHELMING else -np.inf
-        refined = [self._refined(c, field, descend=c.margin > least) for c in finalists]
+    def _together(self, candidates: list[Candidate], *, least: float) -> list[Candidate]:
+        """Return candidates as judged on the same pixels. Those above a ``least`` margin descend."""
+        field = common_field(self.scene, candidates)
+        refined = [self._refined(c, field, descend=c.margin > least) for c in candidates]
         # Lenses of one size draw the same images, so they face the same unlensed source.
         faced = [max(o.unlensed for o in refined if not _are_apart(c, o)) for c in refined]
-        return self.search.finalists(list(map(Candidate.against, refined, faced)))
+        return list(map(Candidate.against, refined, faced))
+
+    def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Return the finalists, ranked.
+
+        Pixels that hold a large lens do not resolve a small one. So each size first shows on pixels
+        of its own whether it beats "no lens", and only those that do then meet.
+        """
+        left, refined = self.search.finalists(candidates), []
+        least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf
+        while left:
+            alike = [c for c in left if not _are_apart(c, left[0], _SHARED_PIXELS)]
+            refined += self._together(alike, least=least)
+            left = [c for c in left if c not in alike]
+        meeting = contenders(ranked := self.search.finalists(refined))
+        if ranked[0].margin > 0 and len({c.field for c in meeting}) > 1:
+            ranked[: len(meeting)] = self._together(meeting, least=np.inf)
+        return self.search.finalists(ranked)
 
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
