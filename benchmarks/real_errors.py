@@ -1,9 +1,9 @@
 """Test the errors and the slopes on real lenses.
 
 ``python benchmarks/real_errors.py [--quick] [part ...]``. It exits with 1 if a figure misses its
-threshold. "pairs" fits an SIE with shear to each HST image of the lenses that have several, and
-compares the bands. "slopes" fits power laws to the SLACS lenses with long arcs. The published
-Einstein radius is given as a guess, since the search has a benchmark of its own.
+threshold. "pairs" fits an SIE with shear to each image of the lenses that have several, from HST,
+JWST and Euclid, and compares the bands. "slopes" fits power laws to the SLACS lenses with long arcs.
+A published Einstein radius is given as a guess, since the search has a benchmark of its own.
 """
 
 import argparse
@@ -24,6 +24,7 @@ SLOPE, SCATTER = 2.08, 0.16
 LONG, SEEN = 0.5, 3.0
 # In most of their images, the fits of "pairs" show that these lenses' arcs are not long.
 SHORT = ("J0819", "J1100", "J1134", "J1218", "J1306", "J1313", "J1621", "J2347")
+SURVEYS = ("cowls", "euclid_q1")
 QUICK = ("J1627-0053", "J2238-0754")
 
 
@@ -48,9 +49,8 @@ def coverage(result):
 def fit_one(task):
     name, power_law = task
     options = {"model": EPL() + ExternalShear()} if power_law else {}
-    result = fit_quietly(
-        real_lenses.read(name), einstein_radius=real_lenses.radius(name), **options
-    )
+    guess = np.nan_to_num(real_lenses.radius(name)) or None
+    result = fit_quietly(real_lenses.read(name), einstein_radius=guess, **options)
     row = summary_row(name, result, ("slope",) * power_law + FIGURES)
     return row | {"coverage": coverage(result)}
 
@@ -60,10 +60,13 @@ def names_of(part):
         return [n for n in real_lenses.slacs_images() if not lens_of(n).startswith(SHORT)]
     names = real_lenses.dinos_names() + real_lenses.slacs_names()
     bands = Counter(lens for lens, _ in {(lens_of(name), band_of(name)) for name in names})
-    return [name for name in names if bands[lens_of(name)] > 1]
+    others = [lens for folder in SURVEYS for lens in real_lenses.lenses_in(folder)]
+    return [name for name in names if bands[lens_of(name)] > 1] + [
+        f"{lens}/{band}" for lens in others for band in real_lenses.bands_of(lens)
+    ]
 
 
-def compare_bands(part, table):
+def compare_bands(part, table, require):
     good = table[table["reliable"]]
     pairs = [
         (one, other)
@@ -101,6 +104,15 @@ def compare_bands(part, table):
         print(f"  {flag}: {n} of the reliable fits")
 
 
+def check_pairs(table):
+    """Print the figures of HST and of the other surveys, and check those of all together."""
+    others = np.array([name.startswith(SURVEYS) for name in table["name"]])
+    for label, rows in (("HST", table[~others]), ("JWST and Euclid", table[others])):
+        if others.any():
+            compare_bands(label, rows, lambda *_, **__: None)
+    compare_bands("all", table, require)
+
+
 def check_slopes(table):
     in_dinos = np.char.find(table["name"], "/") >= 0
     for label, rows in (("slacs", table[~in_dinos]), ("dinos", table[in_dinos])):
@@ -132,7 +144,7 @@ def main():
         names = names_of(part)
         tasks = [(n, part == "slopes") for n in names if not args.quick or lens_of(n) in QUICK]
         table = parallel_table(f"real-{part}", fit_one, tasks)
-        check_slopes(table) if part == "slopes" else compare_bands(part, table)
+        check_slopes(table) if part == "slopes" else check_pairs(table)
     if not args.quick:
         finish()
 

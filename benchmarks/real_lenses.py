@@ -54,6 +54,8 @@ def radius(name):
 
 def bands_of(name):
     """Return the bands in a lens's folder, from blue to red."""
+    if name.startswith("euclid"):
+        return list(Observation.read_bands(f"{data_folder() / name}.fits"))
     bands = [folder.name for folder in (data_folder() / name).glob("F*")]
     # Below 200, HST's filters count in tens of nanometres. So do all of JWST's.
     return sorted(bands, key=lambda b: (int(b[1:4]) < 200 and not name.startswith("cowls"), b))
@@ -88,6 +90,9 @@ def band_arguments(name):
 
 def read(name):
     root = data_folder()
+    if name.startswith("euclid"):
+        lens, band = name.rsplit("/", 1)
+        return Observation.read_bands(f"{root / lens}.fits")[band]
     if "/" in name:
         folder = root / name
         return Observation.read(

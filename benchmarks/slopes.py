@@ -2,8 +2,9 @@
 
 ``python benchmarks/slopes.py [--quick] [--draws N] [part ...]``. It exits with 1 if a figure misses
 its threshold. "plain" tests the statistical errors, and "wrong" the total ones, on lenses with
-multipoles and a PSF that is 5% too wide. Each other part adds one ingredient to the first mocks
-of "plain", and reports how far their slopes move.
+multipoles and a PSF that is 5% too wide. "opposite" fits the plain mocks again with their noise
+turned in sign. Noise then cancels from the mean slope, and leaves its bias. Each other part adds one
+ingredient to the first mocks of "plain", and reports how far their slopes move.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import numpy as np
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from fitting import fit_quietly, parallel_table, summary_row
-from scipy import ndimage
+from scipy import ndimage, stats
 from thresholds import finish, require
 
 from astropy_semilinear import EPL, PSF, ExternalShear, Multipole, Observation, simulate
@@ -90,7 +91,8 @@ def make(seed, part):
     else:
         data = arcs + simulate(None, None, lens_light=light, **options).data
         sigma = drawn = np.sqrt(1 + data.clip(0) / GAIN)
-    data = data + ndimage.convolve(drawn * rng.standard_normal(data.shape), DRIZZLE)
+    noise = ndimage.convolve(drawn * rng.standard_normal(data.shape), DRIZZLE)
+    data = data - noise if part == "opposite" else data + noise
     truth = dict(zip(FIGURES, (slope, radius, 1 - ellip, *shear)))
     return Observation(data, noise=sigma, psf=given, pixel_scale=SCALE), truth
 
@@ -108,7 +110,7 @@ def fit_one(task):
 
 
 def check_pulls(part, table):
-    error, slack = "_err" if part == "plain" else "_total_err", np.sqrt(max(DRAWS / len(table), 1))
+    error, slack = "_total_err" if part == "wrong" else "_err", np.sqrt(max(DRAWS / len(table), 1))
     print(f"\n{part}: {len(table)} mocks, {table['reliable'].sum()} reliable")
     print("  figure              bias   statistical error, pulls   total error, pulls")
     for key in FIGURES:
@@ -119,17 +121,23 @@ def check_pulls(part, table):
         cells = "".join(f"{np.median(table[key + e]):17.4f} {w:6.2f}" for e, w in widths.items())
         print(f"  {key:16} {offsets.mean():+7.4f}{cells}")
         require(f"{part}: the width of {key}", widths[error], 1 - 0.2 * slack, 1 + 0.2 * slack)
-    if part == "plain":
-        bias = np.mean(table["slope"] - table["true_slope"])
-        require("plain: the slope's bias", bias, -0.03 * slack, 0.03 * slack)
+
+
+def check_bias(*tables):
+    offsets = np.array([table["slope"] - table["true_slope"] for table in tables])
+    print()
+    for label, each in zip(("plain", "opposite", "both"), (*offsets, offsets.mean(axis=0))):
+        print(f"The slope's bias, {label}: {each.mean():+.3f} +- {stats.sem(each):.3f}")
+    slack = np.sqrt(max(DRAWS / offsets.shape[1], 1))
+    require("the slope's bias", offsets.mean(), -0.03 * slack, 0.03 * slack)
 
 
 def main():
-    parts = ("plain", "wrong", *INGREDIENTS)
+    parts = ("plain", "opposite", "wrong", *INGREDIENTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--draws", type=int, help="instead of each part's own number")
-    parser.add_argument("--quick", action="store_true", help="a few of the first two parts")
+    parser.add_argument("--quick", action="store_true", help="a few of the first three parts")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
@@ -142,7 +150,7 @@ def main():
             )
         return rows[part][:n]
 
-    for part in args.parts or (parts[:2] if args.quick else parts):
+    for part in args.parts or (parts[:3] if args.quick else parts):
         n = args.draws or (INGREDIENT_DRAWS if args.quick or part in INGREDIENTS else DRAWS)
         if part in INGREDIENTS:
             moves = table_of(part, n)["slope"] - table_of("plain", n)["slope"]
@@ -152,6 +160,8 @@ def main():
             )
         else:
             check_pulls(part, table_of(part, n))
+        if part == "opposite":
+            check_bias(table_of("plain", n), table_of(part, n))
     finish()
 
 

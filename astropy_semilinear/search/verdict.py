@@ -123,7 +123,7 @@ class _Contest:
         return best.less(-color_evidence(self.view, best))
 
     def _together(self, candidates: list[Candidate], *, least: float) -> list[Candidate]:
-        """Return candidates as judged on the same pixels. Those above a ``least`` margin descend."""
+        """Judge candidates on the same pixels. Those above a ``least`` margin descend."""
         field = common_field(self.scene, candidates)
         refined = [self._refined(c, field, descend=c.margin > least) for c in candidates]
         # Lenses of one size draw the same images, so they face the same unlensed source.

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
 
-from astropy_semilinear import SIE, fit_lens, magnification, simulate
-from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear import EPL, SIE, fit_lens, magnification, simulate
+from astropy_semilinear.imaging.observation import replaced, resolution
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.search import verdict
@@ -67,6 +67,23 @@ def candidate_for(image, lens, source, width):
     field = plain_scene(image, (0, 0), None).field(2.2, 1)
     judge = Judge(Expectation(coordinates, (0, 0), None))
     return judge.tidied(judge.first(field, point, width, 20))
+
+
+def test_the_search_leaves_a_free_slope_at_its_start():
+    lens = EPL(1.0, slope=2.0)
+    truth = EPL(1.0, slope=2.4, ellip=0.25, theta=0.6)
+    start = candidate_for(scenes.quad(truth), lens, (0.08, 0.03), 0.7)
+    end = Judge(start.expectation).improved(start, 1.0)
+    assert end.margin > start.margin
+    assert end.lens.slope.value == pytest.approx(2.0, abs=0.005)
+
+
+def test_a_source_no_wider_than_the_psf_can_have_a_grid_to_match():
+    image = scenes.quad(SIE(0.5), Gaussian2D(20, 0.02, 0.01, 0.015, 0.015), subsampling=8)
+    start = candidate_for(image, SIE(0.5), (0.02, 0.01), 0.6)
+    best = Judge(start.expectation).resized(start, 13)
+    assert best.width < 2.5 * resolution(image)
+    assert best.gain > start.gain
 
 
 def test_broad_arms_are_drawn_as_well_without_a_lens_and_thin_arcs_are_not():
