@@ -136,6 +136,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--workers", metavar="N", type=int, help="lenses at a time; by default one per core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--time-limit", metavar="SECONDS", type=float, help="the longest that one lens may take")
+    add("--brief", action="store_true", help="write only each lens's summary and thumbnail")
 
     for command in (fit, batch):
         add = command.add_argument
@@ -260,6 +261,7 @@ def _batch(args: argparse.Namespace) -> int:
         workers=args.workers,
         client=args.scheduler,
         time_limit=args.time_limit,
+        brief=args.brief,
         model=args.model,
         lens_light=not args.no_lens_light,
         progress=not args.quiet,

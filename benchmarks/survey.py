@@ -1,6 +1,6 @@
 """Catalogue runs: the same numbers everywhere, throughput, and the driver's overhead.
 
-``python benchmarks/survey.py {same,throughput,driver}``; "same" follows ``search.py real``.
+``python benchmarks/survey.py {same,overhead,throughput,driver}``; "same" follows ``search.py real``.
 """
 
 import json
@@ -17,6 +17,8 @@ import numpy as np
 import real_lenses
 from astropy.table import Table
 from cases import HERE
+from fitting import fit_quietly
+from thresholds import finish, require
 
 from astropy_semilinear import fit_catalog
 from astropy_semilinear.survey import batch
@@ -72,6 +74,27 @@ def same():
         )
 
 
+def overhead(step=3):
+    """Compare batches on one single-threaded worker with the same fits in this process."""
+    os.environ["SEMILINEAR_THREADS"] = "1"
+    catalog = slacs()[:: int(step)]
+    start = time.perf_counter()
+    for name in catalog["name"]:
+        fit_quietly(real_lenses.read(name)).summary()
+    alone = time.perf_counter() - start
+    print(f"In one process, with nothing written: {alone / len(catalog):.1f} s per lens")
+    for label in ("brief", "whole"):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds = timed(catalog, folder, workers=1, brief=label == "brief")[1]
+            size = sum(path.stat().st_size for path in Path(folder).rglob("*.*")) / len(catalog)
+        print(f"A {label} batch: {seconds / alone - 1:+.0%}, and {size / 1e3:.0f} kB per lens")
+        require(f"a {label} batch's time over that of its fits", seconds / alone, high=1.1)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
+    print(f"A worker's peak memory: {peak:.0f} MB")
+    require("a worker's peak memory in MB", peak, high=1000)
+    finish()
+
+
 def throughput():
     os.environ["SEMILINEAR_THREADS"] = "1"
     catalog = slacs()[[2] * 6]  # equal jobs, so that no worker idles at the end
@@ -105,4 +128,5 @@ def driver(n_rows=None):
 
 
 if __name__ == "__main__":
-    {"same": same, "throughput": throughput, "driver": driver}[sys.argv[1]](*sys.argv[2:])
+    parts = {"same": same, "overhead": overhead, "throughput": throughput, "driver": driver}
+    parts[sys.argv[1]](*sys.argv[2:])

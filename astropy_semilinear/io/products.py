@@ -14,7 +14,8 @@ from .atomic import atomic_path, write_text
 from .ds9 import region_text, write_regions
 from .results import write_result
 
-PRODUCTS = ("fit.fits", "fit.png", "fit.reg", "region.reg", "summary.json")
+_FIT_FILES = ("fit.fits", "fit.png", "fit.reg", "region.reg")
+PRODUCTS = (*_FIT_FILES, "summary.json")
 #: A fit of several bands has this file too.
 BAND_TABLE = "bands.ecsv"
 _DOTS_PER_INCH = 100
@@ -24,8 +25,7 @@ def _is_band_table(path: Path) -> bool:
     return path.is_file() and b"magnification_total_err" in path.read_bytes()
 
 
-def write_products(result: Fit, folder: Path, title: str, *, overwrite: bool) -> None:
-    """Write the result, its picture, its curves and region for DS9, and last its summary."""
+def _write_fit(result: Fit, folder: Path, title: str, *, overwrite: bool) -> None:
     write_result(result, folder / "fit.fits", overwrite=overwrite)
     with atomic_path(folder / "fit.png", overwrite=overwrite) as temporary:
         plot_fit(result, title, Figure(figsize=figure_size(result))).savefig(
@@ -35,6 +35,20 @@ def write_products(result: Fit, folder: Path, title: str, *, overwrite: bool) ->
     write_text(
         folder / "region.reg", region_text(result.inversion.observation), overwrite=overwrite
     )
+
+
+def write_products(
+    result: Fit, folder: Path, title: str, *, overwrite: bool, brief: bool = False
+) -> None:
+    """Write the result, its picture, its curves and region for DS9, and last its summary.
+
+    A ``brief`` output has only the tables, and none of the other files of a fit that it replaces.
+    """
+    if not brief:
+        _write_fit(result, folder, title, overwrite=overwrite)
+    elif overwrite:
+        for name in _FIT_FILES:
+            (folder / name).unlink(missing_ok=True)
     if len(result.bands) > 1:
         result.band_table().write(text := io.StringIO(), format="ascii.ecsv")
         write_text(folder / BAND_TABLE, text.getvalue(), overwrite=overwrite)

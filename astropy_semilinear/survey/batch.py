@@ -21,9 +21,9 @@ from .._utils.values import count, positive
 from ..fitting.presets import preset_arguments
 from ..io.atomic import PARTIAL, require_writable
 from ..io.catalog import Entry, read_catalog
-from . import job as jobs
 from .gallery import write_gallery
-from .job import Job, OutputError, failure, run_job
+from .job import Job, OutputError, failure, run_job, stored_row
+from .processes import stop_processes
 from .table import results_table, slim, write_table
 
 # Jobs are handed over this many per worker at a time: enough to keep all busy, and no
@@ -42,6 +42,7 @@ def fit_catalog(
     time_limit: Any = None,
     model: str = "sie+shear",
     lens_light: bool = True,
+    brief: bool = False,
     progress: bool = True,
 ) -> QTable:
     """Run `fit_lens` on every lens of a catalogue that has not been fitted yet.
@@ -70,6 +71,9 @@ def fit_catalog(
         The mass model.
     lens_light : bool, optional
         Whether to fit the lens's light.
+    brief : bool, optional
+        Write only each lens's summary, table of bands and thumbnail. A later run without it
+        fits the lenses again, to write the rest.
     progress : bool, optional
         Show a progress bar with the time left.
 
@@ -92,29 +96,22 @@ def fit_catalog(
     entries, output = read_catalog(catalog), Path(output).expanduser().absolute()
     threads = 1 if client is not None else max(available_cores() // min(workers, len(entries)), 1)
     rows: dict[str, dict[str, Any]] = {}
+
+    def job_of(entry: Entry) -> Job:
+        return Job(entry, str(output), settings, time_limit, threads, bool(brief))
+
     with _executor(client, workers) as (executor, n_workers):
         _prepare(output)
-        pending = (Job(entry, str(output), settings, time_limit, threads) for entry in entries)
         try:
             with tqdm(total=len(entries), unit="lens", disable=not progress, smoothing=0.1) as bar:
-                for row in _results(executor, pending, n_workers):
+                for row in _results(executor, map(job_of, entries), n_workers):
                     rows[row["name"]] = slim(row)
                     bar.update()
         except (KeyboardInterrupt, ConnectionError):
-            _stop_fits()
-            _report(
-                entries,
-                rows,
-                output,
-                lambda entry: jobs.stored_row(Job(entry, str(output), settings)),
-            )
+            stop_processes()
+            _report(entries, rows, output, lambda entry: stored_row(job_of(entry)))
             raise
     return _report(entries, rows, output, lambda entry: None)
-
-
-def _stop_fits() -> None:
-    for process in list(jobs.running):
-        process.kill()
 
 
 @contextmanager
@@ -126,7 +123,7 @@ def _executor(client: Any, workers: int) -> Iterator[tuple[Executor, Callable[[]
             yield pool, lambda: workers
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-            _stop_fits()
+            stop_processes()
     elif isinstance(client, str):
         distributed = import_extra("distributed", "A Dask scheduler")
         try:

@@ -26,7 +26,7 @@ def _group(row: dict[str, Any]) -> int:
     return 1 if not row["reliable"] else 2 if row["flags"] else 3
 
 
-def _card(row: dict[str, Any]) -> str:
+def _card(row: dict[str, Any], output: Path) -> str:
     group, name, folder = _group(row), escape(row["name"]), "./" + quote(row["name"], safe="")
     head = f'<article class="g{group}"><h2>{name}</h2><p class="state">{_GROUPS[group]}</p>'
     if group == 0:
@@ -49,13 +49,17 @@ def _card(row: dict[str, Any]) -> str:
         f'<li class="{"mild" if flag in ADVISORY else "grave"}">{escape(flag)}</li>'
         for flag in row["flags"]
     )
+    picture = (
+        f'<img loading="lazy" width="360" height="{120 * len(bands)}" '
+        f'src="{folder}/thumbnail.png" alt="Arcs, model and residuals of {name}">'
+    )
+    if (output / row["name"] / "fit.fits").exists():  # a brief output has neither file
+        picture = f'<a href="{folder}/fit.png">{picture}</a>'
+        table = f' <a href="{folder}/fit.fits">fit.fits</a>{table}'
     return (
-        f'{head}<a href="{folder}/fit.png"><img loading="lazy" width="360" '
-        f'height="{120 * len(bands)}" '
-        f'src="{folder}/thumbnail.png" alt="Arcs, model and residuals of {name}"></a>'
+        f"{head}{picture}"
         f"<dl>{''.join(f'<dt>{label}</dt><dd>{text}</dd>' for label, text in figures.items())}</dl>"
-        f'<ul>{flags}</ul><p><a href="{folder}/summary.json">summary.json</a> '
-        f'<a href="{folder}/fit.fits">fit.fits</a>{table}</p></article>'
+        f'<ul>{flags}</ul><p><a href="{folder}/summary.json">summary.json</a>{table}</p></article>'
     )
 
 
@@ -75,7 +79,7 @@ def write_gallery(rows: list[dict[str, Any]], output: Path) -> None:
         links = " ".join(
             f"<b>{n}</b>" if n == page else f'<a href="{_page_name(n)}">{n}</a>' for n in pages
         )
-        cards = "\n".join(map(_card, rows[(page - 1) * _PER_PAGE : page * _PER_PAGE]))
+        cards = "\n".join(_card(r, output) for r in rows[(page - 1) * _PER_PAGE : page * _PER_PAGE])
         text = template.substitute(
             total=f"{len(rows):,}",
             counts=counts,

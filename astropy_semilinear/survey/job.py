@@ -1,6 +1,5 @@
-"""One lens of a catalogue: is it done, and if not, fit it in a process of its own.
+"""One lens of a catalogue: is it done, and if not, have another process fit it.
 
-That process can crash or be killed at its time limit, and costs no other lens anything.
 `run_job` is what local threads and Dask workers both call.
 """
 
@@ -8,9 +7,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
-import subprocess
-import sys
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -19,24 +15,15 @@ from typing import Any
 from ..fitting.presets import ALL_BANDS
 from ..imaging.reading.files import split_hdu
 from ..io.catalog import FILE_COLUMNS, Entry
+from .processes import ask_process
 
 # The file that marks a lens's folder as ours, and the version of its layout.
 STAMP, STAMP_VERSION = "job.json", 1
-# The files without which a lens is not done.
-NEEDED = ("fit.fits", "fit.png", "summary.json", "thumbnail.png")
-# The fitting process's exit status when the output cannot be written.
-CANNOT_WRITE = 3
+# The files without which a lens is not done: in a brief output, and in a whole one.
+_BRIEF = ("summary.json", "thumbnail.png")
+_WHOLE = (*_BRIEF, "fit.fits", "fit.png")
 # Larger files are mosaics, and are known by their size and date instead of their content.
 _HASHED_BYTES = 2**26
-# The fitting process must not import the user's own files from the working folder, which -P
-# sees to. If this package is not installed, it is found last where this process found it.
-_START = (
-    "import sys; sys.path.append(sys.argv[1]); "
-    "from astropy_semilinear.survey.worker import main; sys.exit(main())"
-)
-
-#: The fitting processes that this process has running.
-running: set[subprocess.Popen[bytes]] = set()
 
 
 class OutputError(OSError):
@@ -52,6 +39,7 @@ class Job:
     settings: dict[str, Any]
     time_limit: float | None = None
     threads: int = 1
+    brief: bool = False
 
     @property
     def folder(self) -> Path:
@@ -98,7 +86,8 @@ def _finished(job: Job, digest: str) -> dict[str, Any] | None:
             json.loads((job.folder / name).read_bytes()) for name in (STAMP, "summary.json")
         )
         version = stamp["format_version"]
-        whole = all((job.folder / name).stat().st_size for name in NEEDED)
+        needed = _BRIEF if job.brief else _WHOLE
+        whole = all((job.folder / name).stat().st_size for name in needed)
     except (OSError, ValueError, KeyError):
         return None
     if version > STAMP_VERSION:
@@ -131,40 +120,7 @@ def run_job(job: Job) -> dict[str, Any]:
             raise ValueError(f"{job.folder} holds files that no batch wrote. Move them away.")
     except (OSError, ValueError) as error:
         return failure(job.entry, error)
-    status, message = _supervise(job, digest)
-    if status == CANNOT_WRITE:
-        raise OutputError(message)
-    return _finished(job, digest) or failure(job.entry, message)
-
-
-def _supervise(job: Job, digest: str) -> tuple[int | None, str]:
-    """Run the fitting process; return its exit status and what to say if it has no result."""
-    environment = {
-        "SEMILINEAR_THREADS": str(job.threads),
-        **os.environ,
-        "OPENBLAS_NUM_THREADS": "1",
-    }
-    # Its own session keeps Ctrl-C from it. It ends when its standard input closes, so it
-    # cannot outlive this process.
-    with subprocess.Popen(
-        [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])],
-        env=environment,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    ) as process:
-        assert process.stdin and process.stdout
-        running.add(process)
-        try:
-            with suppress(BrokenPipeError):
-                os.write(process.stdin.fileno(), json.dumps([asdict(job), digest]).encode() + b"\n")
-            status = process.wait(job.time_limit)
-        except subprocess.TimeoutExpired:
-            return None, f"The fit was stopped at its time limit of {job.time_limit:g} s."
-        finally:
-            process.kill()
-            running.discard(process)
-        message = process.stdout.read().decode(errors="replace").strip()
-    cause = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-    return status, message or f"The worker died: its process {cause}. Was memory short?"
+    reply = ask_process([asdict(job), digest], threads=job.threads, time_limit=job.time_limit)
+    if reply.cannot_write:
+        raise OutputError(reply.message)
+    return _finished(job, digest) or failure(job.entry, reply.message)

@@ -1,7 +1,8 @@
-"""The process that fits one lens. It reads its job, and prints nothing unless it fails."""
+"""The process that fits lenses. It answers each job on its input with one line."""
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import shutil
@@ -10,6 +11,8 @@ import threading
 import time
 import uuid
 from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
 
 from ..fitting.fit_lens import fit_lens
 from ..fitting.lens_fit import LensFit
@@ -18,9 +21,10 @@ from ..io.atomic import PARTIAL, write_text
 from ..io.catalog import FILE_COLUMNS, Entry
 from ..io.products import write_products
 from ..plotting.fit import save_thumbnail
-from .job import CANNOT_WRITE, STAMP, STAMP_VERSION, Job
+from .job import STAMP, STAMP_VERSION, Job
+from .processes import Reply
 
-# A message is cut to this many characters, which any pipe holds without blocking.
+# A message is cut to this many characters, for the table and the page.
 _LONGEST_MESSAGE = 1000
 
 
@@ -40,7 +44,7 @@ def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
             shutil.copytree(job.folder, fresh, symlinks=True)
         else:
             fresh.mkdir()
-        write_products(result, fresh, job.entry.name, overwrite=True)
+        write_products(result, fresh, job.entry.name, overwrite=True, brief=job.brief)
         save_thumbnail(result, fresh / "thumbnail.png")
         write_text(fresh / STAMP, json.dumps(stamp), overwrite=True)
         if job.folder.exists():
@@ -61,17 +65,9 @@ def _message(error: Exception, job: Job, *, cannot_write: bool) -> str:
     return str(error) if expected else f"{type(error).__name__}: {error}"
 
 
-def _end_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
-
-
-def main() -> int:
-    """Run the job on standard input, and return the exit status."""
-    fields, digest = json.loads(sys.stdin.readline())
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+def _run(fields: dict[str, Any], digest: str) -> Reply:
     others = tuple(Entry(**each) for each in fields["entry"].pop("others"))
-    job = Job(**fields | {"entry": Entry(**fields["entry"], others=others)})
+    job = Job(Entry(**fields.pop("entry"), others=others), **fields)
     start, writing = time.perf_counter(), False
     try:
         result = _fit(job)
@@ -83,6 +79,26 @@ def main() -> int:
         )
     except Exception as error:  # whatever it is, it costs this lens alone
         cannot_write = writing and isinstance(error, OSError)
-        print(_message(error, job, cannot_write=cannot_write)[:_LONGEST_MESSAGE])
-        return CANNOT_WRITE if cannot_write else 1
-    return 0
+        message = _message(error, job, cannot_write=cannot_write)
+        return Reply(message[:_LONGEST_MESSAGE], cannot_write)
+    return Reply()
+
+
+def _listen(requests: SimpleQueue[bytes]) -> None:
+    """Pass the requests on, and end the process with its input, even in the middle of a fit."""
+    for line in sys.stdin.buffer:
+        requests.put(line)
+    os._exit(1)
+
+
+def main() -> None:
+    """Run the jobs on standard input."""
+    # Whatever a library prints must not pass for a reply.
+    replies = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    requests: SimpleQueue[bytes] = SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    with os.fdopen(replies, "w", encoding="ascii") as output:
+        while True:
+            print(json.dumps(_run(*json.loads(requests.get()))), file=output, flush=True)
+            gc.collect()  # figures hold their arrays in cycles

@@ -56,6 +56,10 @@ scratch.cleanup()
 # finished. A bad file, a crash or ``--time-limit`` costs one lens, and a full disk stops the run.
 # Run only one batch at a time in a folder.
 #
+# To save disk, ``--brief`` (``brief=True``) writes only each lens's summary, its table of bands and
+# its thumbnail. You can then run the best rows again without it, which fits them anew and writes
+# the rest. A brief fit that replaces a whole one removes that one's files.
+#
 # On a cluster
 # ------------
 # With the extra ``all`` installed, start a Dask scheduler, and on each machine one

@@ -1,11 +1,15 @@
 import json
+import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import psutil
@@ -16,7 +20,10 @@ from distributed import Client, LocalCluster
 
 from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens, read_result
 from astropy_semilinear.cli import main
+from astropy_semilinear.io.catalog import read_catalog
+from astropy_semilinear.survey import processes
 from astropy_semilinear.survey.gallery import write_gallery
+from astropy_semilinear.survey.job import Job, run_job
 from astropy_semilinear.survey.table import results_table, write_table
 from tests import scenes
 
@@ -37,7 +44,8 @@ def finished(tmp_path_factory):
     (folder / "list.csv").write_text(
         "name,image\n" + "".join(f"{name},{i}.fits\n" for i, name in enumerate(RADII))
     )
-    fit_catalog(folder / "list.csv", folder / "out", workers=2, **OPTIONS)
+    fit_catalog(folder / "list.csv", folder / "out", workers=1, **OPTIONS)
+    assert not fitting_processes(os.getpid())
     return folder
 
 
@@ -165,6 +173,48 @@ def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finis
     assert stamps(work / "out")["0047"] == before["0047"]
     assert summaries(work / "out") == summaries(finished / "out")
     assert not list((work / "out").glob(".*"))
+
+
+def test_a_brief_output_has_the_same_numbers_and_no_file_of_an_earlier_fit(work, finished):
+    shutil.copy(work / "1.fits", work / "0.fits")
+    (work / "out/0047/my notes.txt").write_text("mine")
+    arguments = ["batch", str(work / "list.csv"), "-o", str(work / "out"), "-q", *FLAGS]
+    assert main([*arguments, "--brief"]) == 0
+    left = {path.name for path in (work / "out/0047").iterdir()}
+    assert left == {"job.json", "summary.json", "thumbnail.png", "my notes.txt"}
+    brief, whole = summaries(work / "out")["0047"], summaries(finished / "out")["=<b>$x&"]
+    assert brief | {"notes": []} == whole | {"notes": []}
+    assert list(stamps(work / "out")) == ["=<b>$x&"]  # a whole output counts as done
+    links = re.findall(r'(?:href|src)="(\./[^"]+)"', (work / "out/index.html").read_text())
+    assert len(links) == 6
+    assert all((work / "out" / unquote(link)).exists() for link in links)
+    assert main(arguments) == 0
+    assert set(stamps(work / "out")) == set(RADII)
+
+
+def test_a_process_serves_lens_after_lens_until_it_dies_runs_over_or_idles(tmp_path, monkeypatch):
+    (tmp_path / "bad.fits").write_text("no image")
+    (entry,) = read_catalog(QTable([{"name": "a", "image": str(tmp_path / "bad.fits")}]))
+    job = Job(entry, str(tmp_path), {"model": "sie", "lens_light": False})
+
+    def served():
+        assert "not a FITS file" in run_job(job)["message"]
+        (process,) = fitting_processes(os.getpid())
+        return process
+
+    try:
+        first = served()
+        assert served() == first
+        first.kill()
+        wait_for(lambda: first.status() == psutil.STATUS_ZOMBIE and first.num_threads() == 1)
+        (second := served()).suspend()
+        assert "time limit" in run_job(replace(job, time_limit=0.05))["message"]
+        assert not second.is_running()
+        monkeypatch.setattr(processes, "_IDLE_SECONDS", 0.05)
+        assert "not a FITS file" in run_job(job)["message"]
+        wait_for(lambda: not fitting_processes(os.getpid()))
+    finally:
+        processes.stop_processes()
 
 
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(work, finished, quad):
