@@ -51,8 +51,6 @@ from .widening import with_room
 _HOPELESS_SIDE = 16
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 _MANY_PIXELS = 20_000
-# Arcs with this part of the galaxy's peak may have been taken for it.
-_RIVAL_ARCS = 0.5
 # Catalogues place a cutout to about this many arcseconds.
 _ROUGH_CENTERING = 0.5
 # A lens with this chi^2 under the usual priors is too odd to believe.
@@ -146,13 +144,9 @@ def _best_reading(
         ranked = rank_readings(view, expectation, request.hints)
         if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
-        # A centre is sure if it is where it was expected, on a galaxy that outshines the arcs.
         winner = ranked[0]
-        bright = (
-            winner.arcs / winner.field.band.image.weights
-        ).max() < _RIVAL_ARCS * scene.galaxy.max()
-        sure = bright and not _is_elsewhere(request, scene.center, winner)
-        if (sure and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
+        expected = not _is_elsewhere(request, scene.center, winner)
+        if (expected and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
             break
     assert best is not None
     return best

@@ -31,10 +31,6 @@ from .readings import Field, Reading, light_evidence
 
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
-# Beyond this chi^2 the priors on a lens's shape have the tails of Student's distribution.
-_TAILS = 12.0
-# The Einstein radii of galaxies scatter about this many arcseconds, by this much in their log.
-_USUAL_RADIUS, _RADIUS_SCATTER = 1.2, 0.6
 # A source's grid is resized in steps of this factor, up to this many Einstein radii.
 _RESIZING, _WIDEST = 1.5, 1.5
 # A grid is this many times as wide as the source on it; the second is for a ring's radius.
@@ -180,10 +176,7 @@ class Judge:
 
     def _judged(self, field: Field, point: Array, solution: Solution) -> Candidate:
         (margin, reading), radius = _over_no_lens(field, solution), self.coordinates.radius(point)
-        margin -= (
-            _TAILS * np.log1p(self.prior(radius).penalty(self.coordinates, point) / _TAILS) / 2
-        )
-        margin -= (np.log(radius / _USUAL_RADIUS) / _RADIUS_SCATTER) ** 2 / 2
+        margin -= self.prior(radius).penalty(self.coordinates, point) / 2
         bright = solution.source.clip(0)
         # Without a second image there is no lens, however well the source draws the first.
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
@@ -242,21 +235,15 @@ class Judge:
             start.field, point, fit_envelope(system, start.solution.strength, rough=True)
         )
 
-    def _descended(self, start: Candidate, band: Band, tolerance: float) -> Candidate:
-        start = self._reshaped(start, start.point, band)
-        return self._reshaped(start, self.descend(start, tolerance), band)
-
     def improved(self, start: Candidate, tolerance: float) -> Candidate:
-        """Return the best of a candidate and two descents from it.
+        """Return the better of a candidate and a descent from it, tidied.
 
-        The first has all that may be an image in its data, or a rough lens would shed its arcs.
-        The second is rid of the neighbours that are left.
+        The descent has all that may be an image in its data, or a rough lens would shed its arcs.
         """
-        best = max(
-            start, self._descended(start, start.solution.problem.band, tolerance), key=margin_of
-        )
-        band = best.field.less(best.reading.amplitudes)
-        return max(best, self._descended(best, band, tolerance), key=margin_of)
+        band = start.solution.problem.band
+        adapted = self._reshaped(start, start.point, band)
+        moved = self._reshaped(adapted, self.descend(adapted, tolerance), band)
+        return self.tidied(max(start, moved, key=margin_of))
 
     def tidied(self, start: Candidate) -> Candidate:
         """Return a candidate whose source has adapted to the data without its neighbours."""

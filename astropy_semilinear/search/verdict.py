@@ -29,8 +29,6 @@ OVERWHELMING = 100.0
 RIVAL_RADIUS = 1.12
 # Lenses within this factor in size are resolved by the same pixels.
 _SHARED_PIXELS = 1.5
-# Real galaxies are not the model, so a margin is uncertain by this part of itself.
-_MARGIN_SCATTER = 0.06
 # A companion is tried if it lies within this many Einstein radii, and its light suggests this part
 # of that radius. Above the last part it changes the images so much that the search starts anew.
 _COMPANION_REACH, _LEAST_SHARE, _MAJOR_SHARE = 2.0, 0.15, 0.5
@@ -71,10 +69,6 @@ def convinces(candidate: Candidate, margin: float) -> bool:
     return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
-def _beats(one: Candidate, other: Candidate, by: float) -> bool:
-    return one.margin - other.margin > max(by, _MARGIN_SCATTER * abs(one.margin))
-
-
 def _are_apart(one: Candidate, other: Candidate, factor: float = RIVAL_RADIUS) -> bool:
     return bool(abs(np.log(other.size / one.size)) > np.log(factor))
 
@@ -87,7 +81,7 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if explained_share(winner) < _LEAST_EXPLAINED:
         return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
-        if _are_apart(winner, other) and not _beats(winner, other, CLEAR / 2):
+        if _are_apart(winner, other) and winner.margin - other.margin <= CLEAR / 2:
             return {
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
@@ -199,11 +193,11 @@ class _Contest:
             tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
-            if rival.margin > CLEAR and _beats(rival, first, CLEAR):
+            if rival.margin > max(first.margin, 0) + CLEAR:
                 # It may owe its win to a better main lens, and not to the companion.
                 single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
                 ranked = self.search.finalists([single, *ranked])
-                if _beats(rival, ranked[0], CLEAR):
+                if rival.margin > ranked[0].margin + CLEAR:
                     ranked = [rival, *ranked]
         return ranked
 

@@ -106,7 +106,7 @@ def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit
 @pytest.mark.parametrize(
     ("margin", "other", "explained", "flags"),
     [
-        (1000, (1.5, 970), 1, ["rival solution"]),
+        (1000, (1.5, 995), 1, ["rival solution"]),
         (1000, (1.05, 999), 1, []),
         (1000, (1.5, 800), 1, []),
         (1000, (1.5, 0), 0.1, ["arcs poorly fitted"]),
