@@ -14,9 +14,8 @@ from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 
-# Each component of the mass's ellipticity scatters by this much about the light's. On average the
-# two are alike (Koopmans et al. 2006).
-_ELLIP_SCATTER = 0.12
+# The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
+_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # The centre lies within this part of the Einstein radius of the light's, or of a guess.
@@ -63,7 +62,7 @@ class Expectation:
                 found[label] = (
                     (float(start), _BLIND_ELLIP_SCATTER)
                     if light is None
-                    else (light[label == "e2"], _ELLIP_SCATTER)
+                    else (_LIGHT_SHARE * light[label == "e2"], _ELLIP_SCATTER)
                 )
             elif name in ("x_0", "y_0"):
                 unit = natural_unit(lens, label)
