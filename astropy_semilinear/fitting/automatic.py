@@ -36,8 +36,8 @@ from ..search.priors import Expectation
 from ..search.verdict import (
     CLEAR,
     OVERWHELMING,
-    RIVAL_RADIUS,
     Hints,
+    are_apart,
     convinces,
     doubts,
     rank_readings,
@@ -238,7 +238,7 @@ class _FinalFit:
         point = plain.of(minimum.free)
         if MassPrior(plain, ours).penalty(plain, point) > _EXTREME:
             found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
-        if not found and abs(np.log(plain.radius(point) / winner.radius)) > np.log(RIVAL_RADIUS):
+        if not found and are_apart(plain.radius(point), winner.radius):
             found[flags.RIVAL] = (
                 f"The search had found an Einstein radius of {winner.radius:.2f} arcsec."
             )

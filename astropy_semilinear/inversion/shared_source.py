@@ -21,14 +21,15 @@ def shared_variance(bands: Sequence[Linearization]) -> Array:
 
     Each band keeps its own envelope and smoothness. Other priors have no such field, and add none.
     """
-    forces = []
+    forces, total = [], np.zeros(bands[0].matrix.shape)
+    if len(bands) == 1:
+        return total
     for band in bands:
         problem, strength = band.solution.problem, band.solution.strength
         if problem.regularization.name == "envelope":
             # The gradient is these columns times the source's field of independent unit values.
             columns = np.sqrt(strength) * (problem.regularization.rows @ band.source_slopes)
             forces.append((problem.grid, columns / problem.grid.sizes[:, None]))
-    total = np.zeros(bands[0].matrix.shape)
     for (grid, own), (other, theirs) in permutations(forces, 2):
         there = np.transpose([other.evaluate(column, grid.x, grid.y) for column in theirs.T])
         total += (own.T * grid.sizes**2) @ there

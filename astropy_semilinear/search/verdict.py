@@ -25,8 +25,8 @@ from .views import View
 CLEAR = 15.0
 #: With this margin a lens is beyond doubt, and less time goes to its rivals.
 OVERWHELMING = 100.0
-#: Two Einstein radii are different answers if they differ by this factor.
-RIVAL_RADIUS = 1.12
+# Two Einstein radii are different answers if they differ by this factor.
+_RIVAL_RADIUS = 1.12
 # Lenses within this factor in size are resolved by the same pixels.
 _SHARED_PIXELS = 1.5
 # A companion is tried if it lies within this many Einstein radii, and its light suggests this part
@@ -69,8 +69,9 @@ def convinces(candidate: Candidate, margin: float) -> bool:
     return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
-def _are_apart(one: Candidate, other: Candidate, factor: float = RIVAL_RADIUS) -> bool:
-    return bool(abs(np.log(other.size / one.size)) > np.log(factor))
+def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
+    """Return whether two Einstein radii are different answers, or differ by another factor."""
+    return bool(abs(np.log(other / one)) > np.log(factor))
 
 
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
@@ -81,7 +82,7 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if explained_share(winner) < _LEAST_EXPLAINED:
         return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
-        if _are_apart(winner, other) and winner.margin - other.margin <= CLEAR / 2:
+        if are_apart(winner.size, other.size) and winner.margin - other.margin <= CLEAR / 2:
             return {
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
@@ -121,7 +122,7 @@ class _Contest:
         field = common_field(self.scene, candidates)
         refined = [self._refined(c, field, descend=c.margin > least) for c in candidates]
         # Lenses of one size draw the same images, so they face the same unlensed source.
-        faced = [max(o.unlensed for o in refined if not _are_apart(c, o)) for c in refined]
+        faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
         return list(map(Candidate.against, refined, faced))
 
     def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
@@ -133,7 +134,7 @@ class _Contest:
         left, refined = self.search.finalists(candidates), []
         least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf
         while left:
-            alike = [c for c in left if not _are_apart(c, left[0], _SHARED_PIXELS)]
+            alike = [c for c in left if not are_apart(c.size, left[0].size, _SHARED_PIXELS)]
             refined += self._together(alike, least=least)
             left = [c for c in left if c not in alike]
         meeting = contenders(ranked := self.search.finalists(refined))
