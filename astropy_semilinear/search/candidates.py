@@ -235,15 +235,21 @@ class Judge:
             start.field, point, fit_envelope(system, start.solution.strength, rough=True)
         )
 
-    def improved(self, start: Candidate, tolerance: float) -> Candidate:
-        """Return the better of a candidate and a descent from it, tidied.
+    def _descended(self, start: Candidate, band: Band, tolerance: float) -> Candidate:
+        start = self._reshaped(start, start.point, band)
+        return self._reshaped(start, self.descend(start, tolerance), band)
 
-        The descent has all that may be an image in its data, or a rough lens would shed its arcs.
+    def improved(self, start: Candidate, tolerance: float) -> Candidate:
+        """Return the best of a candidate and two descents from it.
+
+        The first has all that may be an image in its data, or a rough lens would shed its arcs.
+        The second is rid of the neighbours that are left.
         """
-        band = start.solution.problem.band
-        adapted = self._reshaped(start, start.point, band)
-        moved = self._reshaped(adapted, self.descend(adapted, tolerance), band)
-        return self.tidied(max(start, moved, key=margin_of))
+        best = max(
+            start, self._descended(start, start.solution.problem.band, tolerance), key=margin_of
+        )
+        band = best.field.less(best.reading.amplitudes)
+        return max(best, self._descended(best, band, tolerance), key=margin_of)
 
     def tidied(self, start: Candidate) -> Candidate:
         """Return a candidate whose source has adapted to the data without its neighbours."""
