@@ -26,7 +26,7 @@ from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, Sensitivity, attach_errors
 from .members import Fitted, Member, band_fits, frame_error, linearized
-from .settings import SearchSettings, Settings, record_of
+from .settings import Settings, record_of
 
 Rescale: TypeAlias = Literal["never", "up", "always"]
 
@@ -142,12 +142,9 @@ def report(
     doubts = check_arcs(inversions) | (found or {}) | apart
     doubts |= check_parameters(minimum, covariance.diagonal())
     doubts |= _band_doubts(own, shares, named=len(members) > 1)
-    if isinstance(settings, SearchSettings):  # the fitter's user has chosen the model
-        added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
-        for flag, reason in check_radius(
-            minimum, covariance.diagonal() + added, "total error"
-        ).items():
-            doubts.setdefault(flag, reason)
+    added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
+    for flag, reason in check_radius(minimum, covariance.diagonal() + added, "total error").items():
+        doubts.setdefault(flag, reason)
     order = sorted(doubts, key=lambda flag: flag in flags.ADVISORY)
     mass = MassErrors(covariance, scale, parameters.chain(free))
     units = np.append(np.ones(free.size), np.full(point.size - free.size, scale))
