@@ -15,7 +15,7 @@ from ..checks import flags
 from ..checks.agreement import check_agreement
 from ..checks.diagnostics import check_arcs, check_band, check_parameters, check_radius, chi2_is_off
 from ..imaging.observation import frame_of
-from ..inference.budget import Budget, WiderModel
+from ..inference.budget import TERMS, Budget, WiderModel
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
@@ -26,7 +26,7 @@ from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, Sensitivity, attach_errors
 from .members import Fitted, Member, band_fits, frame_error, linearized
-from .settings import Settings, record_of
+from .settings import SearchSettings, Settings, record_of
 
 Rescale: TypeAlias = Literal["never", "up", "always"]
 
@@ -142,8 +142,14 @@ def report(
     doubts = check_arcs(inversions) | (found or {}) | apart
     doubts |= check_parameters(minimum, covariance.diagonal())
     doubts |= _band_doubts(own, shares, named=len(members) > 1)
-    added = [sum(budget.variances(slopes).values()) for slopes in np.eye(free.size)]
-    for flag, reason in check_radius(minimum, covariance.diagonal() + added, "total error").items():
+    # The fitter's user has chosen the model, but no radius should hang on the source's prior.
+    terms, kind = (
+        (TERMS, "total error")
+        if isinstance(settings, SearchSettings)
+        else (("source_prior",), "error with another source prior")
+    )
+    added = [sum(budget.variances(slopes)[t] for t in terms) for slopes in np.eye(free.size)]
+    for flag, reason in check_radius(minimum, covariance.diagonal() + added, kind).items():
         doubts.setdefault(flag, reason)
     order = sorted(doubts, key=lambda flag: flag in flags.ADVISORY)
     mass = MassErrors(covariance, scale, parameters.chain(free))
