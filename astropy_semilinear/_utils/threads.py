@@ -10,7 +10,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -79,6 +79,12 @@ def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREAD
             if not helper.cancel():
                 helper.result()
     return results
+
+
+def each_of(task: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
+    """Return what ``map`` gives, with the tasks side by side. A single one keeps all threads."""
+    rows = list(zip(*columns))
+    return run_pieces(lambda index: task(*rows[index]), len(rows))
 
 
 class _BlasLimit:

@@ -102,9 +102,7 @@ def _check_residuals(solution: Solution) -> dict[str, str]:
 def _check_source(inversion: Inversion) -> dict[str, str]:
     solution, grid, found = reconstruction_of(inversion).solution, inversion.grid, {}
     # The posterior's width allows for the ringing that smoothing causes.
-    sigma = np.sqrt(
-        reconstruction_of(inversion).spread.posterior_variance * max(inversion.reduced_chi2, 1)
-    )
+    sigma = np.sqrt(solution.variances.clip(0) * max(inversion.reduced_chi2, 1))
     known = sigma > 0
     limit = max(_NEGATIVE_SIGMAS, -ndtri(_FALSE_ALARMS / grid.n_pixels))
     if (least := (solution.source[known] / sigma[known]).min(initial=0)) < -limit:

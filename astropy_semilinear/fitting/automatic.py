@@ -44,7 +44,7 @@ from ..search.verdict import (
 )
 from ..search.views import View, views
 from ..source.pixelization import Pixelization
-from .preparing import placed_band, quick_exposures, reasons_to_leave
+from .preparing import band_of, placed_band, reasons_to_leave
 from .widening import with_room
 
 # Where there is no lens to speak of, a grid of this side will do to show it.
@@ -193,7 +193,6 @@ class _FinalFit:
             )
         )
         self.images, self.scenes = by_band(images, images), by_band(images, scenes)
-        self.brightness = by_band(images, brightness)
         self.left_out = reasons_to_leave(images, scenes, brightness, winner, one=self.hopeless)
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
         self.notes = by_band(images, labelled)
@@ -215,8 +214,7 @@ class _FinalFit:
         chosen, used = request.settings.subsampling, not self.left_out[name]
         many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
         rays = chosen or (2 if many or self.hopeless else request.settings.options.subsampling)
-        factor = float(np.mean([each.value for each in self.brightness[name]]))
-        band = quick_exposures(scenes, rays, rough, factor)
+        band = band_of(scenes, rays)
         grid = request.grids[name] if request.grids else None
         if used and grid is None:
             side = _HOPELESS_SIDE if self.hopeless else MOST_SIDE

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
+from .._utils.cached import cached_property
 from ..inference.posterior import Posterior
 from ..io.coolest import write_coolest
 from ..io.ds9 import write_regions

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
 from ..imaging.bands.alignment import Image, by_band
-from ..inversion.band import Band
+from ..inversion.band import Band, image_band
 from ..inversion.exposures import stacked
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.reconstruction import Measurement
@@ -23,6 +22,11 @@ from ..search.scene import Scene
 from ..source.pixelization import Pixelization
 
 
+def band_of(scenes: Sequence[Scene], subsampling: int) -> Band:
+    """Return the quick band of some exposures."""
+    return quick_band(stacked([image_band(s.observation, subsampling, s.light) for s in scenes]))
+
+
 def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: Solution) -> float:
     """Return at how many sigma a band's exposures show the arcs of a rough solution's lens.
 
@@ -31,7 +35,7 @@ def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: S
     snr = float(np.linalg.norm([value / error if error else np.inf for value, error in brightness]))
     if snr >= LEAST_ARC_SNR:
         return snr
-    band = stacked([quick_band(each.observation, 2, each.light) for each in scenes])
+    band = band_of(scenes, 2)
     own = by_evidence(System(Problem(band, rough.problem.source), rough.system.lens), precision=0.3)
     return max(snr, float(np.sqrt(2 * max(own.log_evidence - light_evidence(band), 0))))
 
@@ -65,17 +69,6 @@ def reasons_to_leave(
     return {name: [note.format(name, reasons[name])] if name in reasons else [] for name in snr}
 
 
-def quick_exposures(
-    scenes: Sequence[Scene], subsampling: int, arcs: Solution, brightness: float = 1.0
-) -> Band:
-    """Return the band of some exposures, with the halo of a multiple of some arcs."""
-    scaled = copy.copy(arcs)
-    scaled.unknowns = brightness * arcs.unknowns
-    return stacked(
-        [quick_band(each.observation, subsampling, each.light, scaled) for each in scenes]
-    )
-
-
 def placed_band(
     scenes: Sequence[Scene],
     band: Band,
@@ -85,9 +78,7 @@ def placed_band(
     *,
     add_rays: bool,
 ) -> tuple[Band, Pixelization]:
-    """Return a grid on a band's source, and the band with the halo and rays that this needs."""
+    """Return a grid on a band's source, and the band with the rays that this needs."""
     solution, subsampling = place_source(rough, band, lens, side), band.image.sampling.subsampling
     rays = enough_rays(solution) if add_rays else subsampling
-    if rays > subsampling or any(each.image.halo is not None for each in band.exposures):
-        band = quick_exposures(scenes, rays, solution)
-    return band, solution.problem.grid
+    return band_of(scenes, rays) if rays > subsampling else band, solution.problem.grid

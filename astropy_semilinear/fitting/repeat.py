@@ -15,9 +15,9 @@ from ..inference.parameters import FreeParameters
 from ..inference.posterior import Posterior
 from ..inference.uncertainties import following_of
 from ..inversion.positive import solve_at
-from ..inversion.problem import System
+from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
-from ..inversion.wings import quick_problem
+from ..inversion.wings import quick_band
 from ..results.fit import Fit, sensitivity_of
 from ..results.settings import SearchSettings, Settings, settings_of
 from ..source.pixelization import continuous
@@ -52,11 +52,8 @@ def _settings(result: Fit) -> Settings:
 
 def _evidence_of(inversion: Inversion, settings: Settings) -> Evidence:
     solution, grid = reconstruction_of(inversion).solution, continuous(inversion.grid)
-    if (
-        isinstance(settings, SearchSettings)
-        and (problem := quick_problem(solution)) is not solution.problem
-    ):
-        system = System(problem, solution.system.lens)
+    if solution.strength and (band := quick_band(solution.problem.band)).is_quick:
+        system = System(Problem(band, solution.problem.source), solution.system.lens)
         solution = solve_at(system, solution.strength, positive=inversion.positive)
     if grid is not inversion.grid:  # flat pixels: the mass was fitted on their twin
         problem = settings.options.problem(solution.problem.band, grid)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.table import QTable
 
+from .._utils.cached import cached_property
 from .._utils.errors import import_extra, warn
 from .._utils.threads import run_pieces, serial_blas
 from .._utils.values import Array, count

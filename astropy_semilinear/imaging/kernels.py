@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.jit import kernel
-from .._utils.simd import LANES, lane_sum, load, load_one, multiply_add, repeat, store
+from .._utils.simd import LANES, lane_sum, load, multiply_add, repeat
 from .._utils.values import Array
 
 
@@ -28,19 +28,3 @@ def gather(canvas: Array, taps: Array, stride: int, corners: Array) -> Array:
                 other = multiply_add(weights, load(canvas, corners[second] + offset), other)
         result[pixel], result[second] = lane_sum(one), lane_sum(other)
     return result
-
-
-@kernel
-def scatter(values: Array, taps: Array, stride: int, corners: Array, canvas: Array) -> None:
-    """Add the taps times a value to the canvas, at each corner: the transpose of `gather`."""
-    height, width = taps.shape
-    # Neighbouring pixels are taken apart, since a vector cannot be read back quickly while
-    # an overlapping one is being written.
-    for first in range(LANES):
-        for pixel in range(first, corners.size, LANES):
-            value = load_one(values, pixel)
-            for row in range(height):
-                for k in range(0, width, LANES):
-                    at = corners[pixel] + row * stride + k
-                    total = multiply_add(value, load(taps, row * width + k), load(canvas, at))
-                    store(canvas, at, total)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from regions import (
     PixelRegion,
 )
 
+from .._utils.cached import cached_property
 from .._utils.values import Array, arcsec, finite, point, positive
 from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
 from .frame import Frame, celestial_wcs, make_frame
@@ -22,7 +22,7 @@ from .masks import load_region, outline, region_pixels, round_region
 from .noise.correlation import checked_correlation, measure_noise
 from .noise.sky import check_noise, estimate_noise, uncovered
 from .psf import PSF, make_kernel
-from .psf_kernel import core_of, kernel_fwhm, without_pixel
+from .psf_kernel import kernel_fwhm, without_pixel
 from .reading.arguments import band_files, read_arguments
 
 # However sharp the PSF, an image shows nothing that is narrower than this many pixels.
@@ -408,13 +408,6 @@ def kernel_of(observation: Observation) -> Array:
     """Return the kernel that gives the PSF once the model has been averaged over each pixel."""
     psf = observation.psf
     return without_pixel(psf, observation.psf_oversampling) if observation.psf_effective else psf
-
-
-def without_wings(observation: Observation) -> Observation:
-    """Return the observation with only the core of its PSF, or itself if that is all there is."""
-    kernel = kernel_of(observation)
-    core = core_of(kernel, _LEAST_RESOLUTION * observation.psf_oversampling)
-    return observation if core is kernel else replaced(observation, psf=core, psf_effective=False)
 
 
 def with_unit(observation: Observation, values: Any, extra: u.UnitBase = u.one) -> Any:

@@ -13,8 +13,6 @@ from .._utils.values import Array
 _BETWEEN = {"odd": 0.47, "even": 0.25}
 # What a pixel passes less than the root of this part of is not restored: the image lacks it too.
 _LEAST_RESPONSE = 1e-4
-# A kernel's core reaches this many FWHM, or as far as it must to hold this part of the flux.
-_CORE_REACH, _CORE_FLUX = 4.0, 0.88
 
 
 def _peak(kernel: Array) -> list[float]:
@@ -129,13 +127,3 @@ def diffused(kernel: Array, covariance: Array, spacing: int) -> Array:
     cuts = [min(room, n // 2 - (room + spacing)) for n in padded.shape]
     kept = padded[tuple(slice(max(cut, 0), n - max(cut, 0)) for cut, n in zip(cuts, padded.shape))]
     return kept * (kernel.sum() / kept.sum())
-
-
-def core_of(kernel: Array, least_fwhm: float) -> Array:
-    """Return the middle of a kernel with wide wings, not normalised; or else the whole kernel."""
-    offsets = np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2
-    ring = np.abs(offsets).max(axis=0)
-    held = np.cumsum(np.bincount(ring.ravel(), kernel.ravel())) >= _CORE_FLUX
-    reach = max(int(held.argmax()), _CORE_REACH * max(kernel_fwhm(kernel), least_fwhm))
-    core = kernel[ndimage.find_objects((ring <= reach).astype(np.int8))[0]]
-    return core if 2 * core.size < kernel.size else kernel

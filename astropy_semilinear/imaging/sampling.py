@@ -7,18 +7,20 @@ carries light into a fitted one, also beyond the edge of the image.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy import fft, ndimage, sparse
 
+from .._utils.cached import cached_property
 from .._utils.memory import require_memory
 from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array, count
-from .kernels import gather, scatter
+from .kernels import gather
 from .observation import Observation, frame_of, kernel_of
 
 # Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
@@ -45,6 +47,10 @@ def _phase_kernels(psf: Array, factor: int) -> Array:
     _, rows, columns = np.nonzero(np.abs(kernels) > _NEGLIGIBLE * kernels.max())
     y, x = (r - np.abs(index - r).max() for r, index in zip(reach, (rows, columns)))
     return kernels[:, y : kernels.shape[1] - y, x : kernels.shape[2] - x].copy()
+
+
+def _in_vectors(taps: Array) -> Array:
+    return np.pad(taps, ((0, 0), (0, -taps.shape[1] % LANES))).copy(order="C")
 
 
 def _offsets(n: int) -> tuple[Array, Array]:
@@ -74,12 +80,12 @@ class Sampling:
             f"Modelling {pixels.sum():,} pixels with {self.subsampling**2:,} rays each",
             "Shrink the region, or lower subsampling.",
         )
-        self.kernels = _phase_kernels(kernel_of(observation), factor)
-        reach = np.array(self.kernels.shape[1:]) // 2
+        kernels = _phase_kernels(kernel_of(observation), factor)
+        reach = np.array(kernels.shape[1:]) // 2
         (box,) = ndimage.find_objects(pixels.astype(np.int8))
         self.pixels = pixels
         self.fitted = np.pad(pixels[box], [(r, r) for r in reach])
-        self.support = ndimage.maximum_filter(self.fitted, self.kernels.shape[1:], mode="constant")
+        self.support = ndimage.maximum_filter(self.fitted, kernels.shape[1:], mode="constant")
 
         frame = frame_of(observation)
         row, column = np.argwhere(self.support).T + np.c_[[s.start for s in box] - reach]
@@ -94,17 +100,31 @@ class Sampling:
         n_pieces += n_pieces % 2 * (n_pieces > 1)  # an even number shares out evenly
         edges = np.linspace(0, self.x.size, min(n_pieces, self.x.size) + 1).astype(int).tolist()
         self.pieces = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._take_kernels(kernels)
 
+    def _take_kernels(self, kernels: Array) -> None:
+        self.kernels, reach = kernels, np.array(kernels.shape[1:]) // 2
+        vars(self).pop("_spectra", None)
         # The canvas of the convolution holds the window's cells, pixel by pixel.
-        n_phases, (height, width) = factor**2, self.fitted.shape
+        n_phases, (height, width) = len(kernels), self.fitted.shape
         taps = self.kernels[:, ::-1, ::-1].transpose(1, 2, 0).reshape(self.kernels.shape[1], -1)
-        self._taps = np.pad(taps, ((0, 0), (0, -taps.shape[1] % LANES))).copy(order="C")
+        self._taps, self._back_taps = _in_vectors(taps), [_in_vectors(each) for each in kernels]
         self._stride, self._canvas_size = width * n_phases, height * width * n_phases + LANES
         self._corners = (np.flatnonzero(self.fitted) - reach[0] * width - reach[1]) * n_phases
         self._places = np.flatnonzero(np.repeat(self.support, n_phases))
+        # That of its transpose holds the fitted pixels, with a margin for the outermost cells.
+        wide = self._back_shape = tuple((self.fitted.shape + 2 * reach).tolist())
+        self._back_corners = np.ravel_multi_index(self.support.nonzero(), wide)
+        self._back_places = np.ravel_multi_index(self.fitted.nonzero() + reach[:, None], wide)
         self._products = self._taps.size * self._corners.size
         self._by_fourier = self._products > _FOURIER_PRODUCTS * self._canvas_size
         self._padded = tuple(fft.next_fast_len(n, real=True) for n in self.fitted.shape)
+
+    def cut(self, reach: int) -> Self:
+        """Return the same rays and cells, under the part of the PSF within so many pixels."""
+        other, cuts = copy.copy(self), (max(n // 2 - reach, 0) for n in self.kernels.shape[1:])
+        other._take_kernels(self.kernels[:, *(slice(n, -n or None) for n in cuts)].copy())  # noqa: SLF001
+        return other
 
     def rays(self, piece: slice) -> tuple[Array, Array]:
         """Return x and y of the rays of some cells, cell by cell."""
@@ -175,9 +195,10 @@ class Sampling:
         """Apply the transpose of `blur` to each row."""
 
         def transform(values: Array) -> Array:
-            canvas = np.zeros(self._canvas_size)
-            scatter(np.ascontiguousarray(values), self._taps, self._stride, self._corners, canvas)
-            return canvas.take(self._places)
+            canvas, stride = np.zeros(np.prod(self._back_shape) + LANES), self._back_shape[1]
+            canvas[self._back_places] = values
+            phases = [gather(canvas, taps, stride, self._back_corners) for taps in self._back_taps]
+            return np.column_stack(phases).ravel()
 
         chosen = self._fourier_transpose if self._by_fourier else transform
         return self._each_image(chosen, pixels, self.x.size)

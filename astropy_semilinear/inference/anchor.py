@@ -10,10 +10,10 @@ where it was, and the regularization favours no place, size or shape of source.
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..inversion.problem import Solution
 from ..mass.tracer import Tracer

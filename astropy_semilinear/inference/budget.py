@@ -10,11 +10,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._utils.cached import cached_property
 from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import cells_of

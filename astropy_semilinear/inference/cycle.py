@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._utils.values import Array
-from ..inversion.band import Band
+from ..imaging.light import MultiGaussian, light_moved
+from ..imaging.observation import Observation, shifted
+from ..inversion.band import Band, image_band
 from ..inversion.components import Source
 from ..inversion.exposures import stacked
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence
-from ..inversion.wings import quick_problem, whole_band
+from ..inversion.wings import whole_band
 from ..mass.tracer import Tracer
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization, continuous
@@ -121,6 +123,20 @@ def _focus(problems: Sequence[Problem], climb: Climb, prior: MassPrior) -> None:
     climb.ascend(density_about(solutions, prior, positive=False), _ROUGH)
 
 
+def _band_for(exposure: Band, observation: Observation) -> Band:
+    return image_band(observation, exposure.image.sampling.subsampling, exposure.light)
+
+
+def _corrected(exposure: Band, offset: Array) -> Band:
+    """Return an exposure in coordinates that are corrected for an offset."""
+    if not offset.any():
+        return exposure
+    image, light = exposure.image, exposure.light
+    if isinstance(light, MultiGaussian):
+        light = light_moved(light, -offset)
+    return image_band(shifted(image.observation, offset), image.sampling.subsampling, light)
+
+
 @dataclass(frozen=True)
 class _Rounds:
     """A climb that takes turns with choosing the regularization."""
@@ -169,7 +185,9 @@ class _Rounds:
             here = Objective(density, self.climb.coordinates).at(self.climb.outcome.point)
             for index, blur in list(blurs.items()):
                 if better := blur.step(density.bands[index], here, index):
-                    problem, old = quick_problem(solutions[index], better), solutions[index]
+                    old = solutions[index]
+                    band = stacked(list(map(_band_for, old.problem.band.exposures, better)))
+                    problem = Problem(self.options.quick(band), old.problem.source)
                     solutions[index] = self.options.solve(problem, old.system.lens, old.strength)
                 else:
                     del blurs[index]
@@ -213,12 +231,10 @@ class _Rounds:
             solution.problem,
         )
         offsets, lens = coordinates.shift(point).reshape(-1, 2), coordinates.deflector(point)
-        band = stacked(
-            [
-                whole_band(each, np.zeros(2) if row is None else offsets[row])
-                for each, row in zip(problem.band.exposures, rows)
-            ]
-        )
+        band = whole_band(problem.band)
+        if offsets.size:
+            moves = [np.zeros(2) if row is None else offsets[row] for row in rows]
+            band = stacked(list(map(_corrected, band.exposures, moves)))
         if continuous(grid) is not grid:
             return self.options.solve(self.options.problem(band, grid), lens)
         if band is problem.band and not offsets.size:
@@ -248,7 +264,8 @@ class Cycle:
         climb, options = Climb(self.coordinates, free, self.descent), self.options
         rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), options, self.placed)
         # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
-        problems = list(map(options.problem, self.bands, map(continuous, grids)))
+        pairs = zip(self.bands, grids)
+        problems = [options.problem(options.quick(band), continuous(grid)) for band, grid in pairs]
         if not self.focused and (
             options.regularization is not None
             or max(map(_misfit, problems, climb.tracers)) > _UNFOCUSED

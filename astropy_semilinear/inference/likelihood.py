@@ -68,7 +68,8 @@ class Likelihood(SampledFunction):
         )
         parameters = FreeParameters(lens)
         with serial_blas():
-            problem = options.problem(make_band(lens, observation, options, lens_light), grid)
+            band = options.quick(make_band(lens, observation, options, lens_light))
+            problem = options.problem(band, grid)
             if options.tuned:
                 solution = options.solve(problem, parameters.deflector)
                 problem, strength = solution.problem, solution.strength

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._utils.cached import cached_property
+from .._utils.threads import each_of
 from .._utils.values import Array
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_relief
@@ -56,8 +57,8 @@ class Density:
 
     def solve(self, tracers: Sequence[Tracer], workspace: Workspace) -> list[Solution]:
         """Return each band's source. They are valid until the workspace is used again."""
-        pairs = enumerate(zip(self.bands, tracers, strict=True))
-        return [band.solve(tracer, workspace.part(index)) for index, (band, tracer) in pairs]
+        parts = [workspace.part(index) for index in range(len(self.bands))]
+        return each_of(Evidence.solve, self.bands, tracers, parts)
 
     def cost(self, solutions: Sequence[Solution], coordinates: Coordinates, point: Array) -> float:
         """Return minus twice the log posterior at a point, given its solutions."""
@@ -113,9 +114,10 @@ class Evaluation:
         """Half the gradient of ``value``."""
         if self._rough:
             return sum((linear.gradient for linear in self._linear), self._prior[0])
-        parts = (
-            exact_gradient(solution, self._chain, determinant=band.marginal)
-            for band, solution in zip(self._density.bands, self.solutions)
+        parts = each_of(
+            lambda band, solution: exact_gradient(solution, self._chain, determinant=band.marginal),
+            self._density.bands,
+            self.solutions,
         )
         return sum(parts, self._prior[0])
 
@@ -153,16 +155,9 @@ class Objective:
     A ``rough`` one takes the gradient of G from the centres of the pixels alone.
     """
 
-    def __init__(
-        self,
-        density: Density,
-        coordinates: Coordinates,
-        *,
-        rough: bool = False,
-        workspace: Workspace | None = None,
-    ) -> None:
+    def __init__(self, density: Density, coordinates: Coordinates, *, rough: bool = False) -> None:
         self.density, self.coordinates, self.rough = density, coordinates, rough
-        self.workspace, self.n_evaluations = workspace or Workspace(), 0
+        self.workspace, self.n_evaluations = Workspace(), 0
         self._last: Evaluation | None = None
 
     def at(self, point: Array) -> Evaluation:

@@ -48,10 +48,10 @@ def psf_derivatives(
     band, model = solution.problem.band, solution.system.predict(solution.unknowns[:, None])[0]
     images, slopes = [], []
     for change in changes:
-        exposures = [
-            each.seen_by(each.image.blurred_by(blurred(each.image.blurring, _STEP * change, unit)))
-            for each, unit in zip(band.exposures, like)
-        ]
+        exposures = []
+        for each, unit in zip(band.exposures, like):
+            other_psf = blurred(each.image.observation, _STEP * change, unit)
+            exposures.append(each.seen_by(each.image.blurred_by(other_psf)))
         problem = Problem(stacked(exposures), *solution.problem.sources)
         system = System(problem, *solution.system.tracers)
         other = solve_at(system, solution.strength, positive=evidence.positive)

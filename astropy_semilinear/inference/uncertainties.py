@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils.threads import each_of
 from .._utils.values import Array
 from .objective import Objective, mean_square
 
@@ -90,24 +91,25 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     # The steps follow the scatter that the data show, so that rescaling sigma rescales the
     # errors and changes nothing else.
     scatter = max(np.sqrt(mean_square(here.solutions)), _LEAST_SCATTER)
+    sides = objective, Objective(objective.density, limits)
 
-    def sample(step: Array) -> tuple[float, Array]:
+    def sample(own: Objective, step: Array) -> tuple[float, Array]:
         if ((point + step < limits.lower) | (point + step > limits.upper)).any():
             return 0.0, centre
-        return 1.0, objective.at(point + step).gradient - relief @ step
+        return 1.0, own.at(point + step).gradient - relief @ step
 
     def probe(sigma: Array, distance: float) -> Array | None:
         """Return the change of the gradient per ``sigma``, if bounds allow it."""
         length = np.linalg.norm(sigma)
         reach = np.clip(distance * scatter * length, *_STEP_RANGE) / length
-        above, below = sample(reach * sigma), sample(-reach * sigma)
+        above, below = each_of(sample, sides, [reach * sigma, -reach * sigma])
         # A straight step leaves a curved valley, and climbs its wall. The gradient's even
         # part shows by how much; the excess falls as the square of the step.
         even = (above[1] + below[1] - 2 * centre) @ sigmas / 2
         excess = 2 * (even @ even) / reach**2 * above[0] * below[0]
         if excess > 2 * _MOST_EXCESS and distance == _PROBE_SIGMAS:
             reach *= max(np.sqrt(_MOST_EXCESS / excess), _LEAST_SHRINK)
-            above, below = sample(reach * sigma), sample(-reach * sigma)
+            above, below = each_of(sample, sides, [reach * sigma, -reach * sigma])
         span = reach * (above[0] + below[0])
         return (above[1] - below[1]) / span if span else None
 
@@ -121,6 +123,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         sigma = sigmas @ turns[:, index]
         if (found := probe(sigma, _PROBE_SIGMAS / _SOFT_BEND)) is not None:
             ratios[index] = np.clip(found @ sigma, ratios[index], _SOFT_BEND)
+    objective.n_evaluations += sides[1].n_evaluations
     calibrated = all(
         band.problem.regularization.name == "envelope" for band in objective.density.bands
     )

@@ -69,7 +69,7 @@ class Band:
         #: G with all unknowns at zero, and its least value without a source.
         self.merit_at_zero = float(self.data @ self.data) + pull
         self.chi2_without_source = self.merit_at_zero - pull * self.ridge / (1 + self.ridge)
-        self.in_cells[:, self.n_fixed] = dataset.adjoint(self.data[None])[0]
+        self.in_cells[:, self.n_fixed] = dataset.whole.adjoint(self.data[None])[0]
 
     def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
         """Return the band with a whitened model for data, plus ``scale`` times fresh noise."""
@@ -95,6 +95,11 @@ class Band:
         return (self,)
 
     @property
+    def is_quick(self) -> bool:
+        """Whether F is built from an approximation of the instrument."""
+        return self.dataset.whole is not self.dataset
+
+    @property
     def image(self) -> ImageDataset:
         """The first exposure's dataset, for code that works on images alone."""
         dataset = self.exposures[0].dataset
@@ -112,10 +117,6 @@ def image_band(
     subsampling: int,
     light: LensLight | None = None,
     ridge: float = _RIDGE,
-    *,
-    halo: Array | None = None,
 ) -> Band:
     """Return the band of an image, with or without lens light."""
-    return Band(
-        ImageDataset(observation, subsampling, halo), [Light(light)] if light else [], ridge
-    )
+    return Band(ImageDataset(observation, subsampling), [Light(light)] if light else [], ridge)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol, Self
 
 from scipy import sparse
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_columns
 from ..linalg.blocks import assign_slots
@@ -66,7 +66,7 @@ class Light:
     def columns(self, dataset: Dataset) -> Array:
         """Return each image of the basis in the fitted pixels, whitened."""
         assert isinstance(dataset, ImageDataset)
-        return dataset.whitened(light_columns(self.basis, dataset.whole_sampling))
+        return dataset.whitened(light_columns(self.basis, dataset.whole.sampling))
 
 
 @dataclass(frozen=True, eq=False)

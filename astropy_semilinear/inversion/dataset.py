@@ -10,9 +10,10 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from .._utils.cached import cached_property
 from .._utils.values import Array, consecutive
 from ..imaging.noise.correlation import is_correlated
-from ..imaging.observation import Observation, without_wings
+from ..imaging.observation import Observation
 from ..imaging.sampling import Sampling
 from ..linalg.blocks import Blocks, Mapping, Workspace
 from ..linalg.curvature import Tiling
@@ -49,6 +50,10 @@ class Dataset(Protocol):
     log_normalization: float
     #: The chi^2 that noise alone gives.
     n_independent: float
+
+    @property
+    def whole(self) -> Dataset:
+        """Itself; or, if its operators are a quick approximation, the one with the exact ones."""
 
     def forward(self, cells: Array) -> Array:
         """Return the whitened data that each row of brightness in the cells would give."""
@@ -98,15 +103,13 @@ def cell_slices(dataset: Dataset) -> list[slice]:
 class ImageDataset:
     """The fitted pixels of an image, with a PSF, and noise that may be correlated.
 
-    The far wings of a PSF make F dense, but the light that they spread is smooth and hardly
-    changes with the mass. If that light is given as a ``halo``, in the fitted pixels, it is taken
-    off the data, and the cells are blurred by the core of the PSF alone.
+    `with_core` gives a quick one, whose operators hold the core of the PSF alone.
     """
 
-    def __init__(
-        self, observation: Observation, subsampling: int, halo: Array | None = None
-    ) -> None:
-        self.observation, self.halo = observation, halo
+    _whole: ImageDataset | None
+
+    def __init__(self, observation: Observation, subsampling: int) -> None:
+        self.observation = observation
         #: One over each pixel's sigma.
         self.weights = 1 / observation.noise[observation.fitted]
         self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
@@ -115,16 +118,12 @@ class ImageDataset:
             self._whitening = Whitening(table, observation.fitted)
             self.log_normalization += self._whitening.log_determinant
             self.n_independent = self._whitening.n_independent
-        self.data = self.whitened(
-            observation.data[observation.fitted] - (0 if halo is None else halo)
-        )
-        self.take_psf(observation if halo is None else without_wings(observation), subsampling)
+        self.data = self.whitened(observation.data[observation.fitted])
+        self._take_sampling(Sampling(observation, subsampling, observation.fitted))
 
-    def take_psf(self, blurring: Observation, subsampling: int) -> None:
-        """Set all that depends on the PSF."""
-        #: The observation with the PSF that blurs the cells.
-        self.blurring = blurring
-        self.sampling = sampling = Sampling(blurring, subsampling, blurring.fitted)
+    def _take_sampling(self, sampling: Sampling) -> None:
+        self.sampling, self._whole = sampling, None
+        vars(self).pop("_tiling", None)
         rays = Rays(
             [sampling.rays(piece) for piece in sampling.pieces],
             sampling.rays_per_cell,
@@ -133,20 +132,28 @@ class ImageDataset:
             sampling.pixel_stencil(),
         )
         self.rays: Sequence[Rays] = [rays]
-        self._tiling = Tiling(sampling, self.weights, self._whitening)
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        return Tiling(self.sampling, self.weights, self._whitening)
 
     @property
-    def whole_sampling(self) -> Sampling:
-        """The sampling for the whole PSF."""
-        if self.halo is None:
-            return self.sampling
-        return Sampling(self.observation, self.sampling.subsampling, self.observation.fitted)
+    def whole(self) -> ImageDataset:
+        """The dataset under the whole PSF."""
+        return self._whole or self
 
-    def blurred_by(self, blurring: Observation) -> Self:
-        """Return the same data, with the cells blurred by another observation's PSF."""
-        other = copy.copy(self)
-        other.take_psf(blurring, self.sampling.subsampling)
+    def with_core(self, reach: int) -> ImageDataset:
+        """Return the same data and cells, under the part of the PSF within so many pixels."""
+        other = copy.copy(self.whole)
+        other._take_sampling(self.whole.sampling.cut(reach))  # noqa: SLF001
+        other._whole = self.whole  # noqa: SLF001
         return other
+
+    def blurred_by(self, blurring: Observation) -> ImageDataset:
+        """Return the same data under another observation's PSF, with a core of the same size."""
+        other = copy.copy(self)
+        other._take_sampling(Sampling(blurring, self.sampling.subsampling, blurring.fitted))  # noqa: SLF001
+        return other.with_core(max(self.sampling.kernels.shape[1:]) // 2) if self._whole else other
 
     def whitened(self, pixels: Array) -> Array:
         """Return each row of values in the fitted pixels, over sigma and freed of correlation."""

@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._utils.cached import cached_property
 from .._utils.threads import run_pieces
 from .._utils.values import Array, consecutive
 from ..linalg.curvature_gradient import entry_products
@@ -118,7 +119,7 @@ def exact_gradient(
     Each of the ``gains``, a relative change of the light in the cells, is one more coordinate.
     """
     mapping, dataset = solution.system.mapping, solution.problem.band.dataset
-    back = dataset.adjoint(solution.residuals[None])[0]
+    back = dataset.whole.adjoint(solution.residuals[None])[0]
     values = -np.repeat(back, np.diff(mapping.indptr)) * solution.source[mapping.indices]
     if determinant:
         values += _determinant_by_entry(solution.free) / 2

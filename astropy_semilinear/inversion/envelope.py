@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
-from ..linalg.selected_inverse import SelectedInverse
 from ..source.envelope import CLUMP, Envelope, EnvelopeRegularization, Field
 from ..source.regularization import smoothed
 from .problem import Solution, System
@@ -60,8 +58,7 @@ class _Trial:
     def moments(self) -> Array:
         """The strength times the source's second moments, at the entries of H."""
         solution, field = self.solution, self.regularization.field
-        slots, source = solution.problem.source_slots, solution.source
-        spread = SelectedInverse(solution.factor).entries(slots[field.rows], slots[field.columns])
+        spread, source = solution.inverse_at(field.rows, field.columns), solution.source
         return solution.strength * (spread + source[field.rows] * source[field.columns])
 
     @cached_property

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._utils.cached import cached_property
 from .._utils.values import Array, consecutive
 from ..linalg.blocks import Blocks, Mapping, Workspace, whole_vectors
 from ..linalg.selected_inverse import SelectedInverse
@@ -26,6 +27,11 @@ class _Stack:
         self.log_normalization = sum(part.log_normalization for part in parts)
         self.n_independent = sum(part.n_independent for part in parts)
         self._cells, self._values = cell_slices(self), consecutive(p.data.size for p in parts)
+
+    @cached_property
+    def whole(self) -> Dataset:
+        exact = all(part.whole is part for part in self.parts)
+        return self if exact else _Stack([part.whole for part in self.parts])
 
     def _each(self, mapping: Mapping) -> list[tuple[Dataset, Mapping]]:
         return [
@@ -96,6 +102,6 @@ def by_exposure(solution: Solution) -> list[Solution]:
         view.problem = Problem(band, *solution.problem.sources)
         view.system = System(view.problem, *(t.through(index) for t in solution.system.tracers))
         view.unknowns = np.append(solution.source, solution.unknowns[n:][own])
-        view.residuals = band.data - view.system.predict(view.unknowns[:, None])[0]
+        view.residuals = band.data - view.system.predict(view.unknowns[:, None], whole=True)[0]
         views.append(view)
     return views

@@ -20,6 +20,7 @@ from .envelope import fit_envelope
 from .positive import non_negative
 from .problem import Problem, Solution, System
 from .strength import adapt, by_evidence, by_n_lambda
+from .wings import quick_band, whole_band
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +81,11 @@ class Options:
             "subsampling": int(self.subsampling),
             "positive": bool(self.positive),
         }
+
+    def quick(self, band: Band) -> Band:
+        """Return the band on which to solve for many masses: a quick one, if it is regularized."""
+        regularized = self.regularization is not None and (self.by_data or self.strength > 0)
+        return quick_band(band) if regularized else whole_band(band)
 
     def problem(self, band: Band, grid: Pixelization) -> Problem:
         """Return the problem on a grid, unless its equations cannot fit in memory."""

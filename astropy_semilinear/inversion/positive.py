@@ -26,7 +26,7 @@ def non_negative(free: Solution) -> Solution:
     solution, pinned = free, np.zeros(n, dtype=bool)
     fewest, patience = n + 1, _PATIENCE
     while True:
-        pull = system.project(solution.residuals[None])[:n, 0]
+        pull = system.project(solution.residuals[None], whole=True)[:n, 0]
         pull -= strength * (free.problem.regularization.matrix @ solution.source)
         wrong = np.where(pinned, pull > tolerance, solution.source < 0)
         if not wrong.any():

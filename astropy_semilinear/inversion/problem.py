@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
+from .._utils.cached import cached_property
 from .._utils.memory import require_memory
 from .._utils.simd import LANES
 from .._utils.threads import run_pieces
@@ -24,7 +25,9 @@ from ..linalg.blocks import (
     whole_vectors,
 )
 from ..linalg.cholesky import Factor
+from ..linalg.conjugate import conjugate_gradients
 from ..linalg.curvature import back_project
+from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer
 from ..source.pixelization import Pixelization, rows_to_matrix
 from ..source.regularization import Regularization
@@ -181,15 +184,20 @@ class System:
         upper = np.triu(full.reshape(n * LANES, -1))
         return (upper + np.triu(upper, 1).T)[np.ix_(slots, slots)]
 
-    def predict(self, unknowns: Array) -> Array:
-        """Return the whitened data for each column of unknowns, one per row."""
-        band, n = self.problem.band, self.problem.source_slots.size
-        return band.dataset.forward((self.mapping @ unknowns[:n]).T) + unknowns[n:].T @ band.columns
+    def predict(self, unknowns: Array, *, whole: bool = False) -> Array:
+        """Return the whitened data for each column of unknowns, one per row.
 
-    def project(self, values: Array) -> Array:
+        A quick dataset gives those that belong to F, unless they are asked for ``whole``.
+        """
+        band, n = self.problem.band, self.problem.source_slots.size
+        dataset = band.dataset.whole if whole else band.dataset
+        return dataset.forward((self.mapping @ unknowns[:n]).T) + unknowns[n:].T @ band.columns
+
+    def project(self, values: Array, *, whole: bool = False) -> Array:
         """Apply the transpose of `predict`."""
         band = self.problem.band
-        return np.vstack([self.mapping.T @ band.dataset.adjoint(values).T, band.columns @ values.T])
+        dataset = band.dataset.whole if whole else band.dataset
+        return np.vstack([self.mapping.T @ dataset.adjoint(values).T, band.columns @ values.T])
 
     def factor(self, strength: float, pinned: Array | None, damping: float) -> Factor:
         """Return the factor of F + strength H, with the ``pinned`` source pixels held at zero.
@@ -250,13 +258,33 @@ class Solution:
         other.system.tracers = tracers
         return other
 
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Return the inverse of F + strength H at pairs of source pixels that it couples."""
+        slots = self.problem.source_slots
+        return SelectedInverse(self.factor).entries(slots[rows], slots[columns])
+
+    @cached_property
+    def _spread(self) -> tuple[Array, float]:
+        pixels, matrix = np.arange(self.source.size), self.problem.regularization.matrix.tocoo()
+        found = self.inverse_at(np.append(pixels, matrix.row), np.append(pixels, matrix.col))
+        return found[: pixels.size], self.strength * float(found[pixels.size :] @ matrix.data)
+
+    @property
+    def variances(self) -> Array:
+        """The posterior variance of each pixel of the one source."""
+        return self._spread[0]
+
+    @property
+    def n_constrained(self) -> float:
+        """How many pixels' worth of freedom the regularization and any damping take away."""
+        return self._spread[1] + float(self.damped.sum())
+
     @cached_property
     def damped(self) -> Array:
         """The part of each source pixel that the damping, and so not the data, determines."""
-        variance = np.zeros(self.problem.source_slots.size)
-        for pixels, columns in self.inverse_columns() if self.damping else ():
-            variance[pixels] = columns[pixels].diagonal()
-        return self.damping * self.system.diagonal * variance
+        if not self.damping:
+            return np.zeros(self.problem.source_slots.size)
+        return self.damping * self.system.diagonal * self.variances
 
     @property
     def rank(self) -> int:
@@ -274,7 +302,25 @@ class Solution:
     @cached_property
     def unknowns(self) -> Array:
         """The source pixels, then the amplitudes of the band's orthonormal columns."""
-        return self.solve(self.system.data_vector[:, None])[:, 0]
+        right = self.system.data_vector[:, None]
+        if self.problem.band.is_quick:
+            return conjugate_gradients(self._whole_product, self.solve, right)[:, 0]
+        return self.solve(right)[:, 0]
+
+    def _whole_product(self, columns: Array) -> Array:
+        """Return F + strength H times columns, with the F of a quick dataset's whole."""
+        system, n = self.system, self.problem.source_slots.size
+        product = system.project(system.predict(columns, whole=True), whole=True)
+        product[:n] += self.restraint(columns[:n])
+        product[n:] += self.problem.band.ridge * columns[n:]
+        return product
+
+    def restraint(self, columns: Array) -> Array:
+        """Return what was added to F, times columns of source pixels: lambda H, and any damping."""
+        pairs = zip(self.problem.sources, self.problem.slices.values())
+        parts = [each.weight * (each.regularization.matrix @ columns[own]) for each, own in pairs]
+        added = self.damping * self.system.diagonal[:, None] * columns if self.damping else 0.0
+        return self.strength * np.vstack(parts) + added
 
     @property
     def source(self) -> Array:
@@ -302,8 +348,10 @@ class Solution:
     @cached_property
     def merit(self) -> float:
         """The paper's G at its minimum."""
-        gained = self.factor.inverse_form(self.problem.by_slot(self.system.data_vector))
-        return self.problem.band.merit_at_zero - gained
+        band, right = self.problem.band, self.system.data_vector
+        if band.is_quick:
+            return band.merit_at_zero - float(right @ self.unknowns)
+        return band.merit_at_zero - self.factor.inverse_form(self.problem.by_slot(right))
 
     @property
     def penalty(self) -> float:
@@ -316,7 +364,7 @@ class Solution:
     @cached_property
     def residuals(self) -> Array:
         """The whitened data minus the model."""
-        return self.problem.band.data - self.system.predict(self.unknowns[:, None])[0]
+        return self.problem.band.data - self.system.predict(self.unknowns[:, None], whole=True)[0]
 
     @property
     def log_evidence(self) -> float:

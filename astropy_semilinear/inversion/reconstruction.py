@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.modeling.core import Model
 
+from .._utils.cached import cached_property
 from .._utils.errors import warn
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_image
 from ..imaging.observation import Observation
 from ..imaging.sampling import render
+from ..linalg.selected_inverse import SelectedInverse
 from ..mass.deflector import Deflector
 from ..source.grid import source_region
 from ..source.pixelization import Pixelization
@@ -25,6 +26,11 @@ from .components import Light, Source
 from .exposures import stacked
 from .positive import solve_at
 from .problem import Problem, Solution, System
+from .wings import quick_band
+
+# The errors of more source pixels than this come from a finite difference of this relative size,
+# to which they are then right.
+_MOST_COLUMNS, _STEP = 2500, 1e-4
 
 
 class Measurement(NamedTuple):
@@ -71,17 +77,18 @@ class Recipe:
     subsampling: int
     lens_light: LensLight | None
     positive: bool
-    halo: Array | None = None
     #: The further exposures that share the source.
     others: tuple[Recipe, ...] = ()
+    #: Whether the band is a `quick_band`.
+    quick: bool = False
 
     def problem(self) -> Problem:
         """Return the problem, with its rays and light made anew."""
-        bands = [
-            image_band(each.observation, each.subsampling, each.lens_light, halo=each.halo)
-            for each in (self, *self.others)
-        ]
-        return Problem(stacked(bands), Source(self.grid, self.regularization))
+        each = (self, *self.others)
+        band = stacked([image_band(e.observation, e.subsampling, e.lens_light) for e in each])
+        return Problem(
+            quick_band(band) if self.quick else band, Source(self.grid, self.regularization)
+        )
 
 
 def in_turn(recipes: Sequence[Recipe]) -> list[Recipe]:
@@ -103,11 +110,10 @@ def recipe_of(lens: Model, problem: Problem, strength: float, *, positive: bool)
             band.image.sampling.subsampling,
             band.light,
             positive,
-            band.image.halo,
         )
         for band in problem.band.exposures
     )
-    return replace(first, others=tuple(others))
+    return replace(first, others=tuple(others), quick=problem.band.is_quick)
 
 
 def warn_if_undetermined(solution: Solution) -> None:
@@ -123,6 +129,22 @@ def warn_if_undetermined(solution: Solution) -> None:
             f"Of {missing.size} source pixels, {' and '.join(filter(None, causes))}; they are NaN. "
             "Widen the region (see source_annulus), use a smaller or coarser grid, or regularize."
         )
+
+
+def _noise_variances(solution: Solution) -> Array:
+    """Return the diagonal of R - lambda R H R, where R is the inverse of F + lambda H.
+
+    It is also the derivative of lambda R by lambda, for which no whole column of R is needed.
+    """
+    posterior, system = solution.variances, solution.system
+    if not (solution.strength or solution.damping):
+        return posterior
+    if posterior.size <= _MOST_COLUMNS:
+        lost = [(c * solution.restraint(c)).sum(axis=0) for _, c in solution.inverse_columns()]
+        return np.maximum(posterior - np.concatenate(lost), 0)
+    more, held, slots = 1 + _STEP, ~solution.solved[: posterior.size], system.problem.source_slots
+    factor = system.factor(more * solution.strength, held, more * solution.damping)
+    return np.maximum(more * SelectedInverse(factor).entries(slots, slots) - posterior, 0) / _STEP
 
 
 class Reconstruction:
@@ -160,31 +182,18 @@ class Reconstruction:
         """The source pixels; NaN where they are undetermined."""
         return np.where(self.solution.determined, self.solution.source, np.nan)
 
-    def restraint(self, columns: Array) -> Array:
-        """Return what was added to F, times each column: lambda H, and any damping."""
-        damping = self.solution.damping * self.solution.system.diagonal[:, None]
-        return (
-            self.recipe.strength * (self.recipe.regularization.matrix @ columns) + damping * columns
-        )
-
     @cached_property
     def spread(self) -> Spread:
         """The variances of the source pixels."""
-        noise, posterior = np.empty((2, self.recipe.grid.n_pixels))
-        n_constrained = 0.0
-        for pixels, columns in self.solution.inverse_columns():
-            own, pulled = (pixels, np.arange(pixels.size)), self.restraint(columns)
-            posterior[pixels] = columns[own]
-            noise[pixels] = np.maximum(columns[own] - (columns * pulled).sum(axis=0), 0)
-            n_constrained += pulled[own].sum()
-        return Spread(noise, posterior, float(n_constrained))
+        solution = self.solution
+        return Spread(_noise_variances(solution), solution.variances, solution.n_constrained)
 
     def measure(self, weights: Array, *, posterior: bool = False) -> Measurement:
         """Return a weighted sum of the source pixels, with the noise's error or the posterior's."""
         solved = self.solution.solve(weights[:, None])[: weights.size]
         variance = float(weights @ solved[:, 0])
         if not posterior:
-            variance -= float(np.vdot(solved, self.restraint(solved)))
+            variance -= float(np.vdot(solved, self.solution.restraint(solved)))
         return Measurement(float(weights @ self.solution.source), float(np.sqrt(max(variance, 0))))
 
     def flux_weights(self, region: Any) -> Array:
@@ -251,10 +260,11 @@ class Reconstruction:
     @cached_property
     def freedom(self) -> float:
         """The freedom that the regularization leaves to the unknowns."""
-        restrained = self.recipe.strength or self.solution.damping
-        return float(
-            self.solution.solved.sum() - (self.values.spread.n_constrained if restrained else 0)
-        )
+        solution = self.solution
+        if not (solution.strength or solution.damping):
+            return float(solution.solved.sum())
+        lost = self._stored.spread.n_constrained if self._stored else solution.n_constrained
+        return float(solution.solved.sum() - lost)
 
     @property
     def effective_dof(self) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from astropy import units as u
 from astropy.modeling.core import Model
 from scipy.sparse import csr_array
 
+from .._utils.cached import cached_property
 from .._utils.memory import require_memory
 from .._utils.values import Array
 from ..imaging.observation import Observation, with_unit
@@ -101,7 +101,7 @@ class Inversion:
         matrix = np.hstack(
             [columns for _, columns in self._reconstruction.solution.inverse_columns()]
         )
-        if (pulled := self._reconstruction.restraint(matrix)).any():
+        if (pulled := self._reconstruction.solution.restraint(matrix)).any():
             matrix -= matrix @ pulled
         matrix = (matrix + matrix.T) / 2
         missing = ~self._reconstruction.solution.determined

@@ -1,58 +1,50 @@
-"""Hold the light in the far wings of a PSF fixed while the mass moves."""
+"""A path for PSFs with wings, whose cost does not grow with their area.
+
+Wings make F dense, and slow to build. So a *quick* band builds F from the core of the PSF alone.
+Its factor preconditions conjugate gradients, which find the source, the light and chi^2 under the
+whole PSF in a few convolutions. Only the determinant in the evidence stays that of the core.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from .._utils.values import Array
-from ..imaging.light import LensLight, MultiGaussian, light_moved
-from ..imaging.observation import Observation, shifted, without_wings
-from ..imaging.sampling import Sampling
-from .band import Band, image_band
+from ..imaging.observation import resolution
+from .band import Band
+from .dataset import ImageDataset
 from .exposures import stacked
-from .problem import Problem, Solution
+
+# The core reaches this many resolution elements, and holds this part of the flux. The determinant
+# then follows the mass to 1%, which near a fit is a few thousandths in log evidence.
+_CORE_WIDTHS, _CORE_FLUX = 1.75, 0.87
+# The convolutions pay for themselves if F is spared this many products of a pixel and the PSF.
+_LEAST_SAVING = 1e6
 
 
-def quick_band(
-    observation: Observation,
-    subsampling: int,
-    light: LensLight | None,
-    arcs: Solution | None = None,
-    exposure: int = 0,
-) -> Band:
-    """Return the band of an image, whose halo is what the PSF's wings spread of some arcs."""
-    if (core := without_wings(observation)) is observation:
-        return image_band(observation, subsampling, light)
-    halo = np.zeros(observation.fitted.sum())
-    if arcs is not None:
-        grid, lens = arcs.problem.grid, arcs.system.lens.through(exposure)
-        for sign, seen in ((1, observation), (-1, core)):
-            sampling = Sampling(seen, subsampling, observation.fitted)
-            cells = sampling.average(lambda x, y: grid.evaluate(arcs.source, *lens.trace(x, y)))
-            halo += sign * sampling.blur(cells[None])[0]
-    return image_band(observation, subsampling, light, halo=halo)
+def _quick_image(image: ImageDataset, widening: int) -> ImageDataset:
+    kernel, observation = image.sampling.kernels.sum(axis=0), image.observation
+    rings = np.abs(np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2).max(axis=0)
+    held = np.cumsum(np.bincount(rings.ravel(), kernel.ravel())) >= _CORE_FLUX * kernel.sum()
+    least = np.ceil(_CORE_WIDTHS * resolution(observation) / observation.pixel_scale)
+    reach = widening * int(max(held.argmax(), least))
+    saving = image.data.size * np.count_nonzero(rings > reach) * len(image.sampling.kernels)
+    return image.with_core(reach) if saving > _LEAST_SAVING else image
 
 
-def quick_problem(solution: Solution, observations: Sequence[Observation] = ()) -> Problem:
-    """Return a solution's problem with the halo of its own arcs, perhaps under other PSFs."""
-    bands = solution.problem.band.exposures
-    pairs = list(zip(bands, observations or [band.image.observation for band in bands]))
-    if all(without_wings(observation) is band.image.observation for band, observation in pairs):
-        return solution.problem
-    quick = [
-        quick_band(observation, band.image.sampling.subsampling, band.light, solution, index)
-        for index, (band, observation) in enumerate(pairs)
-    ]
-    return Problem(stacked(quick), solution.problem.source)
-
-
-def whole_band(band: Band, offset: Array) -> Band:
-    """Return an exposure under its whole PSF, in coordinates that are corrected for an offset."""
-    if band.image.halo is None and not offset.any():
+def _seen_by(band: Band, images: list[ImageDataset]) -> Band:
+    if all(each.image is image for each, image in zip(band.exposures, images)):
         return band
-    observation, light = shifted(band.image.observation, offset), band.light
-    if isinstance(light, MultiGaussian):
-        light = light_moved(light, -offset)
-    return image_band(observation, band.image.sampling.subsampling, light)
+    return stacked([each.seen_by(image) for each, image in zip(band.exposures, images)])
+
+
+def quick_band(band: Band, widening: int = 1) -> Band:
+    """Return a band on this path, or itself if that would save nothing.
+
+    The source must be regularized, since the core may not reach a pixel that the wings do.
+    """
+    return _seen_by(band, [_quick_image(each.image.whole, widening) for each in band.exposures])
+
+
+def whole_band(band: Band) -> Band:
+    """Return a band whose F holds the whole of each PSF."""
+    return _seen_by(band, [each.image.whole for each in band.exposures])

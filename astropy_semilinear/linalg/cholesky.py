@@ -107,14 +107,19 @@ class Factor:
 
     def solve(self, right: Array) -> Array:
         """Return the solution for each column of ``right``, whose rows are slots."""
-        result = np.empty(right.shape)
+        result, factor = np.empty(right.shape), (self.starts, self.columns, self.data, self.inverse)
+        if right.shape[1] == 1:
+            _forward(*factor, vector := right[self._slots, 0])
+            _backward(*factor, vector)
+            result[self._slots, 0] = vector
+            return result
 
         def batch(index: int) -> None:
             columns = slice(index * LANES, (index + 1) * LANES)
             part = right[self._slots, columns]
             padded = np.zeros((len(part), LANES))
             padded[:, : part.shape[1]] = part
-            _substitute(self.starts, self.columns, self.data, self.inverse, padded)
+            _substitute(*factor, padded)
             result[self._slots, columns] = padded[:, : part.shape[1]]
 
         run_pieces(batch, -(-right.shape[1] // LANES))
@@ -246,6 +251,24 @@ def _forward(starts: Array, columns: Array, data: Array, inverse: Array, x: Arra
             x[at + i] *= inverse[at + i]
             squares += x[at + i] * x[at + i]
     return squares
+
+
+@kernel
+def _backward(starts: Array, columns: Array, data: Array, inverse: Array, x: Array) -> None:
+    """Solve L^T y = x in place. Each unknown gathers its products as a vector, summed at last."""
+    known = np.zeros(x.size * LANES)
+    for row in range(len(starts) - 2, -1, -1):
+        diagonal, at = starts[row + 1] - 1, row * LANES
+        for i in range(LANES - 1, -1, -1):
+            x[at + i] -= lane_sum(load(known, (at + i) * LANES))
+            for k in range(i + 1, LANES):
+                x[at + i] -= data[diagonal * BLOCK + i * LANES + k] * x[at + k]
+            x[at + i] *= inverse[at + i]
+        own = load(x, at)
+        for block in range(starts[row], diagonal):
+            for k in range(0, BLOCK, LANES):
+                to = columns[block] * BLOCK + k
+                store(known, to, multiply_add(own, load(data, block * BLOCK + k), load(known, to)))
 
 
 @kernel

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from astropy.modeling.core import Model
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.observation import Observation
 from ..inversion.reconstruction import Measurement

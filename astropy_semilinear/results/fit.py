@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from astropy.modeling.core import Model
 from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.table import Column, QTable
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from .._version import __version__
 from ..checks.flags import ADVISORY

@@ -17,7 +17,6 @@ from ..inference.cycle import Minimum
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
 from ..inversion.envelope import envelope_errors
-from ..inversion.exposures import stacked
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
@@ -138,7 +137,7 @@ def band_fits(
             band = reconstruction_of(own.inversion).solution.problem.band
             spread = np.hypot(errors[rows], frame_error(members))
         else:
-            band = stacked([whole_band(each, np.zeros(2)) for each in member.band.exposures])
+            band = whole_band(member.band)
             spread = np.array(
                 [[each.sigma * (each is not members[0].images[0])] * 2 for each in member.images]
             )

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from astropy.modeling.core import Model
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..checks.counter_image import measure_counter_image
 from ..imaging.light import Blob
@@ -19,7 +20,6 @@ from ..inversion.components import Source
 from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import by_evidence
-from ..linalg.blocks import Workspace
 from ..mass.curves import effective_radius
 from ..mass.deflector import Deflector
 from ..mass.shear import ExternalShear
@@ -168,7 +168,6 @@ class Judge:
 
     def __init__(self, expectation: Expectation) -> None:
         self.expectation, self.coordinates = expectation, expectation.coordinates
-        self._workspace = Workspace()
 
     def prior(self, radius: float) -> MassPrior:
         """Return the prior for lenses of about this Einstein radius."""
@@ -260,7 +259,7 @@ class Judge:
         solution = start.solution
         evidence = Evidence(problem=solution.problem, strength=solution.strength, marginal=False)
         density = Density([evidence], self.prior(start.radius))
-        return Objective(density, self.coordinates, rough=True, workspace=self._workspace)
+        return Objective(density, self.coordinates, rough=True)
 
     def descend(self, start: Candidate, tolerance: float) -> Array:
         """Return the nearest minimum of a candidate's misfit, by damped Gauss-Newton steps."""

@@ -137,7 +137,7 @@ def enough_rays(solution: Solution) -> int:
     affordable = int(min(_MOST_SUBSAMPLING, np.sqrt(_MOST_RAYS / image.sampling.support.sum())))
     if affordable <= now:
         return now
-    finer = Sampling(image.blurring, now + 1, image.observation.fitted)
+    finer = Sampling(image.observation, now + 1, image.observation.fitted)
     cells = finer.average(lambda x, y: source.grid.evaluate(solution.source, *lens.trace(x, y)))
     error = np.linalg.norm(image.forward((cells - solution.system.mapping @ solution.source)[None]))
     error *= np.sqrt(len(exposures))

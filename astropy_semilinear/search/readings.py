@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import Blob
 from ..inversion.band import Band

@@ -22,22 +22,30 @@ _MARKED = 10.0
 
 @kernel
 def _pair_gains(
-    x: Array, y: Array, signal: Array, weights: Array, sectors: Array, side: int, least: float
+    x: Array,
+    y: Array,
+    pixels: tuple[Array, Array, Array, float],
+    corner: Array,
+    step: float,
+    side: int,
 ) -> Array:
     """Return the chi^2 that flat source pixels gain from pairs of sectors that do not touch."""
-    sums, totals = np.zeros((side, side, _SECTORS)), np.full((side, side), least)
-    for i in range(x.size):
-        if 0 <= x[i] < side and 0 <= y[i] < side:
-            sums[int(y[i]), int(x[i]), sectors[i]] += signal[i]
-            totals[int(y[i]), int(x[i])] += weights[i]
+    signal, weights, sectors, least = pixels
+    sums, totals = np.zeros((side, side, _SECTORS)), np.zeros((side, side))
+    for i in range(signal.size):
+        across, up = (x[i] - corner[0]) / step, (y[i] - corner[1]) / step
+        if 0 <= across < side and 0 <= up < side:
+            sums[int(up), int(across), sectors[i]] += signal[i]
+            totals[int(up), int(across)] += weights[i]
     gains = np.zeros((side, side))
     for row in range(side):
         for column in range(side):
-            own = sums[row, column]
+            gain = 0.0
             for one in range(_SECTORS):
                 for other in range(one + 2, min(one + _SECTORS - 1, _SECTORS)):
-                    if own[one] + own[other] > 0:
-                        gains[row, column] += 2 * own[one] * own[other] / totals[row, column]
+                    first, second = sums[row, column, one], sums[row, column, other]
+                    gain += first * second * (first + second > 0)
+            gains[row, column] = 2 * gain / (totals[row, column] + least)
     return gains
 
 
@@ -49,45 +57,34 @@ def _smoothing(bins: int) -> Array:
 
 
 class BackProjection:
-    """The lens-subtracted pixels of a field, ready to be traced."""
+    """The lens-subtracted pixels within a ``reach``, to be traced by lenses of one ``radius``."""
 
-    def __init__(self, field: Field, center: tuple[float, float], reach: float) -> None:
+    def __init__(
+        self, field: Field, center: tuple[float, float], radius: float, reach: float
+    ) -> None:
         near = np.hypot(field.x - center[0], field.y - center[1]) < reach
-        self.x, self.y, self.weights = (
-            field.x[near],
-            field.y[near],
-            field.band.image.weights[near] ** 2,
-        )
-        self.signal = field.residuals[field.observation.fitted][near] * self.weights
-        self.signal *= np.where(field.arcs[near], _MARKED, 1)
-        self.center, self.least = (
-            np.array(center)[:, None],
-            float(np.mean(field.band.image.weights**2)),
-        )
-        angles = np.arctan2(self.y - center[1], self.x - center[0])
-        self.sectors = (angles * _SECTORS // (2 * np.pi)).astype(np.int64) % _SECTORS
+        x, y, weights = field.x[near], field.y[near], field.band.image.weights**2
+        signal = field.residuals[field.observation.fitted] * weights
+        signal *= np.where(field.arcs, _MARKED, 1)
+        angles = np.arctan2(y - center[1], x - center[0])
+        sectors = (angles * _SECTORS // (2 * np.pi)).astype(np.int64) % _SECTORS
+        self._pixels = signal[near], weights[near], sectors, float(weights.mean())
+        # Four more rays, on the ring, show where the lens's axis lies.
+        ring = np.reshape(center, (2, 1)) + radius * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+        self._rays, self._radius = np.hstack([[x, y], ring]), radius
 
-    def focus(self, lens: Deflector, radius: float, axis: Array) -> tuple[float, Array]:
+    def focus(self, lens: Deflector) -> tuple[float, Array]:
         """Return how well a lens focuses a source near its axis, and where that is.
 
         An image that is seen only once adds nothing.
         """
-        x, y = lens.trace(self.x, self.y)
-        best, position = -np.inf, axis
+        x, y = lens.trace(*self._rays)
+        best, position = -np.inf, (axis := np.array([x[-4:].sum(), y[-4:].sum()]) / 4)
         for bins in _BINS:
-            step, side = radius / bins, 2 * int(_REACH * bins) + 1
-            corner = axis - step * side / 2
-            gains = _pair_gains(
-                (x - corner[0]) / step,
-                (y - corner[1]) / step,
-                self.signal,
-                self.weights,
-                self.sectors,
-                side,
-                self.least,
-            )
-            gains = _smoothing(bins) @ gains @ _smoothing(bins)
-            if gains.flat[index := gains.argmax()] > best:
+            step, side = self._radius / bins, 2 * int(_REACH * bins) + 1
+            corner, smoothing = axis - step * side / 2, _smoothing(bins)
+            gains = smoothing @ _pair_gains(x, y, self._pixels, corner, step, side) @ smoothing
+            if gains.flat[index := int(gains.argmax())] > best:
                 best = gains.flat[index]
-                position = corner + step * (np.array(divmod(index, side))[::-1] + 0.5)
+                position = corner + step * np.array([index % side + 0.5, index // side + 0.5])
         return float(best), position

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.detection import as_independent, detection_map, with_floor
@@ -71,7 +71,7 @@ class Scene:
     def field(self, radius: float, factor: int) -> Field | None:
         """Return the pixels within a radius, binned by a factor; None if there are too few."""
         if (radius, factor) not in self._fields:
-            self._fields[radius, factor] = self._field(radius, factor)
+            self._fields.setdefault((radius, factor), self._field(radius, factor))
         return self._fields[radius, factor]
 
     def _field(self, radius: float, factor: int) -> Field | None:

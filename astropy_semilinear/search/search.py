@@ -7,6 +7,7 @@ from itertools import zip_longest
 
 import numpy as np
 
+from .._utils.threads import each_of
 from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
@@ -111,12 +112,11 @@ class Search:
             return []
         coordinates, prior, seeds = self.coordinates, self.judge.prior(radius), []
         size = self._span * radius
-        projection = BackProjection(field, self.scene.center, _FIELD_RADII * size)
-        circle = projection.center + size * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+        projection = BackProjection(field, self.scene.center, size, _FIELD_RADII * size)
         for point in points:
             lens = coordinates.parameters.at(coordinates.free(point))
             if self.positions is None:
-                score, source = projection.focus(lens, size, np.mean(lens.trace(*circle), axis=1))
+                score, source = projection.focus(lens)
             else:
                 scatter, source = self._scatter(point)
                 score = 1 / (scatter + 0.01)
@@ -189,17 +189,22 @@ class Search:
                 f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
                 "arcsec. Check the pixel scale, the centre, the region and the mask."
             )
-        found, judge, side = [], self.judge, _SIDES[0]
-        for trial in self._promising(trials, max(_DESCENTS * len(trials) // _JUDGED, 2), 2.0):
+        judge, side = self.judge, _SIDES[0]
+
+        def descended(trial: Candidate) -> Candidate:
             point = judge.descend(trial, 2.0)
             field = self._field(self.coordinates.radius(point)) or trial.field
             moved = judge.first(field, point, trial.width, side, trial.solution.strength)
-            found.append(judge.resized(moved, side))
-        better = [
-            judge.improved(each, 2.0)
-            for each in self._promising(found, 1 + len(found) // 2, _ALIKE)
-        ]
-        return self.finalists([each.against(unlensed_margin(each)) for each in better])
+            return judge.resized(moved, side)
+
+        def improved(start: Candidate) -> Candidate:
+            better = judge.improved(start, 2.0)
+            return better.against(unlensed_margin(better))
+
+        n_descents = max(_DESCENTS * len(trials) // _JUDGED, 2)
+        found = each_of(descended, self._promising(trials, n_descents, 2.0))
+        better = each_of(improved, self._promising(found, 1 + len(found) // 2, _ALIKE))
+        return self.finalists(better)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return the few best candidates that differ, the best first."""

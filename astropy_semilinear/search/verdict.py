@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._utils.threads import each_of
 from .._utils.values import Array
 from ..checks import flags
 from ..imaging.light import Blob
@@ -120,7 +121,7 @@ class _Contest:
     def _together(self, candidates: list[Candidate], *, least: float) -> list[Candidate]:
         """Judge candidates on the same pixels. Those above a ``least`` margin descend."""
         field = common_field(self.scene, candidates)
-        refined = [self._refined(c, field, descend=c.margin > least) for c in candidates]
+        refined = each_of(lambda c: self._refined(c, field, descend=c.margin > least), candidates)
         # Lenses of one size draw the same images, so they face the same unlensed source.
         faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
         return list(map(Candidate.against, refined, faced))
@@ -128,8 +129,8 @@ class _Contest:
     def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return the finalists, ranked.
 
-        Pixels that hold a large lens do not resolve a small one. So each size first shows on pixels
-        of its own whether it beats "no lens", and only those that do then meet.
+        Pixels that hold a large lens do not resolve a small one. So each size is first judged on
+        pixels of its own, and only those with half of the best margin then meet.
         """
         left, refined = self.search.finalists(candidates), []
         least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf

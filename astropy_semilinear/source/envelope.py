@@ -9,13 +9,13 @@ sparse, and its determinant is known in closed form. No length or brightness is 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import fft, sparse
 from scipy.sparse.linalg import matrix_power, splu
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from .grid import SourceGrid
 from .pixelization import Pixelization

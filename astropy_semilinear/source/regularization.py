@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .._utils.cached import cached_property
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from .pixelization import Pixelization, continuous, require_pixelization

@@ -8,7 +8,6 @@ from astropy.modeling.models import Gaussian2D
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_semilinear import SIE, Observation, fit_lens, read_result
-from astropy_semilinear.imaging.observation import without_wings
 from astropy_semilinear.imaging.psf_kernel import diffused
 from tests import scenes
 
@@ -92,9 +91,8 @@ def test_monte_carlo_draws_scatter_as_the_errors_say_under_correlated_noise():
     assert result.lens.stds.stds[0] > 1.2 * scenes.fit(scenes.quad()).lens.stds.stds[0]
 
 
-def test_holding_the_wings_fixed_gives_the_fit_of_the_whole_psf():
+def test_a_psf_with_wings_gives_the_fit_of_the_fitter():
     mock = scenes.quad(psf=0.85 * gaussian(0.7, 15) + 0.15 * gaussian(5, 15))
-    assert without_wings(mock).psf.size < mock.psf.size / 2
     result = fit_lens(mock, **QUICK, priors=False)
     inversion = result.inversion
     whole = scenes.fit(

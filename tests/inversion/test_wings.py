@@ -1,0 +1,118 @@
+"""The path for PSFs with wings, against the dense equations under the whole PSF."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from astropy_semilinear import SIE, Likelihood, SourceGrid, invert
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.inversion import reconstruction
+from astropy_semilinear.inversion.band import image_band
+from astropy_semilinear.inversion.components import Source
+from astropy_semilinear.inversion.derivatives import exact_gradient
+from astropy_semilinear.inversion.exposures import stacked
+from astropy_semilinear.inversion.positive import solve_at
+from astropy_semilinear.inversion.problem import Problem, System
+from astropy_semilinear.inversion.wings import quick_band, whole_band
+from astropy_semilinear.mass.deflector import Deflector
+from astropy_semilinear.source.regularization import make_regularization
+from tests import oracle, scenes
+
+GRID, STRENGTH, RAYS = SourceGrid(7, 0.1, (0.08, 0.03)), 30.0, 2
+
+
+def winged(side):
+    """A sharp core, with a quarter of the light in lopsided wings that fall as a power law."""
+    y, x = np.indices((side, side)) - side // 2
+    core, wings = np.exp(-(x**2 + y**2) / 1.3), (1 + (x**2 + 1.5 * (y - 1) ** 2) / 6) ** -1.5
+    return 0.75 * core / core.sum() + 0.25 * wings / wings.sum()
+
+
+@cache
+def mock(side=31, seed=1):
+    return scenes.quad(psf=winged(side), seed=seed)
+
+
+def dense(lens, observation):
+    f = oracle.response(
+        lens, observation.shape, 0.1, observation.psf, (7, 7), 0.1, (0.08, 0.03), RAYS, flat=False
+    ).reshape(49, -1)
+    H = oracle.regularization("gradient", (7, 7))
+    return oracle.solve(f, observation.data.ravel(), observation.noise.ravel(), H, STRENGTH)
+
+
+def solved(band, lens=scenes.TRUTH, *, positive=False):
+    problem = Problem(band, Source(GRID, make_regularization("gradient", GRID)))
+    return solve_at(System(problem, Deflector(lens)), STRENGTH, positive=positive)
+
+
+def test_the_core_does_not_grow_with_the_wings():
+    small, large = (quick_band(image_band(mock(side), RAYS)) for side in (31, 101))
+    assert small.is_quick
+    assert small.image.sampling.kernels.shape == large.image.sampling.kernels.shape
+    assert large.image.sampling.kernels.size < 101**2 / 50
+
+
+def test_a_small_psf_is_kept_whole():
+    band = image_band(scenes.quad(), RAYS)
+    assert quick_band(band) is band
+
+
+def test_source_and_chi2_are_those_of_the_whole_psf():
+    source, _, chi2, _ = dense(scenes.TRUTH, mock())
+    solution = solved(quick_band(image_band(mock(), RAYS)))
+    assert_allclose(solution.source, source, atol=1e-4 * source.max())
+    assert solution.residuals @ solution.residuals == pytest.approx(chi2, abs=0.01)
+
+
+def test_the_evidence_of_nearby_masses_differs_as_in_the_dense_equations():
+    likelihood = Likelihood(scenes.TRUTH, mock(), GRID, strength=STRENGTH, subsampling=RAYS)
+    points = likelihood.initial + np.random.default_rng(0).normal(0, 0.003, (4, 5))
+    ours, theirs = np.transpose([(likelihood(p), dense(SIE(*p), mock())[3]) for p in points])
+    assert np.ptp(theirs) > 10
+    assert np.ptp(ours - theirs) < 0.01
+    assert_allclose(ours, theirs, atol=0.5)
+    assert pickle.loads(pickle.dumps(likelihood))(points[0]) == pytest.approx(ours[0], abs=1e-6)
+
+
+def test_the_largest_psf_gives_the_evidence_of_the_exact_path():
+    likelihood = Likelihood(scenes.TRUTH, mock(101), GRID, strength=STRENGTH, subsampling=RAYS)
+    points = likelihood.initial + np.random.default_rng(1).normal(0, 0.003, (3, 5))
+    exact = [
+        invert(SIE(*p), mock(101), GRID, strength=STRENGTH, subsampling=RAYS).log_evidence
+        for p in points
+    ]
+    assert np.ptp(np.subtract(list(map(likelihood, points)), exact)) < 0.01
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_exposures_with_correlated_noise_agree_with_the_exact_path(positive):
+    images = mock(), replaced(mock(seed=2), noise_correlation=scenes.DRIZZLE)
+    quick = quick_band(stacked([image_band(image, RAYS) for image in images]))
+    ours, exact = (solved(band, positive=positive) for band in (quick, whole_band(quick)))
+    assert quick.is_quick
+    assert not exact.problem.band.is_quick
+    assert_allclose(ours.source, exact.source, atol=2e-3 * exact.source.max())
+    assert ours.merit == pytest.approx(exact.merit, abs=0.02)
+
+
+def test_the_gradient_is_that_of_the_evidence():
+    band, step = quick_band(image_band(mock(), RAYS)), 1e-5
+    found = exact_gradient(solved(band), np.eye(5), determinant=True)
+    ends = [
+        [solved(band, SIE(*scenes.TRUTH.parameters + sign * move)).log_evidence for sign in (-1, 1)]
+        for move in step * np.eye(5)
+    ]
+    assert_allclose(
+        found, np.subtract(*np.transpose(ends)) / (2 * step), atol=0.02 * abs(found).max()
+    )
+
+
+def test_the_errors_of_many_source_pixels_need_no_whole_inverse(monkeypatch):
+    monkeypatch.setattr(reconstruction, "_MOST_COLUMNS", 0)
+    inversion = invert(scenes.TRUTH, mock(), GRID, strength=STRENGTH, subsampling=RAYS)
+    variances = dense(scenes.TRUTH, mock())[1].diagonal()
+    assert_allclose(inversion.source_error.ravel() ** 2, variances, rtol=2e-4)
