@@ -1,30 +1,73 @@
-"""Compiled convolution, at the wanted pixels only.
-
-The canvas is flat. ``taps`` is the flipped PSF, its rows padded to whole vectors; it is laid
-on the canvas at each of ``corners``, with its rows ``stride`` apart.
-"""
+"""Compiled convolution, in patches of one vector by a few rows that hold the wanted pixels."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._utils.jit import kernel
-from .._utils.simd import LANES, lane_sum, load, multiply_add, repeat
+from .._utils.simd import HELD, LANES, add_outer, load, no_sums, store
+from .._utils.threads import run_pieces
 from .._utils.values import Array
+
+# A convolution of fewer products than this is over before another thread could help.
+PARALLEL_PRODUCTS = 4e6
+
+
+class Stencil:
+    """The sum of some planes under their ``taps``, centred on each of the ``wanted`` pixels.
+
+    The planes are zero but for the ``given`` pixels.
+    """
+
+    def __init__(self, taps: Array, given: Array, wanted: Array) -> None:
+        n_planes, height, width = taps.shape
+        # One row of a plane serves all rows of a patch, each with another row of taps.
+        shifted = [np.pad(taps, ((0, 0), (j, HELD - 1 - j), (0, 0))) for j in range(HELD)]
+        self._taps = np.ascontiguousarray(np.stack(shifted, axis=-1))
+        self._shape = n_planes, len(given) + height + HELD, given.shape[1] + width + LANES
+        rows, columns = given.nonzero()
+        first = (rows + height // 2) * self._shape[2] + columns + width // 2
+        self._places = np.add.outer(first, np.arange(n_planes) * np.prod(self._shape[1:])).ravel()
+        (down, row), (across, column) = map(np.divmod, wanted.nonzero(), (HELD, LANES))
+        corners = down * HELD * self._shape[2] + across * LANES
+        self._corners, patch = np.unique(corners, return_inverse=True)
+        self._found = (patch * HELD + row) * LANES + column
+        self.n_products = self._taps.size * LANES * self._corners.size
+
+    def __call__(self, values: Array) -> Array:
+        """Return the wanted pixels, from the planes' values in one given pixel after another."""
+        canvas = _spread(values, self._places, np.zeros(self._shape))
+        out = np.empty((self._corners.size, HELD * LANES))
+        edges = [0, len(out) // 2, len(out)] if self.n_products > PARALLEL_PRODUCTS else [0, None]
+
+        def part(index: int) -> None:
+            own = slice(*edges[index : index + 2])
+            _patches(canvas, self._taps, self._corners[own], out[own])
+
+        run_pieces(part, len(edges) - 1)
+        return out.take(self._found)
 
 
 @kernel
-def gather(canvas: Array, taps: Array, stride: int, corners: Array) -> Array:
-    """Return the sum of the canvas under the taps, at each corner."""
-    height, width = taps.shape
-    result = np.empty(corners.size)
-    for pixel in range(0, corners.size, 2):  # two sums at a time keep the multipliers busy
-        second = min(pixel + 1, corners.size - 1)
-        one = other = repeat(0.0)
-        for row in range(height):
-            for k in range(0, width, LANES):
-                weights, offset = load(taps, row * width + k), row * stride + k
-                one = multiply_add(weights, load(canvas, corners[pixel] + offset), one)
-                other = multiply_add(weights, load(canvas, corners[second] + offset), other)
-        result[pixel], result[second] = lane_sum(one), lane_sum(other)
-    return result
+def _spread(values: Array, places: Array, canvas: Array) -> Array:
+    flat = canvas.ravel()
+    for index in range(places.size):
+        flat[np.uint64(places[index])] = values[index]
+    return canvas
+
+
+@kernel
+def _patches(canvas: Array, taps: Array, corners: Array, out: Array) -> None:
+    n_planes, height, width, _ = taps.shape
+    for patch in range(corners.size):
+        sums, tap = no_sums(), 0
+        for plane in range(n_planes):
+            for row in range(height):
+                start = corners[patch] + (plane * canvas.shape[1] + row) * canvas.shape[2]
+                for at in range(start, start + width):
+                    sums = add_outer(taps, tap, load(canvas, at), sums)
+                    tap += HELD
+        at = patch * HELD * LANES
+        for total in sums:
+            store(out, at, total)
+            at += LANES

@@ -126,13 +126,16 @@ def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
             squares[key] = np.square(stretched(*shape)).sum(axis=0)
         yield np.exp(np.maximum(squares[key] * (-0.5 / sigma**2), -100))
     yield from (np.ones_like(x), x, y)
+    rings = {}
     for radius, *shape in light.multipoles:
-        major, minor = stretched(*shape)
-        distance = np.hypot(major, minor) + 1e-9 * radius
-        envelope = np.exp(-0.5 * (np.log(distance / radius) / _LOG_WIDTH) ** 2)
-        for order in _ORDERS:
-            wave = envelope * ((major + 1j * minor) / distance) ** order
-            yield from (wave.real, wave.imag)
+        if (key := tuple(shape)) not in rings:
+            major, minor = stretched(*shape)
+            distance = np.hypot(major, minor) + 1e-9 * radius
+            turns = [((major + 1j * minor) / distance) ** order for order in _ORDERS]
+            rings[key] = np.log(distance), [part for t in turns for part in (t.real, t.imag)]
+        logs, waves = rings[key]
+        envelope = np.exp(-0.5 * ((logs - np.log(radius)) / _LOG_WIDTH) ** 2)
+        yield from (envelope * wave for wave in waves)
 
 
 def light_columns(light: LensLight, sampling: Sampling) -> Array:

@@ -82,13 +82,13 @@ class _ShapeFit:
         self.blur = _round_mixture(observation)
         self.weights = self.share / np.hypot(self.noise, LIGHT_FLOOR * self.data)
 
-    def columns(self, shape: Array) -> Array:
+    def columns(self, shape: Array, used: Array) -> Array:
         x, y = self.x - shape[0], self.y - shape[1]
         columns = [np.ones((1, x.size))]
-        for ellip, theta in (polar(*shape[2:4]), polar(*shape[4:6])):
+        for (ellip, theta), own in zip((polar(*shape[2:4]), polar(*shape[4:6])), used):
             cos, sin = np.cos(theta), np.sin(theta)
             squares = np.array([cos * x + sin * y, cos * y - sin * x]) ** 2
-            axes = np.outer(self.variances, [1 / (1 - ellip), 1 - ellip])
+            axes = np.outer(self.variances[own], [1 / (1 - ellip), 1 - ellip])
             total = np.zeros((len(axes), x.size))
             for flux, variance in self.blur:
                 height = flux * np.sqrt((axes / (axes + variance)).prod(axis=1, keepdims=True))
@@ -96,9 +96,14 @@ class _ShapeFit:
             columns.append(total)
         return np.vstack(columns)
 
-    def solve(self, shape: Array) -> tuple[Array, Array]:
-        """Return the columns, and their amplitudes: positive, but for the sky's."""
-        columns = self.columns(shape)
+    def solve(self, shape: Array, used: Array | None = None) -> tuple[Array, Array]:
+        """Return the columns, and their amplitudes: positive, but for the sky's.
+
+        ``used`` says which Gaussians of each set take part; by default all do.
+        """
+        columns = self.columns(
+            shape, np.ones((2, self.variances.size), bool) if used is None else used
+        )
         design = np.vstack([columns, -columns[:1], self.data]) * self.weights
         norms = np.linalg.norm(design, axis=1) + 1e-300
         design /= norms[:, None]
@@ -109,8 +114,10 @@ class _ShapeFit:
         amplitudes[0] -= amplitudes[-1]
         return columns, amplitudes[:-1]
 
-    def residuals(self, shape: Array) -> Array:
-        columns, amplitudes = self.solve(shape)
+    def residuals(self, shape: Array, used: Array | None = None) -> Array:
+        columns, amplitudes = self.solve(shape, used)
+        if used is None:
+            self._lit = amplitudes[1:].reshape(2, -1) > 0
         # The last rows hold a shape that no light determines near its start.
         return np.append(
             (self.data - amplitudes @ columns) * self.weights, shape * [0.3, 0.3, 3, 3, 3, 3]
@@ -139,8 +146,9 @@ class _ShapeFit:
         return shape, amplitudes[1:].reshape(2, -1)
 
     def jacobian(self, shape: Array) -> Array:
-        here = self.residuals(shape)
-        return np.array([self.residuals(shape + step) - here for step in 1e-4 * np.eye(6)]).T / 1e-4
+        """Return the derivatives at the last shape that was tried, where few Gaussians shine."""
+        here, *near = (self.residuals(shape + step, self._lit) for step in 1e-4 * np.eye(7, 6, -1))
+        return (np.array(near) - here).T / 1e-4
 
 
 def _round_mixture(observation: Observation) -> list[tuple[float, float]]:

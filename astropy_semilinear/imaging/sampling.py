@@ -17,10 +17,9 @@ from scipy import fft, ndimage, sparse
 
 from .._utils.cached import cached_property
 from .._utils.memory import require_memory
-from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array, count
-from .kernels import gather
+from .kernels import PARALLEL_PRODUCTS, Stencil
 from .observation import Observation, frame_of, kernel_of
 
 # Rays traced at a time: enough to hide Python's overhead, few enough to stay in the cache.
@@ -29,10 +28,8 @@ _RAYS_PER_PIECE = 2**15
 _NEGLIGIBLE = 1e-17
 # Held per ray (its coordinates) and per cell (its part of the mapping, its images).
 _BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
-# A convolution of fewer products than this is over before another thread could help.
-_PARALLEL_PRODUCTS = 1e6
 # A convolution by Fourier transforms costs as much as this many products for each cell.
-_FOURIER_PRODUCTS = 150
+_FOURIER_PRODUCTS = 400
 
 
 def _phase_kernels(psf: Array, factor: int) -> Array:
@@ -47,10 +44,6 @@ def _phase_kernels(psf: Array, factor: int) -> Array:
     _, rows, columns = np.nonzero(np.abs(kernels) > _NEGLIGIBLE * kernels.max())
     y, x = (r - np.abs(index - r).max() for r, index in zip(reach, (rows, columns)))
     return kernels[:, y : kernels.shape[1] - y, x : kernels.shape[2] - x].copy()
-
-
-def _in_vectors(taps: Array) -> Array:
-    return np.pad(taps, ((0, 0), (0, -taps.shape[1] % LANES))).copy(order="C")
 
 
 def _offsets(n: int) -> tuple[Array, Array]:
@@ -103,21 +96,11 @@ class Sampling:
         self._take_kernels(kernels)
 
     def _take_kernels(self, kernels: Array) -> None:
-        self.kernels, reach = kernels, np.array(kernels.shape[1:]) // 2
-        vars(self).pop("_spectra", None)
-        # The canvas of the convolution holds the window's cells, pixel by pixel.
-        n_phases, (height, width) = len(kernels), self.fitted.shape
-        taps = self.kernels[:, ::-1, ::-1].transpose(1, 2, 0).reshape(self.kernels.shape[1], -1)
-        self._taps, self._back_taps = _in_vectors(taps), [_in_vectors(each) for each in kernels]
-        self._stride, self._canvas_size = width * n_phases, height * width * n_phases + LANES
-        self._corners = (np.flatnonzero(self.fitted) - reach[0] * width - reach[1]) * n_phases
-        self._places = np.flatnonzero(np.repeat(self.support, n_phases))
-        # That of its transpose holds the fitted pixels, with a margin for the outermost cells.
-        wide = self._back_shape = tuple((self.fitted.shape + 2 * reach).tolist())
-        self._back_corners = np.ravel_multi_index(self.support.nonzero(), wide)
-        self._back_places = np.ravel_multi_index(self.fitted.nonzero() + reach[:, None], wide)
-        self._products = self._taps.size * self._corners.size
-        self._by_fourier = self._products > _FOURIER_PRODUCTS * self._canvas_size
+        self.kernels = kernels
+        for name in ("_spectra", "_forward", "_backward"):
+            vars(self).pop(name, None)
+        self._products = kernels.size * int(self.fitted.sum())
+        self._by_fourier = self._products > _FOURIER_PRODUCTS * self.fitted.size * len(kernels)
         self._padded = tuple(fft.next_fast_len(n, real=True) for n in self.fitted.shape)
 
     def cut(self, reach: int) -> Self:
@@ -153,11 +136,14 @@ class Sampling:
         return np.concatenate([v.reshape(-1, self.rays_per_cell).mean(axis=1) for v in values])
 
     def _each_image(self, transform: Callable[[Array], Array], images: Array, size: int) -> Array:
-        large = self._products > _PARALLEL_PRODUCTS
-        results = run_pieces(
-            lambda i: transform(images[i]), len(images), len(images) if large else 1
-        )
-        return np.reshape(results, (len(images), size))
+        large = self._products * len(images) > PARALLEL_PRODUCTS
+        images, results = np.ascontiguousarray(images, float), np.empty((len(images), size))
+
+        def one(index: int) -> None:
+            results[index] = transform(images[index])
+
+        run_pieces(one, len(images), len(images) if large else 1)
+        return results
 
     @cached_property
     def _spectra(self) -> Array:
@@ -180,27 +166,25 @@ class Sampling:
         height, width = self.fitted.shape
         return planes[:, :height, :width][:, self.support].T.ravel()
 
+    @cached_property
+    def _forward(self) -> Stencil:
+        return Stencil(self.kernels[:, ::-1, ::-1], self.support, self.fitted)
+
+    @cached_property
+    def _backward(self) -> list[Stencil]:
+        return [Stencil(each[None], self.fitted, self.support) for each in self.kernels]
+
+    def _direct_transpose(self, values: Array) -> Array:
+        return np.column_stack([stencil(values) for stencil in self._backward]).ravel()
+
     def blur(self, cells: Array) -> Array:
         """Return the pixels that values in the cells give; each row is one image."""
-
-        def transform(values: Array) -> Array:
-            canvas = np.zeros(self._canvas_size)
-            canvas[self._places] = values
-            return gather(canvas, self._taps, self._stride, self._corners)
-
-        chosen = self._fourier_blur if self._by_fourier else transform
-        return self._each_image(chosen, cells, self._corners.size)
+        chosen = self._fourier_blur if self._by_fourier else self._forward
+        return self._each_image(chosen, cells, self._products // self.kernels.size)
 
     def blur_transpose(self, pixels: Array) -> Array:
         """Apply the transpose of `blur` to each row."""
-
-        def transform(values: Array) -> Array:
-            canvas, stride = np.zeros(np.prod(self._back_shape) + LANES), self._back_shape[1]
-            canvas[self._back_places] = values
-            phases = [gather(canvas, taps, stride, self._back_corners) for taps in self._back_taps]
-            return np.column_stack(phases).ravel()
-
-        chosen = self._fourier_transpose if self._by_fourier else transform
+        chosen = self._fourier_transpose if self._by_fourier else self._direct_transpose
         return self._each_image(chosen, pixels, self.x.size)
 
     def blur_sparse(self, cells: sparse.csr_array) -> sparse.csr_array:

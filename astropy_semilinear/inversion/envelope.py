@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy.optimize import lsq_linear
 
@@ -49,7 +51,16 @@ class _Trial:
         envelope = Envelope(vector[1:3], vector[3], vector[4:].reshape(-1, len(CLUMP)))
         self.regularization = EnvelopeRegularization(field, envelope)
         self.solution = Solution(system.regularized(self.regularization), float(np.exp(vector[0])))
-        self.cost = -2 * self.solution.log_evidence
+
+    @property
+    def cost(self) -> float:
+        return -2 * self.solution.log_evidence
+
+    def having(self, solution: Solution) -> _Trial:
+        """Return the trial with its solution held or released, and the derivatives that it has."""
+        other = copy.copy(self)
+        other.solution = solution
+        return other
 
     def moved(self, vector: Array) -> _Trial:
         return _Trial(self.solution.system, self.regularization.field, vector)
@@ -106,6 +117,7 @@ def _climb(trial: _Trial, tolerance: float) -> _Trial:
         step, promised = trial.step(damping)
         if not promised > tolerance:
             break
+        trial = trial.having(trial.solution.holding())
         other = trial.moved(trial.vector + step)
         kept = (trial.cost - other.cost) / promised
         if kept > 0.7:
@@ -113,7 +125,7 @@ def _climb(trial: _Trial, tolerance: float) -> _Trial:
         elif not kept > 0.25:
             damping = 5 * damping + 1
         trial = other if kept > 0 else trial
-    return trial
+    return trial.having(trial.solution.released())
 
 
 def _vector(strength: float, envelope: Envelope) -> Array:

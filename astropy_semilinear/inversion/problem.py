@@ -123,6 +123,9 @@ class System:
     A shared ``workspace`` is faster, but the next system to use it spoils this one.
     """
 
+    #: D and G at zero, if they stand for a quick dataset's whole: see `Solution.holding`.
+    held: tuple[Array, float] | None = None
+
     def __init__(
         self, problem: Problem, *tracers: Tracer, workspace: Workspace | None = None
     ) -> None:
@@ -299,21 +302,58 @@ class Solution:
             np.ones(n, bool) if self.strength else free.solved[:n] & (free.damped < _UNDETERMINED)
         )
 
+    @property
+    def _is_iterated(self) -> bool:
+        return self.problem.band.is_quick and not self.system.held
+
+    @property
+    def _linear_terms(self) -> tuple[Array, float]:
+        return self.system.held or (self.system.data_vector, self.problem.band.merit_at_zero)
+
+    @cached_property
+    def _iterated(self) -> tuple[Array, float]:
+        product = partial(self._product, whole=True)
+        return conjugate_gradients(product, self.solve, self.system.data_vector[:, None])
+
     @cached_property
     def unknowns(self) -> Array:
         """The source pixels, then the amplitudes of the band's orthonormal columns."""
-        right = self.system.data_vector[:, None]
-        if self.problem.band.is_quick:
-            return conjugate_gradients(self._whole_product, self.solve, right)[:, 0]
-        return self.solve(right)[:, 0]
+        if self._is_iterated:
+            return self._iterated[0][:, 0]
+        return self.solve(self._linear_terms[0][:, None])[:, 0]
 
-    def _whole_product(self, columns: Array) -> Array:
-        """Return F + strength H times columns, with the F of a quick dataset's whole."""
+    def _product(self, columns: Array, *, whole: bool) -> Array:
+        """Return F + strength H times columns; that may be the F of a quick dataset's ``whole``."""
         system, n = self.system, self.problem.source_slots.size
-        product = system.project(system.predict(columns, whole=True), whole=True)
+        product = system.project(system.predict(columns, whole=whole), whole=whole)
         product[:n] += self.restraint(columns[:n])
         product[n:] += self.problem.band.ridge * columns[n:]
         return product
+
+    def holding(self) -> Self:
+        """Return the same solution, of equations that keep its light in the PSF's wings.
+
+        They need no iteration. Another regularization changes only the source's fine detail, which
+        the wings hardly show, so they serve to choose one. Its G is then right to second order.
+        """
+        if not self._is_iterated:
+            return self
+        right = self._product(self.unknowns[:, None], whole=False)[:, 0]
+        at_zero, other = self.merit + float(right @ self.unknowns), copy.copy(self)
+        other.system = copy.copy(self.system)
+        other.system.held = right, at_zero
+        return other
+
+    def released(self) -> Self:
+        """Undo `holding`: return the solution of the true equations, with the same factor."""
+        if not self.system.held:
+            return self
+        other = copy.copy(self)
+        other.system = copy.copy(self.system)
+        other.system.held = None
+        for name in ("unknowns", "merit", "residuals"):
+            vars(other).pop(name, None)
+        return other
 
     def restraint(self, columns: Array) -> Array:
         """Return what was added to F, times columns of source pixels: lambda H, and any damping."""
@@ -348,10 +388,10 @@ class Solution:
     @cached_property
     def merit(self) -> float:
         """The paper's G at its minimum."""
-        band, right = self.problem.band, self.system.data_vector
-        if band.is_quick:
-            return band.merit_at_zero - float(right @ self.unknowns)
-        return band.merit_at_zero - self.factor.inverse_form(self.problem.by_slot(right))
+        right, at_zero = self._linear_terms
+        if self._is_iterated:
+            return at_zero - self._iterated[1]
+        return at_zero - self.factor.inverse_form(self.problem.by_slot(right))
 
     @property
     def penalty(self) -> float:

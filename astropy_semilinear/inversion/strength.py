@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from .._utils.values import Array
 from ..source.regularization import smoothed, weighted_gradient
 from .problem import Solution, System
 
@@ -27,28 +28,42 @@ def balanced_strength(system: System) -> float:
     return float(traces[0] / traces[1]) if min(traces) > 0 else 1.0
 
 
+def _vertex(start: Solution, step: float, limits: Array) -> tuple[float, bool]:
+    """Walk uphill by some decades a step; return the best strength, and whether it is a peak."""
+    start, n = start.holding(), 0
+
+    @cache
+    def evidence(n: int) -> float:
+        return (
+            Solution(start.system, start.strength * 10 ** (n * step)) if n else start
+        ).log_evidence
+
+    while True:
+        below, here, above = evidence(n - 1), evidence(n), evidence(n + 1)
+        if not max(below, above) > here:
+            bend = 2 * here - below - above
+            beyond = (above - below) / (2 * bend) if bend > 0 else 0.0
+            return start.strength * 10 ** ((n + beyond) * step), True
+        n += 1 if above > below else -1
+        strength = start.strength * 10 ** (n * step)
+        if not limits[0] <= strength <= limits[1] or max(below, above) - here < 1e-3:
+            return strength, False
+
+
 def by_evidence(
     system: System, guess: float | None = None, precision: float = _PRECISION
 ) -> Solution:
     """Return the solution at the strength of greatest evidence, climbing from ``guess``."""
     balance = balanced_strength(system)
-    evidence = cache(lambda decade: Solution(system, balance * 10**decade).log_evidence)
-    best = float(np.clip(np.log10((guess or balance) / balance), -_DECADES, _DECADES))
-    step = 0.3 if guess else 1.0
+    limits = balance * 10 ** np.array([-_DECADES, _DECADES])
+    best, step = Solution(system, float(np.clip(guess or balance, *limits))), 0.3 if guess else 1.0
     while True:
-        below, here, above = evidence(best - step), evidence(best), evidence(best + step)
-        if max(below, above) > here:
-            best += step if above > below else -step
-            if abs(best) > _DECADES or max(below, above) - here < 1e-3:
-                break
-            continue
-        bend = 2 * here - below - above
-        best += step * (above - below) / (2 * bend) if bend > 0 else 0.0
+        strength, is_peak = _vertex(best, step, limits)
+        best = Solution(system, strength)
         # The vertex of a parabola errs by a small part of the step squared.
-        if step**2 / 4 < precision:
-            break
+        if not is_peak or step**2 / 4 < precision:
+            return best
         step /= 4
-    return Solution(system, balance * 10**best)
 
 
 def by_n_lambda(system: System, n_lambda: float) -> Solution:
@@ -82,11 +97,12 @@ def adapt(solution: Solution, precision: float = _PRECISION, *, rough: bool = Fa
 
     ``rough`` tries only the middle one of the priors' contrasts.
     """
-    grid, system = solution.problem.grid, solution.system
+    grid = solution.problem.grid
     brightness = smoothed(grid, np.maximum(smoothed(grid, solution.source, 1), 0), _SMOOTHINGS - 1)
     if brightness.max() <= 0:
         return solution
     trials: list[Solution] = []
+    system = solution.holding().system
     shape = brightness / brightness.max()
     # With this prior's scale on the source as it is, the best strength is not far off.
     typical = solution.penalty or 1.0
@@ -97,5 +113,5 @@ def adapt(solution: Solution, precision: float = _PRECISION, *, rough: bool = Fa
         solution, typical = trials[-1], trials[-1].penalty or 1.0
         if len(trials) > 1 and trials[-1].log_evidence < trials[-2].log_evidence:
             break
-    best = max(trials, key=lambda trial: trial.log_evidence)
+    best = max(trials, key=lambda trial: trial.log_evidence).released()
     return best if precision >= 0.1 else by_evidence(best.system, best.strength, precision)

@@ -18,15 +18,15 @@ from .exposures import stacked
 # then follows the mass to 1%, which near a fit is a few thousandths in log evidence.
 _CORE_WIDTHS, _CORE_FLUX = 1.75, 0.87
 # The convolutions pay for themselves if F is spared this many products of a pixel and the PSF.
-_LEAST_SAVING = 1e6
+_LEAST_SAVING = 3e5
 
 
-def _quick_image(image: ImageDataset, widening: int) -> ImageDataset:
+def _quick_image(image: ImageDataset) -> ImageDataset:
     kernel, observation = image.sampling.kernels.sum(axis=0), image.observation
     rings = np.abs(np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2).max(axis=0)
     held = np.cumsum(np.bincount(rings.ravel(), kernel.ravel())) >= _CORE_FLUX * kernel.sum()
     least = np.ceil(_CORE_WIDTHS * resolution(observation) / observation.pixel_scale)
-    reach = widening * int(max(held.argmax(), least))
+    reach = int(max(held.argmax(), least))
     saving = image.data.size * np.count_nonzero(rings > reach) * len(image.sampling.kernels)
     return image.with_core(reach) if saving > _LEAST_SAVING else image
 
@@ -37,12 +37,12 @@ def _seen_by(band: Band, images: list[ImageDataset]) -> Band:
     return stacked([each.seen_by(image) for each, image in zip(band.exposures, images)])
 
 
-def quick_band(band: Band, widening: int = 1) -> Band:
+def quick_band(band: Band) -> Band:
     """Return a band on this path, or itself if that would save nothing.
 
     The source must be regularized, since the core may not reach a pixel that the wings do.
     """
-    return _seen_by(band, [_quick_image(each.image.whole, widening) for each in band.exposures])
+    return _seen_by(band, [_quick_image(each.image.whole) for each in band.exposures])
 
 
 def whole_band(band: Band) -> Band:

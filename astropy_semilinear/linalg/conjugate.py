@@ -10,20 +10,21 @@ from .._utils.values import Array
 
 # The steps end once less than this much chi^2 is left to gain. Whatever the noise's unit, that is
 # kept between these parts of the whole gain.
-_TOLERANCE, _RELATIVE = 1e-4, (1e-15, 1e-8)
+_TOLERANCE, _RELATIVE = 1e-3, (1e-15, 1e-7)
 # Each step gains a factor of 100 or more, so this many are never needed.
 _MOST_STEPS = 50
 
 
 def conjugate_gradients(
     product: Callable[[Array], Array], near_inverse: Callable[[Array], Array], right: Array
-) -> Array:
-    """Return the column whose ``product`` is ``right``, by preconditioned conjugate gradients.
+) -> tuple[Array, float]:
+    """Return the column whose ``product`` is ``right``, and the chi^2 that it gains.
 
-    scipy's stop on the residual's norm, which says little of chi^2. These stop on chi^2 itself.
+    scipy's conjugate gradients stop on the residual's norm, which says little of chi^2. These stop
+    on chi^2 itself, and their last step is taken on trust.
     """
     found, left = np.zeros(right.shape), right
-    direction = near_inverse(left)
+    direction = step = near_inverse(left)
     gain = float(np.vdot(left, direction))
     tolerance = np.clip(_TOLERANCE, *np.multiply(_RELATIVE, gain))
     for _ in range(_MOST_STEPS):
@@ -35,4 +36,4 @@ def conjugate_gradients(
         step, before = near_inverse(left), gain
         gain = float(np.vdot(left, step))
         direction = step + gain / before * direction
-    return found
+    return found + step, float(np.vdot(found, right + left)) + gain

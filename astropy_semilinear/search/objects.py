@@ -6,9 +6,13 @@ Pieces of arcs become objects too. A lens wins by making them unnecessary.
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import ndimage
+import math
 
+import numpy as np
+from scipy.linalg import toeplitz
+
+from .._utils.jit import inner_kernel, kernel
+from .._utils.simd import LANES, load, multiply_add, repeat, store
 from .._utils.values import Array
 from ..imaging.light import HALO, Blob
 from ..imaging.observation import Observation, frame_of
@@ -36,6 +40,96 @@ def _blur_variance(observation: Observation) -> float:
     return (observation.psf_fwhm / 2.355) ** 2 + observation.pixel_scale**2 / 12
 
 
+@inner_kernel
+def _profile(vector: Array, x: float, y: float) -> tuple[float, ...]:
+    """Return an object's brightness at a point, which is its derivative by the first number.
+
+    The derivatives by the others follow.
+    """
+    height, a, b, c, halo = math.exp(vector[0]), vector[3], vector[4], vector[5], vector[6]
+    xx, xy, yy = 1 + a * a, a * b, 1 + b * b + c * c
+    x, y, inverse = x - vector[1], y - vector[2], 1 / (xx * yy - xy * xy)
+    p, q = (yy * x - xy * y) * inverse, (xx * y - xy * x) * inverse
+    wide = math.exp(max((p * x + q * y) * (-0.5 / HALO), -30.0))
+    core = height * (wide * wide) * (wide * wide) * wide
+    wide *= height
+    fall, along = core + halo / HALO * wide, a * p + b * q
+    pushed_x, pushed_y = fall * p, fall * q
+    value, last = core + halo * wide, pushed_y * q * c
+    return value, pushed_x, pushed_y, pushed_x * along, pushed_y * along, last, wide
+
+
+@kernel
+def _drawn(vector: Array, x: Array, y: Array) -> Array:
+    image = np.empty(x.size)
+    for i in range(x.size):
+        image[i] = _profile(vector, x[i], y[i])[0]
+    return image
+
+
+@kernel
+def _normal_equations(vector: Array, pixels: Array) -> tuple[float, Array]:
+    """Return an object's gain in rows of x, y, weights and data, and the equations for a step.
+
+    Their right-hand side is their last column.
+    """
+    gain, sums, slopes = 0.0, np.zeros((7, LANES)), np.empty(LANES)
+    for i in range(pixels.shape[1]):
+        weight, data = pixels[2, i], pixels[3, i]
+        if weight == 0:
+            continue
+        for k, slope in enumerate(_profile(vector, pixels[0, i], pixels[1, i])):
+            slopes[k] = slope
+        slopes[7] = data - slopes[0]
+        gain += weight * slopes[0] * (data - slopes[0] / 2)
+        for k in range(7):
+            term = multiply_add(repeat(weight * slopes[k]), load(slopes, 0), load(sums, k * LANES))
+            store(sums, k * LANES, term)
+    return gain, sums
+
+
+@kernel
+def _fitted(vector: Array, pixels: Array, widest: float) -> tuple[Array, float]:
+    """Return the nearest object that fits best, and its gain, by Levenberg and Marquardt."""
+    high = (np.inf, np.inf, np.inf, widest, widest, widest, 0.5)
+    low = (-np.inf, -np.inf, -np.inf, -widest, -widest, -widest, 0.0)
+    gain, sums = _normal_equations(vector, pixels)
+    damping = 0.01
+    for _ in range(_MOST_STEPS):
+        rows, trial, promised = sums.copy(), vector.copy(), 0.0
+        for k in range(7):
+            held = vector[k] <= low[k] if sums[k, 7] < 0 else vector[k] >= high[k]
+            rows[k, k] += (damping + 1e9 * held) * sums[k, k] + 1
+        for k in range(7):  # they are definite, so elimination needs no pivoting
+            for j in range(7):
+                factor = repeat(-rows[j, k] / rows[k, k] * (j != k))
+                store(
+                    rows,
+                    j * LANES,
+                    multiply_add(factor, load(rows, k * LANES), load(rows, j * LANES)),
+                )
+        for k in range(7):
+            move = rows[k, 7] / rows[k, k]
+            promised += move * sums[k, 7]
+            trial[k] = min(max(vector[k] + move, low[k]), high[k])
+        if promised < 0.5:
+            break
+        new, others = _normal_equations(trial, pixels)
+        if new > gain:
+            vector, sums, gain, damping = trial, others, new, damping / 4
+        else:
+            damping = 10 * damping + 0.1
+    return vector, gain
+
+
+def _gaussian_sums(sigma: float, n: int) -> Array:
+    """Return the matrix that sums ``n`` pixels under a Gaussian of height one, out to 3 sigma."""
+    steps = np.arange(int(3 * sigma + 0.5) + 1)
+    weights = np.exp(-0.5 * (steps / sigma) ** 2)
+    weights *= np.sqrt(2 * np.pi) * sigma / (2 * weights.sum() - 1)
+    return toeplitz(np.pad(weights, (0, n))[:n])
+
+
 class _Pursuit:
     """An image, less the objects found so far.
 
@@ -50,26 +144,19 @@ class _Pursuit:
         self.left, self.pixel = np.where(observation.fitted, image, 0), observation.pixel_scale
         self.widest = max(_WIDEST * max(image.shape) * self.pixel / self.unit, 1.0)
         self.sizes = [size for size in _FILTERS if size <= self.widest]
-        self.norms = [
-            self._filtered(self.weights, size / np.sqrt(2)) + 1e-9 * self.weights.max()
-            for size in self.sizes
-        ]
+        self.filters, self.norms = [], []
+        for size in self.sizes:
+            sigma = size * self.unit / self.pixel
+            self.filters.append([_gaussian_sums(sigma, n) for n in image.shape])
+            down, across = (_gaussian_sums(sigma / np.sqrt(2), n) for n in image.shape)
+            self.norms.append(down @ self.weights @ across + 1e-9 * self.weights.max())
         self.found: list[tuple[float, Array, tuple[slice, ...], Array]] = []
-
-    def _filtered(self, image: Array, size: float) -> Array:
-        sigma = size * self.unit / self.pixel
-        return (
-            2
-            * np.pi
-            * sigma**2
-            * ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
-        )
 
     def strongest(self, blocked: Array, *, dark: bool) -> tuple[float, float, Array]:
         """Return the gain, the sign and the vector of the best round object."""
-        best = (0.0, 1.0, np.zeros(7))
-        for size, norm in zip(self.sizes, self.norms):
-            heights = self._filtered(self.left * self.weights, size) / norm
+        best, weighted = (0.0, 1.0, np.zeros(7)), self.left * self.weights
+        for size, (down, across), norm in zip(self.sizes, self.filters, self.norms):
+            heights = down @ weighted @ across / norm
             gains = np.where((dark | (heights > 0)) & ~blocked, heights**2 * norm / 2, 0)
             if gains.flat[index := gains.argmax()] > best[0]:
                 root, height = np.sqrt(size**2 - 0.8), heights.flat[index]
@@ -93,52 +180,22 @@ class _Pursuit:
         middle = self.frame.to_pixel(*vector[1:3] * self.unit)[::-1]
         return tuple(slice(max(int(m - reach), 0), max(int(m + reach) + 2, 1)) for m in middle)
 
-    @staticmethod
-    def _profile(vector: Array, x: Array, y: Array, *, slopes: bool) -> Array:
-        """Return an object's brightness, and perhaps then its derivative by each number."""
-        log_height, x_0, y_0, a, b, c, halo = vector
-        xx, xy, yy = 1 + a * a, a * b, 1 + b * b + c * c
-        x, y, determinant = x - x_0, y - y_0, xx * yy - xy * xy
-        p, q = (yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant
-        wide = np.exp(np.maximum((p * x + q * y) * (-0.5 / HALO), -30))
-        core, height = np.square(np.square(wide)) * wide, np.exp(log_height)
-        value = height * (core + halo * wide)
-        if not slopes:
-            return value
-        fall, along = height * (core + halo / HALO * wide), a * p + b * q
-        p, q, last = fall * p, fall * q, fall * q * q * c
-        return np.array([value, p, q, p * along, q * along, last, height * wide])
-
     def fit(self, sign: float, vector: Array) -> tuple[Array, float]:
         """Return the object near a vector that best fits what is left, and its gain."""
         step = 1 + int(
             np.sqrt(1 + min(vector[3] ** 2, vector[5] ** 2)) * self.unit / self.pixel / 4
         )
         window = tuple(slice(part.start, part.stop, step) for part in self.window(vector))
-        x, y, weights, data = (a[window].ravel() for a in (self.x, self.y, self.weights, self.left))
-        weights, data, damping, wide = step**2 * weights, sign * data, 0.01, self.widest
-        high = np.array([np.inf, np.inf, np.inf, wide, wide, wide, 0.5])
-        low = np.append(-high[:-1], 0.0)
-        rows = self._profile(vector, x, y, slopes=True)
-        gain = weights @ (rows[0] * (data - rows[0] / 2))
-        for _ in range(_MOST_STEPS):
-            matrix, pull = (weighted := rows * weights) @ rows.T, weighted @ (data - rows[0])
-            held = (vector <= low) & (pull < 0) | (vector >= high) & (pull > 0)
-            matrix += np.diag(damping * matrix.diagonal() + 1 + 1e9 * held * matrix.diagonal())
-            trial = (vector + (move := np.linalg.solve(matrix, pull))).clip(low, high)
-            if move @ pull < 0.5:
-                break
-            others = self._profile(trial, x, y, slopes=True)
-            if (new := weights @ (others[0] * (data - others[0] / 2))) > gain:
-                vector, rows, gain, damping = trial, others, new, damping / 4
-            else:
-                damping = 10 * damping + 0.1
-        return vector, float(gain)
+        pixels = np.array([a[window] for a in (self.x, self.y, self.weights, self.left)])
+        pixels[2] *= step**2
+        pixels[3] *= sign
+        return _fitted(vector, pixels.reshape(4, -1), self.widest)
 
     def take(self, sign: float, vector: Array) -> tuple[float, Array, tuple[slice, ...], Array]:
         """Take an object out of the image, and return it with its pixels."""
         window = self.window(vector)
-        stamp = sign * self._profile(vector, self.x[window], self.y[window], slopes=False)
+        x, y = self.x[window], self.y[window]
+        stamp = sign * _drawn(vector, x.ravel(), y.ravel()).reshape(x.shape)
         self.left[window] -= stamp
         return sign, vector, window, stamp
 
