@@ -87,6 +87,11 @@ def each_of(task: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
     return run_pieces(lambda index: task(*rows[index]), len(rows))
 
 
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """Return the results of some tasks that differ."""
+    return run_pieces(lambda index: tasks[index](), len(tasks))
+
+
 class _BlasLimit:
     """The process-wide limit on BLAS threads, held while any caller needs it."""
 

@@ -51,12 +51,13 @@ def saddle_cells(system: System) -> Array:
 
 def _fit_parts(band: Band, images: Array) -> tuple[Array, Array]:
     """Return the amplitudes of two weighted images in the data, and their significances."""
-    images = images - images @ band.columns.T @ band.columns
-    normal = images @ images.T
+    # The data are free of the light already. Two products with a vector are the quicker.
+    on_light = np.array([band.columns @ image for image in images])
+    normal = images @ images.T - on_light @ on_light.T
     if np.linalg.det(normal) <= 1e-9 * normal.diagonal().prod():
         return np.zeros(2), np.zeros(2)
     covariance = np.linalg.inv(normal)
-    amplitudes = covariance @ images @ band.data
+    amplitudes = covariance @ (images @ band.data)
     return amplitudes, amplitudes / np.sqrt(covariance.diagonal())
 
 

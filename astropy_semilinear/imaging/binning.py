@@ -38,9 +38,12 @@ def coarse_copy(
     )
     window = np.ix_(row.clip(0, keep.shape[0] - 1), column.clip(0, keep.shape[1] - 1))
 
+    down, across = (keep[window] & inside).nonzero()
+    taken = row[down] * keep.shape[1] + column[across]
+    bins = down // factor * (2 * n + 1) + across // factor
+
     def total(image: Array) -> Array:
-        values = np.where(keep[window] & inside, image[window], 0.0)
-        return values.reshape(2 * n + 1, factor, -1, factor).sum(axis=(1, 3))
+        return np.bincount(bins, image.take(taken), (2 * n + 1) ** 2).reshape(2 * n + 1, -1)
 
     counts = total(np.ones(keep.shape))
     fitted, divisor = counts > 0.7 * factor**2, np.maximum(counts, 1)

@@ -254,12 +254,12 @@ class Observation:
     @property
     def x(self) -> Array:
         """x of each pixel's centre, in arcseconds."""
-        return self._frame.to_arcsec(*np.indices(self.shape)[::-1])[0]
+        return self._frame.to_arcsec(*np.indices(self.shape, sparse=True)[::-1])[0]
 
     @property
     def y(self) -> Array:
         """y of each pixel's centre, in arcseconds."""
-        return self._frame.to_arcsec(*np.indices(self.shape)[::-1])[1]
+        return self._frame.to_arcsec(*np.indices(self.shape, sparse=True)[::-1])[1]
 
     @cached_property
     def psf_fwhm(self) -> float:

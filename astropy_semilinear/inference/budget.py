@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._utils.cached import cached_property
+from .._utils.threads import side_by_side
 from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import cells_of
@@ -134,19 +135,29 @@ class _BandTerms:
         band, gains = solution.problem.band, list(_extinctions(solution, center, radius))
         observations = [each.image.observation for each in band.exposures]
         changes = _PSF_CHANGES if all(each.psf.size > 1 for each in observations) else []
-        images, by_psf = psf_derivatives(evidence, solution, changes, observations)
-        dimmed = band.dataset.forward(gains * (solution.system.mapping @ solution.source))
-        linear = Linearization(solution, chain, [*dimmed, *images])
-        self.solution, self.matrix, self.jacobian = solution, linear.matrix, linear.jacobian
-        gradient = exact_gradient(solution, chain, determinant=evidence.marginal, gains=gains)
-        self.gradient, self.n_own = np.append(gradient, by_psf), len(changes)
-        self.area = Anchored(lens, evidence.anchor or Anchor(solution)).area_slopes() @ chain
-        #: How the gradient differs under the other source prior.
-        self.rival = np.zeros(gradient.size)
-        if solution.strength:
+
+        def own() -> tuple[Array, list[float]]:
+            images, by_psf = psf_derivatives(evidence, solution, changes, observations)
+            dimmed = band.dataset.forward(gains * (solution.system.mapping @ solution.source))
+            linear = Linearization(solution, chain, [*dimmed, *images])
+            self.matrix, self.jacobian = linear.matrix, linear.jacobian
+            return exact_gradient(
+                solution, chain, determinant=evidence.marginal, gains=gains
+            ), by_psf
+
+        def rival() -> Array | None:
+            if not solution.strength:
+                return None
             other = evidence_about(_other_prior(solution), positive=evidence.positive)
             solved = other.solve(lens, Workspace())
-            self.rival = exact_gradient(solved, chain, determinant=True, gains=gains) - gradient
+            return exact_gradient(solved, chain, determinant=True, gains=gains)
+
+        (gradient, by_psf), theirs = side_by_side(own, rival)
+        self.solution, self.gradient = solution, np.append(gradient, by_psf)
+        self.n_own = len(changes)
+        self.area = Anchored(lens, evidence.anchor or Anchor(solution)).area_slopes() @ chain
+        #: How the gradient differs under the other source prior.
+        self.rival = np.zeros(gradient.size) if theirs is None else theirs - gradient
 
 
 class WiderModel:

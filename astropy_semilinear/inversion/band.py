@@ -29,6 +29,21 @@ def named_slices(sizes: Sequence[tuple[str, int]]) -> dict[str, slice]:
     return slices
 
 
+def _orthonormal(rows: Array) -> tuple[Array, Array]:
+    """Return the right singular vectors that matter, and the matrix that makes them of the rows.
+
+    Two passes through the rows' products are as exact as a direct SVD, and several times as quick.
+    """
+    mixing = np.eye(len(rows))
+    for _ in range(2):
+        sizes, axes = np.linalg.eigh(rows @ rows.T)
+        roots = np.sqrt(sizes.clip(1e-15 * sizes[-1] or 1e-300))
+        rows, mixing = (axes / roots).T @ rows, mixing @ (axes * roots)
+    left, values, right = np.linalg.svd(mixing)
+    kept = values > _RANK_LEVEL * (values[0] if rows.any() else np.inf)
+    return right[kept] @ rows, left[:, kept] / values[kept]
+
+
 class Band:
     """A dataset, and the columns of its fixed components.
 
@@ -48,9 +63,8 @@ class Band:
             columns = np.vstack(parts)
             norms = np.linalg.norm(columns, axis=1)[:, None]
             norms[norms == 0] = 1
-            left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
-            kept = values > _RANK_LEVEL * values[0]
-            self.columns, self._transform = right[kept], left[:, kept] / values[kept] / norms
+            self.columns, transform = _orthonormal(columns / norms)
+            self._transform = transform / norms
         self.n_fixed = len(self.columns)
         self.take_dataset(dataset)
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from .._utils.threads import each_of
 from .._utils.values import Array
 from ..source.regularization import smoothed, weighted_gradient
 from .problem import Solution, System
@@ -38,6 +39,8 @@ def _vertex(start: Solution, step: float, limits: Array) -> tuple[float, bool]:
             Solution(start.system, start.strength * 10 ** (n * step)) if n else start
         ).log_evidence
 
+    if start.factor.n_threads > 1:  # then it is worth a thread, which is better used this way
+        each_of(evidence, (-1, 1))
     while True:
         below, here, above = evidence(n - 1), evidence(n), evidence(n + 1)
         if not max(below, above) > here:

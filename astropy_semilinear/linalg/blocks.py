@@ -70,10 +70,10 @@ class Workspace:
         """Return a workspace for one of several things that are in use together."""
         return self._parts.setdefault(index, Workspace())
 
-    def get(self, name: str, least: int, dtype: type = np.float64) -> Array:
-        """Return at least ``least`` elements on a cache line; zero when new, else as left."""
+    def get(self, name: str, least: int, dtype: type = np.float64, make: Any = np.empty) -> Array:
+        """Return at least ``least`` elements on a cache line: as made when new, else as left."""
         if name not in self._buffers or self._buffers[name].size < least:
-            self._buffers[name] = aligned(least + least // 4, dtype, np.zeros)
+            self._buffers[name] = aligned(least + least // 4, dtype, make)
         return self._buffers[name]
 
 
@@ -118,9 +118,9 @@ def blocks_of_dense(matrix: Array, first_row: int, first_column: int) -> Blocks:
     """Return the blocks of a dense part of the lower triangle, given transposed."""
     n_columns, n_rows = matrix.shape[0] // LANES, matrix.shape[1] // LANES
     data = matrix.reshape(n_columns, LANES, n_rows, LANES).transpose(2, 0, 1, 3)
-    keys = np.indices((n_rows, n_columns)).reshape(2, -1).T + np.array([first_row, first_column])
-    lower = keys[:, 0] >= keys[:, 1]
-    return Blocks(keys[lower].astype(np.int32), data.reshape(-1, BLOCK)[lower].ravel())
+    rows, columns = np.tri(n_rows, n_columns, first_row - first_column, bool).nonzero()
+    keys = np.column_stack([rows + first_row, columns + first_column]).astype(np.int32)
+    return Blocks(keys, data[rows, columns].ravel())
 
 
 def diagonal_of(terms: list[Blocks], n_clusters: int) -> Array:

@@ -81,8 +81,8 @@ class Tiling:
         self, part: int, mapping: Mapping, n_clusters: int, workspace: Workspace
     ) -> Blocks:
         """Return one part's term of F, for the sparse rows that map cells to slots."""
-        table = workspace.get(f"table {part}", n_clusters**2, np.int32)
-        images = workspace.get(f"images {part}", n_clusters * TILE)
+        table = workspace.get(f"table {part}", n_clusters**2, np.int32, np.zeros)
+        images = workspace.get(f"images {part}", n_clusters * TILE, make=np.zeros)
         room = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
         while True:
             data = workspace.get(f"blocks {part}", room * BLOCK)

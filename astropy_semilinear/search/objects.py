@@ -122,6 +122,16 @@ def _fitted(vector: Array, pixels: Array, widest: float) -> tuple[Array, float]:
     return vector, gain
 
 
+@kernel
+def _peak(sums: Array, norms: Array, blocked: Array, least: float) -> tuple[float, int]:
+    """Return the greatest gain of a matched filter whose sum is above ``least``, and its pixel."""
+    gain, index = 0.0, 0
+    for i in range(sums.size):
+        if sums[i] * sums[i] > 2 * gain * norms[i] and sums[i] > least and not blocked[i]:
+            gain, index = sums[i] * sums[i] / (2 * norms[i]), i
+    return gain, index
+
+
 def _gaussian_sums(sigma: float, n: int) -> Array:
     """Return the matrix that sums ``n`` pixels under a Gaussian of height one, out to 3 sigma."""
     steps = np.arange(int(3 * sigma + 0.5) + 1)
@@ -156,10 +166,12 @@ class _Pursuit:
         """Return the gain, the sign and the vector of the best round object."""
         best, weighted = (0.0, 1.0, np.zeros(7)), self.left * self.weights
         for size, (down, across), norm in zip(self.sizes, self.filters, self.norms):
-            heights = down @ weighted @ across / norm
-            gains = np.where((dark | (heights > 0)) & ~blocked, heights**2 * norm / 2, 0)
-            if gains.flat[index := gains.argmax()] > best[0]:
-                root, height = np.sqrt(size**2 - 0.8), heights.flat[index]
+            sums = down @ weighted @ across
+            gain, index = _peak(
+                sums.ravel(), norm.ravel(), blocked.ravel(), -np.inf if dark else 0.0
+            )
+            if gain > best[0]:
+                root, height = np.sqrt(size**2 - 0.8), sums.flat[index] / norm.flat[index]
                 vector = [
                     np.log(abs(height)),
                     self.x.flat[index],
@@ -169,7 +181,7 @@ class _Pursuit:
                     root,
                     0.02,
                 ]
-                best = gains.flat[index], np.sign(height), np.array(vector)
+                best = gain, np.sign(height), np.array(vector)
         return best
 
     def window(self, vector: Array) -> tuple[slice, ...]:

@@ -31,22 +31,25 @@ def _pair_gains(
 ) -> Array:
     """Return the chi^2 that flat source pixels gain from pairs of sectors that do not touch."""
     signal, weights, sectors, least = pixels
-    sums, totals = np.zeros((side, side, _SECTORS)), np.zeros((side, side))
+    # The rim takes the rays that miss, which spares a branch that cannot be predicted.
+    wide, inverse, bins = side + 2, 1 / step, np.empty(signal.size, np.uint32)
     for i in range(signal.size):
-        across, up = (x[i] - corner[0]) / step, (y[i] - corner[1]) / step
-        if 0 <= across < side and 0 <= up < side:
-            sums[int(up), int(across), sectors[i]] += signal[i]
-            totals[int(up), int(across)] += weights[i]
-    gains = np.zeros((side, side))
-    for row in range(side):
-        for column in range(side):
-            gain = 0.0
-            for one in range(_SECTORS):
-                for other in range(one + 2, min(one + _SECTORS - 1, _SECTORS)):
-                    first, second = sums[row, column, one], sums[row, column, other]
-                    gain += first * second * (first + second > 0)
-            gains[row, column] = 2 * gain / (totals[row, column] + least)
-    return gains
+        across, up = (x[i] - corner[0]) * inverse + 1, (y[i] - corner[1]) * inverse + 1
+        across, up = across if across > 0 else 0.0, up if up > 0 else 0.0
+        bins[i] = np.int32(min(up, side + 1.0)) * wide + np.int32(min(across, side + 1.0))
+    sums, totals = np.zeros((_SECTORS, wide * wide)), np.full(wide * wide, least)
+    for i in range(signal.size):
+        sums[np.uint64(sectors[i]), bins[i]] += signal[i]
+        totals[bins[i]] += weights[i]
+    gains = np.zeros(wide * wide)
+    for one in range(_SECTORS):
+        for other in range(one + 2, min(one + _SECTORS - 1, _SECTORS)):
+            for i in range(gains.size):
+                first, second = sums[one, i], sums[other, i]
+                gains[i] += first * second if first + second > 0 else 0.0
+    for i in range(gains.size):
+        gains[i] *= 2 / totals[i]
+    return gains.reshape(wide, wide)[1:-1, 1:-1]
 
 
 @cache

@@ -69,11 +69,17 @@ class Search:
         #: The size of the whole lens, with its companions, in Einstein radii of the main one.
         self._span = 1 + sum(expectation.companions.values())
 
+    def _octave(self, radius: float) -> int:
+        pixels = self._span * radius / self.scene.observation.pixel_scale
+        return max(int(np.ceil(np.log2(pixels / _COARSE))), 0)
+
+    def _octave_field(self, octave: int) -> Field | None:
+        scale = self.scene.observation.pixel_scale
+        return self.scene.field(_FIELD_RADII * _COARSE * scale * 2**octave, 2**octave)
+
     def _field(self, radius: float) -> Field | None:
         """Return the pixels that serve an octave of radii."""
-        scale = self.scene.observation.pixel_scale
-        octave = max(int(np.ceil(np.log2(self._span * radius / scale / _COARSE))), 0)
-        return self.scene.field(_FIELD_RADII * _COARSE * scale * 2**octave, 2**octave)
+        return self._octave_field(self._octave(radius))
 
     def _shapes(self, radius: float) -> Iterator[Array]:
         """Yield the expected lens of one radius, and then other shapes."""
@@ -153,6 +159,7 @@ class Search:
         own = coordinates.radius(coordinates.start)
         n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
         radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
+        each_of(self._octave_field, dict.fromkeys(map(self._octave, radii)))
         seeds = [
             seed for radius in radii for seed in self._seeds(radius, list(self._shapes(radius)))
         ]
@@ -202,8 +209,9 @@ class Search:
             return better.against(unlensed_margin(better))
 
         n_descents = max(_DESCENTS * len(trials) // _JUDGED, 2)
-        found = each_of(descended, self._promising(trials, n_descents, 2.0))
-        better = each_of(improved, self._promising(found, 1 + len(found) // 2, _ALIKE))
+        # These systems are too small for threads, which would only take turns at the interpreter.
+        found = list(map(descended, self._promising(trials, n_descents, 2.0)))
+        better = list(map(improved, self._promising(found, 1 + len(found) // 2, _ALIKE)))
         return self.finalists(better)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
