@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import real_lenses
 from astropy.modeling.models import Gaussian2D
 
 from astropy_semilinear import (
+    EPL,
     SIE,
     ExternalShear,
     Likelihood,
+    MultiGaussian,
     Observation,
     SourceGrid,
     paper_ring,
@@ -25,6 +28,8 @@ from astropy_semilinear import (
 HERE = Path(__file__).parent
 PEER = "autolens==2026.10.26.1"
 STRENGTH = 10.0
+# The cases that people run. Each adds one thing to the one before.
+USUAL = ("HST, real PSF", "HST, real PSF, light", "HST, real PSF, light, EPL")
 
 
 @dataclass
@@ -32,9 +37,14 @@ class Case:
     lens: object
     observation: Observation
     grid: SourceGrid
+    light: MultiGaussian | None
+
+    def solved_by(self, function):
+        options = {"strength": STRENGTH, "subsampling": 4, "lens_light": self.light}
+        return function(self.lens, self.observation, self.grid, **options)
 
     def likelihood(self):
-        return Likelihood(self.lens, self.observation, self.grid, strength=STRENGTH, subsampling=4)
+        return self.solved_by(Likelihood)
 
     def trials(self, n):
         """New mass parameters for every evaluation; the first are the truth."""
@@ -49,19 +59,27 @@ def gaussian(reach, sigma):
 
 
 def make_case(name):
-    """Return "ring", "HST", "HST, wings", or one of the last two with " x 10" appended."""
+    """Return "ring", "HST", "HST, wings", one of those two with " x 10", or a `USUAL` case."""
     if name == "ring":
         ring = paper_ring()
         lens, source, psf = ring.lens, ring.source, gaussian(3, 0.68)
         shape, scale, radii, side = 100, 0.05, (1.12, 2.04), 30
     else:
-        lens = SIE(1.598, 0.1, -np.pi / 4) + ExternalShear(0.05, -0.05)
+        mass = (
+            EPL(1.598, 0.1, -np.pi / 4, slope=2.1) if "EPL" in name else SIE(1.598, 0.1, -np.pi / 4)
+        )
+        lens = mass + ExternalShear(0.05, -0.05)
         source, psf = Gaussian2D(1, 0.05, 0.02, 0.25, 0.17, 0.5), gaussian(10, 1.0)
         if "wings" in name:
             psf = 0.8 * psf + 0.2 * gaussian(10, 5.0)
+        if "real PSF" in name:
+            psf = real_lenses.read("J1627-0053").psf
         shape, scale, radii, side = 161, 0.05, (0, 3.5), 36
         if name.endswith("x 10"):  # the same sky in finer pixels
             shape, scale, side = 465, scale / np.sqrt(10), 114
+    light = None
+    if "light" in name:
+        light = MultiGaussian((0, 0), [(sigma, 0.1, 0.3) for sigma in np.geomspace(0.02, 3, 15)])
     sky = Observation(np.zeros((shape, shape)), noise=1, pixel_scale=scale)
     observation = simulate(
         lens,
@@ -71,15 +89,15 @@ def make_case(name):
         psf=psf,
         pixel_scale=scale,
         region=sky.annulus(*radii),
+        lens_light=light and Gaussian2D(2, 0, 0, 0.6, 0.54, 0.3),
         subsampling=4,
         seed=0,
     )
     x, y = observation.x[observation.fitted], observation.y[observation.fitted]
     landed = np.array([x, y]) - lens(x, y)
     pixel = (np.ptp(landed, axis=1).max() + scale) / side
-    return Case(
-        lens, observation, SourceGrid(side, pixel, (landed.min(axis=1) + landed.max(axis=1)) / 2)
-    )
+    middle = (landed.min(axis=1) + landed.max(axis=1)) / 2
+    return Case(lens, observation, SourceGrid(side, pixel, middle), light)
 
 
 def peer_python():
@@ -113,7 +131,7 @@ def time_peer(case, n=25):
     lenses, likelihood, observation = [], case.likelihood(), case.observation
     for values in case.trials(n):
         (_, mass), *shear = to_pyautolens(likelihood.lens(values))
-        row = [mass["einstein_radius"], *mass["ell_comps"], *mass["centre"]]
+        row = [mass["einstein_radius"], *mass["ell_comps"], *mass["centre"], mass.get("slope", 2)]
         lenses.append(row + [value for _, part in shear for value in part.values()])
     times = []
     with tempfile.TemporaryDirectory() as folder:
@@ -127,6 +145,7 @@ def time_peer(case, n=25):
             grid_shape=case.grid.shape,
             strength=STRENGTH,
             lenses=lenses,
+            gaussians=case.light.gaussians if case.light else [],
         )
         for threads in (1, os.cpu_count()):
             run = subprocess.run(

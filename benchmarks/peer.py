@@ -12,6 +12,11 @@ import autolens as al
 import numpy as np
 
 
+def gaussian(sigma, ellip, theta):
+    components = al.convert.ell_comps_from(1 - ellip, np.degrees(theta))
+    return al.lp_linear.Gaussian((0.0, 0.0), tuple(map(float, components)), float(sigma))
+
+
 def main(case_file, result_file):
     case = np.load(case_file)
     scale = float(case["pixel_scale"])
@@ -38,8 +43,11 @@ def main(case_file, result_file):
     )
 
     def instance(values):
-        radius, e1, e2, y_0, x_0, *shear = values.tolist()
-        parts = {"mass": al.mp.Isothermal((y_0, x_0), (e1, e2), radius)}
+        radius, e1, e2, y_0, x_0, slope, *shear = values.tolist()
+        shape = (y_0, x_0), (e1, e2), radius
+        parts = {"mass": al.mp.Isothermal(*shape) if slope == 2 else al.mp.PowerLaw(*shape, slope)}
+        if len(case["gaussians"]):
+            parts["bulge"] = al.lp_basis.Basis([gaussian(*row) for row in case["gaussians"]])
         if shear:
             parts["shear"] = al.mp.ExternalShear(*shear)
         galaxies = af.Collection(

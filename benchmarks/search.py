@@ -1,23 +1,18 @@
 """Run fit_lens with its defaults on real and mock lenses, and count how often it is right.
 
 ``python benchmarks/search.py [--quick] [part ...]``. It exits with 1 if a count misses its
-threshold. Pictures and tables go to ``benchmarks/output``. "timed" is "real" with one lens at a
-time, which it times against PyAutoLens.
+threshold. Pictures and tables go to ``benchmarks/output``.
 """
 
 import argparse
-import os
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import mocks
 import numpy as np
 import real_lenses
-from astropy.table import Table
-from cases import HERE, make_case, time_peer
-from fitting import OUTPUT, fit_quietly
+from cases import HERE
+from fitting import OUTPUT, fit_quietly, parallel_table
 from matplotlib.figure import Figure
 from thresholds import finish, require
 
@@ -44,7 +39,6 @@ class Threshold(NamedTuple):
 
 THRESHOLDS = {
     "real": Threshold(0.05, 1, 2, 0),
-    "timed": Threshold(0.05, 1, 2, 0),
     "shape": Threshold(0.05, 2, 3, 0),
     "guess": Threshold(0.05, 0, 0, 0),
     "mocks": Threshold(0.03, 5, 10, 0),
@@ -68,7 +62,6 @@ def fit_one(task):
     start = time.perf_counter()
     result = fit_quietly(observation, **options)
     seconds, summary = time.perf_counter() - start, result.summary()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
     truly = truth["einstein_radius"]
     surprising = abs(summary["einstein_radius"] / truly - 1) > 0.03 if truly else result.reliable
@@ -94,7 +87,6 @@ def fit_one(task):
     row |= {
         "offset": row["einstein_radius"] / row["true_einstein_radius"] - 1,
         "seconds": seconds,
-        "megabytes": megabytes,
         "flags": "; ".join(result.flags),
     }
     print(
@@ -130,7 +122,7 @@ def write_for_manual(table):
 
 
 def report(part, table):
-    if part in ("real", "timed", "shape"):
+    if part in ("real", "shape"):
         table = table[np.char.startswith(table["name"], "J")]
     offset, reliable = np.abs(table["offset"]), table["reliable"]
     print(
@@ -156,14 +148,6 @@ def report(part, table):
         print(
             f"  position angle ({len(angle)} with q < 0.9): median size {np.median(abs(angle)):.1f}, largest {abs(angle).max():.0f} deg"
         )
-    if part == "timed":
-        print(
-            f"  peak memory: median {np.median(table['megabytes']):.0f} MB, most {table['megabytes'].max():.0f} MB"
-        )
-        peer = time_peer(make_case("HST"), 12)[0]
-        print(
-            f"  the median lens takes {np.median(table['seconds']) / peer:.0f} PyAutoLens evaluations of {1e3 * peer:.0f} ms"
-        )
 
 
 def check(part, table, *, quick):
@@ -183,23 +167,18 @@ def check(part, table, *, quick):
 def main():
     parts = ("real", "shape", "guess", *SEEDS)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="part", help=f"{', '.join(parts)} or timed")
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true", help="a few mocks and real lenses")
     args = parser.parse_args()
-    if unknown := set(args.parts) - {*parts, "timed"}:
+    if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
     OUTPUT.mkdir(exist_ok=True)
     for part in args.parts or (QUICK if args.quick else parts):
         tasks = tasks_of(part)
         if args.quick:
             tasks = [t for t in tasks if part != "real" or t[1] in GUESSED][: QUICK.get(part, 4)]
-        alone = part == "timed"  # each in a new process with all cores, as on the command line
-        os.environ["SEMILINEAR_THREADS"] = str(os.cpu_count() if alone else 1)
-        options = {"max_workers": 1, "max_tasks_per_child": 1} if alone else {}
-        with ProcessPoolExecutor(**options) as pool:
-            table = Table(rows=list(pool.map(fit_one, tasks)))
-        table.write(OUTPUT / f"{part}.ecsv", overwrite=True)
-        if part in ("real", "timed") and not args.quick:
+        table = parallel_table(part, fit_one, tasks)
+        if part == "real" and not args.quick:
             write_for_manual(table)
         report(part, table)
         check(part, table, quick=args.quick)

@@ -1,7 +1,8 @@
 """Time one evidence and one whole fit against PyAutoLens; measure scaling, memory and compiling.
 
-Run ``python benchmarks/speed.py`` on an otherwise idle machine; ``scaling`` runs that part alone, and
-``samples`` times the sampler on real lenses.
+Run ``python benchmarks/speed.py`` on an otherwise idle machine; ``evidence`` and ``scaling`` run
+those parts alone, ``core`` measures the error of the path for wide PSFs, and ``samples`` times the
+sampler on real lenses.
 """
 
 import os
@@ -14,12 +15,15 @@ from pathlib import Path
 
 import numpy as np
 import real_lenses
-from cases import HERE, STRENGTH, make_case, time_peer
+from cases import HERE, STRENGTH, USUAL, make_case, time_peer
 from fitting import fit_quietly
 from thresholds import finish, require
 
 import astropy_semilinear
 from astropy_semilinear import SemiLinearFitter, invert, paper_ring
+from astropy_semilinear.checks.diagnostics import check_band
+
+LEAST_LEAD = {"ring": 15, "HST, wings": 15}
 
 
 def median_time(function, arguments):
@@ -54,10 +58,11 @@ def in_new_process(code, command=(), **environment):
 
 
 def peak_memory(name):
-    """Return the megabytes of a whole process that simulates a case and evaluates it (Linux)."""
+    """Return the megabytes of a whole process that evaluates a case and finds its errors (Linux)."""
     return (
         in_new_process(
             f"import cases; case = cases.make_case({name!r}); f = case.likelihood(); [f(v) for v in case.trials(3)]\n"
+            "case.solved_by(__import__('astropy_semilinear').invert).source_error\n"
             "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
         * 1024
@@ -116,6 +121,35 @@ def scaling():
             f"{1e3 * np.median(pairs[:, 1]):.0f} ms, {middle:.1f} times the cost (quartiles {low:.1f}, {high:.1f})",
             flush=True,
         )
+    require("with wings, the cost of ten times the case", middle, high=20)
+    inversion, start = large.solved_by(invert), time.perf_counter()
+    assert np.isfinite(inversion.source_error).all()
+    check_band(inversion)
+    cost = (time.perf_counter() - start) / np.median(pairs[:, 1])
+    print(f"Its source errors and flags cost {cost:.1f} evaluations.")
+    require("the cost of its source errors and flags", cost, high=20)
+    for name in ("HST", "HST x 10", "HST, wings x 10"):
+        print(f"Peak memory, {name}: {(peak := peak_memory(name)):.0f} MB", flush=True)
+        require(f"{name}: the peak memory in MB", peak, high=2000)
+
+
+def core_error():
+    """Compare the evidence with that under the whole PSF, for masses within 3 sigma of a fit."""
+    for name in ("HST, wings", USUAL[1]):
+        case = make_case(name)
+        fitter = SemiLinearFitter(case.grid, strength=STRENGTH, lens_light=case.light)
+        case.lens = fitter(case.lens, case.observation)
+        likelihood, rng = case.likelihood(), np.random.default_rng(0)
+        turns = rng.normal(size=(12, likelihood.initial.size))
+        steps = 3 * turns / np.linalg.norm(turns, axis=1, keepdims=True)
+        errors = []
+        for step in (0 * steps[0], *steps):
+            values = likelihood.initial + np.linalg.cholesky(fitter.result.param_cov) @ step
+            case.lens = likelihood.lens(values)
+            errors.append(likelihood(values) - case.solved_by(invert).log_evidence)
+        worst = np.abs(np.subtract(errors, errors[0])).max()
+        print(f"{name}: the log evidence is off by {errors[0]:.2f}; that changes by {worst:.4f}")
+        require(f"{name}: the change of the error", worst, high=0.01)
 
 
 def sampling(names=("J1627-0053", "J0252+0039", "J2238-0754"), wanted=500, most=150):
@@ -131,31 +165,32 @@ def sampling(names=("J1627-0053", "J0252+0039", "J2238-0754"), wanted=500, most=
             flush=True,
         )
         require(f"{name}: the cost of {wanted} samples", seconds / peer, high=most)
-    finish()
 
 
-def main():
+def evidence():
     peer = {}
-    print("case        pixels  source  model difference  PyAutoLens   1 thread        all threads")
-    for name in ("ring", "HST", "HST, wings"):
+    print(f"{'case':26} pixels  source  model difference  PyAutoLens   1 thread        all threads")
+    for name in ("ring", "HST", "HST, wings", *USUAL):
         case = make_case(name)
         peer[name], theirs = time_peer(case, 25 if name == "ring" else 12)
         ours, fitted = evidence_times(case, 150), case.observation.fitted
-        model = invert(case.lens, case.observation, case.grid, strength=STRENGTH).model_image
+        model = case.solved_by(invert).model_image
         difference = np.std(((model - theirs) / case.observation.noise)[fitted])
         # The two lay their grids out a little differently, and so fit the noise differently.
         if difference > 0.15:
             sys.exit(f"The model images of {name} differ by {difference:.2f} sigma.")
         ratios = "".join(f"{1e3 * t:7.1f} ms {peer[name] / t:4.1f}x" for t in ours)
         print(
-            f"{name:11} {fitted.sum():6} {case.grid.n_pixels:7} {difference:8.3f} sigma {1e3 * peer[name]:9.0f} ms {ratios}",
+            f"{name:26} {fitted.sum():6} {case.grid.n_pixels:7} {difference:8.3f} sigma {1e3 * peer[name]:9.0f} ms {ratios}",
             flush=True,
         )
+        require(f"{name}: the lead", peer[name] / min(ours), low=LEAST_LEAD.get(name, 1))
+    return peer
 
+
+def main():
+    peer = evidence()
     scaling()
-    for name in ("HST", "HST x 10", "HST, wings x 10"):
-        print(f"Peak memory, {name}: {peak_memory(name):.0f} MB", flush=True)
-
     ring, case = paper_ring(), make_case("ring")
     for label, seconds in (
         (
@@ -176,4 +211,6 @@ def main():
 
 
 if __name__ == "__main__":
-    {"": main, "scaling": scaling, "samples": sampling}["".join(sys.argv[1:])]()
+    parts = {"evidence": evidence, "scaling": scaling, "core": core_error, "samples": sampling}
+    parts[sys.argv[1]]() if sys.argv[1:] else main()
+    finish()

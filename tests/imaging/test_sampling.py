@@ -9,8 +9,9 @@ from astropy_semilinear.imaging.sampling import Sampling
 
 
 @pytest.mark.parametrize("factor", [1, 3])
-def test_a_large_psf_blurs_like_the_plain_sum_and_has_its_transpose(factor, monkeypatch):
-    monkeypatch.setattr("astropy_semilinear.imaging.sampling.gather", None)  # the direct way
+@pytest.mark.parametrize("crossover", [0, np.inf], ids=["by transforms", "in patches"])
+def test_a_large_psf_blurs_like_the_plain_sum_and_has_its_transpose(factor, crossover, monkeypatch):
+    monkeypatch.setattr("astropy_semilinear.imaging.sampling._FOURIER_PRODUCTS", crossover)
     rng = np.random.default_rng(factor)
     psf, pixels = rng.random((21 * factor, 25 * factor)), rng.random((50, 44)) < 0.95
     image = Observation(
