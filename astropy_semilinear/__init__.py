@@ -34,12 +34,22 @@ if TYPE_CHECKING:
     from .inversion.result import Inversion
     from .io.inspection import inspect_image
     from .mass.base import MassModel
+    from .mass.components.nfw import NFW, TruncatedNFW
+    from .mass.components.round import PointMass, PseudoJaffe
+    from .mass.components.stars import Stars
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
-    from .mass.curves import caustics, convergence, critical_curves, magnification
+    from .mass.curves import (
+        caustics,
+        convergence,
+        critical_curves,
+        magnification,
+        potential,
+        projected_mass,
+    )
     from .mass.isothermal import NIE, SIE
     from .mass.multipole import Multipole
     from .mass.power_law import EPL
-    from .mass.shear import ExternalShear
+    from .mass.shear import ExternalShear, MassSheet
     from .results.bands import BandFit
     from .simulation import paper_ring, simulate
     from .source.adaptive import AdaptiveGrid
@@ -47,10 +57,12 @@ if TYPE_CHECKING:
     from .source.grid import SourceGrid
     from .source.pixelization import Pixelization
     from .source.regularization import regularization_matrix
+    from .substructure.find import Substructure, find_substructure
     from .survey.batch import fit_catalog
 
 __all__ = [
     "EPL",
+    "NFW",
     "NIE",
     "PSF",
     "SIE",
@@ -62,16 +74,22 @@ __all__ = [
     "LensedImage",
     "Likelihood",
     "MassModel",
+    "MassSheet",
     "MultiGaussian",
     "Multipole",
     "Observation",
     "Pixelization",
+    "PointMass",
     "Posterior",
+    "PseudoJaffe",
     "RayTracer",
     "Samples",
     "SemiLinearFitter",
     "SemiLinearWarning",
     "SourceGrid",
+    "Stars",
+    "Substructure",
+    "TruncatedNFW",
     "caustics",
     "choose_region",
     "convergence",
@@ -80,6 +98,7 @@ __all__ = [
     "estimate_sky",
     "find_center",
     "find_neighbors",
+    "find_substructure",
     "fit_catalog",
     "fit_lens",
     "fit_lens_light",
@@ -89,6 +108,8 @@ __all__ = [
     "invert",
     "magnification",
     "paper_ring",
+    "potential",
+    "projected_mass",
     "read_result",
     "regularization_matrix",
     "simulate",

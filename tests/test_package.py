@@ -34,6 +34,7 @@ LAYERS = [
     "simulation",
     "io",
     "fitting",
+    "substructure",
     "survey",
     "cli",
     "__main__",

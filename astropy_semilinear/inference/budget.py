@@ -87,7 +87,7 @@ def _other_prior(solution: Solution) -> Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class _Wider:
+class Wider:
     """The wider model's posterior, to first order about the fit.
 
     The fit's own coordinates come first, and then the freed ones in units of their range.
@@ -99,14 +99,16 @@ class _Wider:
 
     @cached_property
     def covariance(self) -> Array:
+        """The covariance of all coordinates."""
         return np.linalg.pinv(self.matrix, _ROUNDING, hermitian=True)
 
     @property
     def peak(self) -> Array:
+        """The step from the fit to its peak."""
         return -self.covariance @ self.slopes
 
 
-def _model_terms(wider: _Wider, kinds: list[str], slopes: Array) -> Budget:
+def _model_terms(wider: Wider, kinds: list[str], slopes: Array) -> Budget:
     """Return the moments by which the freed coordinates move quantities with these derivatives."""
     n, matrix = wider.slopes.size - len(kinds), wider.matrix
     followed = np.linalg.pinv(matrix[:n, :n], _ROUNDING, hermitian=True) @ matrix[:n, n:]
@@ -185,7 +187,7 @@ class WiderModel:
             coordinates.slopes(point),
         )
 
-    def _posterior(self, bands: Sequence[_BandTerms]) -> tuple[_Wider, list[str], list[Array]]:
+    def _posterior(self, bands: Sequence[_BandTerms]) -> tuple[Wider, list[str], list[Array]]:
         """Return the posterior from some bands, its freed kinds, and each band's coordinates."""
         (pull, prior), scale = self._prior, self._scale
         kinds = self._kinds + ["psf"] * sum(band.n_own for band in bands)
@@ -199,7 +201,7 @@ class WiderModel:
         for band, own in zip(bands, columns):
             slopes[own] += band.gradient
             matrix[np.ix_(own, own)] += band.matrix
-        return _Wider(slopes / scale**2, matrix / scale**2), kinds, columns
+        return Wider(slopes / scale**2, matrix / scale**2), kinds, columns
 
     def _beyond(self, bands: Sequence[_BandTerms]) -> dict[str, Array]:
         """Return the terms that no coordinate stands for."""
@@ -220,6 +222,13 @@ class WiderModel:
         shift = np.sum([response[:, : band.rival.size] @ band.rival for band in bands], axis=0)
         # Either prior may be the right one.
         return {"lens_light": np.sum(light, axis=0), "source_prior": np.outer(shift, shift) / 2}
+
+    def linear(self) -> tuple[Wider, list[Solution], Array]:
+        """Return the posterior, each band's solution, and the Jacobian of all their pixels."""
+        wider, _, columns = self._posterior(self._bands)
+        rows = np.eye(wider.slopes.size)
+        jacobian = np.hstack([rows[:, own] @ b.jacobian for b, own in zip(self._bands, columns)])
+        return wider, [band.solution for band in self._bands], jacobian
 
     def budget(self) -> Budget:
         """Return the budget of the free parameters."""

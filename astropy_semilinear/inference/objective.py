@@ -37,10 +37,13 @@ class Evidence:
     anchor: Anchor | None = None
     positive: bool = False
 
+    def tracers(self, lens: Tracer) -> list[Tracer]:
+        """Return the way to each source."""
+        return [Anchored(lens, self.anchor) if self.anchor else lens]
+
     def solve(self, lens: Tracer, workspace: Workspace) -> Solution:
         """Return the source behind a lens. It is valid until the workspace is used again."""
-        tracer = Anchored(lens, self.anchor) if self.anchor else lens
-        system = System(self.problem, tracer, workspace=workspace)
+        system = System(self.problem, *self.tracers(lens), workspace=workspace)
         return solve_at(system, self.strength, positive=self.positive)
 
     def misfit(self, solution: Solution) -> float:

@@ -40,6 +40,7 @@ def extensions() -> list[Any]:
             if tied := [name for name in ties if name not in centered]:
                 warn(f"ASDF cannot hold a tie; tie {', '.join(tied)} again after reading.")
             parameters = {name: getattr(model, name) for name in model.param_names}
+            optional = {"centered": centered, "constants": model.constants}
             return {
                 "values": {
                     name: p.value if p.unit is None else p.quantity
@@ -48,10 +49,10 @@ def extensions() -> list[Any]:
                 # asdf-astropy leaves out bounds that are open, and ours are not so by default.
                 "limits": {name: list(p.bounds) for name, p in parameters.items()},
                 "errors": {name: p.std for name, p in parameters.items() if p.std is not None},
-            } | ({"centered": centered} if centered else {})
+            } | {key: part for key, part in optional.items() if part}
 
         def from_yaml_tree_transform(self, node: Any, tag: str, ctx: Any) -> Any:
-            model = kinds[tag](**node["values"])
+            model = kinds[tag](**node["values"], **node.get("constants", {}))
             for key, limits in node["limits"].items():
                 parameter = getattr(model, key)
                 parameter.bounds, parameter.std = tuple(limits), node["errors"].get(key)

@@ -21,7 +21,7 @@ from ..mass.conventions import known_components
 from ..mass.deflector import Deflector
 from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
-from ..mass.shear import ExternalShear
+from ..mass.shear import ExternalShear, MassSheet
 from ..results.fit import Fit
 from ..source.pixelization import bounds_of
 from .atomic import atomic_path, refuse_existing
@@ -47,6 +47,11 @@ def _mass_entity(
         )
         gamma = complex(ours["gamma1"], ours["gamma2"])
         values = {"gamma_ext": abs(gamma), "phi_ext": _east_of_north(float(np.angle(gamma)) / 2)}
+    elif kind is MassSheet:
+        entity = api.MassField(
+            f"sheet {index}", redshift, mass_model=api.MassModel("ConvergenceSheet")
+        )
+        values = {"kappa_s": ours["kappa"]}
     else:
         # The coolest package evaluates an SIE only in the form of a power law.
         entity = api.Galaxy(f"lens {index}", redshift, mass_model=api.MassModel("PEMD"))
@@ -146,7 +151,7 @@ def _upright(inversion: Inversion) -> tuple[Array, Array, bool]:
 def _document(result: Fit, images: _Images, z_lens: float | None, z_source: float | None) -> Any:
     api = import_extra("coolest.template.lazy", "Export to COOLEST")
     inversion, observation = result.inversion, result.inversion.observation
-    parts = known_components(result.lens, (SIE, EPL, ExternalShear), "COOLEST")
+    parts = known_components(result.lens, (SIE, EPL, ExternalShear, MassSheet), "COOLEST")
     entities = [_mass_entity(api, *part, index, z_lens) for index, part in enumerate(parts)]
     source = api.Galaxy("source", z_source, light_model=api.LightModel("PixelatedRegularGrid"))
     # The coolest package evaluates a grid rightly only if it spans the same range in x and y.

@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from .._utils.values import Array, arcsec
 from ..imaging.frame import Frame
+from ..mass.base import MassModel
 from ..mass.deflector import summands
 from ..mass.exported import exported_models
 from ..mass.multipole import MainCenter
@@ -24,6 +25,10 @@ from ..mass.named import NamedParameters
 def is_built_in(model: Model) -> bool:
     """Return whether a summand can be made again from its class's name."""
     return type(model) in exported_models().values()
+
+
+def _constants(model: Model) -> dict[str, Any]:
+    return model.constants if isinstance(model, MassModel) else {}
 
 
 def describe(lens: Model) -> list[dict[str, Any]]:
@@ -48,6 +53,7 @@ def describe(lens: Model) -> list[dict[str, Any]]:
                 for parameter in [getattr(model, name)]
             },
         }
+        | ({"constants": own} if (own := _constants(model)) else {})
         for model in summands(lens)
     ]
 
@@ -91,7 +97,7 @@ def rebuild(
         }
         kind = own[part["class"]] if part["built_in"] else given.get(part["class"])
         model = (
-            kind(**values)
+            kind(**values, **part.get("constants", {}))
             if kind
             else StoredDeflection(values, None if maps is None else maps[index], frame)
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from .._utils.values import Array, arcsec, in_unit
 MAX_ELLIP = 0.95
 # Step of central differences: near the cube root of the rounding error.
 STEP = 1e-5
+# The potential is summed at this many points of a path, which crowd towards the centre as a power.
+_PATH_POINTS, _PATH_POWER = 96, 4
 
 
 def numerical_hessian(deflection: Callable[[Array, Array], Any], x: Array, y: Array) -> Array:
@@ -23,6 +25,19 @@ def numerical_hessian(deflection: Callable[[Array, Array], Any], x: Array, y: Ar
     steps = ((STEP, 0.0), (0.0, STEP))
     pairs = [(deflection(x + dx, y + dy), deflection(x - dx, y - dy)) for dx, dy in steps]
     return np.array([np.subtract(*pair) for pair in pairs]) / (2 * STEP)
+
+
+def path_potential(
+    deflection: Callable[[Array, Array], Any], x: Array, y: Array, center: Sequence[float]
+) -> Array:
+    """Return the integral of a deflection along straight lines from a centre."""
+    nodes, weights = np.polynomial.legendre.leggauss(_PATH_POINTS)
+    (x_0, y_0), total = center, np.zeros(x.size)
+    for node, weight in zip((nodes + 1) / 2, weights / 2):
+        part = node**_PATH_POWER
+        alpha_x, alpha_y = deflection(x_0 + part * (x - x_0), y_0 + part * (y - y_0))
+        total += weight * _PATH_POWER * part / node * (alpha_x * (x - x_0) + alpha_y * (y - y_0))
+    return total
 
 
 class MassModel(FittableModel):
@@ -94,6 +109,26 @@ class MassModel(FittableModel):
         return -cls.derivatives(x, y, *parameters)[center]
 
     @classmethod
+    def potential(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the lensing potential, whose gradient is the deflection.
+
+        Unless a subclass defines it, the deflection is integrated from the centre.
+
+        Parameters
+        ----------
+        x, y, *parameters
+            As for `deflection`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            In square arcseconds.
+        """
+        own = dict(zip(cls.param_names, parameters))
+        center = own.get("x_0", 0.0), own.get("y_0", 0.0)
+        return path_potential(lambda x, y: cls.deflection(x, y, *parameters), x, y, center)
+
+    @classmethod
     def check(cls, **parameters: float) -> None:
         """Raise `ValueError` for parameter values at which the model is undefined.
 
@@ -102,6 +137,11 @@ class MassModel(FittableModel):
         **parameters : float
             By name, in their ``parameter_units``.
         """
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """The keyword arguments that are no parameters, as plain data for a file."""
+        return {}
 
     @property
     def input_units(self) -> dict[str, u.UnitBase]:
@@ -140,7 +180,11 @@ class MassModel(FittableModel):
     @classmethod
     def evaluate(cls, x: Any, y: Any, *parameters: Any) -> tuple[Any, Any]:
         """Return the deflection in arcseconds; as Quantities if x and y are."""
-        alpha: Any = cls._apply(cls.deflection, x, y, parameters)
+        return cls._deflected(cls.deflection, x, y, parameters)
+
+    @classmethod
+    def _deflected(cls, function: Any, x: Any, y: Any, parameters: tuple[Any, ...]) -> Any:
+        alpha: Any = cls._apply(function, x, y, parameters)
         if isinstance(x, u.Quantity) or isinstance(y, u.Quantity):
             alpha = alpha << u.arcsec
         return alpha[0], alpha[1]
@@ -159,6 +203,35 @@ class MassModel(FittableModel):
 ELLIPSE_UNITS = {"einstein_radius": u.arcsec, "theta": u.rad, "x_0": u.arcsec, "y_0": u.arcsec}
 
 
+def plain_parameters(model: MassModel) -> dict[str, float]:
+    """Return a mass model's parameters in arcseconds and radians."""
+    return dict(zip(model.param_names, (model.parameters * unit_factors(model)).tolist()))
+
+
+def unit_factors(model: MassModel) -> Array:
+    """Return what turns each parameter's value into its ``parameter_units``."""
+    factors = np.ones(len(model.param_names))
+    for index, name in enumerate(model.param_names):
+        if (unit := getattr(model, name).unit) is not None:
+            factors[index] = in_unit(1.0 * unit, model.parameter_units.get(name, u.one), name)
+    return factors
+
+
+def refuse_negative_radii(parameters: dict[str, float]) -> None:
+    """Raise `ValueError` if an Einstein radius or a core radius is negative."""
+    for name in ("einstein_radius", "core_radius"):
+        if parameters.get(name, 0) < 0:
+            raise ValueError(f"{name} cannot be negative, and is {parameters[name]}.")
+
+
+def center_parameters() -> tuple[Parameter, Parameter]:
+    """Return the two parameters of a centre."""
+    return (
+        Parameter(default=0.0, description="x of the centre (arcsec)"),
+        Parameter(default=0.0, description="y of the centre (arcsec)"),
+    )
+
+
 def ellipse_parameters() -> tuple[Parameter, ...]:
     """Return the five parameters of an ellipse.
 
@@ -169,13 +242,12 @@ def ellipse_parameters() -> tuple[Parameter, ...]:
         Parameter(default=1.0, min=0.0, description="Einstein radius, intermediate axis (arcsec)"),
         Parameter(default=0.0, bounds=(0.0, MAX_ELLIP), description="Ellipticity, 1 - b/a"),
         Parameter(default=0.0, description="Major axis, counter-clockwise from +x (radians)"),
-        Parameter(default=0.0, description="x of the centre (arcsec)"),
-        Parameter(default=0.0, description="y of the centre (arcsec)"),
+        *center_parameters(),
     )
 
 
 class EllipticalMassModel(MassModel):
-    """A mass model with an Einstein radius, an elliptical shape and a centre."""
+    """A mass model with an elliptical shape and a centre."""
 
     parameter_units = ELLIPSE_UNITS
 
@@ -186,12 +258,31 @@ class EllipticalMassModel(MassModel):
             raise ValueError(
                 f"ellip is 1 - b/a and must lie between 0 and 1, not {parameters['ellip']}."
             )
-        for name in ("einstein_radius", "core_radius"):
-            if parameters.get(name, 0) < 0:
-                raise ValueError(f"{name} cannot be negative, and is {parameters[name]}.")
+        refuse_negative_radii(parameters)
 
 
 def rotate(x: Array, y: Array, angle: float) -> tuple[Array, Array]:
     """Turn vectors counter-clockwise by ``angle``."""
     cos, sin = np.cos(angle), np.sin(angle)
     return cos * x - sin * y, sin * x + cos * y
+
+
+def ellipse_derivatives(
+    x: Array,
+    y: Array,
+    theta: float,
+    alpha: Array,
+    by_x: Array,
+    by_y: Array,
+    *,
+    before: Sequence[Array],
+    after: Sequence[Array] = (),
+) -> Array:
+    """Assemble an ellipse's derivatives from those along its own axes.
+
+    Those by angle and centre follow from ``alpha`` and its derivatives ``by_x`` and ``by_y``. The
+    model's other parameters come ``before`` and ``after`` them.
+    """
+    by_theta = y * by_x - x * by_y + np.array([-alpha[1], alpha[0]])
+    stack = np.array([*before, by_theta, *rotate(-by_x, -by_y, theta), *after])
+    return np.stack(rotate(stack[:, 0], stack[:, 1], theta), axis=1)

@@ -13,13 +13,35 @@ from typing import Any
 import numpy as np
 from astropy.modeling.core import Model
 
-from .deflector import plain_parameters, summands
+from .base import plain_parameters
+from .components.nfw import NFW, TruncatedNFW
+from .components.round import PointMass, PseudoJaffe
+from .components.stars import Stars
+from .deflector import summands
 from .isothermal import NIE, SIE
 from .multipole import Multipole
 from .power_law import EPL
-from .shear import ExternalShear
+from .shear import ExternalShear, MassSheet
 
-_LENSTRONOMY = {SIE: "SIE", NIE: "NIE", EPL: "EPL", ExternalShear: "SHEAR", Multipole: "MULTIPOLE"}
+_LENSTRONOMY = {
+    SIE: "SIE",
+    NIE: "NIE",
+    EPL: "EPL",
+    ExternalShear: "SHEAR",
+    Multipole: "MULTIPOLE",
+    MassSheet: "CONVERGENCE",
+    PointMass: "POINT_MASS",
+    PseudoJaffe: "PJAFFE",
+    NFW: "NFW_ELLIPSE_CSE",
+    TruncatedNFW: "TNFW",
+    Stars: "MULTI_GAUSSIAN_ELLIPSE_KAPPA",
+}
+# Its name for a round halo, which it evaluates exactly.
+_ROUND_NFW = "NFW"
+# An NFW halo's deflection at its scale radius, over kappa_s times that radius.
+_AT_SCALE_RADIUS = 4 * (1 - np.log(2))
+# lenstronomy's pseudo-Jaffe sphere needs a core, and allows none below this many arcseconds.
+_LEAST_CORE = 1e-8
 _PYAUTOLENS = {
     SIE: "Isothermal",
     NIE: "IsothermalCore",
@@ -35,16 +57,19 @@ _LENSTRONOMY_NAMES = {
     "slope": "gamma",
     "gamma1": "gamma1",
     "gamma2": "gamma2",
+    "kappa": "kappa",
+    "scale_radius": "Rs",
+    "truncation_radius": "r_trunc",
 }
 
 
-def known_components(lens: Model, known: Any, code: str) -> Iterator[tuple[Any, dict[str, float]]]:
-    """Yield each summand's class and plain parameters, if ``code`` has a match for all."""
+def known_components(lens: Model, known: Any, code: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield each summand's class, and its constants and plain parameters, if ``code`` knows all."""
     for model in summands(lens):
         if type(model) not in known:
             names = ", ".join(kind.__name__ for kind in known)
             raise ValueError(f"{type(model).__name__} cannot be converted to {code}; {names} can.")
-        yield type(model), plain_parameters(model)
+        yield type(model), model.constants | plain_parameters(model)
 
 
 def _class_named(name: str, known: Mapping[Any, str], code: str) -> Any:
@@ -65,13 +90,71 @@ def _ellipse(cosine: float, sine: float) -> dict[str, float]:
     return {"ellip": 2 * size / (1 + size), "theta": np.arctan2(sine, cosine) / 2}
 
 
-def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, float]]]:
+def _their_kwargs(kind: type, ours: Mapping[str, Any]) -> dict[str, Any]:
+    theirs = {_LENSTRONOMY_NAMES[key]: v for key, v in ours.items() if key in _LENSTRONOMY_NAMES}
+    if "ellip" in ours:
+        theirs["e1"], theirs["e2"] = _components(ours["ellip"], ours["theta"])
+    if "kappa_s" in ours:
+        theirs["alpha_Rs"] = float(_AT_SCALE_RADIUS * ours["kappa_s"] * ours["scale_radius"])
+    elif kind is Multipole:
+        order, amplitude = round(ours["order"]), complex(ours["a_cos"], ours["a_sin"])
+        theirs |= {"m": order, "a_m": abs(amplitude), "phi_m": float(np.angle(amplitude)) / order}
+    elif kind is PseudoJaffe:
+        core, cut = max(theirs.pop("s_scale"), _LEAST_CORE), theirs.pop("r_trunc")
+        theirs |= {
+            "Ra": core,
+            "Rs": cut,
+            "sigma0": theirs.pop("theta_E") * (1 / core - 1 / cut) / 2,
+        }
+    elif kind is Stars:
+        heights, sigmas, *shapes = np.transpose(ours["gaussians"])
+        theirs["e1"], theirs["e2"] = np.transpose(list(map(_components, *shapes)))
+        theirs["center_x"], theirs["center_y"] = ours["center"]
+        theirs |= {"amp": 2 * np.pi * heights * sigmas**2, "sigma": sigmas}
+        theirs["scale_factor"] = ours["mass_to_light"]
+    return theirs
+
+
+def _our_stars(theirs: Mapping[str, Any]) -> Stars:
+    amplitudes, sigmas, *shape = np.broadcast_arrays(*map(theirs.get, ("amp", "sigma", "e1", "e2")))
+    columns = amplitudes / (2 * np.pi * sigmas**2), sigmas, *_ellipse(*shape).values()
+    center = theirs.get("center_x", 0.0), theirs.get("center_y", 0.0)
+    return Stars(
+        theirs.get("scale_factor", 1.0), gaussians=np.transpose(columns).tolist(), center=center
+    )
+
+
+def _our_model(kind: Any, theirs: Mapping[str, Any]) -> Model:
+    if kind is Stars:
+        return _our_stars(theirs)
+    if theirs.get("ra_0") or theirs.get("dec_0"):
+        raise ValueError(f"{kind.__name__} is about the origin; ra_0 and dec_0 must be zero.")
+    ours = {key: theirs[their] for key, their in _LENSTRONOMY_NAMES.items() if their in theirs}
+    if "e1" in theirs:
+        ours |= _ellipse(theirs["e1"], theirs["e2"])
+    if "alpha_Rs" in theirs:
+        ours["kappa_s"] = theirs["alpha_Rs"] / (_AT_SCALE_RADIUS * theirs["Rs"])
+    elif kind is Multipole:
+        if theirs["m"] == 1 and theirs.get("r_E", 1) != 1:
+            raise ValueError("A Multipole of order 1 has r_E = 1; another only moves the source.")
+        amplitude = theirs["a_m"] * np.exp(1j * theirs["m"] * theirs["phi_m"])
+        ours |= {"order": theirs["m"], "a_cos": amplitude.real, "a_sin": amplitude.imag}
+    elif kind is PseudoJaffe:
+        core, cut = sorted([max(theirs["Ra"], _LEAST_CORE), ours.pop("scale_radius")])
+        if core == cut:
+            raise ValueError("A PseudoJaffe's core and truncation differ, so Ra and Rs must too.")
+        ours["einstein_radius"] = 2 * theirs["sigma0"] * core * cut / (cut - core)
+        ours |= {"truncation_radius": cut, "core_radius": core * (core > _LEAST_CORE)}
+    return kind(**ours)
+
+
+def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Any]]]:
     """Return a lens as lenstronomy's ``lens_model_list`` and ``kwargs_lens``.
 
     Parameters
     ----------
     lens : `~astropy.modeling.Model`
-        A sum of `SIE`, `NIE`, `EPL`, `ExternalShear` and `Multipole`.
+        A sum of this package's mass models, in one plane.
 
     Returns
     -------
@@ -81,53 +164,32 @@ def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, float]]]:
     """
     names, kwargs = [], []
     for kind, ours in known_components(lens, _LENSTRONOMY, "lenstronomy"):
-        theirs = {
-            _LENSTRONOMY_NAMES[key]: v for key, v in ours.items() if key in _LENSTRONOMY_NAMES
-        }
-        if kind is Multipole:
-            order, amplitude = round(ours["order"]), complex(ours["a_cos"], ours["a_sin"])
-            theirs |= {
-                "m": order,
-                "a_m": abs(amplitude),
-                "phi_m": float(np.angle(amplitude)) / order,
-            }
-        elif kind is not ExternalShear:
-            theirs["e1"], theirs["e2"] = _components(ours["ellip"], ours["theta"])
         names.append(_LENSTRONOMY[kind])
-        kwargs.append(theirs)
+        kwargs.append(_their_kwargs(kind, ours))
+        if kind is NFW and not ours["ellip"]:
+            names[-1] = _ROUND_NFW
+            del kwargs[-1]["e1"], kwargs[-1]["e2"]
     return names, kwargs
 
 
-def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, float]]) -> Model:
+def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, Any]]) -> Model:
     """Return the lens that lenstronomy's parameters describe; the inverse of `to_lenstronomy`.
 
     Parameters
     ----------
     names : list of str
-        Its ``lens_model_list``, of "SIE", "NIE", "EPL", "SHEAR" and "MULTIPOLE".
+        Its ``lens_model_list``, of the profiles that :doc:`/conventions` lists.
     kwargs : list of dict
-        Its ``kwargs_lens``, in arcseconds. A shear must be about the origin.
+        Its ``kwargs_lens``, in arcseconds. A shear or a sheet must be about the origin.
 
     Returns
     -------
     `~astropy.modeling.Model`
     """
-    models = []
-    for name, theirs in zip(names, kwargs, strict=True):
-        kind = _class_named(name, _LENSTRONOMY, "lenstronomy")
-        if theirs.get("ra_0") or theirs.get("dec_0"):
-            raise ValueError("ExternalShear is about the origin; ra_0 and dec_0 must be zero.")
-        ours = {key: theirs[their] for key, their in _LENSTRONOMY_NAMES.items() if their in theirs}
-        if kind is Multipole:
-            if theirs["m"] == 1 and theirs.get("r_E", 1) != 1:
-                raise ValueError(
-                    "A Multipole of order 1 has r_E = 1; another only moves the source."
-                )
-            amplitude = theirs["a_m"] * np.exp(1j * theirs["m"] * theirs["phi_m"])
-            ours |= {"order": theirs["m"], "a_cos": amplitude.real, "a_sin": amplitude.imag}
-        models.append(
-            kind(**ours, **_ellipse(theirs["e1"], theirs["e2"]) if "e1" in theirs else {})
-        )
+    kinds = [
+        NFW if n == _ROUND_NFW else _class_named(n, _LENSTRONOMY, "lenstronomy") for n in names
+    ]
+    models = [_our_model(*pair) for pair in zip(kinds, kwargs, strict=True)]
     return reduce(operator.add, models)
 
 

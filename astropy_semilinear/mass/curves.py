@@ -1,26 +1,89 @@
-"""Convergence, magnification, critical curves and caustics of any lens."""
+"""Potential, convergence, magnification, mass, critical curves and caustics of any lens."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.modeling.core import Model
 from contourpy import contour_generator
 
-from .._utils.values import Array, arcsec, positive
-from .base import MassModel
-from .deflector import Deflector, main_component, plain_parameters, summands
+from .._utils.values import Array, arcsec, point, positive
+from . import physical
+from .base import MassModel, plain_parameters
+from .deflector import Deflector, main_component, own_center, summands
 
 # Samples across the searched square; an even number keeps them off a singular centre.
 _SAMPLES = 300
 # Newton steps that move the contoured points onto the critical curve.
 _POLISH_STEPS = 3
+# Points on the circle within which a mass is measured.
+_CIRCLE_POINTS = 720
 
 
 def _flat(x: Any, y: Any) -> tuple[Array, Array, tuple[int, ...]]:
     x, y = np.broadcast_arrays(arcsec(x), arcsec(y))
     return x.flatten(), y.flatten(), x.shape
+
+
+def potential(lens: Model, x: Any, y: Any) -> Array:
+    """Return the lensing potential, whose gradient is the deflection.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    x, y : array-like or `~astropy.units.Quantity`
+        Image-plane coordinates, in arcseconds.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        In square arcseconds. Each model but `PointMass` has zero at its own centre.
+    """
+    x, y, shape = _flat(x, y)
+    return Deflector(lens).potential(x, y).reshape(shape)[()]
+
+
+def projected_mass(
+    lens: Model,
+    radius: Any,
+    z_lens: float,
+    z_source: float,
+    cosmology: Any = None,
+    *,
+    center: Any = None,
+) -> u.Quantity:
+    """Return the mass that is projected within a circle.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A mass model or a sum of them.
+    radius : float or `~astropy.units.Quantity`
+        In arcseconds, or a length at the lens such as ``1 * u.kpc``.
+    z_lens, z_source : float
+        Redshifts.
+    cosmology : `~astropy.cosmology.FLRW`, optional
+        astropy's default cosmology if not given.
+    center : (x, y), optional
+        In arcseconds; by default that of the main lens.
+
+    Returns
+    -------
+    `~astropy.units.Quantity`
+        In solar masses.
+    """
+    density, deflector = physical.critical_density(z_lens, z_source, cosmology), Deflector(lens)
+    radius = physical.angle_of(radius, "radius", z_lens, cosmology)
+    angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
+    offsets = radius * np.array([np.cos(angles), np.sin(angles)])
+    rays = offsets + np.reshape(
+        lens_center(lens) if center is None else point(center, "center"), (2, 1)
+    )
+    # By Gauss's theorem, the outward deflection around a circle measures what it holds.
+    return np.pi * ((rays - deflector.trace(*rays)) * offsets).sum(axis=0).mean() * density
 
 
 def convergence(lens: Model, x: Any, y: Any) -> Array:
@@ -62,12 +125,8 @@ def magnification(lens: Model, x: Any, y: Any) -> Array:
 
 def lens_center(lens: Model, start: Model | None = None) -> tuple[float, float]:
     """Return the centre of the `main_component` in arcseconds, or the origin."""
-    centered = (model for model in summands(lens) if "x_0" in model.param_names)
-    main = main_component(lens, start) or next(centered, lens)
-    if not {"x_0", "y_0"} <= set(main.param_names):
-        return 0.0, 0.0
-    x, y = (p.value if p.unit is None else p.quantity for p in (main.x_0, main.y_0))
-    return float(arcsec(x)), float(arcsec(y))
+    main = main_component(lens, start)
+    return next(filter(None, map(own_center, [main] if main else summands(lens))), (0.0, 0.0))
 
 
 def lens_radius(lens: Model) -> float:

@@ -11,8 +11,8 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.core import CompoundModel, Model
 
-from .._utils.values import Array, arcsec, in_unit
-from .base import STEP, MassModel, numerical_hessian
+from .._utils.values import Array, arcsec
+from .base import STEP, MassModel, numerical_hessian, path_potential, unit_factors
 
 # A ray on a model's very centre passes this far beside it, in arcseconds.
 _BESIDE_CENTER = 1e-10
@@ -25,11 +25,6 @@ def summands(lens: Model) -> Iterator[Model]:
         yield from summands(lens.right)
     else:
         yield lens
-
-
-def plain_parameters(model: MassModel) -> dict[str, float]:
-    """Return a mass model's parameters in arcseconds and radians."""
-    return dict(zip(model.param_names, _OwnTerm(model).numbers))
 
 
 def _size(model: Model) -> tuple[float, int]:
@@ -53,16 +48,21 @@ def main_component(lens: Model, start: Model | None = None) -> Model | None:
     return None if index is None else list(summands(lens))[index]
 
 
+def own_center(model: Model) -> tuple[float, float] | None:
+    """Return a summand's centre in arcseconds, if it has one."""
+    if not {"x_0", "y_0"} <= set(model.param_names):
+        center = model.constants.get("center") if isinstance(model, MassModel) else None
+        return center and (center[0], center[1])
+    x, y = (p.value if p.unit is None else p.quantity for p in (model.x_0, model.y_0))
+    return float(arcsec(x)), float(arcsec(y))
+
+
 class _OwnTerm:
     """A `MassModel`, called without astropy's machinery."""
 
     def __init__(self, model: MassModel) -> None:
-        self.kind = type(model)
-        self.factors = np.ones(len(model.param_names))
-        for index, name in enumerate(model.param_names):
-            if (unit := getattr(model, name).unit) is not None:
-                target = model.parameter_units.get(name, u.one)
-                self.factors[index] = in_unit(1.0 * unit, target, name)
+        self.kind = model if model.constants else type(model)
+        self.factors = unit_factors(model)
         self.numbers = (model.parameters * self.factors).tolist()
         self._center = [
             model.param_names.index(k) for k in ("x_0", "y_0") if k in model.param_names
@@ -89,6 +89,9 @@ class _OwnTerm:
 
     def hessian(self, x: Array, y: Array) -> Array:
         return self.kind.hessian(x, y, *self.numbers)
+
+    def potential(self, x: Array, y: Array) -> Array:
+        return self.kind.potential(x, y, *self.numbers)
 
 
 class _ForeignTerm:
@@ -127,6 +130,9 @@ class _ForeignTerm:
 
     def hessian(self, x: Array, y: Array) -> Array:
         return numerical_hessian(self.deflection, x, y)
+
+    def potential(self, x: Array, y: Array) -> Array:
+        return path_potential(self.deflection, x, y, own_center(self.model) or (0.0, 0.0))
 
 
 class _Shift:
@@ -206,6 +212,10 @@ class Deflector:
     def hessian(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by x and y, as (2, 2, point)."""
         return np.sum([term.hessian(x, y) for term in self.terms], axis=0)
+
+    def potential(self, x: Array, y: Array) -> Array:
+        """Return the lensing potential."""
+        return np.sum([term.potential(x, y) for term in self.terms], axis=0)
 
     def through(self, exposure: int) -> Self:
         """Return the same lens: all exposures see it alike."""

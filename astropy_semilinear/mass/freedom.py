@@ -8,9 +8,9 @@ import numpy as np
 from astropy.modeling.core import Model
 
 from .._utils.values import Array
-from .base import EllipticalMassModel, MassModel
+from .base import EllipticalMassModel, MassModel, plain_parameters
 from .curves import lens_center, lens_radius
-from .deflector import Deflector, main_component, plain_parameters, summands
+from .deflector import Deflector, main_component, summands
 from .multipole import ORDERS, Multipole
 from .power_law import EPL
 from .shear import ExternalShear

@@ -1,4 +1,4 @@
-"""From an Einstein radius to velocity dispersion and mass, through astropy.cosmology."""
+"""From angles and convergences to velocity dispersions and masses, through astropy.cosmology."""
 
 from __future__ import annotations
 
@@ -7,20 +7,28 @@ from typing import Any
 import numpy as np
 from astropy import constants
 from astropy import units as u
+from scipy.optimize import brentq
 
 from .._utils.values import arcsec, positive
+
+# A halo's mass is that within the sphere of this many times the universe's critical density.
+_OVERDENSITY = 200
+
+
+def _universe(cosmology: Any) -> Any:
+    from astropy.cosmology import default_cosmology
+
+    return default_cosmology.get() if cosmology is None else cosmology
 
 
 def _distances(z_lens: float, z_source: float, cosmology: Any) -> tuple[u.Quantity, float]:
     """Return the distance to the lens, and the ratio D_ls / D_s."""
-    from astropy.cosmology import default_cosmology
-
     if not 0 < z_lens < z_source:
         raise ValueError(
             f"The redshifts must obey 0 < z_lens < z_source, not z_lens={z_lens} "
             f"and z_source={z_source}."
         )
-    cosmology = default_cosmology.get() if cosmology is None else cosmology
+    cosmology = _universe(cosmology)
     lens, source = cosmology.comoving_transverse_distance([z_lens, z_source])
     bend = cosmology.Ok0 / cosmology.hubble_distance**2
     between = source * np.sqrt(1 + bend * lens**2) - lens * np.sqrt(1 + bend * source**2)
@@ -40,8 +48,66 @@ def velocity_dispersion(radius: Any, z_lens: float, z_source: float, cosmology: 
     return np.sqrt(arcsec(radius) / per_unit) * u.km / u.s
 
 
+def critical_density(z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+    """Return the mass of a square arcsecond at a convergence of one."""
+    distance, ratio = _distances(z_lens, z_source, cosmology)
+    per_steradian = constants.c**2 / (4 * np.pi * constants.G) * distance / ratio
+    return (per_steradian * u.arcsec.to(u.rad) ** 2).to(u.Msun)
+
+
+def critical_area(mass: Any, z_lens: float, z_source: float, cosmology: Any) -> float:
+    """Return the square arcseconds that a mass would cover at a convergence of one."""
+    return positive(mass, "mass", u.Msun) / critical_density(z_lens, z_source, cosmology).value
+
+
 def einstein_mass(radius: Any, z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
     """Return the projected mass inside the Einstein radius."""
-    distance, ratio = _distances(z_lens, z_source, cosmology)
-    angle = (arcsec(radius) * u.arcsec).to_value(u.rad)
-    return (constants.c**2 / (4 * constants.G) * distance / ratio * angle**2).to(u.Msun)
+    return np.pi * arcsec(radius) ** 2 * critical_density(z_lens, z_source, cosmology)
+
+
+def _arcsec_length(z_lens: float, cosmology: Any) -> u.Quantity:
+    return _universe(cosmology).angular_diameter_distance(z_lens) * u.arcsec.to(u.rad)
+
+
+def angle_of(size: Any, name: str, z_lens: float, cosmology: Any) -> float:
+    """Return an angle, or a length at the lens, in arcseconds."""
+    if isinstance(size, u.Quantity) and size.unit.is_equivalent(u.kpc):
+        size = (size / _arcsec_length(z_lens, cosmology)).to_value(u.one)
+    return positive(size, name)
+
+
+def distance_ratio(z_lens: float, z_near: float, z_far: float, cosmology: Any) -> float:
+    """Return the deflection for the nearer of two sources, over that for the farther."""
+    if not z_near < z_far:
+        raise ValueError(f"The nearer source's redshift, {z_near}, must be less than {z_far}.")
+    return _distances(z_lens, z_near, cosmology)[1] / _distances(z_lens, z_far, cosmology)[1]
+
+
+def _enclosed(x: float) -> float:
+    """Return the mass of an NFW halo within x scale radii, over 4 pi rho_s r_s^3."""
+    return float(np.log1p(x) - x / (1 + x))
+
+
+def _sphere_area(z_lens: float, z_source: float, cosmology: Any) -> float:
+    """Return the `critical_area` of a sphere of one arcsecond's radius at a halo's mean density."""
+    density = critical_density(z_lens, z_source, cosmology)
+    volume = 4 / 3 * np.pi * _arcsec_length(z_lens, cosmology) ** 3
+    mass = _OVERDENSITY * _universe(cosmology).critical_density(z_lens) * volume
+    return float((mass / density).to_value(u.one))
+
+
+def halo_scales(mass: Any, concentration: float, *geometry: Any) -> tuple[float, float]:
+    """Return kappa_s and the scale radius of an NFW halo, given two redshifts and a cosmology."""
+    area, ratio = critical_area(mass, *geometry), positive(concentration, "concentration", u.one)
+    radius = (area / _sphere_area(*geometry)) ** (1 / 3) / ratio
+    return area / (4 * np.pi * radius**2 * _enclosed(ratio)), radius
+
+
+def halo_mass(kappa: float, radius: float, *geometry: Any) -> tuple[u.Quantity, float]:
+    """Return the mass and the concentration of an NFW halo; the inverse of `halo_scales`."""
+    sphere = _sphere_area(*geometry) * radius**3
+    contrast = 4 * np.pi * positive(kappa, "kappa_s", u.one) * radius**2 / sphere
+    # The mass within x lies between x^2 / (2 (1 + x)^2) and x^2 / 2, which brackets the root.
+    least = min(contrast / 8, 1.0)
+    ratio = brentq(lambda x: contrast * _enclosed(x) - x**3, least, contrast / 2, xtol=1e-14)
+    return sphere * ratio**3 * critical_density(*geometry), float(ratio)

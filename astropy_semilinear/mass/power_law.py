@@ -6,7 +6,7 @@ import numpy as np
 from astropy.modeling.parameters import Parameter
 
 from .._utils.values import Array
-from .base import EllipticalMassModel, ellipse_parameters, rotate
+from .base import EllipticalMassModel, ellipse_derivatives, ellipse_parameters, rotate
 
 
 def _coefficients(q: float, t: float) -> Array:
@@ -37,21 +37,6 @@ class _PowerLaw:
         from .kernels import odd_series
 
         return self.amplitude * odd_series(self.phase, coefficients)
-
-
-def _ellipse_derivatives(
-    x: Array, y: Array, theta: float, alpha: Array, by_x: Array, by_y: Array, own: list[Array]
-) -> Array:
-    """Assemble the derivatives from those along its own axes.
-
-    All arguments are in the ellipse's frame. ``own`` holds the derivatives by Einstein
-    radius, ellipticity and any further parameters; those by angle and centre follow from
-    ``alpha`` and its derivatives ``by_x`` and ``by_y``.
-    """
-    by_theta = y * by_x - x * by_y + np.array([-alpha[1], alpha[0]])
-    by_x_0, by_y_0 = rotate(-by_x, -by_y, theta)
-    stack = np.array([*own[:2], by_theta, by_x_0, by_y_0, *own[2:]])
-    return np.stack(rotate(stack[:, 0], stack[:, 1], theta), axis=1)
 
 
 class EPL(EllipticalMassModel):
@@ -120,4 +105,10 @@ class EPL(EllipticalMassModel):
             np.array([z.real, z.imag])
             for z in (alpha, q * by_qx, by_y, t * alpha / radius, -by_q, by_t)
         )
-        return _ellipse_derivatives(x, y, theta, alpha, by_x, by_y, own)
+        return ellipse_derivatives(x, y, theta, alpha, by_x, by_y, before=own[:2], after=own[2:])
+
+    @classmethod
+    def potential(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the lensing potential in square arcseconds, at 1-D x and y."""
+        (alpha_x, alpha_y), (x_0, y_0, slope) = cls.deflection(x, y, *parameters), parameters[3:]
+        return ((x - x_0) * alpha_x + (y - y_0) * alpha_y) / (3 - slope)

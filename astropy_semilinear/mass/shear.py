@@ -1,4 +1,4 @@
-"""Tidal shear from mass outside the lens."""
+"""Tidal shear and convergence from mass outside the lens."""
 
 from __future__ import annotations
 
@@ -42,3 +42,34 @@ class ExternalShear(MassModel):
         """Return the deflection's derivative by x and by y, as (2, 2, point)."""
         gamma1, gamma2 = parameters
         return np.multiply.outer([[gamma1, gamma2], [gamma2, -gamma1]], np.ones_like(x))
+
+
+class MassSheet(MassModel):
+    r"""A constant convergence, which deflects rays towards the origin.
+
+    Parameters
+    ----------
+    kappa : float
+        The convergence. It is fixed, since the images of one source cannot measure it.
+
+    Notes
+    -----
+    .. math:: \alpha = \kappa \, (x, y)
+    """
+
+    kappa = Parameter(default=0.0, fixed=True, bounds=(-0.9, 0.9), description="Convergence")
+
+    @staticmethod
+    def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
+        """Return the two components of the deflection in arcseconds, at 1-D x and y."""
+        return parameters[0] * x, parameters[0] * y
+
+    @staticmethod
+    def derivatives(x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by each parameter, as (parameter, 2, point)."""
+        return np.array([[x, y]])
+
+    @classmethod
+    def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        return np.multiply.outer(parameters[0] * np.eye(2), np.ones_like(x))

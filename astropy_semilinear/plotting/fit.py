@@ -80,7 +80,7 @@ def _caption(result: Fit) -> str:
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 
 
-def _panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
+def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
     """Return image, scale, colour map, title and unit of the four image-plane panels."""
     inversion = exposure.inversion
     observation, fitted = inversion.observation, inversion.observation.fitted
@@ -103,7 +103,7 @@ def _panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
 
 def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
     """Draw a band's first exposure, and its source. The first band shows the runners-up."""
-    for own, panel in zip(axes, _panels(band.exposures[0])):
+    for own, panel in zip(axes, image_panels(band.exposures[0])):
         show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
         view_fitted(own, band.inversion.observation)
     draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
@@ -196,7 +196,7 @@ def save_thumbnail(result: Fit, path: Any) -> None:
     n_bands = len(result.bands)
     figure = Figure(figsize=(3.6, 1.2 * n_bands))
     for row, band in enumerate(reversed(result.bands.values())):
-        for column, (image, norm, cmap, *_) in enumerate(_panels(band.exposures[0])[1:]):
+        for column, (image, norm, cmap, *_) in enumerate(image_panels(band.exposures[0])[1:]):
             axes = figure.add_axes((column / 3, row / n_bands, 1 / 3, 1 / n_bands))
             draw_image(axes, image, frame_of(band.inversion.observation), norm, cmap)
             view_fitted(axes, band.inversion.observation)

@@ -395,6 +395,11 @@ def chains_of(result: Fit) -> list[Chain]:
     return result._chains  # noqa: SLF001
 
 
+def figure_of(fit: Fit, value: float, slopes: Array) -> Figure:
+    """Return a value with its errors, given its derivatives by all parameters of the lens."""
+    return fit._figure(value, slopes @ sensitivity_of(fit).parameters)  # noqa: SLF001
+
+
 def radius_of(fit: Fit) -> Figure:
     """Return the Einstein radius with its errors."""
     return fit._einstein_radius  # noqa: SLF001

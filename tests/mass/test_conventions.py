@@ -54,7 +54,7 @@ def test_pyautolens_parameters_give_its_deflections(profile, deflection_yx):
 
 
 def test_what_has_no_match_is_named():
-    with pytest.raises(ValueError, match="'NFW' has no match"):
-        from_lenstronomy(["NFW"], [{}])
+    with pytest.raises(ValueError, match="'SERSIC' has no match"):
+        from_lenstronomy(["SERSIC"], [{}])
     with pytest.raises(ValueError, match="cannot be converted"):
         to_pyautolens(SIE() - SIE())

@@ -1,0 +1,1 @@
+"""Mass that a smooth lens lacks: subhaloes, and a pixelized correction."""

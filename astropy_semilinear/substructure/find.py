@@ -1,0 +1,248 @@
+"""The search for substructure, as users call it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import QTable
+from tqdm.auto import tqdm
+
+from .._utils.errors import warn
+from .._utils.threads import serial_blas
+from .._utils.values import Array, positive
+from ..fitting.lens_fit import LensFit, lens_fit_of
+from ..imaging.observation import frame_of
+from ..mass import physical
+from ..mass.components.round import PseudoJaffe
+from ..mass.curves import lens_center, lens_radius
+from ..mass.deflector import summands
+from ..results.fit import Fit, figure_of
+from .correction import MOST_NODES, Correction, correct
+from .refit import Refitter, smooth_family
+from .scan import places_of, scan, tidal_subhalo
+from .subhaloes import Detection, fit_stage, strongest, with_free_size
+
+# Each subhalo costs another fit and another scan. A lens that wants more is wrong in another way.
+_MOST_SUBHALOES = 3
+# Masses are measured within this length, or without redshifts this part of the ring's radius.
+_APERTURE, _APERTURE_PART = 1 * u.kpc, 0.2
+# Light is there above this many sigma.
+_LIGHT_SIGMAS = 3.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Substructure:
+    """What `find_substructure` has found, and what it could have found.
+
+    Masses are in solar masses if redshifts were given. Otherwise they are divided by the critical
+    density, and are in square arcseconds. Maps are NaN where no subhalo was tried.
+
+    Attributes
+    ----------
+    candidates : `~astropy.table.QTable`
+        A row for each subhalo, the strongest first: ``x``, ``y``, ``log_evidence_gain``,
+        ``significance``, the projected ``mass`` within ``radius``, ``light_snr`` and ``has_light``,
+        and with a WCS ``ra`` and ``dec``. Position and mass have an ``_err`` and a ``_total_err``.
+    threshold : float
+        The significance that a candidate needs, which allows for the number of places tried.
+    x, y : `~numpy.ndarray`
+        The places of the maps, in arcseconds.
+    masses : `~astropy.units.Quantity`
+        The total masses of the trial subhaloes.
+    significance : `~numpy.ndarray`
+        By how many sigma the smooth lens asks for each trial, as (mass, y, x).
+    sensitivity : `~astropy.units.Quantity`
+        At each place, the total mass of the `subhalo` that would reach the threshold on average.
+        It is infinite where the heaviest trial would not.
+    correction
+        The pixelized correction to the smooth lens: maps of its ``potential``, ``convergence`` and
+        ``convergence_error`` at its own ``x`` and ``y``, and its ``log_evidence_gain``.
+    smooth, fit : `LensFit`
+        The fit with a free slope, shear and multipoles; and that with the candidates too, as the
+        last summands of its lens.
+    """
+
+    candidates: QTable
+    threshold: float
+    x: Array
+    y: Array
+    masses: u.Quantity
+    significance: Array
+    sensitivity: u.Quantity
+    correction: Correction
+    smooth: LensFit
+    fit: LensFit
+    #: The mass of a square arcsecond at the critical density.
+    _density: u.Quantity
+
+    def __repr__(self) -> str:
+        count, least = len(self.candidates), np.nanmin(self.sensitivity)
+        head = (
+            f"{count or 'No'} candidate{'s' * (count > 1)} above {self.threshold:.1f} sigma. At "
+            f"the best place, a subhalo of {least:.2g} would reach that."
+        )
+        shown = ["x", "y", "significance", "mass", "mass_total_err", "radius", "has_light"]
+        return f"{head}\n{self.candidates[shown]}" if count else head
+
+    def subhalo(self, mass: Any, x: Any, y: Any) -> PseudoJaffe:
+        """Return a subhalo of the kind that the maps are for, such as to put in a mock.
+
+        Parameters
+        ----------
+        mass : float or `~astropy.units.Quantity`
+            Its total mass, in the unit of ``sensitivity``.
+        x, y : float or `~astropy.units.Quantity`
+            Its place, in arcseconds.
+
+        Returns
+        -------
+        `PseudoJaffe`
+        """
+        area = positive(mass, "mass", self._density.unit) / self._density.value
+        return tidal_subhalo(area, lens_radius(self.smooth.lens), x, y)
+
+    def plot(self, *, title: str | None = None, figure: Any = None) -> Any:
+        """Draw the arcs, the residuals before and after, and the three maps.
+
+        Parameters
+        ----------
+        title : str, optional
+            Shown as typed.
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw in; by default a new one from pyplot.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+        """
+        from .picture import plot_substructure  # matplotlib is slow to load
+
+        return plot_substructure(self, title, figure)
+
+
+def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quantity) -> QTable:
+    """Return the candidates, which are the last summands of a fit's lens."""
+    n, parts = len(found), list(summands(fit.lens))
+    size = len(PseudoJaffe.param_names)
+    firsts, figures = fit.lens.parameters.size - size * np.arange(n, 0, -1), []
+    for part, first in zip(parts[len(parts) - n :], firsts):
+        own, rows, at = (
+            part.parameters,
+            np.eye(size, fit.lens.parameters.size, first),
+            np.array(radius),
+        )
+        slopes = np.pi * radius * np.array(part.profile_slopes(at, *own[:3])[1:]) @ rows[:3]
+        mass = figure_of(fit, np.pi * radius * part.profile(at, *own[:3]), slopes)
+        figures.append([figure_of(fit, own[3], rows[3]), figure_of(fit, own[4], rows[4]), mass])
+    values = np.reshape(
+        [(f.value, f.error, f.total_error) for row in figures for f in row], (n, 3, 3)
+    )
+    gains, light = np.reshape([(each.gain, each.light_snr) for each in found], (n, 2)).T
+    table = QTable({"log_evidence_gain": gains / 2, "significance": np.sqrt(gains)})
+    for name, unit, own in zip(
+        ("x", "y", "mass"), (u.arcsec, u.arcsec, density), values.transpose(1, 2, 0)
+    ):
+        for suffix, column in zip(("", "_err", "_total_err"), own):
+            table[name + suffix] = column * unit
+    table["radius"] = np.full(n, radius) * u.arcsec
+    table["light_snr"], table["has_light"] = light, light > _LIGHT_SIGMAS
+    if (frame := frame_of(fit.observation)).sky is not None:
+        sky = frame.to_sky(table["x"].value, table["y"].value)
+        table["ra"], table["dec"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
+    for name in set(table.colnames) - {"has_light", "ra", "dec"}:
+        table[name].info.format = ".3g"
+    first = ["x", "y", "log_evidence_gain"]
+    return table[first + [k for k in table.colnames if k not in first]][np.argsort(-gains)]
+
+
+def _scales(
+    result: Fit, z_lens: float | None, z_source: float | None, cosmology: Any, radius: Any
+) -> tuple[u.Quantity, float]:
+    """Return the critical density, and the radius within which masses are measured."""
+    if z_lens is not None and z_source is not None:
+        density = physical.critical_density(z_lens, z_source, cosmology)
+        size = _APERTURE if radius is None else radius
+        return density, physical.angle_of(size, "radius", z_lens, cosmology)
+    if z_lens is not None or z_source is not None:
+        raise ValueError("Give both z_lens and z_source, or neither.")
+    size = _APERTURE_PART * lens_radius(result.lens) if radius is None else radius
+    return 1.0 * u.arcsec**2, positive(size, "radius")
+
+
+def find_substructure(
+    result: LensFit,
+    *,
+    z_lens: float | None = None,
+    z_source: float | None = None,
+    cosmology: Any = None,
+    radius: Any = None,
+    progress: bool = False,
+) -> Substructure:
+    """Look for subhaloes in a fitted lens, and map the least mass that would have been seen.
+
+    The lens is first given a free slope, shear and multipoles. Trial subhaloes are then judged at
+    all places, with source, light, mass, dust and PSF free to follow, and the best are fitted in
+    full. :doc:`/guide/dark_matter` has the method. The same fit always gives the same result.
+
+    Parameters
+    ----------
+    result : `LensFit`
+        A fit of the smooth lens. If it is not reliable, a `SemiLinearWarning` says so.
+    z_lens, z_source : float, optional
+        Redshifts, with which masses are in solar masses.
+    cosmology : `~astropy.cosmology.FLRW`, optional
+        astropy's default cosmology if not given.
+    radius : float or `~astropy.units.Quantity`, optional
+        The radius within which a candidate's mass is given: arcseconds, or with redshifts also a
+        length. The default is 1 kpc, or without redshifts a fifth of the Einstein radius.
+    progress : bool, optional
+        Show a progress bar.
+
+    Returns
+    -------
+    `Substructure`
+    """
+    if not isinstance(result, Fit):
+        raise ValueError(f"result must be a LensFit, as fit_lens returns it, not {result!r}.")
+    if not lens_radius(result.lens):
+        raise ValueError("The lens has no Einstein radius, so there is no ring to search.")
+    density, aperture = _scales(result, z_lens, z_source, cosmology, radius)
+    if not result.reliable:
+        warn(f"The fit is not reliable ({'; '.join(result.flags)}), so its substructure is not.")
+    bar = tqdm(desc="smooth lens", disable=not progress, bar_format="{desc:<24} {elapsed}")
+    with bar, serial_blas():
+        refitter = Refitter(result)
+        stage = smooth = fit_stage(refitter, smooth_family(result))
+        ring = lens_center(smooth.fit.lens), lens_radius(smooth.fit.lens)
+        bar.set_description_str("scan")
+        latest = first = scan(smooth.response, places := places_of(smooth.response, *ring))
+        correction = correct(smooth.response, places_of(smooth.response, *ring, MOST_NODES))
+        found: list[Detection] = []
+        while best := strongest(stage, latest):
+            found.append(best)
+            bar.set_description_str(f"subhalo {len(found)}")
+            stage = fit_stage(refitter, with_free_size(best, places.radius))
+            if len(found) == _MOST_SUBHALOES:
+                warn(
+                    f"The search stopped at {len(found)} candidates. So many usually mean that the "
+                    "model lacks something else; look at the residuals."
+                )
+                break
+            latest = scan(stage.response, places)
+    return Substructure(
+        _table(stage.fit, found, aperture, density),
+        first.threshold,
+        places.x,
+        places.y,
+        first.masses * density,
+        first.significance,
+        first.sensitivity * density,
+        correction,
+        lens_fit_of(smooth.fit),
+        lens_fit_of(stage.fit),
+        density,
+    )
