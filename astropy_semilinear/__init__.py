@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .mass.base import MassModel
     from .mass.components.nfw import NFW, TruncatedNFW
     from .mass.components.round import PointMass, PseudoJaffe
+    from .mass.components.second_plane import SecondPlane
     from .mass.components.stars import Stars
     from .mass.conventions import from_lenstronomy, from_pyautolens, to_lenstronomy, to_pyautolens
     from .mass.curves import (
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
         magnification,
         potential,
         projected_mass,
+        trace_farther,
     )
     from .mass.isothermal import NIE, SIE
     from .mass.multipole import Multipole
@@ -84,6 +86,7 @@ __all__ = [
     "PseudoJaffe",
     "RayTracer",
     "Samples",
+    "SecondPlane",
     "SemiLinearFitter",
     "SemiLinearWarning",
     "SourceGrid",
@@ -116,6 +119,7 @@ __all__ = [
     "source_annulus",
     "to_lenstronomy",
     "to_pyautolens",
+    "trace_farther",
 ]
 
 

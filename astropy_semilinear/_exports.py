@@ -24,6 +24,7 @@ MODULES = {
     "mass.base": ["MassModel"],
     "mass.components.nfw": ["NFW", "TruncatedNFW"],
     "mass.components.round": ["PointMass", "PseudoJaffe"],
+    "mass.components.second_plane": ["SecondPlane"],
     "mass.components.stars": ["Stars"],
     "mass.conventions": ["from_lenstronomy", "from_pyautolens", "to_lenstronomy", "to_pyautolens"],
     "mass.curves": [
@@ -33,6 +34,7 @@ MODULES = {
         "magnification",
         "potential",
         "projected_mass",
+        "trace_farther",
     ],
     "mass.isothermal": ["NIE", "SIE"],
     "mass.multipole": ["Multipole"],

@@ -18,6 +18,7 @@ from .imaging.observation import Observation, replaced
 from .imaging.sampling import render
 from .mass.deflector import Deflector
 from .mass.isothermal import SIE
+from .mass.shear import ExternalShear
 from .source.annulus import source_annulus
 from .source.grid import SourceGrid
 
@@ -31,6 +32,7 @@ def simulate(
     snr: float | None = None,
     gain: float | None = None,
     lens_light: Model | None = None,
+    second_source: Any = None,
     subsampling: int = 8,
     seed: Any = None,
     add_noise: bool = True,
@@ -55,6 +57,8 @@ def simulate(
         Electrons per data unit. It adds the Poisson variance of the light, as a Gaussian.
     lens_light : `~astropy.modeling.Model`, optional
         Light that is not lensed: the lens galaxy, neighbours, the sky.
+    second_source : `~astropy.modeling.Model` or callable, optional
+        A farther source, in the lens's `SecondPlane`.
     subsampling : int, optional
         Rays per pixel side.
     seed : int or `~numpy.random.Generator`, optional
@@ -77,11 +81,14 @@ def simulate(
         np.broadcast_to(0.0, array_shape(shape)), noise=1.0 if noise is None else noise, **options
     )
     unit, image = getattr(noise, "unit", None), np.zeros(blank.shape)
-    if source is not None:
-        is_function = callable(source) and not isinstance(source, Model)
-        brightness = source if is_function else brightness_of(source, "source", unit)
-        trace = (lambda x, y: (x, y)) if lens is None else Deflector(lens).trace
-        image = render(blank, lambda x, y: brightness(*trace(x, y)), subsampling)
+    for plane, (name, each) in enumerate(
+        {"source": source, "second_source": second_source}.items()
+    ):
+        if each is not None:
+            is_function = callable(each) and not isinstance(each, Model)
+            brightness = each if is_function else brightness_of(each, name, unit)
+            way = Deflector(ExternalShear() if lens is None else lens).in_plane(plane)
+            image += render(blank, lambda x, y: brightness(*way.trace(x, y)), subsampling)  # noqa: B023
     sigma = blank.noise
     if snr is not None:
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())

@@ -69,9 +69,9 @@ def lenses_in(folder):
 
 def _pixel_scale(name):
     """Return the scale of an image that has no WCS."""
-    return (
-        (0.03 if name.endswith(("F115W", "F150W")) else 0.06) if name.startswith("cowls") else None
-    )
+    if name.startswith("cowls"):
+        return 0.03 if name.endswith(("F115W", "F150W")) else 0.06
+    return 0.05 if name.startswith("two_sources/SDSS") else None
 
 
 def band_arguments(name):

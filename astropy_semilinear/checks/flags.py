@@ -5,6 +5,7 @@ from __future__ import annotations
 NO_ARCS = "no arcs found"
 NO_LENS = "no clear lens"
 NO_COUNTER_IMAGE = "no counter-image"
+NO_SECOND_SOURCE = "no second source"
 RIVAL = "rival solution"
 POOR_FIT = "arcs poorly fitted"
 IMPLAUSIBLE = "implausible lens"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling.core import Model
 
-from .._utils.values import arcsec, point
+from .._utils.values import arcsec, count, point
 from .._utils.values import positive as positive_number
 from ..imaging.bands.alignment import checked_offsets
 from ..imaging.bands.given import Observations, named_bands
@@ -17,12 +17,14 @@ from ..imaging.observation import Observation, frame_of
 from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.options import fit_options
+from ..mass.deflector import plane_index
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
 from ..results.settings import SearchSettings
 from ..search.marks import read_marks
 from ..source.pixelization import Pixelization
-from .automatic import Request, fit_automatically
+from .automatic.request import Request
+from .automatic.steps import fit_automatically
 from .inputs import grids_for, lights_for
 from .lens_fit import LensFit, finished
 
@@ -37,6 +39,7 @@ def fit_lens(
     center: Any = None,
     marks: Any = None,
     companions: bool | None = None,
+    n_sources: int | None = None,
     lens_light: Any = True,
     mask_neighbors: bool = True,
     priors: bool | Mapping[str, Any] = True,
@@ -81,6 +84,9 @@ def fit_lens(
     companions : bool, optional
         Add an isothermal sphere for a second galaxy or a satellite, if the evidence clearly
         asks for it. By default that is done unless you give ``lens`` or ``model``.
+    n_sources : {1, 2}, optional
+        With 2, the ring of a second source is looked for, and both are solved together. That is
+        the default if ``lens`` or ``model`` ends in a `SecondPlane`, which can fix its distance.
     lens_light : optional
         As for `invert`, but fitted by default. None takes it as subtracted. A dictionary has
         one for each band.
@@ -147,9 +153,23 @@ def fit_lens(
         companions=lens is None and model is None if companions is None else bool(companions),
         marks={} if marks is None else asdict(read_marks(marks, first)),
         offsets=checked_offsets(offsets),
+        n_sources=_checked_sources(n_sources, template, grid),
     )
     request = Request(bands, template, lights_for(lens_light, bands), grids, settings)
     return finished(fit_automatically(request, progress=progress))
+
+
+def _checked_sources(n_sources: Any, template: Model, grid: Any) -> int:
+    index = plane_index(template)
+    if n_sources is None:
+        n_sources = 1 if index is None else 2
+    if count(n_sources, "n_sources") > 2:
+        raise ValueError(f"n_sources must be 1 or 2, not {n_sources}.")
+    if index is not None and (n_sources == 1 or not 0 < index == template.n_submodels - 1):
+        raise ValueError("A SecondPlane must be the last summand of a lens, with n_sources=2.")
+    if n_sources == 2 and grid is not None:
+        raise ValueError("With two sources, each grid is placed on its source. Leave out grid.")
+    return int(n_sources)
 
 
 def _light_record(lens_light: Any) -> Any:

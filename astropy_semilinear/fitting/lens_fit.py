@@ -57,6 +57,8 @@ class LensFit(Fit):
     bands : dict of `BandFit`
         Each band by its name, or by its place. ``inversion``, ``observation``, and the source's
         flux and errors here are those of the first.
+    second_source : `BandFit` or None
+        The farther of two sources. All else here that is about a source is about the nearer.
     version : str
         The version of the package that made the fit.
     """

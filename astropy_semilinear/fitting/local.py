@@ -23,6 +23,7 @@ from ..inversion.exposures import stacked
 from ..inversion.invert import make_band
 from ..inversion.options import Options
 from ..mass.curves import lens_center
+from ..mass.deflector import plane_index
 from ..results.fit import Fit
 from ..results.members import Member, offsets_of
 from ..results.report import report
@@ -79,6 +80,10 @@ def fit_from_start(
 ) -> tuple[Fit, Minimum]:
     """Run the mass cycle, and report on it. ``lights`` has ``lens_light`` for each image."""
     parameters = FreeParameters(lens)
+    if plane_index(lens) is not None:
+        raise ValueError(
+            "The fitter solves one source. Give a lens with a SecondPlane to fit_lens."
+        )
     settings = FitterSettings(
         options=options,
         grid="placed" if grids is None else "given",

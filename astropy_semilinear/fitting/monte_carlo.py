@@ -69,7 +69,7 @@ def _redrawn(
 ) -> Problem:
     """Return a problem whose data are an inversion's model plus fresh noise."""
     model = problem.band.dataset.data - reconstruction_of(inversion).solution.residuals
-    return Problem(problem.band.redrawn(model, scale, rng), problem.source)
+    return Problem(problem.band.redrawn(model, scale, rng), *problem.sources)
 
 
 def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array, Array, bool]]:
@@ -81,7 +81,7 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
         for seed in seeds:
             rng, problem = (
                 np.random.default_rng(seed),
-                reconstruction_of(first.inversion).solution.problem,
+                reconstruction_of(first.inversion).solution.joint.problem,
             )
             whole = _redrawn(problem, first.inversion, scale, rng)
             rng = np.random.default_rng(seed) if first.used else rng  # it gets the same noise
@@ -98,7 +98,8 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
             climb.ascend(Density(bands, MassPrior(coordinates, drawn)))
             system = System(whole, climb.tracers[0] if first.used else parameters.at(climb.free))
             solution = solve_at(system, first.inversion.strength, positive=first.inversion.positive)
-            fits.append((climb.free, solution.source, climb.outcome.converged))
+            source = solution.source[: first.inversion.grid.n_pixels]
+            fits.append((climb.free, source, climb.outcome.converged))
     return fits
 
 

@@ -21,7 +21,8 @@ from ..inversion.wings import quick_band
 from ..results.fit import Fit, sensitivity_of
 from ..results.settings import SearchSettings, Settings, settings_of
 from ..source.pixelization import continuous
-from .automatic import Request, fit_automatically
+from .automatic.request import Request
+from .automatic.steps import fit_automatically
 from .inputs import lights_for
 from .local import fit_from_start
 
@@ -51,9 +52,9 @@ def _settings(result: Fit) -> Settings:
 
 
 def _evidence_of(inversion: Inversion, settings: Settings) -> Evidence:
-    solution, grid = reconstruction_of(inversion).solution, continuous(inversion.grid)
+    solution, grid = reconstruction_of(inversion).solution.joint, continuous(inversion.grid)
     if solution.strength and (band := quick_band(solution.problem.band)).is_quick:
-        system = System(Problem(band, solution.problem.source), solution.system.lens)
+        system = System(Problem(band, *solution.problem.sources), solution.system.lens)
         solution = solve_at(system, solution.strength, positive=inversion.positive)
     if grid is not inversion.grid:  # flat pixels: the mass was fitted on their twin
         problem = settings.options.problem(solution.problem.band, grid)

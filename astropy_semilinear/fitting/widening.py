@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.values import Array
 from ..checks import flags
 from ..inference.cycle import Minimum
-from ..results.fit import Fit
+from ..results.fit import Fit, used_sources
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization
 
@@ -40,7 +40,7 @@ def with_room(
     if not placed or set(result.flags) - flags.ADVISORY != {flags.SOURCE_CUT}:
         return result, minimum
     wider = []
-    for band, solution in zip((b for b in result.bands.values() if b.used), minimum.solutions):
+    for band, solution in zip(used_sources(result), minimum.parts):
         grid = solution.problem.grid
         assert isinstance(grid, SourceGrid)
         wider.append(_widened(grid, solution.source) if flags.SOURCE_CUT in band.flags else grid)

@@ -109,3 +109,7 @@ class Anchored:
         other = copy.copy(self)
         other.lens = self.lens.through(exposure)
         return other
+
+    def farther(self) -> Tracer:
+        """Return the tracer of the second source plane, which this anchor does not hold."""
+        return self.lens.farther()

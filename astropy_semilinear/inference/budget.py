@@ -20,12 +20,13 @@ from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
+from ..inversion.parts import by_source, joined
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
 from ..mass.freedom import Freed
-from ..mass.tracer import Tracer
+from ..mass.tracer import Tracer, planes_of
 from ..source.grid import SourceGrid
 from ..source.regularization import make_regularization
 from .anchor import Anchor, Anchored
@@ -75,6 +76,8 @@ def _extinctions(solution: Solution, center: tuple[float, float], radius: float)
 
 def _other_prior(solution: Solution) -> Solution:
     """Return the solution under a source prior of another family, on pixels that lie elsewhere."""
+    if len(parts := by_source(solution)) > 1:
+        return joined(solution.problem.band, list(map(_other_prior, parts)), solution.system.lens)
     grid = solution.problem.grid
     if isinstance(grid, SourceGrid):
         center = np.add(grid.center, grid.pixel_scale / 2)
@@ -157,7 +160,9 @@ class _BandTerms:
         (gradient, by_psf), theirs = side_by_side(own, rival)
         self.solution, self.gradient = solution, np.append(gradient, by_psf)
         self.n_own = len(changes)
-        self.area = Anchored(lens, evidence.anchor or Anchor(solution)).area_slopes() @ chain
+        anchors = evidence.anchors or list(map(Anchor, by_source(solution)))
+        planes = map(Anchored, planes_of(lens, len(anchors)), anchors)
+        self.areas = [each.area_slopes() @ chain for each in planes]
         #: How the gradient differs under the other source prior.
         self.rival = np.zeros(gradient.size) if theirs is None else theirs - gradient
 
@@ -236,8 +241,8 @@ class WiderModel:
         return Budget(budget.model, budget.terms | self._beyond(self._bands))
 
     def area_variances(self) -> Array:
-        """Return what it adds to the relative variance of each band's source area, and so flux."""
-        areas = np.array([band.area for band in self._bands])
+        """Return what it adds to the relative variance of each source's area, band by band."""
+        areas = np.vstack([band.areas for band in self._bands])
         return _model_terms(*self._posterior(self._bands)[:2], areas).model.diagonal()
 
     def by_band(self, *, total: bool) -> list[tuple[Array, Array]]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import MultiGaussian, light_moved
 from ..imaging.observation import Observation, shifted
@@ -15,11 +16,13 @@ from ..inversion.band import Band, image_band
 from ..inversion.components import Source
 from ..inversion.exposures import stacked
 from ..inversion.options import Options
+from ..inversion.parts import by_source
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence
 from ..inversion.wings import whole_band
-from ..mass.tracer import Tracer
+from ..linalg.blocks import Workspace
+from ..mass.tracer import Tracer, planes_of
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization, continuous
 from ..source.regularization import SHAPED, make_regularization
@@ -62,6 +65,11 @@ class Minimum:
     def free(self) -> Array:
         """The values of the free parameters."""
         return self.coordinates.free(self.outcome.point)
+
+    @cached_property
+    def parts(self) -> list[Solution]:
+        """The solution of each source, band by band."""
+        return [part for solution in self.solutions for part in by_source(solution)]
 
     @property
     def cost(self) -> float:
@@ -158,10 +166,12 @@ class _Rounds:
         mass has settled the shape is kept, since a new one would move the peak off the fit. The
         adaptive one is kept sooner: it has no best shape to converge to, and would swing for ever.
         """
+        if len(band.problem.sources) > 1:
+            return self._retune_each(band, lens)
         problem, options, grid = band.problem, self.options, band.problem.grid
-        drift = band.anchor.drift(lens) if band.anchor else np.zeros(2)
-        if self.placed and band.anchor and isinstance(grid, SourceGrid):
-            moved = band.anchor.followed(grid, lens)
+        drift = band.anchors[0].drift(lens) if band.anchors else np.zeros(2)
+        if self.placed and band.anchors and isinstance(grid, SourceGrid):
+            moved = band.anchors[0].followed(grid, lens)
             problem = Problem(problem.band, Source(moved, problem.regularization))
         elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
             return options.solve(options.problem(problem.band, grid), lens)
@@ -169,6 +179,15 @@ class _Rounds:
         if options.is_named(*SHAPED) and options.n_lambda is None and settled:
             return solve_at(System(problem, lens), band.strength, positive=options.positive)
         return options.solve(problem, lens, band.strength)
+
+    def _retune_each(self, band: Evidence, lens: Tracer) -> Solution:
+        """Retune two sources, each in the data without the other's image."""
+        own = (
+            replace(band, problem=p.problem, strength=p.strength, anchors=band.anchors[i : i + 1])
+            for i, p in enumerate(by_source(band.solve(lens, Workspace())))
+        )
+        parts = list(map(self._retune, own, planes_of(lens, 2)))
+        return self.options.together(band.problem.band, parts, lens)
 
     def retuned(self, density: Density) -> list[Solution]:
         return list(map(self._retune, density.bands, self.climb.tracers))
@@ -187,7 +206,7 @@ class _Rounds:
                 if better := blur.step(density.bands[index], here, index):
                     old = solutions[index]
                     band = stacked(list(map(_band_for, old.problem.band.exposures, better)))
-                    problem = Problem(self.options.quick(band), old.problem.source)
+                    problem = Problem(self.options.quick(band), *old.problem.sources)
                     solutions[index] = self.options.solve(problem, old.system.lens, old.strength)
                 else:
                     del blurs[index]
@@ -239,7 +258,7 @@ class _Rounds:
             return self.options.solve(self.options.problem(band, grid), lens)
         if band is problem.band and not offsets.size:
             return solution
-        system = System(Problem(band, problem.source), lens)
+        system = System(Problem(band, *problem.sources), lens)
         return solve_at(system, solution.strength, positive=self.options.positive)
 
 
@@ -260,7 +279,10 @@ class Cycle:
     fit_psf: bool = False
 
     def run(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Minimum:
-        """Fit from values of the free parameters, with a grid for each band."""
+        """Fit from values of the free parameters, with a grid for each source of each band."""
+        farther: Sequence[Pixelization] = ()
+        if len(grids) > len(self.bands):
+            grids, farther = grids[::2], grids[1::2]
         climb, options = Climb(self.coordinates, free, self.descent), self.options
         rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), options, self.placed)
         # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
@@ -272,6 +294,7 @@ class Cycle:
         ):
             _focus(problems, climb, rounds.prior)
         solutions = list(map(options.solve, problems, climb.tracers))
+        solutions = list(map(options.behind, solutions, farther)) or solutions
         if self.fit_psf:
             solutions = rounds.adjust_psfs(solutions)
         solutions, unsettled = rounds.settle(solutions)

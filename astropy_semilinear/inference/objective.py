@@ -12,11 +12,12 @@ from .._utils.threads import each_of
 from .._utils.values import Array
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_relief
+from ..inversion.parts import by_source
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.shared_source import shared_variance
 from ..linalg.blocks import Workspace
-from ..mass.tracer import Tracer
+from ..mass.tracer import Tracer, planes_of
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
 from .mass_prior import MassPrior
@@ -34,12 +35,14 @@ class Evidence:
     problem: Problem
     strength: float
     marginal: bool
-    anchor: Anchor | None = None
+    #: One for each source, or none.
+    anchors: Sequence[Anchor] = ()
     positive: bool = False
 
     def tracers(self, lens: Tracer) -> list[Tracer]:
         """Return the way to each source."""
-        return [Anchored(lens, self.anchor) if self.anchor else lens]
+        planes = planes_of(lens, len(self.problem.sources))
+        return list(map(Anchored, planes, self.anchors)) or planes
 
     def solve(self, lens: Tracer, workspace: Workspace) -> Solution:
         """Return the source behind a lens. It is valid until the workspace is used again."""
@@ -75,7 +78,7 @@ def evidence_about(solution: Solution, *, positive: bool) -> Evidence:
         problem=solution.problem,
         strength=solution.strength,
         marginal=solution.strength > 0,
-        anchor=Anchor(solution) if solution.strength else None,
+        anchors=list(map(Anchor, by_source(solution))) if solution.strength else (),
         positive=positive,
     )
 
@@ -132,7 +135,11 @@ class Evaluation:
     @property
     def relief(self) -> Array:
         """What ``matrix`` loses if the sources' envelopes follow the mass, as they do in a fit."""
-        parts = (envelope_relief(each.solution, each.source_slopes) for each in self._linear)
+        parts = (
+            envelope_relief(*pair)
+            for each in self._linear
+            for pair in zip(by_source(each.solution), each.slopes_by_source)
+        )
         return sum(parts, np.zeros((self.point.size,) * 2))
 
     @property

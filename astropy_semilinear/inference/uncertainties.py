@@ -125,7 +125,8 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
             ratios[index] = np.clip(found @ sigma, ratios[index], _SOFT_BEND)
     objective.n_evaluations += sides[1].n_evaluations
     calibrated = all(
-        band.problem.regularization.name == "envelope" for band in objective.density.bands
+        band.problem.sources[0].regularization.name == "envelope"
+        for band in objective.density.bands
     )
     directions, bent = sigmas @ turns, ratios > _LEAST_BEND
     firmness = np.where(bent, ratios.clip(0, 1) ** (1 if calibrated else 2), 0)

@@ -92,6 +92,13 @@ class Band:
         other.take_data(self.dataset.redrawn(model, scale, rng))
         return other
 
+    def less(self, image: Array) -> Band:
+        """Return the band with a whitened image taken from its data."""
+        other, dataset = copy.copy(self), copy.copy(self.dataset)
+        other.in_cells, dataset.data = self.in_cells.copy(), dataset.data - image
+        other.take_data(dataset)
+        return other
+
     def seen_by(self, dataset: Dataset) -> Self:
         """Return the band with the same columns, for the same data under another PSF."""
         other = copy.copy(self)

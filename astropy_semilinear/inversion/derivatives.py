@@ -85,6 +85,11 @@ class Linearization:
         return self._projected[1][: self.solution.source.size]
 
     @property
+    def slopes_by_source(self) -> list[Array]:
+        """The rows of `source_slopes` that belong to each source."""
+        return [self.source_slopes[own] for own in self.solution.problem.slices.values()]
+
+    @property
     def jacobian(self) -> Array:
         """The whitened model's derivative by each coordinate, with the source following."""
         return self.images + self.solution.system.predict(self._projected[1])

@@ -82,6 +82,10 @@ class _Stacked(Band):
     def exposures(self) -> Sequence[Band]:
         return self._exposures
 
+    def less(self, image: Array) -> Band:
+        owns = consecutive(band.data.size for band in self._exposures)
+        return _Stacked([band.less(image[own]) for band, own in zip(self._exposures, owns)])
+
     def amplitudes(self, unknowns: Array) -> dict[str, Array]:
         return self._exposures[0].amplitudes(unknowns[: self._exposures[0].n_fixed])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..source.regularization import SHAPED, check_name, make_regularization
 from .band import Band
 from .components import Source
 from .envelope import fit_envelope
+from .parts import by_source, image_of, joined
 from .positive import non_negative
 from .problem import Problem, Solution, System
 from .strength import adapt, by_evidence, by_n_lambda
@@ -107,6 +109,10 @@ class Options:
     def solve(self, problem: Problem, lens: Tracer, guess: float | None = None) -> Solution:
         """Choose shape and strength, and solve; ``guess`` suits the regularization as it is."""
         system = System(problem, lens)
+        if len(problem.sources) > 1:
+            parts = by_source(Solution(system, guess or 0.0))
+            tuned = [self.solve(each.problem, each.system.lens, each.strength) for each in parts]
+            return self.together(problem.band, tuned, lens)
         if not system.diagonal.any():
             raise ValueError(
                 "No ray through the fitted pixels meets the source grid. Check the Einstein "
@@ -124,6 +130,18 @@ class Options:
         elif not shaped:
             solution = by_evidence(system, guess)
         return non_negative(solution) if self.positive else solution
+
+    def together(self, band: Band, parts: Sequence[Solution], lens: Tracer) -> Solution:
+        """Return the joint solution of sources whose regularizations have been chosen."""
+        solution = joined(band, parts, lens)
+        return non_negative(solution) if self.positive else solution
+
+    def behind(self, nearer: Solution, grid: Pixelization) -> Solution:
+        """Return a solution with a second source, which is first fitted to what is left."""
+        band, lens = nearer.problem.band, nearer.system.lens
+        rest = band.less(image_of(nearer, slice(nearer.source.size)))
+        farther = self.solve(self.problem(rest, grid), lens.farther())
+        return self.together(band, [nearer, farther], lens)
 
 
 def fit_options(regularization: Any, grid: object, usual: str, **others: Any) -> Options:

@@ -27,7 +27,7 @@ def non_negative(free: Solution) -> Solution:
     fewest, patience = n + 1, _PATIENCE
     while True:
         pull = system.project(solution.residuals[None], whole=True)[:n, 0]
-        pull -= strength * (free.problem.regularization.matrix @ solution.source)
+        pull -= strength * (free.problem.restraint @ solution.source)
         wrong = np.where(pinned, pull > tolerance, solution.source < 0)
         if not wrong.any():
             break
@@ -44,12 +44,10 @@ def non_negative(free: Solution) -> Solution:
 
 def _lawson_hanson(system: System, strength: float) -> Array:
     """Return which pixels are zero, from a dense non-negative least-squares solve."""
-    n = system.problem.grid.n_pixels
+    n = system.problem.source_slots.size
     full = system.dense_curvature()
     cross = full[:n, n:]  # the light's own block is the identity, and its data are zero
-    matrix = (
-        full[:n, :n] - cross @ cross.T + strength * system.problem.regularization.matrix.toarray()
-    )
+    matrix = full[:n, :n] - cross @ cross.T + strength * system.problem.restraint.toarray()
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept].T

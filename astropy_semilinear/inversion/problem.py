@@ -28,7 +28,7 @@ from ..linalg.cholesky import Factor
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.curvature import back_project
 from ..linalg.selected_inverse import SelectedInverse
-from ..mass.tracer import Tracer
+from ..mass.tracer import Tracer, planes_of
 from ..source.pixelization import Pixelization, rows_to_matrix
 from ..source.regularization import Regularization
 from .band import Band, named_slices
@@ -85,6 +85,12 @@ class Problem:
         """The regularization of `source`."""
         return self.source.regularization
 
+    @cached_property
+    def restraint(self) -> sparse.csr_array:
+        """H for all sources, each times its weight."""
+        own = [source.weight * source.regularization.matrix for source in self.sources]
+        return own[0] if len(own) == 1 else sparse.block_diag(own, format="csr")
+
     def by_slot(self, values: Array) -> Array:
         """Return one row per unknown as one row per slot, with zeros in the unused ones."""
         padded = np.zeros((self.n_clusters * LANES, *values.shape[1:]))
@@ -120,6 +126,7 @@ def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list
 class System:
     """The normal equations for one mass, given as a tracer for each source: the mapping, F and D.
 
+    For two sources, the nearer one's tracer will do.
     A shared ``workspace`` is faster, but the next system to use it spoils this one.
     """
 
@@ -129,6 +136,8 @@ class System:
     def __init__(
         self, problem: Problem, *tracers: Tracer, workspace: Workspace | None = None
     ) -> None:
+        if len(tracers) == 1:
+            tracers = tuple(planes_of(tracers[0], len(problem.sources)))
         self.problem, self.tracers, self._workspace = problem, tracers, workspace
         band, (self.entries, self.landed) = problem.band, _mapping(problem, tracers)
         projected = np.zeros((problem.n_source_clusters * LANES, band.in_cells.shape[1]))
@@ -152,9 +161,8 @@ class System:
 
     @property
     def lens(self) -> Tracer:
-        """The tracer, for code that works on a single source plane."""
-        (tracer,) = self.tracers
-        return tracer
+        """The tracer of the first source."""
+        return self.tracers[0]
 
     @cached_property
     def mapping(self) -> sparse.csr_array:
@@ -228,6 +236,9 @@ class Solution:
     of the ``free`` solution, so that the evidence is continuous in the mass.
     """
 
+    #: The number of its source, if it is one of `by_source`.
+    plane = 0
+
     def __init__(
         self,
         system: System,
@@ -254,6 +265,11 @@ class Solution:
         """The solution with no pixel held at zero."""
         return self._free or self
 
+    @property
+    def joint(self) -> Solution:
+        """The solution of all sources, if this is one of `by_source`; or else itself."""
+        return self
+
     def seen_through(self, *tracers: Tracer) -> Self:
         """Return the same solution, for tracers that differ only in what their parameters are."""
         other = copy.copy(self)
@@ -268,13 +284,13 @@ class Solution:
 
     @cached_property
     def _spread(self) -> tuple[Array, float]:
-        pixels, matrix = np.arange(self.source.size), self.problem.regularization.matrix.tocoo()
+        pixels, matrix = np.arange(self.source.size), self.problem.restraint.tocoo()
         found = self.inverse_at(np.append(pixels, matrix.row), np.append(pixels, matrix.col))
         return found[: pixels.size], self.strength * float(found[pixels.size :] @ matrix.data)
 
     @property
     def variances(self) -> Array:
-        """The posterior variance of each pixel of the one source."""
+        """The posterior variance of each source pixel."""
         return self._spread[0]
 
     @property
@@ -357,10 +373,8 @@ class Solution:
 
     def restraint(self, columns: Array) -> Array:
         """Return what was added to F, times columns of source pixels: lambda H, and any damping."""
-        pairs = zip(self.problem.sources, self.problem.slices.values())
-        parts = [each.weight * (each.regularization.matrix @ columns[own]) for each, own in pairs]
         added = self.damping * self.system.diagonal[:, None] * columns if self.damping else 0.0
-        return self.strength * np.vstack(parts) + added
+        return self.strength * (self.problem.restraint @ columns) + added
 
     @property
     def source(self) -> Array:

@@ -18,12 +18,14 @@ from ..imaging.observation import Observation
 from ..imaging.sampling import render
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.deflector import Deflector
+from ..mass.tracer import planes_of
 from ..source.grid import source_region
 from ..source.pixelization import Pixelization
 from ..source.regularization import Regularization
 from .band import image_band
 from .components import Light, Source
 from .exposures import stacked
+from .parts import joint_problem, part_of
 from .positive import solve_at
 from .problem import Problem, Solution, System
 from .wings import quick_band
@@ -81,14 +83,22 @@ class Recipe:
     others: tuple[Recipe, ...] = ()
     #: Whether the band is a `quick_band`.
     quick: bool = False
+    #: The number of this source's plane, and the other source with its strength, if there is one.
+    plane: int = 0
+    partner: tuple[Source, float] | None = None
+
+    @property
+    def sources(self) -> list[tuple[Source, float]]:
+        """Each source with its strength, the nearer first."""
+        found = [self.partner] if self.partner else []
+        found.insert(self.plane, (Source(self.grid, self.regularization), self.strength))
+        return found
 
     def problem(self) -> Problem:
         """Return the problem, with its rays and light made anew."""
         each = (self, *self.others)
         band = stacked([image_band(e.observation, e.subsampling, e.lens_light) for e in each])
-        return Problem(
-            quick_band(band) if self.quick else band, Source(self.grid, self.regularization)
-        )
+        return joint_problem(quick_band(band) if self.quick else band, *zip(*self.sources))
 
 
 def in_turn(recipes: Sequence[Recipe]) -> list[Recipe]:
@@ -97,19 +107,25 @@ def in_turn(recipes: Sequence[Recipe]) -> list[Recipe]:
     return [replace(one, others=(*alone[:i], *alone[i + 1 :])) for i, one in enumerate(alone)]
 
 
-def recipe_of(lens: Model, problem: Problem, strength: float, *, positive: bool) -> Recipe:
-    """Return the recipe of a problem on images."""
+def recipe_of(
+    lens: Model, problem: Problem, strength: float, *, positive: bool, plane: int = 0
+) -> Recipe:
+    """Return the recipe of one source of a problem on images."""
     lens = lens.copy()
+    sources = [(s, float(strength * s.weight)) for s in problem.sources if isinstance(s, Source)]
+    source, strength = sources.pop(plane)
     first, *others = (
         Recipe(
             lens,
             band.image.observation,
-            problem.grid,
-            problem.regularization,
-            float(strength),
+            source.grid,
+            source.regularization,
+            strength,
             band.image.sampling.subsampling,
             band.light,
             positive,
+            plane=plane,
+            partner=sources[0] if sources else None,
         )
         for band in problem.band.exposures
     )
@@ -139,7 +155,7 @@ def _noise_variances(solution: Solution) -> Array:
     posterior, system = solution.variances, solution.system
     if not (solution.strength or solution.damping):
         return posterior
-    if posterior.size <= _MOST_COLUMNS:
+    if posterior.size <= _MOST_COLUMNS or solution.joint is not solution:
         lost = [(c * solution.restraint(c)).sum(axis=0) for _, c in solution.inverse_columns()]
         return np.maximum(posterior - np.concatenate(lost), 0)
     more, held, slots = 1 + _STEP, ~solution.solved[: posterior.size], system.problem.source_slots
@@ -172,9 +188,8 @@ class Reconstruction:
         if self._solution is None:
             with serial_blas():
                 system = System(self.recipe.problem(), Deflector(self.recipe.lens))
-                self._solution = solve_at(
-                    system, self.recipe.strength, positive=self.recipe.positive
-                )
+                joint = solve_at(system, self.recipe.sources[0][1], positive=self.recipe.positive)
+                self._solution = part_of(joint, self.recipe.plane)
         return self._solution
 
     @cached_property
@@ -217,18 +232,19 @@ class Reconstruction:
         return float(value), (areas - value * weights) / flux
 
     def render(self, lens: Deflector) -> Array:
-        """Return the whole image of the source behind any lens."""
-        grid = self.recipe.grid
-        source = grid.unflatten(self.solution.source)
+        """Return the whole image of all sources behind any lens."""
+        pixels, grids = self.solution.joint.amplitudes, [s.grid for s, _ in self.recipe.sources]
+        planes = list(zip(grids, pixels.values(), planes_of(lens, len(grids))))
 
         def brightness(x: Array, y: Array) -> Array:
-            return grid.evaluate(source, *lens.trace(x, y))
+            own = [g.evaluate(g.unflatten(s), *way.trace(x, y)) for g, s, way in planes]
+            return sum(own[1:], own[0])
 
         return render(self.recipe.observation, brightness, self.recipe.subsampling)
 
     @cached_property
     def lensed_image(self) -> Array:
-        """The whole image of the source."""
+        """The whole image of all sources."""
         return self.render(Deflector(self.recipe.lens))
 
     @cached_property
@@ -255,7 +271,7 @@ class Reconstruction:
     @cached_property
     def dof(self) -> int:
         """Fitted pixels minus linear unknowns."""
-        return self.solution.residuals.size - self.solution.rank
+        return self.solution.residuals.size - self.solution.joint.rank
 
     @cached_property
     def freedom(self) -> float:
@@ -268,8 +284,10 @@ class Reconstruction:
 
     @property
     def effective_dof(self) -> float:
-        """Independent pixels minus `freedom`."""
-        return self.solution.problem.band.dataset.n_independent - self.freedom
+        """Independent pixels minus `freedom`, and minus that of any other source."""
+        joint = self.solution.joint
+        freedom = joint.solved.sum() - joint.n_constrained if self.recipe.partner else self.freedom
+        return joint.problem.band.dataset.n_independent - float(freedom)
 
     @cached_property
     def reduced_chi2(self) -> float:

@@ -30,7 +30,8 @@ class Inversion:
     and matrices are plain arrays in that unit, like `Observation.data`.
 
     Where several exposures share the source, images are those of one exposure, and the source,
-    chi^2 and the evidence are those of all.
+    chi^2 and the evidence are those of all. Where two sources share the image, maps and fluxes of
+    the source are those of one, and images, chi^2 and the evidence are those of both.
 
     Attributes
     ----------
@@ -153,7 +154,7 @@ class Inversion:
         -------
         value, error
         """
-        lens = Deflector(self.lens)
+        lens = Deflector(self.lens).in_plane(self._reconstruction.recipe.plane)
         areas = image_area_function(lens, self.grid)(lens)
         value, slopes = self._reconstruction.magnification(
             areas, self._reconstruction.flux_weights(region)
@@ -258,7 +259,8 @@ def wrap(reconstruction: Reconstruction) -> Inversion:
 
 def inversion_of(lens: Model, solution: Solution, *, positive: bool) -> Inversion:
     """Return a solution as an `Inversion`."""
-    recipe = recipe_of(lens, solution.problem, solution.strength, positive=positive)
+    joint = solution.joint
+    recipe = recipe_of(lens, joint.problem, joint.strength, positive=positive, plane=solution.plane)
     return wrap(Reconstruction(recipe, solution=solution))
 
 

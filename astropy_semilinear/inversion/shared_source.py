@@ -13,7 +13,20 @@ from itertools import permutations
 import numpy as np
 
 from .._utils.values import Array
+from ..source.pixelization import Pixelization
+from .components import Source
 from .derivatives import Linearization
+
+
+def _force(band: Linearization, plane: int) -> tuple[Pixelization, Array] | None:
+    """Return a source's grid, and the columns that take its field of unit values to a gradient."""
+    problem = band.solution.problem
+    source = problem.sources[plane]
+    if not (isinstance(source, Source) and source.regularization.name == "envelope"):
+        return None
+    columns = source.regularization.rows @ band.source_slopes[problem.slices[source.name]]
+    root = np.sqrt(band.solution.strength * source.weight)
+    return source.grid, root * columns / source.grid.sizes[:, None]
 
 
 def shared_variance(bands: Sequence[Linearization]) -> Array:
@@ -21,16 +34,10 @@ def shared_variance(bands: Sequence[Linearization]) -> Array:
 
     Each band keeps its own envelope and smoothness. Other priors have no such field, and add none.
     """
-    forces, total = [], np.zeros(bands[0].matrix.shape)
-    if len(bands) == 1:
-        return total
-    for band in bands:
-        problem, strength = band.solution.problem, band.solution.strength
-        if problem.regularization.name == "envelope":
-            # The gradient is these columns times the source's field of independent unit values.
-            columns = np.sqrt(strength) * (problem.regularization.rows @ band.source_slopes)
-            forces.append((problem.grid, columns / problem.grid.sizes[:, None]))
-    for (grid, own), (other, theirs) in permutations(forces, 2):
-        there = np.transpose([other.evaluate(column, grid.x, grid.y) for column in theirs.T])
-        total += (own.T * grid.sizes**2) @ there
+    total = np.zeros(bands[0].matrix.shape)
+    for plane in range(len(bands[0].solution.problem.sources) * (len(bands) > 1)):
+        forces = [force for band in bands if (force := _force(band, plane))]
+        for (grid, own), (other, theirs) in permutations(forces, 2):
+            there = np.transpose([other.evaluate(column, grid.x, grid.y) for column in theirs.T])
+            total += (own.T * grid.sizes**2) @ there
     return (total + total.T) / 2

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.observation import frame_of
+from ..inversion.components import Source
 from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values, in_turn
 from ..inversion.result import reconstruction_of, wrap
 from ..results.bands import BandFit, BandFits, Exposure, MassErrors, SourceErrors, source_errors_of
@@ -28,6 +29,8 @@ from .images import image_hdu, observation_record, pixel_hdus, stored_observatio
 # The inversion's figures and images that are stored, and so are not computed again.
 _FIGURES = ("chi2", "dof", "reduced_chi2", "log_evidence")
 _IMAGES = {"LENSED": "lensed_image", "LENS_LIGHT": "lens_light_image", "RESIDUALS": "residuals"}
+# The HDUs of a second source have this before their names.
+_FARTHER = "SECOND_"
 
 
 def _suffix(number: int) -> str:
@@ -116,6 +119,12 @@ def _stored_source(band: BandFit) -> tuple[list[Any], dict[str, Any]]:
 def stored_band(band: BandFit, numbers: Iterator[int]) -> tuple[list[Any], dict[str, Any]]:
     """Return a band's HDUs and its record. Its images take the next ``numbers``."""
     source, record = _stored_source(band)
+    if band.second_source:
+        more, record["second_source"] = _stored_source(band.second_source)
+        record["second_source"]["flags"] = band.second_source.flags
+        for hdu in more:
+            hdu.name = _FARTHER + hdu.name
+        source += more
     hdus: list[Any] = []
     exposures: list[dict[str, Any]] = []
     for exposure, number in zip(band.exposures, numbers):
@@ -169,20 +178,34 @@ def _arrays_of(arrays: dict[str, Any], number: int) -> dict[str, Any]:
     }
 
 
+class _StoredSource(NamedTuple):
+    source: Source
+    pixels: dict[str, Any]
+    record: dict[str, Any]
+
+
+def _restore_sources(arrays: dict[str, Any], record: dict[str, Any]) -> list[_StoredSource]:
+    """Return a band's sources, the nearer first."""
+    own, found = _arrays_of(arrays, record["exposures"][0]["number"]), []
+    for prefix, about in (("", record), (_FARTHER, record.get("second_source"))):
+        if about:
+            named = {k.removeprefix(prefix): v for k, v in own.items() if k.startswith(prefix)}
+            grid, entries = _restore_grid(named, about["grid"]), named["REGULARIZATION"]
+            rows = sparse.csr_array(
+                (entries["weight"], (entries["term"], entries["pixel"])),
+                shape=(about["inversion"]["n_terms"], grid.n_pixels),
+            )
+            source = Source(grid, Regularization(rows, about["inversion"]["regularization"]))
+            found.append(_StoredSource(source, named["SOURCE_PIXELS"], about))
+    return found
+
+
 def _restore_exposures(
-    arrays: dict[str, Any], record: dict[str, Any], lens: Model
+    arrays: dict[str, Any], sources: list[_StoredSource], plane: int, lens: Model
 ) -> tuple[Exposure, ...]:
-    parts = [(_arrays_of(arrays, each["number"]), each) for each in record["exposures"]]
-    first, figures = parts[0][0], record["inversion"]
-    grid, entries, pixels = (
-        _restore_grid(first, record["grid"]),
-        first["REGULARIZATION"],
-        first["SOURCE_PIXELS"],
-    )
-    rows = sparse.csr_array(
-        (entries["weight"], (entries["term"], entries["pixel"])),
-        shape=(figures["n_terms"], grid.n_pixels),
-    )
+    parts = [(_arrays_of(arrays, each["number"]), each) for each in sources[0].record["exposures"]]
+    (source, pixels, record), other = sources[plane], sources[plane - 1]
+    figures, partner = record["inversion"], (other.source, other.record["inversion"]["strength"])
     recipes = []
     for own, about in parts:
         light: Any = LightImages(own["LIGHT_BASIS"]) if "LIGHT_BASIS" in own else None
@@ -192,12 +215,14 @@ def _restore_exposures(
                 observation=stored_observation(
                     own, about["fitted_observation"], "FIT_", about["regions"][1]
                 ),
-                grid=grid,
-                regularization=Regularization(rows, figures["regularization"]),
+                grid=source.grid,
+                regularization=source.regularization,
                 strength=figures["strength"],
                 subsampling=about["subsampling"],
                 lens_light=MultiGaussian(**about["lens_light"]) if about["lens_light"] else light,
                 positive=figures["positive"],
+                plane=plane,
+                partner=partner if len(sources) > 1 else None,
             )
         )
     shared: dict[str, Any] = {key: figures[key] for key in _FIGURES} | {
@@ -231,14 +256,14 @@ def restored_bands(
     """Return the bands of a file."""
     found: dict[str, BandFit] = {}
     for record in sorted(records, key=lambda each: bool(each["template"])):
-        pixels = _arrays_of(arrays, record["exposures"][0]["number"])["SOURCE_PIXELS"]
-        slopes, envelope = (_numbered(pixels, prefix) for prefix in ("slope_", "envelope_"))
-        errors = SourceErrors(mass, slopes, record["area_variance"], envelope)
-        if record["template"]:
-            name, *factor = record["template"]
-            errors = replace(errors, template=(found[name], Measurement(*factor)))
-        exposures = _restore_exposures(arrays, record, lens)
-        found[record["name"]] = BandFit(
-            record["name"], exposures, record["used"], record["flags"], errors
-        )
+        sources, band = _restore_sources(arrays, record), None
+        for plane, (_, pixels, about) in reversed(list(enumerate(sources))):
+            slopes, envelope = (_numbered(pixels, prefix) for prefix in ("slope_", "envelope_"))
+            errors = SourceErrors(mass, slopes, about["area_variance"], envelope)
+            if about["template"]:
+                name, *factor = about["template"]
+                errors = replace(errors, template=(found[name], Measurement(*factor)))
+            exposures = _restore_exposures(arrays, sources, plane, lens)
+            band = BandFit(record["name"], exposures, record["used"], about["flags"], errors, band)
+            found[record["name"]] = band
     return BandFits({record["name"]: found[record["name"]] for record in records})

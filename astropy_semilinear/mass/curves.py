@@ -46,6 +46,26 @@ def potential(lens: Model, x: Any, y: Any) -> Array:
     return Deflector(lens).potential(x, y).reshape(shape)[()]
 
 
+def trace_farther(lens: Model, x: Any, y: Any) -> tuple[Array, Array]:
+    """Return where rays meet the plane of a second source.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model`
+        A sum of mass models, with a `SecondPlane`.
+    x, y : array-like or `~astropy.units.Quantity`
+        Image-plane coordinates, in arcseconds.
+
+    Returns
+    -------
+    x, y : `~numpy.ndarray`
+        In arcseconds.
+    """
+    x, y, shape = _flat(x, y)
+    x, y = Deflector(lens).farther().trace(x, y)
+    return x.reshape(shape)[()], y.reshape(shape)[()]
+
+
 def projected_mass(
     lens: Model,
     radius: Any,

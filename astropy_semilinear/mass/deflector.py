@@ -13,6 +13,9 @@ from astropy.modeling.core import CompoundModel, Model
 
 from .._utils.values import Array, arcsec
 from .base import STEP, MassModel, numerical_hessian, path_potential, unit_factors
+from .components.farther import Farther
+from .components.second_plane import SecondPlane
+from .tracer import Tracer
 
 # A ray on a model's very centre passes this far beside it, in arcseconds.
 _BESIDE_CENTER = 1e-10
@@ -55,6 +58,14 @@ def own_center(model: Model) -> tuple[float, float] | None:
         return center and (center[0], center[1])
     x, y = (p.value if p.unit is None else p.quantity for p in (model.x_0, model.y_0))
     return float(arcsec(x)), float(arcsec(y))
+
+
+def plane_index(lens: Model) -> int | None:
+    """Return the place in a sum of its `SecondPlane`, if it has one."""
+    places = [i for i, model in enumerate(summands(lens)) if isinstance(model, SecondPlane)]
+    if len(places) > 1:
+        raise ValueError(f"A lens can have one SecondPlane, not {len(places)}.")
+    return places[0] if places else None
 
 
 class _OwnTerm:
@@ -178,6 +189,7 @@ class Deflector:
         ]
         edges = np.cumsum([0] + [len(model.param_names) for model in models])
         self._slices = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._plane = plane_index(lens)
         self.check()
 
     def check(self) -> None:
@@ -220,6 +232,19 @@ class Deflector:
     def through(self, exposure: int) -> Self:
         """Return the same lens: all exposures see it alike."""
         return self
+
+    def farther(self, nearer: Tracer | None = None) -> Farther:
+        """Return the tracer of the second plane; ``nearer`` may extend this one's parameters."""
+        if self._plane is None:
+            raise ValueError("The lens has no second source plane. Add a SecondPlane to it.")
+        term, rows = self.terms[self._plane], self._slices[self._plane]
+        image = term.kind.image if isinstance(term.kind, SecondPlane) else None
+        own = np.vstack([np.zeros((rows.start, term.factors.size)), np.diag(term.factors)])
+        return Farther(nearer or self, term.numbers, own, image and np.reshape(image, (2, 1)))
+
+    def in_plane(self, plane: int) -> Tracer:
+        """Return the tracer of the nearer source, which is number 0, or of the farther."""
+        return self.farther() if plane else self
 
     def determinant(self, x: Array, y: Array) -> Array:
         """Return the determinant of the lens mapping: the inverse magnification."""

@@ -50,3 +50,7 @@ class Displaced:
     def through(self, exposure: int) -> Self:
         """Return the tracer of another exposure."""
         return replace(self, rows=self.rows[exposure:])
+
+    def farther(self) -> Self:
+        """Return the tracer of the second source plane."""
+        return replace(self, lens=self.lens.farther())

@@ -14,6 +14,7 @@ from .deflector import Deflector, main_component, summands
 from .multipole import ORDERS, Multipole
 from .power_law import EPL
 from .shear import ExternalShear
+from .tracer import Tracer
 
 #: The root mean square distance of SLACS lenses' slopes from isothermal (Auger et al. 2010).
 SLOPE_SCATTER = 0.18
@@ -76,3 +77,7 @@ class Freed:
     def through(self, exposure: int) -> Self:
         """Return the same lens: all exposures see it alike."""
         return self
+
+    def farther(self) -> Tracer:
+        """Return the tracer of the second source plane."""
+        return self._lens.farther(self)

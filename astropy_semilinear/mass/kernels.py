@@ -148,3 +148,49 @@ def odd_series(z: Array, coefficients: Array) -> Array:
         for i in range(batch.size):
             result[start + i] = batch[i] * complex(re[i], im[i])
     return result
+
+
+@kernel
+def power_law_deflection(
+    x: Array, y: Array, shape: tuple[float, float, float, float], power: float, coefficients: Array
+) -> tuple[Array, Array]:
+    """Return an `odd_series` in the elliptical phase, times a power of the elliptical radius.
+
+    ``shape`` is the axis ratio, the angle and the centre.
+    """
+    q, theta, x_0, y_0 = shape
+    cos, sin = math.cos(theta), math.sin(theta)
+    phases, sizes = np.empty(x.size, np.complex128), np.empty(x.size)
+    for i in range(x.size):
+        a = q * (cos * (x[i] - x_0) + sin * (y[i] - y_0))
+        b = cos * (y[i] - y_0) - sin * (x[i] - x_0)
+        sizes[i] = math.sqrt(a * a + b * b) + 1e-100  # the centre has no phase, nor deflection
+        phases[i] = complex(a / sizes[i], b / sizes[i])
+    series, alpha_x, alpha_y = odd_series(phases, coefficients), np.empty(x.size), np.empty(x.size)
+    for i in range(x.size):
+        alpha = series[i] * complex(cos, sin) * math.exp(power * math.log(sizes[i]))
+        alpha_x[i], alpha_y[i] = alpha.real, alpha.imag
+    return alpha_x, alpha_y
+
+
+@kernel
+def multipole_deflection(
+    x: Array, y: Array, order: float, a_cos: float, a_sin: float, x_0: float, y_0: float
+) -> tuple[Array, Array]:
+    """Return the deflection of an isothermal multipole of order 1, 3 or 4."""
+    alpha_x, alpha_y, scale = np.empty(x.size), np.empty(x.size), 1 / (1 - order * order)
+    if order == 1:
+        for i in range(x.size):
+            a, b = x[i] - x_0, y[i] - y_0
+            square = a * a + b * b or 1.0
+            along, logarithm = (a_cos * a + a_sin * b) / (2 * square), math.log(square) / 4
+            alpha_x[i], alpha_y[i] = a_cos * logarithm + along * a, a_sin * logarithm + along * b
+        return alpha_x, alpha_y
+    for i in range(x.size):
+        a, b = x[i] - x_0, y[i] - y_0
+        inverse = 1 / (math.sqrt(a * a + b * b) + 1e-100)
+        turn = complex(a * inverse, b * inverse)
+        wave = complex(a_cos, -a_sin) * turn * turn * turn * (turn if order == 4 else 1 + 0j)
+        alpha = turn * complex(scale * wave.real, -scale * order * wave.imag)
+        alpha_x[i], alpha_y[i] = alpha.real, alpha.imag
+    return alpha_x, alpha_y

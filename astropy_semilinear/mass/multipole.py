@@ -86,10 +86,9 @@ class Multipole(MassModel):
     @staticmethod
     def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
         """Return the two components of the deflection in arcseconds, at 1-D x and y."""
-        order, a_cos, a_sin, x_0, y_0 = parameters
-        by_cos, by_sin = _unit_deflections(order, *_polar(x, y, x_0, y_0))
-        alpha = a_cos * by_cos + a_sin * by_sin
-        return alpha.real, alpha.imag
+        from .kernels import multipole_deflection
+
+        return multipole_deflection(x, y, *map(float, parameters))
 
     @staticmethod
     def derivatives(x: Array, y: Array, *parameters: float) -> Array:

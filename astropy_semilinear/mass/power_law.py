@@ -78,10 +78,12 @@ class EPL(EllipticalMassModel):
     @staticmethod
     def deflection(x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
         """Return the two components of the deflection in arcseconds, at 1-D x and y."""
-        radius, ellip, theta, x_0, y_0, slope = parameters
-        law = _PowerLaw(*rotate(x - x_0, y - y_0, -theta), radius, 1 - ellip, slope - 1)
-        alpha = law.series(law.coefficients[0])
-        return rotate(alpha.real, alpha.imag, theta)
+        from .kernels import power_law_deflection
+
+        radius, ellip, theta, x_0, y_0, slope = map(float, parameters)
+        q, t = 1 - ellip, slope - 1
+        series = 2 / (1 + q) * (radius * np.sqrt(q)) ** t * _coefficients(q, t)[0]
+        return power_law_deflection(x, y, (q, theta, x_0, y_0), 1 - t, series)
 
     @staticmethod
     def derivatives(x: Array, y: Array, *parameters: float) -> Array:

@@ -24,3 +24,11 @@ class Tracer(Protocol):
 
     def through(self, exposure: int) -> Tracer:
         """Return the tracer for one of a band's exposures. This one is that of the first."""
+
+    def farther(self) -> Tracer:
+        """Return the tracer of a second source plane, which has the same parameters."""
+
+
+def planes_of(lens: Tracer, n_planes: int) -> list[Tracer]:
+    """Return the tracers of one or two source planes, given the nearer one's."""
+    return [lens] if n_planes == 1 else [lens, lens.farther()]

@@ -13,7 +13,7 @@ from matplotlib.patches import Ellipse
 from .._utils.values import Array
 from ..imaging.light import MultiGaussian
 from ..imaging.observation import frame_of
-from ..inversion.result import Inversion
+from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import caustics, critical_curves, lens_radius
 from ..results.bands import BandFit, Exposure
 from ..results.fit import Fit, radius_of
@@ -38,13 +38,14 @@ _BANDS_WIDTH, _ROW_HEIGHT = 18.0, 3.1
 _NEIGHBOR_COLOR = "#7dff8a"
 
 
-def _draw_source(axes: Any, inversion: Inversion) -> None:
+def _draw_source(axes: Any, inversion: Inversion, title: str) -> None:
     label = str(inversion.observation.unit or "")
     grid, image = raster(inversion.grid, np.asarray(inversion.source))
     frame = grid_frame(grid, frame_of(inversion.observation))
     peak = np.nanmax(np.abs(image), initial=0) or 1.0
-    show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", "Source", label)
-    draw_curves(axes, caustics(inversion.lens), "caustic")
+    show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", title, label)
+    if not reconstruction_of(inversion).recipe.plane:
+        draw_curves(axes, caustics(inversion.lens), "caustic")
     frame_view(axes, grid.x, grid.y, grid.pixel_scale)
 
 
@@ -68,6 +69,7 @@ def _caption(result: Fit) -> str:
             ("axis_ratio", "Axis ratio", ""),
             ("position_angle", "Position angle", " deg"),
             ("slope", "Slope", ""),
+            ("distance_ratio", "Distance ratio", ""),
             ("gamma1", "Shear 1", ""),
             ("gamma2", "Shear 2", ""),
         )
@@ -107,7 +109,11 @@ def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
         show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
         view_fitted(own, band.inversion.observation)
     draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
-    _draw_source(axes[4], band.inversion)
+    _draw_source(axes[4], band.inversion, "Source")
+    if band.second_source:
+        _draw_source(axes[5], band.second_source.inversion, "Second source")
+    elif len(axes) > 5:
+        axes[5].axis("off")
     handles = _draw_neighbors(axes[0], band.inversion)
     if band is result.bands[0]:
         _draw_rivals(axes[0], result, handles)
@@ -150,21 +156,27 @@ def _band_label(band: BandFit) -> str:
 def figure_size(result: Fit) -> tuple[float, float]:
     """Return the width and height, in inches, that suit a fit's picture."""
     n_bands = len(result.bands)
-    return FIGURE_SIZE if n_bands == 1 else (_BANDS_WIDTH, _ROW_HEIGHT * (n_bands + 1) + 0.3)
+    if n_bands == 1:
+        return FIGURE_SIZE[0] * (4 / 3 if result.second_source else 1), FIGURE_SIZE[1]
+    return _BANDS_WIDTH * (1.2 if result.second_source else 1), _ROW_HEIGHT * (n_bands + 1) + 0.3
 
 
 def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     """Draw the panels of `LensFit.plot`."""
     figure = prepared(figure, title, figure_size(result))
+    more = result.second_source is not None
     if len(result.bands) == 1:
-        *panels, text_axes = figure.subplots(2, 3).flat
+        *panels, text_axes = figure.subplots(2, 3 + more).flat
+        if more:
+            panels.pop().axis("off")
         _draw_band(panels, result.bands[0], result)
         if len(result.bands[0].exposures) > 1:
             panels[0].set_title(f"Data, the first of {len(result.bands[0].exposures)} exposures")
     else:
-        (data_axes, arc_axes, model_axes, text_axes, source_axes), *rows = figure.subplots(
-            len(result.bands) + 1, 5
-        )
+        top, *rows = figure.subplots(len(result.bands) + 1, 5 + more)
+        data_axes, arc_axes, model_axes, text_axes, source_axes = top[:5]
+        if more:
+            top[5].axis("off")
         draw_colors([data_axes, arc_axes, model_axes, source_axes], result)
         for row, band in zip(rows, result.bands.values()):
             _draw_band(row, band, result)

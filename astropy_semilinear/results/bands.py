@@ -84,6 +84,8 @@ class BandFit:
         Whether the mass was fitted to it. A band whose arcs are too faint or too blurred is not.
     flags : list of str
         What is doubtful about this band's residuals and source.
+    second_source : `BandFit` or None
+        The same for the farther source, if the fit has two and the band is used.
     """
 
     name: str
@@ -91,6 +93,7 @@ class BandFit:
     used: bool
     flags: list[str]
     _errors: SourceErrors
+    second_source: BandFit | None = None
 
     def __repr__(self) -> str:
         x, y = self.offset
@@ -179,7 +182,11 @@ class BandFit:
             self._errors.mass,
         )
         lens, weights = Deflector(model), plain.flux_weights(region)
-        areas = image_area_function(lens, self.inversion.grid)
+        image_areas = image_area_function(lens.in_plane(plain.recipe.plane), self.inversion.grid)
+
+        def areas(each: Deflector) -> Array:
+            return image_areas(each.in_plane(plain.recipe.plane))
+
         value, by_source = plain.magnification(areas(lens), weights)
         slopes = by_source @ self._errors.slopes
         for index, (step, direction) in enumerate(mass.small_steps(model)):

@@ -25,11 +25,12 @@ from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
 from ..inversion.result import Inversion
 from ..mass import physical
+from ..mass.components.second_plane import SecondPlane
 from ..mass.curves import effective_radius, galaxy_radii, lens_center, lens_radius
 from ..mass.deflector import main_component
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
-from .bands import BandFits, MassErrors, source_errors_of
+from .bands import BandFit, BandFits, MassErrors, source_errors_of
 from .photometry import band_table
 from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
 
@@ -114,6 +115,11 @@ class Fit:
     def reliable(self) -> bool:
         """Whether no flag casts doubt on the mass model."""
         return ADVISORY.issuperset(self.flags)
+
+    @property
+    def second_source(self) -> BandFit | None:
+        """The farther source, in the first band that has it; None if the fit has one source."""
+        return next(filter(None, (band.second_source for band in self.bands.values())), None)
 
     @property
     def center(self) -> SkyCoord | None:
@@ -281,14 +287,20 @@ class Fit:
                 effective_radius
             )
         figures["axis_ratio"] = figures["position_angle"] = Figure(np.nan, np.nan, {})
+        if self.settings.get("n_sources", 1) > 1:
+            figures["distance_ratio"] = Figure(np.nan, np.nan, {})
         every = owners(self.lens)
+        n_given = sum(not isinstance(model, SecondPlane) for model, _ in owners(self.start))
         shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
         for number, (full, (model, name)) in enumerate(zip(self.lens.param_names, every)):
-            if number >= len(self.start.param_names) and name in ("ellip", "theta"):
+            if number >= n_given and name in ("ellip", "theta"):
                 continue  # a companion that the search has added is round
             if isinstance(model, Multipole) and name in ("x_0", "y_0") and self.lens.tied[full]:
                 continue  # it is the main lens's
-            if model is not shear and model is not main_component(self.lens, self.start):
+            if isinstance(model, SecondPlane):
+                if model.image is None or name not in ("source_x", "source_y"):
+                    figures[name] = self._parameter(full, model.parameter_units.get(name, u.one))
+            elif model is not shear and model is not main_component(self.lens, self.start):
                 figures[full] = self._parameter(full, natural_unit(self.lens, full))
             elif name == "ellip":
                 figure = self._parameter(full)
@@ -351,6 +363,7 @@ class Fit:
             entries["ra"], entries["dec"] = float(center.ra.deg), float(center.dec.deg)
         inversions, scaled = [band.inversion for band in self.bands.values() if band.used], ""
         first, reduced = inversions[0], joint_chi2(inversions)
+        grids = [each.inversion.grid for each in used_sources(self)]
         exposures = [
             e.inversion for band in self.bands.values() if band.used for e in band.exposures
         ]
@@ -370,8 +383,8 @@ class Fit:
                 "log_evidence": sum(each.log_evidence for each in inversions),
                 "strength": first.strength,
                 "n_image_pixels": sum(int(each.observation.fitted.sum()) for each in exposures),
-                "n_source_pixels": sum(each.grid.n_pixels for each in inversions),
-                "source_pixel_scale": float(min(each.grid.sizes.min() for each in inversions)),
+                "n_source_pixels": sum(grid.n_pixels for grid in grids),
+                "source_pixel_scale": float(min(grid.sizes.min() for grid in grids)),
                 "reliable": self.reliable,
                 "flags": list(self.flags),
                 "notes": list(self.notes),
@@ -388,6 +401,12 @@ def joint_chi2(inversions: Sequence[Inversion]) -> float:
         if len(reduced) == 1
         else float(np.average(reduced, weights=[max(each.dof, 1) for each in inversions]))
     )
+
+
+def used_sources(result: Fit) -> list[BandFit]:
+    """Return each source to which the mass was fitted, band by band."""
+    used = (band for band in result.bands.values() if band.used)
+    return [each for band in used for each in (band, band.second_source) if each]
 
 
 def chains_of(result: Fit) -> list[Chain]:

@@ -24,6 +24,7 @@ from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
 from ..inversion.strength import by_evidence
 from ..inversion.wings import whole_band
 from ..mass.displaced import Displaced
+from ..mass.tracer import planes_of
 from .bands import BandFit, BandFits, Exposure, MassErrors, SourceErrors
 
 
@@ -75,7 +76,8 @@ def linearized(minimum: Minimum) -> list[Linearization]:
     linear = []
     for solution, rows in zip(minimum.solutions, coordinates.offsets.rows):
         tracer = Displaced(solution.system.lens, np.zeros(coordinates.offsets.means.shape), rows)
-        linear.append(Linearization(solution.seen_through(tracer), chain))
+        planes = planes_of(tracer, len(solution.problem.sources))
+        linear.append(Linearization(solution.seen_through(*planes), chain))
     return linear
 
 
@@ -106,6 +108,8 @@ class Fitted:
     inversion: Inversion
     flags: list[str]
     errors: SourceErrors
+    #: The same for a second source.
+    farther: Fitted | None = None
 
 
 def band_fits(
@@ -158,4 +162,8 @@ def band_fits(
         found[name] = BandFit(
             name, exposures, member.used, own.flags, replace(own.errors, template=template)
         )
+        if far := own.farther:
+            exposures = _exposures(member, far.inversion, shifts[rows], spread)
+            second = BandFit(name, exposures, member.used, far.flags, far.errors)
+            found[name] = replace(found[name], second_source=second)
     return BandFits({member.name: found[member.name] for member in members})

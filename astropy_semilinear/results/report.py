@@ -22,6 +22,7 @@ from ..inversion.derivatives import Linearization
 from ..inversion.envelope import envelope_errors
 from ..inversion.reconstruction import warn_if_undetermined
 from ..inversion.result import Inversion, inversion_of
+from ..mass.components.second_plane import SecondPlane
 from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, Sensitivity, attach_errors
@@ -103,10 +104,12 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
 
 
 def _companion_notes(lens: Model, start: Model) -> list[str]:
+    own = [each for each in summands(start) if not isinstance(each, SecondPlane)]
     return [
         f"The galaxy at ({each.x_0.value:.2f}, {each.y_0.value:.2f}) was given a mass of its own: "
         f"an isothermal sphere with an Einstein radius of {each.einstein_radius.value:.2g} arcsec."
-        for each in list(summands(lens))[len(list(summands(start))) :]
+        for each in list(summands(lens))[len(own) :]
+        if not isinstance(each, SecondPlane)
     ]
 
 
@@ -123,25 +126,28 @@ def report(
     coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
     parameters, names = coordinates.parameters, [member.name for member in members if member.used]
     lens, linear = parameters.model(free), linearized(minimum)
-    for solution in minimum.solutions:
+    for solution in minimum.parts:
         warn_if_undetermined(solution)
-    inversions = [
-        inversion_of(lens, s, positive=settings.options.positive) for s in minimum.solutions
-    ]
+    every = [inversion_of(lens, s, positive=settings.options.positive) for s in minimum.parts]
+    n_planes, own = len(every) // len(names), list(map(check_band, every))
+    inversions = every[::n_planes]
     shares = _shares(linear, free.size)
     scale = float(np.sqrt(_error_scale(inversions, shares, rescale) + minimum.unsettled))
     covariance = scale**2 * parameter_covariance(minimum.surface, coordinates.slopes(point))
     attach_errors(lens, parameters.names, covariance)
-    budget, areas, apart = Budget(np.zeros((0, 0)), {}), np.zeros(len(names)), {}
+    budget, areas, apart = Budget(np.zeros((0, 0)), {}), np.zeros(len(every)), {}
     if free.size:
         wider = WiderModel(minimum.density, coordinates, point, scale)
         budget, areas = wider.budget(), wider.area_variances()
         if len(names) > 1:
             apart = check_agreement(minimum, wider, names)
-    own = dict(zip(names, map(check_band, inversions)))
     doubts = check_arcs(inversions) | (found or {}) | apart
     doubts |= check_parameters(minimum, covariance.diagonal())
-    doubts |= _band_doubts(own, shares, named=len(members) > 1)
+    doubts |= _band_doubts(dict(zip(names, own[::n_planes])), shares, named=len(members) > 1)
+    if n_planes > 1:
+        farther = _band_doubts(dict(zip(names, own[1::2])), shares, named=len(members) > 1)
+        farther |= check_arcs(every[1::2])
+        doubts = {flag: f"For the second source: {text}" for flag, text in farther.items()} | doubts
     # The fitter's user has chosen the model, but no radius should hang on the source's prior.
     terms, kind = (
         (TERMS, "total error")
@@ -154,16 +160,13 @@ def report(
     order = sorted(doubts, key=lambda flag: flag in flags.ADVISORY)
     mass = MassErrors(covariance, scale, parameters.chain(free))
     units = np.append(np.ones(free.size), np.full(point.size - free.size, scale))
+    slopes = (own * units for each in linear for own in each.slopes_by_source)
     fitted = [
-        Fitted(
-            inversion,
-            list(own[name]),
-            SourceErrors(mass, each.source_slopes * units, float(area), envelope_errors(solution)),
-        )
-        for name, inversion, solution, each, area in zip(
-            names, inversions, minimum.solutions, linear, areas
-        )
+        Fitted(each, list(raised), SourceErrors(mass, moves, float(area), envelope_errors(part)))
+        for each, raised, moves, area, part in zip(every, own, slopes, areas, minimum.parts)
     ]
+    if n_planes > 1:
+        fitted = [replace(near, farther=far) for near, far in zip(fitted[::2], fitted[1::2])]
     bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
     offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))
     return Fit(

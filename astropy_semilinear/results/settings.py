@@ -54,6 +54,7 @@ class SearchSettings(_Settings):
     companions: bool = False
     #: The marked "arcs", "neighbors" and "lenses", in arcseconds.
     marks: dict[str, list[Any]] = field(default_factory=dict)
+    n_sources: int = 1
     call: str = "fit_lens"
 
 

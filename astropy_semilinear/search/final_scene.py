@@ -82,11 +82,13 @@ def final_scene(
     measure_noise: bool,
     brightness: float,
     earlier: LensLight | None,
+    known: Array | float = 0.0,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
     In this image the winner's source is ``brightness`` times as bright. A fit that is repeated
     keeps the ellipses of its ``earlier`` light, which another release may choose differently.
+    The ``known`` arcs of a nearer source are out of the data until the end, and in the region.
     """
     arcs, solution, notes = None, winner.solution, []
     if fit_light and scene.ellipticity is None:
@@ -97,7 +99,7 @@ def final_scene(
     if arcs is None:
         arcs = arcs_in(observation, solution, brightness * solution.source)
     if observation.region is None:
-        region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs)
+        region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs + known)
         observation = observation.with_region(region)
     neighbors = _neighbors(scene, observation, winner, arcs, marks) if find_neighbors else []
     images = [each.at(observation.x, observation.y) for each in neighbors]
@@ -138,4 +140,6 @@ def final_scene(
         notes.append(f"{floor:.1%} of the lens's light was added to the noise, in quadrature.")
     if observation.psf.size == 1:
         notes.append("No PSF was given, so the source includes the blur of the telescope.")
+    if np.any(known):
+        observation = replaced(observation, data=observation.data + known)
     return replace(scene, observation=observation), notes

@@ -19,7 +19,7 @@ _LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # The centre lies within this part of the Einstein radius of the light's, or of a guess.
-_CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
+CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
 # While searching, the centre is held this much tighter.
 _SEARCH_TIGHTENING = 3.0
 # The slope stays at its start then, to this much. The search's source has a fixed size, and would
@@ -43,7 +43,7 @@ class Expectation:
         """Return mean and sigma by parameter name, in the units that the model holds."""
         coordinates, blind = self.coordinates, self.ellipticity is None
         lens, found = coordinates.parameters.lens, {}
-        center_scatter = radius * (_BLIND_CENTER_SCATTER if blind else _CENTER_SCATTER)
+        center_scatter = radius * (_BLIND_CENTER_SCATTER if blind else CENTER_SCATTER)
         center_scatter /= _SEARCH_TIGHTENING if searching and not blind else 1
         starts = coordinates.start * coordinates.scales
         for label, (model, name), start in zip(coordinates.labels, coordinates.owners, starts):

@@ -15,6 +15,7 @@ from ..imaging.masks import outline
 from ..imaging.observation import Observation, replaced, require_observation
 from ..imaging.sampling import Sampling
 from ..mass.deflector import Deflector
+from ..mass.tracer import Tracer
 from .pixelization import Pixelization, bounds_of, interpolator, require_pixelization
 
 # Rays along each side of the square that holds all images of a grid.
@@ -66,7 +67,7 @@ def source_annulus(
     )
 
 
-def image_area_function(lens: Deflector, grid: Pixelization) -> Callable[[Deflector], Array]:
+def image_area_function(lens: Tracer, grid: Pixelization) -> Callable[[Tracer], Array]:
     """Return a function that gives the area of each source pixel's images, in arcsec^2.
 
     Its rays cover every image, whatever is masked or off the observation. They stay where
@@ -84,7 +85,7 @@ def image_area_function(lens: Deflector, grid: Pixelization) -> Callable[[Deflec
     axis, step = np.linspace(-half, half, _RAYS_PER_SIDE, retstep=True)
     x, y = (np.ravel(c) for c in np.meshgrid(*(middle + axis)))
 
-    def areas(deflector: Deflector) -> Array:
+    def areas(deflector: Tracer) -> Array:
         _, columns, values = interpolator(grid).weights(*deflector.trace(x, y), _RAYS_PER_SIDE)
         return np.bincount(columns, values, grid.n_pixels) * _RAYS_PER_SIDE * step**2
 

@@ -27,7 +27,7 @@ from ..mass.isothermal import SIE
 from ..mass.multipole import ORDERS, Multipole
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
-from ..results.fit import Fit, sensitivity_of
+from ..results.fit import Fit, sensitivity_of, used_sources
 from ..results.members import Member
 from ..results.report import report
 from ..results.settings import FitterSettings
@@ -113,15 +113,16 @@ class Refitter:
     """Fits other lenses to the pixels, noise, PSF and light of a fit, under the envelope."""
 
     def __init__(self, result: Fit) -> None:
-        self._members, self._grids = [], []
+        self._members = []
         for band in (band for band in result.bands.values() if band.used):
             used = [each.inversion.observation for each in band.exposures]
             images = [Image(band.name, "", each, each, np.zeros(2), 0.0) for each in used]
-            problem = reconstruction_of(band.inversion).solution.problem
+            problem = reconstruction_of(band.inversion).solution.joint.problem
             self._members.append(Member(images, problem.band))
-            self._grids.append(continuous(problem.grid))
+        self._grids = [continuous(each.inversion.grid) for each in used_sources(result)]
         self.offsets, rays = sensitivity_of(result).offsets, result.inversion.subsampling
         self._placed = all(type(grid) is SourceGrid and grid.kept.all() for grid in self._grids)
+        self._fit_psf = result.settings.get("fit_psf", False)
         self._settings = FitterSettings(
             options=Options(regularization="envelope", subsampling=rays),
             grid="given",
@@ -144,6 +145,7 @@ class Refitter:
             descent=DESCENT,
             focused=True,
             placed=self._placed,
+            fit_psf=self._fit_psf,
         )
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
@@ -152,5 +154,10 @@ class Refitter:
             return report(minimum, self._members, family.lens, settings, rescale), minimum
 
         result, minimum = with_room(fit, parameters.start, self._grids, placed=self._placed)
-        self._grids = [solution.problem.grid for solution in minimum.solutions]
+        self._grids = [solution.problem.grid for solution in minimum.parts]
+        self.offsets = sensitivity_of(result).offsets
+        self._members = [
+            replace(member, band=solution.problem.band)
+            for member, solution in zip(self._members, minimum.solutions)
+        ]
         return result, minimum

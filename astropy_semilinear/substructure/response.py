@@ -7,7 +7,7 @@ wider model. So one fit serves any number of trials, at the cost of a few convol
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..inference.objective import Density
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.problem import Solution
+from ..mass.deflector import Deflector
 from ..mass.tracer import Tracer
 
 #: Gives the deflections of some trial masses at x and y, as (trial, 2, point).
@@ -35,7 +36,7 @@ _LIGHT_WIDTH = 0.5
 class _Perturbed:
     """The `Tracer` of a lens, whose only parameters are the amplitudes of trials. They are zero."""
 
-    lens: Tracer
+    lens: Deflector
     deflections: Deflections
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -49,6 +50,9 @@ class _Perturbed:
 
     def through(self, exposure: int) -> Self:
         return self
+
+    def farther(self) -> Tracer:
+        return replace(self.lens.farther(self), own=np.zeros((0, 4)))
 
 
 @dataclass(frozen=True, eq=False)

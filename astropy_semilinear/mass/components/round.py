@@ -44,9 +44,11 @@ class RoundMassModel(MassModel):
     @classmethod
     def deflection(cls, x: Array, y: Array, *parameters: float) -> tuple[Array, Array]:
         """Return the two components of the deflection in arcseconds, at 1-D x and y."""
-        r, outwards = cls._polar(x, y, *parameters[-2:])
-        alpha_x, alpha_y = cls.profile(r, *parameters[:-2]) * outwards
-        return alpha_x, alpha_y
+        x, y = x - parameters[-2], y - parameters[-1]
+        r = np.sqrt(x * x + y * y)
+        r[r < _AT_CENTER] = 1.0
+        factor = cls.profile(r, *parameters[:-2]) / r
+        return factor * x, factor * y
 
     @classmethod
     def derivatives(cls, x: Array, y: Array, *parameters: float) -> Array:
@@ -138,7 +140,7 @@ class PointMass(RoundMassModel):
 
 def _cored(r: Array, core: float) -> Array:
     """Return the deflection of an isothermal sphere with a core, for an Einstein radius of one."""
-    return r / (core + np.sqrt(core**2 + r**2))
+    return r / (core + np.sqrt(core**2 + r**2)) if core else np.ones_like(r)
 
 
 class PseudoJaffe(RoundMassModel):

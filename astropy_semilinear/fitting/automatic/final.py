@@ -1,0 +1,220 @@
+"""The fit that follows a search."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from ..._utils.values import Array
+from ...checks import flags
+from ...imaging.bands.alignment import Image, by_band
+from ...inference.coordinates import Coordinates
+from ...inference.cycle import Cycle, Minimum
+from ...inference.descent import Descent
+from ...inference.mass_prior import Gaussians, MassPrior, overruled
+from ...inference.parameters import FreeParameters
+from ...inversion.band import Band
+from ...mass.curves import lens_center
+from ...mass.deflector import plane_index, summands
+from ...results.fit import Fit, RunnerUp, radius_of
+from ...results.members import Member, offsets_of
+from ...results.report import report
+from ...search.candidates import Candidate
+from ...search.final_scene import final_scene
+from ...search.placement import MOST_SIDE
+from ...search.verdict import (
+    are_apart,
+    doubts,
+)
+from ...search.views import View
+from ...source.pixelization import Pixelization
+from ..preparing import band_of, placed_band, reasons_to_leave
+from ..widening import with_room
+from .request import Request
+from .second_ring import SecondRing
+
+# Where there is no lens to speak of, a grid of this side will do to show it.
+_HOPELESS_SIDE = 16
+# Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
+_MANY_PIXELS = 20_000
+# A lens with this chi^2 under the usual priors is too odd to believe.
+_EXTREME = 43.0
+_DESCENT = Descent(maxiter=60, tolerance=0.02)
+
+
+class FinalFit:
+    """The images made ready for the winner of a search, and its fit."""
+
+    def __init__(
+        self,
+        request: Request,
+        images: Sequence[Image],
+        notes: Sequence[list[str]],
+        view: View,
+        ranked: list[Candidate],
+        known: Sequence[Array] = (),
+    ) -> None:
+        self.request, (self.winner, *self.others) = request, ranked
+        winner, settings = self.winner, request.settings
+        self.parameters, self.free = winner.expectation.coordinates.parameters, winner.free
+        self._radius = winner.radius
+        #: Whether there is no lens to speak of. A quick fit will then do to show that.
+        self.hopeless = winner.margin < 0
+        brightness = view.brightness(winner.solution)
+        scenes, more = zip(
+            *(
+                final_scene(
+                    image.aligned,
+                    scene,
+                    winner,
+                    request.marks,
+                    fit_light=light is True,
+                    find_neighbors=settings.mask_neighbors,
+                    measure_noise=settings.measure_noise,
+                    brightness=factor.value,
+                    earlier=earlier,
+                    known=0.0 if arcs is None else arcs,
+                )
+                for image, scene, light, factor, earlier, arcs in zip_longest(
+                    images, view.parts, request.lights, brightness, request.earlier, known
+                )
+            )
+        )
+        self.images, self.scenes = by_band(images, images), by_band(images, scenes)
+        self.left_out = reasons_to_leave(images, scenes, brightness, winner, one=self.hopeless)
+        labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
+        self.notes = by_band(images, labelled)
+        clearest = scenes[view.clearest]
+        expectation = replace(
+            winner.expectation, center=clearest.center, ellipticity=clearest.ellipticity
+        )
+        usual = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
+        self.priors: Gaussians = overruled(usual, self._own_priors(), self.parameters)
+
+    def _own_priors(self) -> Gaussians:
+        """Return the user's priors by the names that the parameters have beside companions."""
+        given, fitted = self.request.template.param_names, self.parameters.lens.param_names
+        n = len(self.request.nearer.param_names)
+        names = dict(zip(given[:n], fitted))
+        if plane_index(self.parameters.lens) is not None:
+            names |= zip(given[n:][::-1], fitted[::-1])
+        own = self.request.settings.own_priors
+        return {names[key]: pair for key, pair in own.items() if key in names}
+
+    def _alone(self, name: str, band: Band) -> Band:
+        """Return a band with no other arcs than the winner's."""
+        return band
+
+    def _member(self, name: str) -> tuple[Member, list[Pixelization]]:
+        """Return a band's pixels and rays, and its grid if it is used."""
+        request, scenes, rough = self.request, self.scenes[name], self.winner.solution
+        chosen, used = request.settings.subsampling, not self.left_out[name]
+        many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
+        rays = chosen or (2 if many or self.hopeless else request.settings.options.subsampling)
+        band = band_of(scenes, rays)
+        grid = request.grids[name] if request.grids else None
+        if used and grid is None:
+            side = _HOPELESS_SIDE if self.hopeless else MOST_SIDE
+            lens = self.winner.expectation.coordinates.parameters.at(self.winner.free)
+            band, grid = placed_band(
+                scenes,
+                self._alone(name, band),
+                rough,
+                lens,
+                side,
+                add_rays=not (chosen or self.hopeless),
+            )
+        notes = [*chain(*self.notes[name]), *self.left_out[name]]
+        return Member(self.images[name], band, used, notes), [grid] if used and grid else []
+
+    def _doubts(self, minimum: Minimum) -> dict[str, str]:
+        """Return the search's flags, and those for where the final fit has ended."""
+        plain = Coordinates(self.parameters)
+        found = doubts(self.winner, self.others)
+        ours = {key: pair for key, pair in self.priors.items() if key not in self._own_priors()}
+        point = plain.of(minimum.free)
+        if MassPrior(plain, ours).penalty(plain, point) > _EXTREME:
+            found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
+        if not found and are_apart(plain.radius(point), self._radius):
+            found[flags.RIVAL] = (
+                f"The search had found an Einstein radius of {self._radius:.2f} arcsec."
+            )
+        x, y = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
+        gap = np.hypot(*np.subtract((x, y), self.request.middle))
+        if self.request.is_elsewhere((x, y), self.winner):
+            found[flags.ELSEWHERE] = (
+                f"It lies at ({x:.2f}, {y:.2f}), {gap:.2f} arcsec from where it was expected. "
+                "If that is another object, give center."
+            )
+        return found
+
+    def fit(self) -> Fit:
+        """Return the fit of the winner."""
+        request, settings, winner = self.request, self.request.settings, self.winner
+        members, grids = zip(*map(self._member, self.images))
+        cycle = Cycle(
+            bands=[member.band for member in members if member.used],
+            coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
+            options=settings.options,
+            descent=_DESCENT,
+            focused=True,
+            placed=request.grids is None,
+            fit_psf=settings.fit_psf and not self.hopeless,
+        )
+        runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
+        record = replace(settings, priors={k: list(map(float, v)) for k, v in self.priors.items()})
+
+        def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
+            minimum = cycle.run(free, grids, self.priors)
+            result = report(
+                minimum, members, request.template, record, "up", found=self._doubts(minimum)
+            )
+            return replace(result, runners_up=runners_up, margin=float(winner.margin)), minimum
+
+        return with_room(fit, self.free, list(chain(*grids)), placed=cycle.placed)[0]
+
+
+class SecondFit(FinalFit):
+    """The fit of both sources. The winner is the second ring."""
+
+    def __init__(self, request: Request, notes: Sequence[list[str]], ring: SecondRing) -> None:
+        super().__init__(request, ring.images, notes, ring.view, ring.ranked, ring.arcs)
+        self.first, self.arcs = ring.first, by_band(ring.images, ring.arcs)
+        given = list(summands(request.template))[-1]
+        lens, usual = ring.lens(None if plane_index(request.template) is None else given)
+        self.parameters = FreeParameters(lens, request.template)
+        self.free, self._radius = self.parameters.start, radius_of(self.first).value
+        names = dict(zip(self.first.lens.param_names, lens.param_names))
+        earlier = {names.get(key, key): pair for key, pair in self.first.settings["priors"].items()}
+        usual = usual if request.settings.use_priors else {}
+        self.priors = earlier | usual | dict(self._own_priors())
+        note = "{}: The mass was fitted without it, and it has no second source."
+        self.left_out = {k: [note.format(k)] * (not b.used) for k, b in self.first.bands.items()}
+
+    def _alone(self, name: str, band: Band) -> Band:
+        images = zip((each.image for each in band.exposures), self.arcs[name])
+        return band.less(np.hstack([i.whitened(arcs[i.observation.fitted]) for i, arcs in images]))
+
+    def _member(self, name: str) -> tuple[Member, list[Pixelization]]:
+        (member, grids), nearer = super()._member(name), self.first.bands[name].inversion
+        rays = max(nearer.subsampling, member.band.image.sampling.subsampling)
+        member = replace(member, band=band_of(self.scenes[name], rays))
+        return member, [nearer.grid, *grids] if grids else []
+
+    def _doubts(self, minimum: Minimum) -> dict[str, str]:
+        found = super()._doubts(minimum)
+        for flag in doubts(self.winner, self.others).keys() & found.keys():
+            found[flag] = f"For the second source: {found[flag]}"
+        if flags.RIVAL in self.first.flags:
+            found[flags.RIVAL] = "The search for the first source had no single answer."
+        return found
+
+    def fit(self) -> Fit:
+        """Return the fit, with the margin and the runners-up of the first source."""
+        note = f"The second source has a margin of {self.winner.margin:.0f} over unlensed galaxies."
+        both, first = super().fit(), self.first
+        notes = [*both.notes, note]
+        return replace(both, notes=notes, runners_up=first.runners_up, margin=first.margin)

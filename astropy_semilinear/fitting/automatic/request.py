@@ -1,0 +1,77 @@
+"""What `fit_lens` was asked for."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from ..._utils.cached import cached_property
+from ...imaging.bands.given import Bands
+from ...mass.curves import lens_center, lens_radius
+from ...mass.deflector import plane_index, summands
+from ...results.settings import SearchSettings
+from ...search.candidates import Candidate
+from ...search.marks import Marks
+from ...search.verdict import (
+    Hints,
+)
+from ...source.pixelization import Pixelization
+
+# Catalogues place a cutout to about this many arcseconds.
+_ROUGH_CENTERING = 0.5
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `fit_lens`. ``template`` is the starting lens, or its kind."""
+
+    bands: Bands
+    template: Model
+    #: The argument ``lens_light`` for each image, and the grid of each band unless they are placed.
+    lights: Sequence[Any]
+    grids: Mapping[str, Pixelization] | None
+    settings: SearchSettings
+    #: Each image's light in the fit that is being repeated, if one is.
+    earlier: Sequence[Any] = ()
+
+    @cached_property
+    def nearer(self) -> Model:
+        """The template without a `SecondPlane`, which can only be its last summand."""
+        if plane_index(self.template) is None:
+            return self.template
+        return reduce(operator.add, list(summands(self.template))[:-1])
+
+    @property
+    def marks(self) -> Marks:
+        """What the user has marked."""
+        return Marks(**self.settings.marks)
+
+    @property
+    def middle(self) -> tuple[float, float]:
+        """Where the lens is expected."""
+        guess = lens_center(self.template) if self.settings.start_is_guess else (0.0, 0.0)
+        return self.settings.center or guess
+
+    @property
+    def hints(self) -> Hints:
+        """What narrows the search."""
+        settings, is_guess = self.settings, self.settings.start_is_guess
+        return Hints(
+            radius=lens_radius(self.template) or None if is_guess else settings.einstein_radius,
+            positions=None
+            if settings.positions is None
+            else np.transpose(settings.positions).copy(),
+            start_is_guess=is_guess,
+            companions=settings.companions,
+        )
+
+    def is_elsewhere(self, center: tuple[float, float], lens: Candidate) -> bool:
+        """Return whether a lens with some centre is not where it was expected."""
+        gap = np.hypot(*np.subtract(center, self.middle))
+        return bool(gap > max(lens.size / 2, _ROUGH_CENTERING))
