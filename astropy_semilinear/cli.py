@@ -87,7 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="semilinear", description="Fit strong lenses with a pixelized source.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    demo, inspect, fit, batch = (
+    demo, inspect, fit, batch, substructure = (
         commands.add_parser(
             name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
         )
@@ -96,6 +96,7 @@ def make_parser() -> argparse.ArgumentParser:
             ("inspect", "show what is taken as image, noise, mask, PSF and scale"),
             ("fit", "find and fit the lens in one image, or in several bands"),
             ("batch", "fit every lens of a catalogue"),
+            ("substructure", "look for subhaloes in a fitted lens"),
         )
     )
     demo.add_argument(
@@ -137,19 +138,32 @@ def make_parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add("--time-limit", metavar="SECONDS", type=float, help="the longest that one lens may take")
     add("--brief", action="store_true", help="write only each lens's summary and thumbnail")
+    add("--substructure", action="store_true", help="look for subhaloes in each reliable fit")
+
+    add = substructure.add_argument
+    add("result", metavar="FIT", help="a fit.fits, or the folder that holds it")
+    add("-o", "--output", metavar="DIR", help="output folder; by default that of FIT")
+    add("--z-lens", metavar="Z", type=float, help="with --z-source, for masses in solar masses")
+    add("--z-source", metavar="Z", type=float, help="the source's redshift")
 
     for command in (fit, batch):
         add = command.add_argument
         add("-o", "--output", metavar="DIR", required=True, help="output folder")
         add("--model", choices=list(MODELS), default="sie+shear", help="mass model (%(default)s)")
+        add("--n-sources", type=int, choices=(1, 2), default=1, help="2 looks for a second ring")
         add(
             "--no-lens-light",
             action="store_true",
             help="the lens's light and the sky are subtracted",
         )
-    for command in (demo, inspect, fit):
+    for command in (demo, inspect, fit, substructure):
         command.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-    for command, run in ((demo, _demo), (fit, _fit), (batch, _batch)):
+    for command, run in (
+        (demo, _demo),
+        (fit, _fit),
+        (batch, _batch),
+        (substructure, _substructure),
+    ):
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
         command.set_defaults(run=run)
     return parser
@@ -245,11 +259,11 @@ def _fit(args: argparse.Namespace) -> int:
     )
     names = [ALL_BANDS] * len(_images(args)) if args.all_bands else _for_each_image(args, "band")
     bands = read_images(list(zip(names, _flat_options(args))))
-    options = preset_arguments(args.model, lens_light=not args.no_lens_light) | {
-        "marks": args.marks
-    }
+    options = preset_arguments(
+        args.model, lens_light=not args.no_lens_light, n_sources=args.n_sources
+    )
     title = f"{args.image} and {len(args.others)} more" if args.others else args.image
-    return _fit_and_save(args, bands, title, einstein_radius=guess, **options)
+    return _fit_and_save(args, bands, title, einstein_radius=guess, marks=args.marks, **options)
 
 
 def _batch(args: argparse.Namespace) -> int:
@@ -264,6 +278,8 @@ def _batch(args: argparse.Namespace) -> int:
         brief=args.brief,
         model=args.model,
         lens_light=not args.no_lens_light,
+        n_sources=args.n_sources,
+        substructure=args.substructure,
         progress=not args.quiet,
     )
     failed = table[table["status"] != "ok"]
@@ -274,6 +290,22 @@ def _batch(args: argparse.Namespace) -> int:
         f"{len(failed)} failed. See results.ecsv and index.html in {args.output}"
     )
     return SOME_FAILED if len(failed) else 0
+
+
+def _substructure(args: argparse.Namespace) -> int:
+    from .fitting.lens_fit import read_result
+    from .substructure.files import FILES, make_room
+    from .substructure.find import find_substructure
+
+    path = Path(args.result).expanduser()
+    result = read_result(path := path / "fit.fits" if path.is_dir() else path)
+    folder = make_room(args.output or path.parent, overwrite=args.overwrite)
+    found = find_substructure(
+        result, z_lens=args.z_lens, z_source=args.z_source, progress=not args.quiet
+    )
+    found.write(folder, title=args.result, overwrite=args.overwrite)
+    print(f"{found}\n\nWrote {', '.join(FILES)} in {folder}")
+    return 0
 
 
 def _say(kind: str, message: Any) -> None:

@@ -59,7 +59,7 @@ def clumpy_source(rng, radius, *, cusp):
     return source + Sersic2D(2, size / 3, 4, *position) if cusp else source
 
 
-def make(seed, part):
+def make(seed, part, subhalo=None):
     """Return an observation, and the true figures. The parts of one seed share all else."""
     rng, names = np.random.default_rng([seed, 3]), real_lenses.slacs_names()
     psf = given = real_lenses.read(names[seed % len(names)]).psf
@@ -69,6 +69,7 @@ def make(seed, part):
     for order, amplitudes in zip((1, 3, 4), rng.normal(0, 0.01 * radius, (3, 2))):
         if part in ("wrong", "multipoles"):
             lens += Multipole(order, *amplitudes, *center)
+    lens = lens if subhalo is None else lens + subhalo
     source = clumpy_source(rng, radius, cusp=part == "cusp")
     shape = np.clip(ellip + rng.normal(0, 0.08), 0, 0.6), theta + rng.normal(0, 0.2)
     light, snr = mocks.galaxy(rng, radius, (0, 0), *shape), mocks.log_uniform(rng, 80, 350)

@@ -11,8 +11,10 @@ from ..inference.posterior import Posterior
 from ..io.coolest import write_coolest
 from ..io.ds9 import write_regions
 from ..io.results import read_fit, write_result
-from ..results.fit import Fit, chains_of
+from ..mass.components.stars import Stars
+from ..results.fit import Fit, chains_of, radius_of
 from ..results.report import warn_if_unreliable
+from ..results.stars import stars_of
 from .monte_carlo import monte_carlo
 from .repeat import posterior_of, repeat
 from .samples import Samples, sample
@@ -124,6 +126,21 @@ class LensFit(Fit):
             ``full_covariance``.
         """
         return monte_carlo(self, n_draws, seed, executor, progress=progress)
+
+    def stars(self, band: Any = 0) -> Stars:
+        """Return a mass with the shape of the lens galaxy's light, for another fit.
+
+        Parameters
+        ----------
+        band : str or int, optional
+            The band whose light is taken. The reddest follows the stars' mass best.
+
+        Returns
+        -------
+        `Stars`
+            At a ``mass_to_light`` of one, they are all the mass within this fit's Einstein radius.
+        """
+        return stars_of(self.bands[band], radius_of(self).value)
 
     def repeat(self) -> LensFit:
         """Run the fit again from its observation, starting model and settings.

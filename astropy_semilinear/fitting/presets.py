@@ -22,12 +22,15 @@ MODELS = {
 }
 
 
-def preset_arguments(model: str, *, lens_light: bool) -> dict[str, Any]:
+def preset_arguments(model: str, *, lens_light: bool, n_sources: int = 1) -> dict[str, Any]:
     """Return the arguments of `fit_lens` for a named model."""
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
     lens = reduce(operator.add, (kind() for kind in MODELS[model]))
-    return {"model": lens, "companions": True, "lens_light": True if lens_light else None}
+    if n_sources not in (1, 2):
+        raise ValueError(f"n_sources must be 1 or 2, not {n_sources!r}.")
+    light = True if lens_light else None
+    return {"model": lens, "companions": True, "lens_light": light, "n_sources": n_sources}
 
 
 def reading_options(

@@ -135,6 +135,8 @@ class _BandTerms:
         chain: Array,
         center: tuple[float, float],
         radius: float,
+        *,
+        rivals: bool,
     ) -> None:
         solution = evidence.solve(lens, Workspace())
         band, gains = solution.problem.band, list(_extinctions(solution, center, radius))
@@ -151,7 +153,7 @@ class _BandTerms:
             ), by_psf
 
         def rival() -> Array | None:
-            if not solution.strength:
+            if not (rivals and solution.strength):
                 return None
             other = evidence_about(_other_prior(solution), positive=evidence.positive)
             solved = other.solve(lens, Workspace())
@@ -168,10 +170,19 @@ class _BandTerms:
 
 
 class WiderModel:
-    """The wider model about a density's peak. ``scale`` is the factor on its statistical errors."""
+    """The wider model about a density's peak. ``scale`` is the factor on its statistical errors.
+
+    Without ``rivals``, no other source prior is tried, and `budget` lacks that term.
+    """
 
     def __init__(
-        self, density: Density, coordinates: Coordinates, point: Array, scale: float
+        self,
+        density: Density,
+        coordinates: Coordinates,
+        point: Array,
+        scale: float,
+        *,
+        rivals: bool = True,
     ) -> None:
         start, lens = (
             coordinates.parameters.lens,
@@ -183,7 +194,7 @@ class WiderModel:
         rows = np.eye(n_freed, point.size + n_freed, point.size)
         chain = np.insert(np.pad(own, ((0, 0), (0, n_freed))), len(lens.param_names), rows, axis=0)
         self._bands = [
-            _BandTerms(band, tracer, chain, self._center, coordinates.radius(point))
+            _BandTerms(band, tracer, chain, self._center, coordinates.radius(point), rivals=rivals)
             for band, tracer in zip(density.bands, coordinates.tracers(point, freed))
         ]
         self._kinds = freed.kinds + ["dust"] * (self._bands[0].rival.size - chain.shape[1])

@@ -80,9 +80,11 @@ class Minimum:
 class Climb:
     """A mass on its way to a peak."""
 
-    def __init__(self, coordinates: Coordinates, free: Array, descent: Descent) -> None:
+    def __init__(
+        self, coordinates: Coordinates, free: Array, descent: Descent, shift: Array | None = None
+    ) -> None:
         self.coordinates, self.descent, self.n_evaluations = coordinates, descent, 0
-        self.outcome = Outcome(coordinates.of(free), converged=True, message="", gain=0.0)
+        self.outcome = Outcome(coordinates.of(free, shift), converged=True, message="", gain=0.0)
 
     @property
     def free(self) -> Array:
@@ -262,6 +264,44 @@ class _Rounds:
         return solve_at(system, solution.strength, positive=self.options.positive)
 
 
+@dataclass(frozen=True)
+class Peak:
+    """A mass that has settled, before its errors are measured."""
+
+    rounds: _Rounds
+    solutions: list[Solution]
+    unsettled: float
+
+    @property
+    def climb(self) -> Climb:
+        """Where the mass is."""
+        return self.rounds.climb
+
+    @cached_property
+    def density(self) -> Density:
+        """The posterior that is set up there."""
+        return self.rounds.density(self.solutions)
+
+    @property
+    def cost(self) -> float:
+        """Minus twice the log posterior."""
+        return self.density.cost(self.solutions, self.climb.coordinates, self.climb.outcome.point)
+
+    def measured(self, grids: Sequence[Pixelization]) -> Minimum:
+        """Return the peak with its width; ``grids`` are those that the bands were given."""
+        climb, objective = self.climb, Objective(self.density, self.climb.coordinates)
+        surface = measure_surface(objective, climb.outcome.point)
+        return Minimum(
+            climb.coordinates,
+            climb.outcome,
+            list(map(self.rounds.final, self.solutions, climb.coordinates.offsets.rows, grids)),
+            self.density,
+            surface,
+            climb.n_evaluations + objective.n_evaluations,
+            self.unsettled,
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cycle:
     """A fit of the mass to some bands, which can be run from any start.
@@ -295,17 +335,17 @@ class Cycle:
             _focus(problems, climb, rounds.prior)
         solutions = list(map(options.solve, problems, climb.tracers))
         solutions = list(map(options.behind, solutions, farther)) or solutions
-        if self.fit_psf:
-            solutions = rounds.adjust_psfs(solutions)
-        solutions, unsettled = rounds.settle(solutions)
-        objective = Objective(rounds.density(solutions), climb.coordinates)
-        surface = measure_surface(objective, climb.outcome.point)
-        return Minimum(
-            climb.coordinates,
-            climb.outcome,
-            list(map(rounds.final, solutions, self.coordinates.offsets.rows, grids)),
-            objective.density,
-            surface,
-            climb.n_evaluations + objective.n_evaluations,
-            unsettled,
-        )
+        return self._peak(rounds, solutions).measured(grids)
+
+    def resume(
+        self, free: Array, shift: Array, bands: Sequence[Evidence], gaussians: Gaussians
+    ) -> Peak:
+        """Climb on with the sources, PSFs and offsets of an earlier fit, of a lens like this one."""
+        climb = Climb(self.coordinates, free, self.descent, shift)
+        rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), self.options, self.placed)
+        climb.ascend(density := Density(bands, rounds.prior), _ROUGH)
+        return self._peak(rounds, rounds.retuned(density))
+
+    def _peak(self, rounds: _Rounds, solutions: list[Solution]) -> Peak:
+        solutions = rounds.adjust_psfs(solutions) if self.fit_psf else solutions
+        return Peak(rounds, *rounds.settle(solutions))

@@ -10,8 +10,10 @@ from scipy.optimize import lsq_linear
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..source.envelope import CLUMP, Envelope, EnvelopeRegularization, Field
+from ..source.grid import SourceGrid
 from ..source.regularization import smoothed
-from .problem import Solution, System
+from .components import Source
+from .problem import Problem, Solution, System
 from .strength import by_evidence
 
 # A climb ends when a step promises less than this gain in -2 ln E; a rough one, the second.
@@ -177,6 +179,18 @@ def fit_envelope(system: System, strength: float | None = None, *, rough: bool =
             break
         best = richer
     return _climb(best, _TOLERANCE).solution
+
+
+def on_finer_grid(solution: Solution, factor: float) -> Solution:
+    """Return the solution with a `SourceGrid`'s pixels made smaller, and its envelope refitted."""
+    problem, prior = solution.problem, solution.problem.regularization
+    assert isinstance(problem.grid, SourceGrid)
+    assert isinstance(prior, EnvelopeRegularization)
+    shape = np.ceil(np.multiply(problem.grid.shape, factor)).astype(int)
+    grid = SourceGrid(shape, problem.grid.pixel_scale / factor, problem.grid.center)
+    source = Source(grid, EnvelopeRegularization(Field(grid), prior.envelope.scaled(factor)))
+    system = System(Problem(problem.band, source), solution.system.lens)
+    return fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength)
 
 
 def envelope_relief(solution: Solution, source_slopes: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from astropy.modeling.core import Model
 
 from .._utils.values import Array
 from .base import EllipticalMassModel, MassModel, plain_parameters
+from .components.second_plane import SecondPlane
 from .curves import lens_center, lens_radius
 from .deflector import Deflector, main_component, summands
 from .multipole import ORDERS, Multipole
@@ -22,6 +24,8 @@ SLOPE_SCATTER = 0.18
 SHEAR_SCATTER = 0.05
 #: Each amplitude of a multipole, over the Einstein radius, as in isophotes (Hao et al. 2006).
 MULTIPOLE_SCATTER = 0.01
+#: The distance along each axis between the centres of mass and light, over the Einstein radius.
+CENTER_SCATTER = 0.03
 
 
 class Freed:
@@ -56,6 +60,12 @@ class Freed:
             for order in ORDERS
             if order not in present
         ]
+        #: Whether the last two parameters take a nearer source's mass off its light.
+        self._moves_source = any(isinstance(m, SecondPlane) and m.image for m in models)
+        if self._moves_source:
+            plane = (1.0, 0.0, 0.0, 0.0)
+            self._terms.append(("multipoles", SecondPlane, plane, [2, 3], CENTER_SCATTER * radius))
+        self._n_own = len(lens.param_names)
         self.kinds = [kind for kind, _, _, rows, _ in self._terms for _ in rows]
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -80,4 +90,9 @@ class Freed:
 
     def farther(self) -> Tracer:
         """Return the tracer of the second source plane."""
-        return self._lens.farther(self)
+        plain = self._lens.farther(self)
+        if not self._moves_source:
+            return plain
+        own = np.pad(plain.own, ((0, self._n_own + len(self.kinds) - len(plain.own)), (0, 0)))
+        own[-2:, 2:] = self._terms[-1][-1] * np.eye(2)
+        return replace(plain, own=own)

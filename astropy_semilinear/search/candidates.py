@@ -203,11 +203,7 @@ class Judge:
         """Return a candidate's source and its prior at a point, on another field and grid."""
         prior = start.solution.problem.regularization
         assert isinstance(prior, envelope.EnvelopeRegularization)
-        factor, clumps = side / np.sqrt(start.solution.source.size), prior.envelope.clumps.copy()
-        clumps[:, :2] *= factor
-        clumps[:, 2] += np.log(factor)
-        lengths = prior.envelope.lengths + 2 * np.log(factor)
-        shape = replace(prior.envelope, lengths=lengths, clumps=clumps)
+        shape = prior.envelope.scaled(side / np.sqrt(start.solution.source.size))
         prior = envelope.EnvelopeRegularization(_round_prior(side).field, shape)
         source = Source(SourceGrid(side, start.width / side), prior)
         return self._with(field, point, source, start.solution.strength)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,10 +20,12 @@ from ..imaging.preparation import choose_region
 from ..mass.curves import lens_center
 from .candidates import Candidate
 from .floor import measure_floor
-from .marks import Marks
 from .objects import find_objects
 from .scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
 from .views import arcs_in
+
+#: Says at which x and y the light is known to be lensed.
+IsLensed = Callable[[Array, Array], Array]
 
 # Neighbours are looked for this many resolution elements beyond the region, for their wings.
 _BEYOND = 8.0
@@ -38,7 +41,7 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
 
 
 def _neighbors(
-    scene: Scene, observation: Observation, winner: Candidate, arcs: Array, marks: Marks
+    scene: Scene, observation: Observation, winner: Candidate, arcs: Array, lensed: IsLensed
 ) -> list[Blob]:
     """Return the objects that an image shows besides the galaxy and the arcs.
 
@@ -66,7 +69,7 @@ def _neighbors(
         known = any(other.at(x, y)[0] > other.height / 2 for other in winner.neighbors)
         outshines = each.height > values_at(observation, arcs, x, y)[0]
         in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < core
-        if (known or not on_source) and outshines and not (in_core or marks.on_arcs(x, y)[0]):
+        if (known or not on_source) and outshines and not (in_core or lensed(x, y)[0]):
             kept.append(each)
     return kept
 
@@ -75,20 +78,18 @@ def final_scene(
     observation: Observation,
     scene: Scene,
     winner: Candidate,
-    marks: Marks,
+    lensed: IsLensed,
     *,
     fit_light: bool,
     find_neighbors: bool,
     measure_noise: bool,
     brightness: float,
     earlier: LensLight | None,
-    known: Array | float = 0.0,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
     In this image the winner's source is ``brightness`` times as bright. A fit that is repeated
     keeps the ellipses of its ``earlier`` light, which another release may choose differently.
-    The ``known`` arcs of a nearer source are out of the data until the end, and in the region.
     """
     arcs, solution, notes = None, winner.solution, []
     if fit_light and scene.ellipticity is None:
@@ -99,9 +100,9 @@ def final_scene(
     if arcs is None:
         arcs = arcs_in(observation, solution, brightness * solution.source)
     if observation.region is None:
-        region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs + known)
+        region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs)
         observation = observation.with_region(region)
-    neighbors = _neighbors(scene, observation, winner, arcs, marks) if find_neighbors else []
+    neighbors = _neighbors(scene, observation, winner, arcs, lensed) if find_neighbors else []
     images = [each.at(observation.x, observation.y) for each in neighbors]
     others = sum(images, np.zeros(observation.shape))
     if fit_light and scene.ellipticity is not None and not scene.lender:
@@ -140,6 +141,4 @@ def final_scene(
         notes.append(f"{floor:.1%} of the lens's light was added to the noise, in quadrature.")
     if observation.psf.size == 1:
         notes.append("No PSF was given, so the source includes the blur of the telescope.")
-    if np.any(known):
-        observation = replaced(observation, data=observation.data + known)
     return replace(scene, observation=observation), notes

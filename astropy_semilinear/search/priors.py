@@ -10,7 +10,7 @@ from astropy import units as u
 from .._utils.values import Array
 from ..inference.coordinates import Coordinates
 from ..inference.parameters import natural_unit
-from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER
+from ..mass.freedom import CENTER_SCATTER, MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 
@@ -18,8 +18,8 @@ from ..mass.shear import ExternalShear
 _LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
-# The centre lies within this part of the Einstein radius of the light's, or of a guess.
-CENTER_SCATTER, _BLIND_CENTER_SCATTER = 0.03, 0.15
+# The centre lies within this part of the Einstein radius of a guess.
+_BLIND_CENTER_SCATTER = 0.15
 # While searching, the centre is held this much tighter.
 _SEARCH_TIGHTENING = 3.0
 # The slope stays at its start then, to this much. The search's source has a fixed size, and would

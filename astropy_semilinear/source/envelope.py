@@ -36,6 +36,13 @@ class Envelope:
     log_floor: float
     clumps: Array
 
+    def scaled(self, factor: float) -> Envelope:
+        """Return the same shape for pixels that are smaller by a factor."""
+        clumps = self.clumps.copy()
+        clumps[:, :2] *= factor
+        clumps[:, 2] += np.log(factor)
+        return Envelope(self.lengths + 2 * np.log(factor), self.log_floor, clumps)
+
 
 class Field:
     """What all envelopes on one grid share: its Laplacian, in powers and in eigenvalues."""

@@ -22,9 +22,10 @@ from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import summands
 from ..results.fit import Fit, figure_of
 from .correction import MOST_NODES, Correction, correct
+from .files import write_substructure
 from .refit import Refitter, smooth_family
 from .scan import places_of, scan, tidal_subhalo
-from .subhaloes import Detection, fit_stage, strongest, with_free_size
+from .subhaloes import Detection, strongest
 
 # Each subhalo costs another fit and another scan. A lens that wants more is wrong in another way.
 _MOST_SUBHALOES = 3
@@ -123,6 +124,21 @@ class Substructure:
 
         return plot_substructure(self, title, figure)
 
+    def write(self, directory: Any, *, title: str | None = None, overwrite: bool = False) -> None:
+        """Save the candidates, the maps, the picture, and the fit with the candidates.
+
+        Parameters
+        ----------
+        directory : path
+            It receives ``candidates.ecsv``, ``substructure.fits``, ``substructure.png`` and
+            ``substructure-fit.fits``.
+        title : str, optional
+            For the picture.
+        overwrite : bool, optional
+            Replace existing files.
+        """
+        write_substructure(self, directory, title, overwrite=overwrite)
+
 
 def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quantity) -> QTable:
     """Return the candidates, which are the last summands of a fit's lens."""
@@ -216,16 +232,16 @@ def find_substructure(
     bar = tqdm(desc="smooth lens", disable=not progress, bar_format="{desc:<24} {elapsed}")
     with bar, serial_blas():
         refitter = Refitter(result)
-        stage = smooth = fit_stage(refitter, smooth_family(result))
-        ring = lens_center(smooth.fit.lens), lens_radius(smooth.fit.lens)
+        stage = smooth = refitter.first(smooth_family(result))
+        ring = lens_center(smooth.family.lens), lens_radius(smooth.family.lens)
         bar.set_description_str("scan")
         latest = first = scan(smooth.response, places := places_of(smooth.response, *ring))
         correction = correct(smooth.response, places_of(smooth.response, *ring, MOST_NODES))
         found: list[Detection] = []
-        while best := strongest(stage, latest):
+        while best := strongest(refitter, stage, latest):
             found.append(best)
             bar.set_description_str(f"subhalo {len(found)}")
-            stage = fit_stage(refitter, with_free_size(best, places.radius))
+            stage = best.stage
             if len(found) == _MOST_SUBHALOES:
                 warn(
                     f"The search stopped at {len(found)} candidates. So many usually mean that the "
@@ -233,8 +249,11 @@ def find_substructure(
                 )
                 break
             latest = scan(stage.response, places)
+        bar.set_description_str("errors")
+        without = refitter.report(smooth)
+        fit = refitter.report(stage) if found else without
     return Substructure(
-        _table(stage.fit, found, aperture, density),
+        _table(fit, found, aperture, density),
         first.threshold,
         places.x,
         places.y,
@@ -242,7 +261,7 @@ def find_substructure(
         first.significance,
         first.sensitivity * density,
         correction,
-        lens_fit_of(smooth.fit),
-        lens_fit_of(stage.fit),
+        lens_fit_of(without),
+        lens_fit_of(fit),
         density,
     )

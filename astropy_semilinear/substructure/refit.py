@@ -10,31 +10,41 @@ from functools import reduce
 import numpy as np
 from astropy.modeling.core import Model
 
+from .._utils.cached import cached_property
 from .._utils.values import Array
-from ..fitting.widening import with_room
 from ..imaging.bands.alignment import Image
+from ..imaging.observation import replaced
 from ..inference.coordinates import Coordinates
-from ..inference.cycle import Cycle, Minimum
+from ..inference.cycle import Cycle, Peak
 from ..inference.descent import Descent
 from ..inference.mass_prior import Gaussians
+from ..inference.objective import Evidence, evidence_about
 from ..inference.parameters import FreeParameters
+from ..inversion.band import image_band
+from ..inversion.envelope import on_finer_grid
+from ..inversion.exposures import stacked
 from ..inversion.options import Options
-from ..inversion.result import reconstruction_of
+from ..inversion.parts import by_source, joined
+from ..inversion.problem import Solution
 from ..mass.curves import lens_center, lens_radius
-from ..mass.deflector import main_index, summands
+from ..mass.deflector import Deflector, main_index, summands
 from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER, SLOPE_SCATTER
 from ..mass.isothermal import SIE
 from ..mass.multipole import ORDERS, Multipole
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
+from ..results.bands import BandFit
 from ..results.fit import Fit, sensitivity_of, used_sources
 from ..results.members import Member
 from ..results.report import report
 from ..results.settings import FitterSettings
 from ..source.grid import SourceGrid
-from ..source.pixelization import Pixelization, continuous
+from ..source.pixelization import continuous
+from .response import Response
 
-DESCENT = Descent(maxiter=60, tolerance=0.05)
+_DESCENT = Descent(maxiter=60, tolerance=0.1)
+# A source's pixels shrink by this factor while that gains so much log evidence, up to this number.
+_FINER, _WORTHWHILE, _MOST_PIXELS = 1.4, 3.0, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,55 +119,104 @@ def smooth_family(result: Fit) -> Family:
     return family
 
 
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A family of lenses at its peak."""
+
+    family: Family
+    peak: Peak
+
+    @cached_property
+    def response(self) -> Response:
+        """How it responds to further mass."""
+        peak, solutions = self.peak, self.peak.solutions
+        freedom = sum(s.solved.sum() - s.n_constrained for s in solutions)
+        expected = sum(s.problem.band.dataset.n_independent for s in solutions) - freedom
+        scale = np.sqrt(max(sum(s.residuals @ s.residuals for s in solutions) / expected, 1))
+        return Response(peak.density, peak.climb.coordinates, peak.climb.outcome.point, scale)
+
+
+def _member_of(band: BandFit) -> Member:
+    """Return a band as it was fitted, but with the PSF that was given.
+
+    A simple lens puts its images a little off, and a wider PSF hides that. So it is fitted anew.
+    """
+    images, exposures = [], []
+    for each in band.exposures:
+        used = replaced(each.inversion.observation, psf=each.observation.psf)
+        images.append(Image(band.name, "", used, used, np.zeros(2), 0.0))
+        exposures.append(image_band(used, each.inversion.subsampling, each.inversion.lens_light))
+    return Member(images, stacked(exposures))
+
+
 class Refitter:
-    """Fits other lenses to the pixels, noise, PSF and light of a fit, under the envelope."""
+    """Fits other lenses to the pixels, noise and light of a fit, under the envelope."""
 
     def __init__(self, result: Fit) -> None:
-        self._members = []
-        for band in (band for band in result.bands.values() if band.used):
-            used = [each.inversion.observation for each in band.exposures]
-            images = [Image(band.name, "", each, each, np.zeros(2), 0.0) for each in used]
-            problem = reconstruction_of(band.inversion).solution.joint.problem
-            self._members.append(Member(images, problem.band))
+        self._result = result
+        self._members = [_member_of(band) for band in result.bands.values() if band.used]
         self._grids = [continuous(each.inversion.grid) for each in used_sources(result)]
-        self.offsets, rays = sensitivity_of(result).offsets, result.inversion.subsampling
         self._placed = all(type(grid) is SourceGrid and grid.kept.all() for grid in self._grids)
-        self._fit_psf = result.settings.get("fit_psf", False)
-        self._settings = FitterSettings(
-            options=Options(regularization="envelope", subsampling=rays),
-            grid="given",
-            fitter="TRFLSQFitter",
-            maxiter=DESCENT.maxiter,
-            acc=DESCENT.acc,
-            noise_known=result.settings.get("noise_known", True),
-        )
+        self._options = Options(regularization="envelope", subsampling=result.inversion.subsampling)
 
-    def fit(self, family: Family) -> tuple[Fit, Minimum]:
-        """Return the fit of a family, which starts near the last one."""
-        parameters, priors = FreeParameters(family.lens), family.gaussians
-        settings = replace(
-            self._settings, priors={k: list(map(float, v)) for k, v in priors.items()}
-        )
+    def _resumed(self, family: Family, bands: Sequence[Evidence], shift: Array | None) -> Stage:
+        parameters = FreeParameters(family.lens, self._result.start)
         cycle = Cycle(
             bands=[member.band for member in self._members],
-            coordinates=Coordinates(parameters, self.offsets),
-            options=settings.options,
-            descent=DESCENT,
+            coordinates=Coordinates(parameters, sensitivity_of(self._result).offsets),
+            options=self._options,
+            descent=_DESCENT,
             focused=True,
             placed=self._placed,
-            fit_psf=self._fit_psf,
+            fit_psf=self._result.settings.get("fit_psf", False),
         )
+        peak = cycle.resume(parameters.start, shift, bands, family.gaussians)
+        return Stage(family.at(parameters.model(peak.climb.free)), peak)
 
-        def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
-            minimum = cycle.run(free, grids, priors)
-            rescale = "up" if settings.noise_known else "always"
-            return report(minimum, self._members, family.lens, settings, rescale), minimum
+    def _sharpest(self, solution: Solution) -> Solution:
+        """Return a source on pixels that are as small as the data ask for.
 
-        result, minimum = with_room(fit, parameters.start, self._grids, placed=self._placed)
-        self._grids = [solution.problem.grid for solution in minimum.parts]
-        self.offsets = sensitivity_of(result).offsets
-        self._members = [
-            replace(member, band=solution.problem.band)
-            for member, solution in zip(self._members, minimum.solutions)
-        ]
-        return result, minimum
+        A subhalo magnifies, so it would stand in for any detail that the pixels cannot draw.
+        """
+        while self._placed and solution.source.size * _FINER**2 < _MOST_PIXELS:
+            finer = on_finer_grid(solution, _FINER)
+            if not finer.log_evidence > solution.log_evidence + _WORTHWHILE:
+                break
+            solution = finer
+        return solution
+
+    def _evidence(self, member: Member) -> Evidence:
+        """Return a band's evidence about the fit's own lens."""
+        options, fit = self._options, self._result.bands[member.name]
+        band, lens = options.quick(member.band), Deflector(fit.inversion.lens)
+        solution = options.solve(options.problem(band, continuous(fit.inversion.grid)), lens)
+        if fit.second_source:
+            solution = options.behind(solution, fit.second_source.inversion.grid)
+        sharpest = joined(band, list(map(self._sharpest, by_source(solution))), lens)
+        return evidence_about(sharpest, positive=False)
+
+    def first(self, family: Family) -> Stage:
+        """Return the peak of a family that holds the fit's own lens."""
+        bands = list(map(self._evidence, self._members))
+        return self._resumed(family, bands, None)
+
+    def after(self, stage: Stage, family: Family) -> Stage:
+        """Return the peak of a family that starts near an earlier one's."""
+        climb = stage.peak.climb
+        shift = climb.coordinates.shift(climb.outcome.point)
+        return self._resumed(family, stage.peak.density.bands, shift)
+
+    def report(self, stage: Stage) -> Fit:
+        """Return a stage as a fit, with its errors."""
+        settings = FitterSettings(
+            options=self._options,
+            grid="given",
+            fitter="TRFLSQFitter",
+            maxiter=_DESCENT.maxiter,
+            acc=_DESCENT.acc,
+            noise_known=self._result.settings.get("noise_known", True),
+            priors={k: list(map(float, v)) for k, v in stage.family.gaussians.items()},
+        )
+        minimum = stage.peak.measured(self._grids)
+        rescale = "up" if settings.noise_known else "always"
+        return report(minimum, self._members, stage.family.lens, settings, rescale)

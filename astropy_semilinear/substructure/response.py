@@ -103,17 +103,10 @@ class Response:
     ) -> None:
         self.density, self.coordinates, self.point, self.scale = density, coordinates, point, scale
         self._wider, self.solutions, self._others = WiderModel(
-            density, coordinates, point, scale
+            density, coordinates, point, scale, rivals=False
         ).linear()
-        #: Minus twice the log posterior, at the peak of the wider model.
-        self.misfit = density.cost(self.solutions, coordinates, point) / scale**2
-        self.misfit += float(self._wider.slopes @ self._wider.peak)
-
-    @property
-    def residuals(self) -> Array:
-        """The whitened residuals of all bands, at the peak of the wider model."""
-        now = np.concatenate([solution.residuals for solution in self.solutions])
-        return (now - self._wider.peak @ self._others) / self.scale
+        #: The chi^2 that is still to be gained, on the way to the peak of the wider model.
+        self.spare = -float(self._wider.slopes @ self._wider.peak)
 
     def _trials(self, images: Array, followed: Array, gradient: Array) -> Trials:
         cross = images @ self._others.T / self.scale**2

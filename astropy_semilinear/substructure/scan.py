@@ -10,10 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from .._utils.threads import each_of
-from .._utils.values import Array, consecutive
+from .._utils.values import Array
 from ..imaging.bands.alignment import values_at
 from ..imaging.observation import resolution
-from ..inference.structure import turns
 from ..mass.components.round import PseudoJaffe
 from .response import Response
 
@@ -90,8 +89,6 @@ class Scan:
     significance: Array
     expected: Array
     threshold: float
-    #: The scatter that residuals from elsewhere around the lens give, over that of noise.
-    roughness: float
 
     @property
     def sensitivity(self) -> Array:
@@ -125,37 +122,26 @@ def _deflections(part: PseudoJaffe, points: Array, x: Array, y: Array) -> Array:
     return offsets * (part.profile(r, *part.parameters[:3]) / r)
 
 
-def _turned_residuals(response: Response, center: tuple[float, float]) -> Array:
-    images = [e.image.observation for s in response.solutions for e in s.problem.band.exposures]
-    parts = consecutive(each.fitted.sum() for each in images)
-    orders = np.hstack([turns(each, center) + part.start for each, part in zip(images, parts)])
-    return response.residuals[orders]
-
-
 def scan(response: Response, places: Places) -> Scan:
     """Try subhaloes of a few masses at all places."""
     masses = np.pi * (_SIZES * places.radius) ** 3 / places.radius
-    turned = _turned_residuals(response, places.center).astype(np.float32)
-    noise = np.random.default_rng(0).standard_normal((_DRAWS, turned.shape[1]), np.float32)
+    n_pixels = sum(solution.residuals.size for solution in response.solutions)
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, n_pixels), np.float32)
 
-    def tried(mass: float, points: Array) -> tuple[Array, Array, Array, Array]:
+    def tried(mass: float, points: Array) -> tuple[Array, Array, Array]:
         part = tidal_subhalo(mass, places.radius, 0, 0)
         trials = response.to_masses(partial(_deflections, part, points), points.shape[1])
         lengths = np.linalg.norm(trials.left, axis=1, keepdims=True).clip(1e-300)
         units = (trials.left / lengths).astype(np.float32)
-        squares = np.square(turned @ units.T).mean(axis=0)
-        return trials.scores, trials.precisions, squares, (noise @ units.T).max(axis=1)
+        return trials.scores, trials.precisions, (noise @ units.T).max(axis=1)
 
     tasks = [(mass, points) for mass in masses for points in places.batches(response)]
     *columns, highest = zip(*each_of(tried, *zip(*tasks)))
-    scores, precisions, squares = (np.concatenate(c).reshape(masses.size, -1) for c in columns)
+    scores, precisions = (np.concatenate(c).reshape(masses.size, -1) for c in columns)
     return Scan(
         places,
         masses,
         places.image(scores / precisions),
         places.image(precisions),
         float(np.quantile(np.max(highest, axis=0), 1 - _FALSE_ALARMS)),
-        float(
-            np.sqrt(np.average(squares, weights=precisions / precisions.sum(axis=1, keepdims=True)))
-        ),
     )

@@ -5,17 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
-
-from ..inference.coordinates import Coordinates
-from ..inference.cycle import Climb
-from ..inference.mass_prior import MassPrior
-from ..inference.objective import Density
-from ..inference.parameters import FreeParameters
 from ..mass.components.round import PseudoJaffe
-from ..results.fit import Fit
-from .refit import DESCENT, Family, Refitter
-from .response import Response
+from .refit import Family, Refitter, Stage
 from .scan import Scan
 
 # This many peaks of a scan are fitted, if they come within so many sigma of its threshold. A real
@@ -28,71 +19,58 @@ _LEAST_CUT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """A fitted family of lenses, and how it responds to further mass."""
-
-    family: Family
-    fit: Fit
-    response: Response
-
-
-def fit_stage(refitter: Refitter, family: Family) -> Stage:
-    """Fit a family in full."""
-    fit, minimum = refitter.fit(family)
-    response = Response(
-        minimum.density, minimum.coordinates, minimum.outcome.point, fit.error_scale
-    )
-    return Stage(family.at(fit.lens), fit, response)
-
-
-@dataclass(frozen=True, eq=False)
 class Detection:
-    """A family whose last summand is a new subhalo, and the chi^2 that this has gained."""
+    """A stage whose last summand is a new subhalo, and the chi^2 that this has gained."""
 
-    family: Family
+    stage: Stage
     gain: float
     light_snr: float
 
 
 def _plus(family: Family, part: PseudoJaffe, radius: float) -> Family:
+    """Return a family with a subhalo that may be twice as wide as it starts, or much narrower."""
     x, y = ((each.value, _WANDER * radius) for each in (part.x_0, part.y_0))
-    part.einstein_radius.bounds = (0.0, radius / 2)
-    return family.plus(part, x_0=x, y_0=y)
+    part.einstein_radius.bounds, part.truncation_radius.min = (0.0, radius / 2), _LEAST_CUT * radius
+    cut = part.truncation_radius.value
+    return family.plus(part, x_0=x, y_0=y, truncation_radius=(cut, cut))
 
 
-def _tried(stage: Stage, part: PseudoJaffe, radius: float) -> Detection:
-    """Fit a subhalo with the whole lens, under the same source prior as without it.
+def _judged(before: Stage, after: Stage) -> Detection:
+    """Return what a subhalo gains, if dust, the PSF's shape, or light at its place may compete.
 
-    Both fits may also have a light or a shadow at its place, so that neither can pass for mass.
+    Those are linear, and so right only for small changes. They may lower a gain, and never raise it.
     """
-    part.truncation_radius.fixed, before = True, stage.response
-    family = _plus(stage.family, part, radius)
-    coordinates = Coordinates(parameters := FreeParameters(family.lens), before.coordinates.offsets)
-    density = Density(before.density.bands, MassPrior(coordinates, family.gaussians))
-    climb = Climb(coordinates, parameters.start, DESCENT)
-    climb.ascend(density, 0.2)
-    family = family.at(parameters.model(climb.free))
-    after = Response(density, climb.coordinates, climb.outcome.point, before.scale)
-    place = family.parts[-1].parameters[-2:]
-    (alone, _), (beside, snr) = before.to_light(*place), after.to_light(*place)
-    return Detection(family, before.misfit - alone - (after.misfit - beside), snr)
+    place = after.family.parts[-1].parameters[-2:]
+    (alone, _), (beside, snr) = (each.response.to_light(*place) for each in (before, after))
+    plain = (before.peak.cost - after.peak.cost) / before.response.scale**2
+    wider = plain - before.response.spare - alone + after.response.spare + beside
+    print(
+        "   judged",
+        place,
+        plain,
+        wider,
+        before.response.spare,
+        alone,
+        after.response.spare,
+        beside,
+        flush=True,
+    )
+    return Detection(after, min(plain, wider), snr)
 
 
-def strongest(stage: Stage, found: Scan) -> Detection | None:
+def strongest(refitter: Refitter, stage: Stage, found: Scan) -> Detection | None:
     """Return the subhalo that gains most, if it passes the scan's threshold."""
-    tried = [
-        _tried(stage, part, found.places.radius)
+    print(
+        "   scan",
+        found.threshold,
+        [(round(s, 1), p.parameters.round(2)) for s, p in islice(found.peaks(), 5)],
+        flush=True,
+    )
+    fitted = [
+        refitter.after(stage, _plus(stage.family, part, found.places.radius))
         for sigmas, part in islice(found.peaks(), _MOST_PEAKS)
         if sigmas > found.threshold - _SHORTFALL
     ]
-    passed = [each for each in tried if each.gain > found.threshold**2]
-    return max(passed, key=lambda each: each.gain, default=None)
-
-
-def with_free_size(detection: Detection, radius: float) -> Family:
-    """Return a detection's family, in which the subhalo may be twice as wide as tides allow."""
-    family, part = detection.family, detection.family.parts[-1]
-    part.truncation_radius.fixed, part.truncation_radius.min = False, _LEAST_CUT * radius
-    tidal = max(float(np.sqrt(part.einstein_radius.value * radius)), _LEAST_CUT * radius)
-    own = {(len(family.parts) - 1, "truncation_radius"): (tidal, tidal)}
-    return Family(family.parts, family.priors | own)
+    least = found.threshold**2
+    judged = [_judged(stage, each) for each in fitted if stage.peak.cost - each.peak.cost > least]
+    return max((e for e in judged if e.gain > least), key=lambda each: each.gain, default=None)

@@ -42,6 +42,8 @@ def fit_catalog(
     time_limit: Any = None,
     model: str = "sie+shear",
     lens_light: bool = True,
+    n_sources: int = 1,
+    substructure: bool = False,
     brief: bool = False,
     progress: bool = True,
 ) -> QTable:
@@ -71,6 +73,11 @@ def fit_catalog(
         The mass model.
     lens_light : bool, optional
         Whether to fit the lens's light.
+    n_sources : {1, 2}, optional
+        As for `fit_lens`.
+    substructure : bool, optional
+        Run `find_substructure` on each reliable fit, and write its files. The table then has
+        ``n_candidates``.
     brief : bool, optional
         Write only each lens's summary, table of bands and thumbnail. A later run without it
         fits the lenses again, to write the rest.
@@ -91,8 +98,11 @@ def fit_catalog(
         raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
     workers = available_cores() if workers is None else count(workers, "workers")
     time_limit = None if time_limit is None else positive(time_limit, "time_limit", u.s)
-    settings = {"model": model, "lens_light": bool(lens_light)}
-    preset_arguments(model, lens_light=lens_light)
+    settings: dict[str, Any] = {"model": model, "lens_light": bool(lens_light)}
+    preset_arguments(model, lens_light=lens_light, n_sources=n_sources)
+    # These stay out unless they are used, so that earlier outputs count as done.
+    settings |= {"n_sources": 2} if n_sources == 2 else {}
+    settings |= {"substructure": True} if substructure else {}
     entries, output = read_catalog(catalog), Path(output).expanduser().absolute()
     threads = 1 if client is not None else max(available_cores() // min(workers, len(entries)), 1)
     rows: dict[str, dict[str, Any]] = {}

@@ -98,7 +98,7 @@ def _finished(job: Job, digest: str) -> dict[str, Any] | None:
         "name": job.entry.name,
         "status": "ok",
         "message": "",
-        "seconds": stamp["seconds"],
+        **{key: stamp[key] for key in ("seconds", "n_candidates") if key in stamp},
         **summary,
     }
 

@@ -21,6 +21,8 @@ from ..io.atomic import PARTIAL, write_text
 from ..io.catalog import FILE_COLUMNS, Entry
 from ..io.products import write_products
 from ..plotting.fit import save_thumbnail
+from ..substructure.files import FILES
+from ..substructure.find import Substructure, find_substructure
 from .job import STAMP, STAMP_VERSION, Job
 from .processes import Reply
 
@@ -33,10 +35,13 @@ def _fit(job: Job) -> LensFit:
     for entry in (job.entry, *job.entry.others):
         files = {column: getattr(entry, column) for column in FILE_COLUMNS if column != "marks"}
         images.append((entry.band, files | entry.options | {"pixel_scale": entry.pixel_scale}))
-    return fit_lens(read_images(images), marks=job.entry.marks, **preset_arguments(**job.settings))
+    settings = {key: value for key, value in job.settings.items() if key != "substructure"}
+    return fit_lens(read_images(images), marks=job.entry.marks, **preset_arguments(**settings))
 
 
-def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
+def _publish(
+    result: LensFit, found: Substructure | None, job: Job, stamp: dict[str, object]
+) -> None:
     """Fill a hidden folder and rename it, so that the lens's output is whole or absent."""
     fresh, old = (Path(job.output) / f"{PARTIAL}{uuid.uuid4().hex}" for _ in range(2))
     try:
@@ -46,6 +51,12 @@ def _publish(result: LensFit, job: Job, stamp: dict[str, object]) -> None:
             fresh.mkdir()
         write_products(result, fresh, job.entry.name, overwrite=True, brief=job.brief)
         save_thumbnail(result, fresh / "thumbnail.png")
+        if found:
+            found.write(fresh, title=job.entry.name, overwrite=True)
+            stamp = stamp | {"n_candidates": len(found.candidates)}
+        elif (fresh / STAMP).exists() and "n_candidates" in (fresh / STAMP).read_text():
+            for name in FILES:  # they belong to the fit that this one replaces
+                (fresh / name).unlink(missing_ok=True)
         write_text(fresh / STAMP, json.dumps(stamp), overwrite=True)
         if job.folder.exists():
             job.folder.rename(old)
@@ -71,9 +82,12 @@ def _run(fields: dict[str, Any], digest: str) -> Reply:
     start, writing = time.perf_counter(), False
     try:
         result = _fit(job)
+        wanted = job.settings.get("substructure") and result.reliable
+        found = find_substructure(result) if wanted else None
         seconds, writing = round(time.perf_counter() - start, 2), True
         _publish(
             result,
+            found,
             job,
             {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds},
         )

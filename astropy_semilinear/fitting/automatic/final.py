@@ -11,15 +11,17 @@ import numpy as np
 from ..._utils.values import Array
 from ...checks import flags
 from ...imaging.bands.alignment import Image, by_band
+from ...imaging.light import MultiGaussian
+from ...imaging.observation import replaced
+from ...inference.anchor import Anchor
 from ...inference.coordinates import Coordinates
 from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
 from ...inference.mass_prior import Gaussians, MassPrior, overruled
 from ...inference.parameters import FreeParameters
-from ...inversion.band import Band
 from ...mass.curves import lens_center
-from ...mass.deflector import plane_index, summands
-from ...results.fit import Fit, RunnerUp, radius_of
+from ...mass.deflector import Deflector, plane_index, summands
+from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
@@ -30,6 +32,7 @@ from ...search.verdict import (
     doubts,
 )
 from ...search.views import View
+from ...source.grid import SourceGrid
 from ...source.pixelization import Pixelization
 from ..preparing import band_of, placed_band, reasons_to_leave
 from ..widening import with_room
@@ -55,7 +58,6 @@ class FinalFit:
         notes: Sequence[list[str]],
         view: View,
         ranked: list[Candidate],
-        known: Sequence[Array] = (),
     ) -> None:
         self.request, (self.winner, *self.others) = request, ranked
         winner, settings = self.winner, request.settings
@@ -70,16 +72,15 @@ class FinalFit:
                     image.aligned,
                     scene,
                     winner,
-                    request.marks,
+                    self._is_lensed,
                     fit_light=light is True,
                     find_neighbors=settings.mask_neighbors,
                     measure_noise=settings.measure_noise,
                     brightness=factor.value,
                     earlier=earlier,
-                    known=0.0 if arcs is None else arcs,
                 )
-                for image, scene, light, factor, earlier, arcs in zip_longest(
-                    images, view.parts, request.lights, brightness, request.earlier, known
+                for image, scene, light, factor, earlier in zip_longest(
+                    images, view.parts, request.lights, brightness, request.earlier
                 )
             )
         )
@@ -94,6 +95,10 @@ class FinalFit:
         usual = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
         self.priors: Gaussians = overruled(usual, self._own_priors(), self.parameters)
 
+    def _is_lensed(self, x: Array, y: Array) -> Array:
+        """Return the places at which no object may be taken for a neighbour."""
+        return self.request.marks.on_arcs(x, y)
+
     def _own_priors(self) -> Gaussians:
         """Return the user's priors by the names that the parameters have beside companions."""
         given, fitted = self.request.template.param_names, self.parameters.lens.param_names
@@ -103,10 +108,6 @@ class FinalFit:
             names |= zip(given[n:][::-1], fitted[::-1])
         own = self.request.settings.own_priors
         return {names[key]: pair for key, pair in own.items() if key in names}
-
-    def _alone(self, name: str, band: Band) -> Band:
-        """Return a band with no other arcs than the winner's."""
-        return band
 
     def _member(self, name: str) -> tuple[Member, list[Pixelization]]:
         """Return a band's pixels and rays, and its grid if it is used."""
@@ -121,7 +122,7 @@ class FinalFit:
             lens = self.winner.expectation.coordinates.parameters.at(self.winner.free)
             band, grid = placed_band(
                 scenes,
-                self._alone(name, band),
+                band,
                 rough,
                 lens,
                 side,
@@ -181,8 +182,8 @@ class SecondFit(FinalFit):
     """The fit of both sources. The winner is the second ring."""
 
     def __init__(self, request: Request, notes: Sequence[list[str]], ring: SecondRing) -> None:
-        super().__init__(request, ring.images, notes, ring.view, ring.ranked, ring.arcs)
         self.first, self.arcs = ring.first, by_band(ring.images, ring.arcs)
+        super().__init__(request, ring.framed(), notes, ring.view, ring.ranked)
         given = list(summands(request.template))[-1]
         lens, usual = ring.lens(None if plane_index(request.template) is None else given)
         self.parameters = FreeParameters(lens, request.template)
@@ -194,15 +195,32 @@ class SecondFit(FinalFit):
         note = "{}: The mass was fitted without it, and it has no second source."
         self.left_out = {k: [note.format(k)] * (not b.used) for k, b in self.first.bands.items()}
 
-    def _alone(self, name: str, band: Band) -> Band:
-        images = zip((each.image for each in band.exposures), self.arcs[name])
-        return band.less(np.hstack([i.whitened(arcs[i.observation.fitted]) for i, arcs in images]))
+    def _is_lensed(self, x: Array, y: Array) -> Array:
+        """Return also where the first source could cast an image, and had no neighbour."""
+        nearer = used_sources(self.first)[0].inversion
+        grid, light = nearer.grid, nearer.lens_light
+        seen = grid.evaluate(np.ones(grid.n_pixels), *Deflector(nearer.lens).trace(x, y)) > 0.5
+        for each in light.neighbors if isinstance(light, MultiGaussian) else ():
+            seen &= each.at(x, y) < each.height / 2
+        return seen | super()._is_lensed(x, y)
 
     def _member(self, name: str) -> tuple[Member, list[Pixelization]]:
         (member, grids), nearer = super()._member(name), self.first.bands[name].inversion
         rays = max(nearer.subsampling, member.band.image.sampling.subsampling)
-        member = replace(member, band=band_of(self.scenes[name], rays))
-        return member, [nearer.grid, *grids] if grids else []
+        scenes = [
+            replace(scene, observation=replaced(own := scene.observation, data=own.data + arcs))
+            for scene, arcs in zip(self.scenes[name], self.arcs[name])
+        ]
+        member = replace(member, band=band_of(scenes, rays))
+        return member, [nearer.grid, self._moved(grids[0])] if grids else []
+
+    def _moved(self, grid: Pixelization) -> Pixelization:
+        """Return a grid of the search's lens, as it lies behind the lens of both sources."""
+        assert isinstance(grid, SourceGrid)
+        anchor, lens = Anchor(self.winner.solution), self.parameters.at(self.free).farther()
+        searched = self.winner.expectation.coordinates.parameters.at(self.winner.free)
+        center = grid.center + anchor.drift(lens) - anchor.drift(searched)
+        return SourceGrid(grid.shape, grid.pixel_scale, center)
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         found = super()._doubts(minimum)

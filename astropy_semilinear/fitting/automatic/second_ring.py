@@ -15,20 +15,22 @@ from ..._utils.values import Array
 from ...imaging.bands.alignment import Image
 from ...imaging.detection import with_floor
 from ...imaging.observation import replaced
+from ...imaging.preparation import choose_region
 from ...inference.coordinates import Coordinates
-from ...inference.parameters import FreeParameters, natural_unit
+from ...inference.parameters import FreeParameters
 from ...inversion.result import reconstruction_of
-from ...mass.base import MassModel
+from ...mass.base import MassModel, plain_parameters, unit_factors
 from ...mass.components.second_plane import SecondPlane
 from ...mass.curves import effective_radius, lens_center, lens_radius
 from ...mass.deflector import Deflector
-from ...results.fit import Fit
+from ...mass.shear import ExternalShear
+from ...results.fit import Fit, used_sources
 from ...search.candidates import Candidate
 from ...search.marks import Marks
-from ...search.priors import CENTER_SCATTER, Expectation
+from ...search.priors import Expectation
 from ...search.scene import ROUGHNESS
 from ...search.verdict import Hints, rank_readings
-from ...search.views import View, views
+from ...search.views import View, arcs_in, views
 
 # Sources are mostly small galaxies. The Einstein radius of one has this sigma about zero, as a part
 # of the lens's: that of a galaxy with 0.45 of its velocity dispersion. A fit starts at the second.
@@ -72,9 +74,21 @@ class SecondRing:
     #: The Einstein radius of the first source, with any companions.
     radius: float
 
+    def framed(self) -> list[Image]:
+        """Return the images with regions that hold both rings, unless the user has given one."""
+        found, rough = [], self.ranked[0].solution
+        factors = self.view.brightness(rough)
+        for image, scene, arcs, factor in zip(self.images, self.view.parts, self.arcs, factors):
+            if (own := image.aligned).region is None:
+                both = arcs + arcs_in(own, rough, factor.value * rough.source)
+                region = choose_region(scene.floored(), self.radius, center=scene.center, arcs=both)
+                own = own.with_region(region)
+            found.append(replace(image, aligned=own))
+        return found
+
     def _source_center(self) -> tuple[tuple[float, float], Array]:
         """Return an image of the first source's middle, and how far that ray misses it."""
-        inversion = next(band.inversion for band in self.first.bands.values() if band.used)
+        inversion = used_sources(self.first)[0].inversion
         grid, image = inversion.grid, inversion.observation
         weights = reconstruction_of(inversion).solution.source.clip(0) ** 2 + 1e-300
         middle = np.average([grid.x, grid.y], axis=1, weights=weights)
@@ -86,26 +100,30 @@ class SecondRing:
     def lens(self, given: SecondPlane | None) -> tuple[Model, dict[str, tuple[float, float]]]:
         """Return the first lens with a plane that draws the second ring, and that plane's priors.
 
-        What the user has fixed of a ``given`` plane stays. Its centre counts from the source's.
+        What the user has fixed of a ``given`` plane stays. The first source's mass is put on its
+        light. Left free, its place would stand in for whatever else the model lacks.
         """
-        (image, miss), radius, size = self._source_center(), self.radius, self.ranked[0].size
-        plane = SecondPlane() if given is None else given.copy()
+        plane, radius = SecondPlane() if given is None else given.copy(), self.radius
         if not (plane.source_x.fixed or plane.source_y.fixed):
-            plane.image = image
-        mass = _FIRST_SOURCE_MASS * radius
-        if plane.distance_ratio.fixed:
-            mass = max(size - radius / plane.distance_ratio.value, mass)
-        elif plane.source_einstein_radius.fixed:
-            mass = natural_unit(plane, "source_einstein_radius").to(u.arcsec, plane.parameters[1])
-        lens, priors = self.first.lens + plane, {}
-        starts = radius / max(size - mass, radius / 2), mass, *miss
-        usual = None, (0.0, _SOURCE_MASS * radius), *((c, CENTER_SCATTER * radius) for c in miss)
-        for name, start, pair in zip(lens.param_names[-4:], starts, usual):
-            if not (lens.fixed[name] or lens.tied[name]):
-                factor = u.arcsec.to(natural_unit(lens, name)) if pair else 1.0
-                getattr(lens, name).value = factor * start
-                priors |= {name: (factor * pair[0], factor * pair[1])} if pair else {}
-        return lens, priors
+            plane.image, miss = self._source_center()
+            for name, value in zip(("source_x", "source_y"), miss):
+                setattr(plane, name, _as_held(plane, name, value))
+                getattr(plane, name).fixed = True
+        ratio, mass, size = plane.distance_ratio, plane.source_einstein_radius, self.ranked[0].size
+        if not mass.fixed:
+            lacking = size - radius / ratio.value if ratio.fixed else 0.0
+            start = max(lacking, _FIRST_SOURCE_MASS * radius)
+            plane.source_einstein_radius = _as_held(plane, mass.name, start)
+        if not ratio.fixed:
+            ratio.value = radius / max(size - plain_parameters(plane)[mass.name], radius / 2)
+        lens, sigma = self.first.lens + plane, _SOURCE_MASS * radius / unit_factors(plane)[1]
+        return lens, {} if mass.fixed or mass.tied else {lens.param_names[-3]: (0.0, sigma)}
+
+
+def _as_held(model: MassModel, name: str, arcseconds: float) -> Any:
+    """Return a length in the form in which a model holds some parameter."""
+    unit = getattr(model, name).unit
+    return arcseconds if unit is None else (arcseconds * u.arcsec).to(unit)
 
 
 def second_ring(
@@ -122,6 +140,8 @@ def second_ring(
     center, model = lens_center(first.lens, first.start), _Scaled(first.lens)
     view = next(views(rough, lights, center, center))
     view = replace(view, scene=replace(view.scene, marks=marks))
-    expectation = Expectation(Coordinates(FreeParameters(model), shift=True), center, None)
+    # The shear stands for all that the first ring has left open, and for the first source's mass.
+    parameters = FreeParameters(model + ExternalShear())
+    expectation = Expectation(Coordinates(parameters, shift=True), center, None)
     ranked = rank_readings(view, expectation, Hints())
     return SecondRing(first, bare, arcs, view, ranked, model.radius)
