@@ -149,7 +149,7 @@ def time_peer(case, n=25):
         )
         for threads in (1, os.cpu_count()):
             run = subprocess.run(
-                [peer_python(), HERE.resolve() / "peer.py", "case.npz", "result.npz"],
+                [peer_python(), HERE.resolve() / "pyautolens/peer.py", "case.npz", "result.npz"],
                 cwd=folder,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": str(threads)},
                 capture_output=True,

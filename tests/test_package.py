@@ -95,7 +95,10 @@ def test_every_public_name_is_documented_and_in_the_manual():
 
 
 def test_every_exported_mass_model_is_stored_by_name():
-    assert set(exported_models()) == {"SIE", "NIE", "EPL", "ExternalShear", "Multipole"}
+    assert set(exported_models()) == {
+        *("SIE", "NIE", "EPL", "ExternalShear", "Multipole", "MassSheet", "PointMass"),
+        *("PseudoJaffe", "NFW", "TruncatedNFW", "Stars", "SecondPlane"),
+    }
 
 
 def test_the_readmes_example_finds_the_lens(ring, tmp_path, monkeypatch):

@@ -338,9 +338,9 @@ class Cycle:
         return self._peak(rounds, solutions).measured(grids)
 
     def resume(
-        self, free: Array, shift: Array, bands: Sequence[Evidence], gaussians: Gaussians
+        self, free: Array, shift: Array | None, bands: Sequence[Evidence], gaussians: Gaussians
     ) -> Peak:
-        """Climb on with the sources, PSFs and offsets of an earlier fit, of a lens like this one."""
+        """Climb on with the sources, PSFs and offsets of an earlier fit of a like lens."""
         climb = Climb(self.coordinates, free, self.descent, shift)
         rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), self.options, self.placed)
         climb.ascend(density := Density(bands, rounds.prior), _ROUGH)

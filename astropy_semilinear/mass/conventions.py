@@ -116,7 +116,8 @@ def _their_kwargs(kind: type, ours: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _our_stars(theirs: Mapping[str, Any]) -> Stars:
-    amplitudes, sigmas, *shape = np.broadcast_arrays(*map(theirs.get, ("amp", "sigma", "e1", "e2")))
+    given: Any = np.broadcast_arrays(*(theirs[key] for key in ("amp", "sigma", "e1", "e2")))
+    amplitudes, sigmas, *shape = given
     columns = amplitudes / (2 * np.pi * sigmas**2), sigmas, *_ellipse(*shape).values()
     center = theirs.get("center_x", 0.0), theirs.get("center_y", 0.0)
     return Stars(

@@ -40,7 +40,7 @@ class Displaced:
         """Return the deflection's derivatives by the lens's parameters, and then the offsets."""
         by_offset = np.zeros((len(self.offsets), 2, 2, x.size))
         if self.rows[0] is not None:
-            by_offset[self.rows[0]] = np.eye(2)[:, :, None] - self.hessian(x, y).swapaxes(0, 1)
+            by_offset[self.rows[0]] = np.eye(2)[:, :, None] - self.hessian(x, y)
         return np.concatenate([self.lens.derivatives(*self._true(x, y)), *by_offset])
 
     def hessian(self, x: Array, y: Array) -> Array:

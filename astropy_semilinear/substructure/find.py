@@ -25,7 +25,7 @@ from .correction import MOST_NODES, Correction, correct
 from .files import write_substructure
 from .refit import Refitter, smooth_family
 from .scan import places_of, scan, tidal_subhalo
-from .subhaloes import Detection, strongest
+from .subhaloes import Detection, enclosed, strongest
 
 # Each subhalo costs another fit and another scan. A lens that wants more is wrong in another way.
 _MOST_SUBHALOES = 3
@@ -46,8 +46,9 @@ class Substructure:
     ----------
     candidates : `~astropy.table.QTable`
         A row for each subhalo, the strongest first: ``x``, ``y``, ``log_evidence_gain``,
-        ``significance``, the projected ``mass`` within ``radius``, ``light_snr`` and ``has_light``,
-        and with a WCS ``ra`` and ``dec``. Position and mass have an ``_err`` and a ``_total_err``.
+        ``significance``, the projected ``mass`` within ``radius``, ``profile``, ``light_snr``
+        and ``has_light``, and with a WCS ``ra`` and ``dec``.
+        Position and mass have an ``_err`` and a ``_total_err``.
     threshold : float
         The significance that a candidate needs, which allows for the number of places tried.
     x, y : `~numpy.ndarray`
@@ -142,18 +143,19 @@ class Substructure:
 
 def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quantity) -> QTable:
     """Return the candidates, which are the last summands of a fit's lens."""
-    n, parts = len(found), list(summands(fit.lens))
-    size = len(PseudoJaffe.param_names)
-    firsts, figures = fit.lens.parameters.size - size * np.arange(n, 0, -1), []
-    for part, first in zip(parts[len(parts) - n :], firsts):
-        own, rows, at = (
-            part.parameters,
-            np.eye(size, fit.lens.parameters.size, first),
-            np.array(radius),
+    n, size = len(found), fit.lens.parameters.size
+    parts, figures = list(summands(fit.lens))[::-1][:n][::-1], []
+    first = size - sum(part.parameters.size for part in parts)
+    for part, each in zip(parts, found):
+        rows, (area, slopes) = np.eye(part.parameters.size, size, first), enclosed(part, radius)
+        first += len(rows)
+        own = map(figure_of, [fit] * 3, [*part.parameters[-2:], area], [*rows[-2:], slopes @ rows])
+        one, other = (
+            [*p.parameters[-2:], enclosed(p, radius)[0]] for p in (each.subhalo, each.rival)
         )
-        slopes = np.pi * radius * np.array(part.profile_slopes(at, *own[:3])[1:]) @ rows[:3]
-        mass = figure_of(fit, np.pi * radius * part.profile(at, *own[:3]), slopes)
-        figures.append([figure_of(fit, own[3], rows[3]), figure_of(fit, own[4], rows[4]), mass])
+        # Either profile may be the right one.
+        terms = ({"profile": gap**2 / 2} for gap in np.subtract(one, other))
+        figures.append([f._replace(added=f.added | term) for f, term in zip(own, terms)])
     values = np.reshape(
         [(f.value, f.error, f.total_error) for row in figures for f in row], (n, 3, 3)
     )
@@ -165,14 +167,15 @@ def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quant
         for suffix, column in zip(("", "_err", "_total_err"), own):
             table[name + suffix] = column * unit
     table["radius"] = np.full(n, radius) * u.arcsec
+    table["profile"] = np.array([type(part).__name__ for part in parts], dtype=str)
     table["light_snr"], table["has_light"] = light, light > _LIGHT_SIGMAS
     if (frame := frame_of(fit.observation)).sky is not None:
         sky = frame.to_sky(table["x"].value, table["y"].value)
         table["ra"], table["dec"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
-    for name in set(table.colnames) - {"has_light", "ra", "dec"}:
+    for name in set(table.colnames) - {"has_light", "profile", "ra", "dec"}:
         table[name].info.format = ".3g"
-    first = ["x", "y", "log_evidence_gain"]
-    return table[first + [k for k in table.colnames if k not in first]][np.argsort(-gains)]
+    leading = ["x", "y", "log_evidence_gain"]
+    return table[leading + [k for k in table.colnames if k not in leading]][np.argsort(-gains)]
 
 
 def _scales(
@@ -238,7 +241,7 @@ def find_substructure(
         latest = first = scan(smooth.response, places := places_of(smooth.response, *ring))
         correction = correct(smooth.response, places_of(smooth.response, *ring, MOST_NODES))
         found: list[Detection] = []
-        while best := strongest(refitter, stage, latest):
+        while best := strongest(refitter, stage, latest, len(found)):
             found.append(best)
             bar.set_description_str(f"subhalo {len(found)}")
             stage = best.stage

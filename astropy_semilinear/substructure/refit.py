@@ -36,7 +36,7 @@ from ..mass.shear import ExternalShear
 from ..results.bands import BandFit
 from ..results.fit import Fit, sensitivity_of, used_sources
 from ..results.members import Member
-from ..results.report import report
+from ..results.report import Rescale, report
 from ..results.settings import FitterSettings
 from ..source.grid import SourceGrid
 from ..source.pixelization import continuous
@@ -218,5 +218,5 @@ class Refitter:
             priors={k: list(map(float, v)) for k, v in stage.family.gaussians.items()},
         )
         minimum = stage.peak.measured(self._grids)
-        rescale = "up" if settings.noise_known else "always"
+        rescale: Rescale = "up" if settings.noise_known else "always"
         return report(minimum, self._members, stage.family.lens, settings, rescale)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
-from ..mass.components.round import PseudoJaffe
+import numpy as np
+
+from .._utils.values import Array
+from ..mass.base import MassModel
+from ..mass.components.nfw import NFW
 from .refit import Family, Refitter, Stage
 from .scan import Scan
 
@@ -14,8 +18,8 @@ from .scan import Scan
 _MOST_PEAKS, _SHORTFALL = 3, 1.2
 # A subhalo stays within about this many Einstein radii of its peak.
 _WANDER = 0.2
-# No smaller part of the Einstein radius is tried for a truncation.
-_LEAST_CUT = 0.01
+# No smaller part of the Einstein radius is tried for its size.
+_LEAST_SIZE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,52 +29,83 @@ class Detection:
     stage: Stage
     gain: float
     light_snr: float
+    #: The same subhalo as it was fitted with the other profile; itself until that is tried.
+    rival: MassModel
+
+    @property
+    def subhalo(self) -> MassModel:
+        """The subhalo, as it was when it was found."""
+        return self.stage.family.parts[-1]
 
 
-def _plus(family: Family, part: PseudoJaffe, radius: float) -> Family:
-    """Return a family with a subhalo that may be twice as wide as it starts, or much narrower."""
-    x, y = ((each.value, _WANDER * radius) for each in (part.x_0, part.y_0))
-    part.einstein_radius.bounds, part.truncation_radius.min = (0.0, radius / 2), _LEAST_CUT * radius
-    cut = part.truncation_radius.value
-    return family.plus(part, x_0=x, y_0=y, truncation_radius=(cut, cut))
+def enclosed(part: MassModel, radius: float) -> tuple[float, Array]:
+    """Return a round mass within a radius, in square arcseconds, and its derivatives."""
+    x, y = part.parameters[-2:, None] + [[radius], [0.0]]
+    slopes = part.derivatives(x, y, *part.parameters)[:, 0, 0] * np.pi * radius
+    slopes[-2:] = 0  # the circle moves with it
+    return float(part.deflection(x, y, *part.parameters)[0][0] * np.pi * radius), slopes
+
+
+def _plus(family: Family, part: MassModel, size: str, radius: float) -> Family:
+    """Return a family with a subhalo, whose ``size`` may double, or shrink to nothing."""
+    x, y = ((each, _WANDER * radius) for each in part.parameters[-2:])
+    getattr(part, size).min, first = _LEAST_SIZE * radius, getattr(part, size).value
+    return family.plus(part, x_0=x, y_0=y, **{size: (first, first)})
 
 
 def _judged(before: Stage, after: Stage) -> Detection:
     """Return what a subhalo gains, if dust, the PSF's shape, or light at its place may compete.
 
-    Those are linear, and so right only for small changes. They may lower a gain, and never raise it.
+    Those are linear, and right only for small changes. They may lower a gain, and never raise it.
     """
     place = after.family.parts[-1].parameters[-2:]
     (alone, _), (beside, snr) = (each.response.to_light(*place) for each in (before, after))
     plain = (before.peak.cost - after.peak.cost) / before.response.scale**2
-    wider = plain - before.response.spare - alone + after.response.spare + beside
-    print(
-        "   judged",
-        place,
-        plain,
-        wider,
-        before.response.spare,
-        alone,
-        after.response.spare,
-        beside,
-        flush=True,
-    )
-    return Detection(after, min(plain, wider), snr)
+    lost = before.response.spare + alone - after.response.spare - beside
+    return Detection(after, plain - max(lost, 0), snr, after.family.parts[-1])
 
 
-def strongest(refitter: Refitter, stage: Stage, found: Scan) -> Detection | None:
-    """Return the subhalo that gains most, if it passes the scan's threshold."""
-    print(
-        "   scan",
-        found.threshold,
-        [(round(s, 1), p.parameters.round(2)) for s, p in islice(found.peaks(), 5)],
-        flush=True,
+def _either_profile(
+    refitter: Refitter, before: Stage, found: Detection, radius: float
+) -> Detection:
+    """Return a subhalo as it is, or as an NFW halo if that has more evidence.
+
+    Tides may not have stripped it. A truncated sphere would then leave room for another beside it.
+    """
+    size, (x, y) = found.subhalo.truncation_radius.value / 2, found.subhalo.parameters[-2:]
+    size = max(size, 2 * _LEAST_SIZE * radius)
+    halo = NFW(1.0, size, x_0=x, y_0=y, fixed={"ellip": True, "theta": True})
+    halo.kappa_s = enclosed(found.subhalo, size)[0] / enclosed(halo, size)[0]
+    rest = Family(found.stage.family.parts[:-1], before.family.priors)
+    other = refitter.after(found.stage, _plus(rest, halo, "scale_radius", radius))
+    if (
+        other.peak.cost < found.stage.peak.cost
+        and (rival := _judged(before, other)).gain > found.gain
+    ):
+        return replace(rival, rival=found.subhalo)
+    return replace(found, rival=other.family.parts[-1])
+
+
+def strongest(refitter: Refitter, stage: Stage, found: Scan, n_known: int) -> Detection | None:
+    """Return the subhalo that gains most, if it passes the scan's threshold.
+
+    The stage's last ``n_known`` summands are subhaloes. A peak beside one of them is a part of its
+    shape, which no round profile has: the data cannot tell two so close from one that is long.
+    """
+    known = [part.parameters[-2:] for part in stage.family.parts[::-1][:n_known]]
+    reach = 2 * _WANDER * found.places.radius
+    peaks = (
+        (sigmas, part)
+        for sigmas, part in found.peaks()
+        if all(np.hypot(*(part.parameters[-2:] - place)) > reach for place in known)
     )
-    fitted = [
-        refitter.after(stage, _plus(stage.family, part, found.places.radius))
-        for sigmas, part in islice(found.peaks(), _MOST_PEAKS)
-        if sigmas > found.threshold - _SHORTFALL
-    ]
-    least = found.threshold**2
-    judged = [_judged(stage, each) for each in fitted if stage.peak.cost - each.peak.cost > least]
-    return max((e for e in judged if e.gain > least), key=lambda each: each.gain, default=None)
+    radius, least, judged = found.places.radius, found.threshold**2, []
+    for sigmas, part in islice(peaks, _MOST_PEAKS):
+        if sigmas > found.threshold - _SHORTFALL:
+            part.einstein_radius.max = radius / 2
+            fitted = refitter.after(stage, _plus(stage.family, part, "truncation_radius", radius))
+            if stage.peak.cost - fitted.peak.cost > least:
+                judged.append(_judged(stage, fitted))
+    passed = [each for each in judged if each.gain > least]
+    best = max(passed, key=lambda each: each.gain, default=None)
+    return best and _either_profile(refitter, stage, best, radius)

@@ -181,11 +181,13 @@ class FinalFit:
 class SecondFit(FinalFit):
     """The fit of both sources. The winner is the second ring."""
 
-    def __init__(self, request: Request, notes: Sequence[list[str]], ring: SecondRing) -> None:
-        self.first, self.arcs = ring.first, by_band(ring.images, ring.arcs)
+    def __init__(
+        self, request: Request, notes: Sequence[list[str]], first: Fit, ring: SecondRing
+    ) -> None:
+        self.first, self.arcs = first, by_band(ring.images, ring.arcs)
         super().__init__(request, ring.framed(), notes, ring.view, ring.ranked)
         given = list(summands(request.template))[-1]
-        lens, usual = ring.lens(None if plane_index(request.template) is None else given)
+        lens, usual = ring.lens(first, None if plane_index(request.template) is None else given)
         self.parameters = FreeParameters(lens, request.template)
         self.free, self._radius = self.parameters.start, radius_of(self.first).value
         names = dict(zip(self.first.lens.param_names, lens.param_names))
@@ -226,8 +228,8 @@ class SecondFit(FinalFit):
         found = super()._doubts(minimum)
         for flag in doubts(self.winner, self.others).keys() & found.keys():
             found[flag] = f"For the second source: {found[flag]}"
-        if flags.RIVAL in self.first.flags:
-            found[flags.RIVAL] = "The search for the first source had no single answer."
+        for flag in {flags.RIVAL, flags.NO_LENS} & set(self.first.flags):
+            found[flag] = "The search for the first source had no clear answer."
         return found
 
     def fit(self) -> Fit:

@@ -1,4 +1,4 @@
-"""Look for the ring of a second source, once the first has been fitted."""
+"""Look for the ring of a second source, in images without the arcs of the first."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ from ...mass.deflector import Deflector
 from ...mass.shear import ExternalShear
 from ...results.fit import Fit, used_sources
 from ...search.candidates import Candidate
-from ...search.marks import Marks
 from ...search.priors import Expectation
 from ...search.scene import ROUGHNESS
 from ...search.verdict import Hints, rank_readings
 from ...search.views import View, arcs_in, views
+from .request import Request
 
 # Sources are mostly small galaxies. The Einstein radius of one has this sigma about zero, as a part
 # of the lens's: that of a galaxy with 0.45 of its velocity dispersion. A fit starts at the second.
@@ -64,9 +64,8 @@ class _Scaled(MassModel):
 
 @dataclass(frozen=True, eq=False)
 class SecondRing:
-    """What a search has found in the ``images`` without the ``arcs`` of the ``first`` fit."""
+    """What a search has found in the ``images`` without the ``arcs`` of a first source."""
 
-    first: Fit
     images: Sequence[Image]
     arcs: Sequence[Array]
     view: View
@@ -76,28 +75,19 @@ class SecondRing:
 
     def framed(self) -> list[Image]:
         """Return the images with regions that hold both rings, unless the user has given one."""
-        found, rough = [], self.ranked[0].solution
-        factors = self.view.brightness(rough)
-        for image, scene, arcs, factor in zip(self.images, self.view.parts, self.arcs, factors):
+        found, farther = [], arcs_of(self.images, self.view, self.ranked[0])
+        for image, scene, *both in zip(self.images, self.view.parts, self.arcs, farther):
             if (own := image.aligned).region is None:
-                both = arcs + arcs_in(own, rough, factor.value * rough.source)
-                region = choose_region(scene.floored(), self.radius, center=scene.center, arcs=both)
+                region = choose_region(
+                    scene.floored(), self.radius, center=scene.center, arcs=sum(both)
+                )
                 own = own.with_region(region)
             found.append(replace(image, aligned=own))
         return found
 
-    def _source_center(self) -> tuple[tuple[float, float], Array]:
-        """Return an image of the first source's middle, and how far that ray misses it."""
-        inversion = used_sources(self.first)[0].inversion
-        grid, image = inversion.grid, inversion.observation
-        weights = reconstruction_of(inversion).solution.source.clip(0) ** 2 + 1e-300
-        middle = np.average([grid.x, grid.y], axis=1, weights=weights)
-        rays = image.x[image.fitted], image.y[image.fitted]
-        misses = middle - np.transpose(Deflector(inversion.lens).trace(*rays))
-        best = np.hypot(*misses.T).argmin()
-        return (float(rays[0][best]), float(rays[1][best])), misses[best]
-
-    def lens(self, given: SecondPlane | None) -> tuple[Model, dict[str, tuple[float, float]]]:
+    def lens(
+        self, first: Fit, given: SecondPlane | None
+    ) -> tuple[Model, dict[str, tuple[float, float]]]:
         """Return the first lens with a plane that draws the second ring, and that plane's priors.
 
         What the user has fixed of a ``given`` plane stays. The first source's mass is put on its
@@ -105,7 +95,7 @@ class SecondRing:
         """
         plane, radius = SecondPlane() if given is None else given.copy(), self.radius
         if not (plane.source_x.fixed or plane.source_y.fixed):
-            plane.image, miss = self._source_center()
+            plane.image, miss = _source_center(first)
             for name, value in zip(("source_x", "source_y"), miss):
                 setattr(plane, name, _as_held(plane, name, value))
                 getattr(plane, name).fixed = True
@@ -116,8 +106,20 @@ class SecondRing:
             plane.source_einstein_radius = _as_held(plane, mass.name, start)
         if not ratio.fixed:
             ratio.value = radius / max(size - plain_parameters(plane)[mass.name], radius / 2)
-        lens, sigma = self.first.lens + plane, _SOURCE_MASS * radius / unit_factors(plane)[1]
+        lens, sigma = first.lens + plane, _SOURCE_MASS * radius / unit_factors(plane)[1]
         return lens, {} if mass.fixed or mass.tied else {lens.param_names[-3]: (0.0, sigma)}
+
+
+def _source_center(first: Fit) -> tuple[tuple[float, float], Array]:
+    """Return an image of the first source's middle, and how far that ray misses it."""
+    inversion = used_sources(first)[0].inversion
+    grid, image = inversion.grid, inversion.observation
+    weights = reconstruction_of(inversion).solution.source.clip(0) ** 2 + 1e-300
+    middle = np.average([grid.x, grid.y], axis=1, weights=weights)
+    rays = image.x[image.fitted], image.y[image.fitted]
+    misses = middle - np.transpose(Deflector(inversion.lens).trace(*rays))
+    best = np.hypot(*misses.T).argmin()
+    return (float(rays[0][best]), float(rays[1][best])), misses[best]
 
 
 def _as_held(model: MassModel, name: str, arcseconds: float) -> Any:
@@ -126,22 +128,32 @@ def _as_held(model: MassModel, name: str, arcseconds: float) -> Any:
     return arcseconds if unit is None else (arcseconds * u.arcsec).to(unit)
 
 
+def arcs_of(images: Sequence[Image], view: View, candidate: Candidate) -> list[Array]:
+    """Return a candidate's arcs in each image."""
+    rough, factors = candidate.solution, view.brightness(candidate.solution)
+    return [arcs_in(i.aligned, rough, f.value * rough.source) for i, f in zip(images, factors)]
+
+
+def without(images: Sequence[Image], arcs: Sequence[Array], *, rough: bool) -> list[Image]:
+    """Return images less some arcs. If those are ``rough``, what they leave counts as noise."""
+    found = []
+    for image, own in zip(images, arcs):
+        bare = replaced(image.aligned, data=image.aligned.data - own)
+        found.append(
+            replace(image, aligned=with_floor(bare, 2 * ROUGHNESS * own) if rough else bare)
+        )
+    return found
+
+
 def second_ring(
-    first: Fit, images: Sequence[Image], lights: Sequence[Any], marks: Marks
+    request: Request, images: Sequence[Image], lens: Model, arcs: Sequence[Array]
 ) -> SecondRing:
-    """Search the images of a fit for another source, with a lens of the same shape."""
-    arcs = [e.inversion.lensed_image for band in first.bands.values() for e in band.exposures]
-    bare = [
-        replace(image, aligned=replaced(image.aligned, data=image.aligned.data - own))
-        for image, own in zip(images, arcs)
-    ]
-    # What the first fit has left of its arcs must not pass for a ring.
-    rough = [with_floor(image.aligned, 2 * ROUGHNESS * own) for image, own in zip(bare, arcs)]
-    center, model = lens_center(first.lens, first.start), _Scaled(first.lens)
-    view = next(views(rough, lights, center, center))
-    view = replace(view, scene=replace(view.scene, marks=marks))
+    """Search images for another source than that of some arcs, with a lens of the same shape."""
+    rough = [image.aligned for image in without(images, arcs, rough=True)]
+    center, model = lens_center(lens, request.nearer), _Scaled(lens)
+    view = next(views(rough, request.lights, center, center))
+    view = replace(view, scene=replace(view.scene, marks=request.marks))
     # The shear stands for all that the first ring has left open, and for the first source's mass.
-    parameters = FreeParameters(model + ExternalShear())
-    expectation = Expectation(Coordinates(parameters, shift=True), center, None)
-    ranked = rank_readings(view, expectation, Hints())
-    return SecondRing(first, bare, arcs, view, ranked, model.radius)
+    coordinates = Coordinates(FreeParameters(model + ExternalShear()), shift=True)
+    ranked = rank_readings(view, Expectation(coordinates, center, None), Hints())
+    return SecondRing(without(images, arcs, rough=False), arcs, view, ranked, model.radius)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
 
@@ -29,7 +30,7 @@ from ...search.verdict import (
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
 from .request import Request
-from .second_ring import second_ring
+from .second_ring import arcs_of, second_ring, without
 
 # The steps that the progress bar counts.
 _STAGES = ("lens light", "search", "final fit")
@@ -47,32 +48,74 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
         images, notes = zip(*_prepared(request))
         view, ranked = _best_reading(request, images, bar)
         _advance(bar, 2)
-        result = FinalFit(request, images, notes, view, ranked).fit()
-        if request.settings.n_sources > 1:
-            bar.set_description_str("second source")
-            result = _with_second_source(request, images, notes, result)
+        single = partial(FinalFit, request, images, notes, view, ranked)
+        if request.settings.n_sources == 1:
+            result = single().fit()
+        else:
+            result = _both_sources(
+                request, images, notes, _inner_ring(request, images, view, ranked), single
+            )
         bar.update(bar.total - bar.n)
     return result
 
 
-def _with_second_source(
-    request: Request, images: Sequence[Image], notes: Sequence[list[str]], first: Fit
+class _Inner(NamedTuple):
+    """The search for the nearer source, in images without the farther one's arcs."""
+
+    images: Sequence[Image]
+    view: View
+    ranked: list[Candidate]
+
+
+def _inner_ring(
+    request: Request, images: Sequence[Image], view: View, ranked: list[Candidate]
+) -> _Inner | None:
+    """Return the inner ring of the best pair, if any finalist has a second ring.
+
+    Each ring counts against the other's lens, so the winner need not be either. The lens refers
+    to the nearer source, whose ring is the smaller unless the two are about alike.
+    """
+    best, most = None, 2 * CLEAR
+    for one in ranked:
+        ring = second_ring(request, images, one.lens, arcs_of(images, view, one))
+        if (other := ring.ranked[0]).margin < CLEAR:
+            continue
+        size, outer = one.size, arcs_of(images, ring.view, other)
+        if other.size < size and are_apart(other.size, size):
+            size, outer = other.size, list(ring.arcs)
+        hints: dict[str, Any] = {
+            "einstein_radius": size,
+            "start_is_guess": False,
+            "positions": None,
+        }
+        inner = replace(request, settings=replace(request.settings, **hints))
+        bare = without(images, outer, rough=True)
+        found = _Inner(bare, *_best_reading(inner, bare, tqdm(disable=True)))
+        if (margins := found.ranked[0].margin + other.margin) > most:
+            best, most = found, margins
+            if convinces(found.ranked[0], CLEAR):
+                break
+    return best
+
+
+def _both_sources(
+    request: Request,
+    images: Sequence[Image],
+    notes: Sequence[list[str]],
+    inner: _Inner | None,
+    single: Callable[[], FinalFit],
 ) -> Fit:
-    """Return the fit of two sources; or that of the first, with a flag, if no other is seen."""
-    if flags.NO_LENS in first.flags:
+    """Return the fit of two sources; or the ``single`` one, with a flag, if no other is seen."""
+    first = (FinalFit(request, inner.images, notes, *inner[1:]) if inner else single()).fit()
+    if flags.NO_LENS in first.flags and not inner:
         return first
-    ring = second_ring(first, images, request.lights, request.marks)
-    found = ring.ranked[0]
-    if found.margin > CLEAR and found.size < ring.radius and are_apart(found.size, ring.radius):
-        # The outer ring came first. The lens refers to the inner one, so that is fitted instead.
-        settings = replace(request.settings, einstein_radius=found.size, start_is_guess=False)
-        inner = replace(request, settings=replace(settings, positions=None))
-        view, ranked = _best_reading(inner, ring.images, tqdm(disable=True))
-        first = FinalFit(request, ring.images, notes, view, ranked).fit()
-        ring = second_ring(first, images, request.lights, request.marks)
+    # The fitted arcs leave less behind than the search's, so a fainter ring may show now.
+    arcs = [e.inversion.lensed_image for band in first.bands.values() for e in band.exposures]
+    ring = second_ring(request, images, first.lens, arcs)
     if (margin := ring.ranked[0].margin) > CLEAR:
-        return SecondFit(request, notes, ring).fit()
+        return SecondFit(request, notes, first, ring).fit()
     reason = f"The best has a margin of {margin:.1f} in log evidence, and needs {CLEAR:g}."
+    first = single().fit() if inner else first
     return replace(
         first,
         flags=[flags.NO_SECOND_SOURCE, *first.flags],
