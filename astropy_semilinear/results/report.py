@@ -104,12 +104,13 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
 
 
 def _companion_notes(lens: Model, start: Model) -> list[str]:
-    own = [each for each in summands(start) if not isinstance(each, SecondPlane)]
+    given, fitted = (
+        [m for m in summands(e) if not isinstance(m, SecondPlane)] for e in (start, lens)
+    )
     return [
         f"The galaxy at ({each.x_0.value:.2f}, {each.y_0.value:.2f}) was given a mass of its own: "
         f"an isothermal sphere with an Einstein radius of {each.einstein_radius.value:.2g} arcsec."
-        for each in list(summands(lens))[len(own) :]
-        if not isinstance(each, SecondPlane)
+        for each in fitted[len(given) :]
     ]
 
 

@@ -149,13 +149,15 @@ def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quant
     for part, each in zip(parts, found):
         rows, (area, slopes) = np.eye(part.parameters.size, size, first), enclosed(part, radius)
         first += len(rows)
-        own = map(figure_of, [fit] * 3, [*part.parameters[-2:], area], [*rows[-2:], slopes @ rows])
+        fitted = map(
+            figure_of, [fit] * 3, [*part.parameters[-2:], area], [*rows[-2:], slopes @ rows]
+        )
         one, other = (
             [*p.parameters[-2:], enclosed(p, radius)[0]] for p in (each.subhalo, each.rival)
         )
         # Either profile may be the right one.
         terms = ({"profile": gap**2 / 2} for gap in np.subtract(one, other))
-        figures.append([f._replace(added=f.added | term) for f, term in zip(own, terms)])
+        figures.append([f._replace(added=f.added | term) for f, term in zip(fitted, terms)])
     values = np.reshape(
         [(f.value, f.error, f.total_error) for row in figures for f in row], (n, 3, 3)
     )

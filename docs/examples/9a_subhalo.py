@@ -3,8 +3,8 @@ Finding a subhalo
 =================
 
 A dark clump near an arc moves the light there by a fraction of a pixel.
-`~astropy_semilinear.find_substructure` looks for that. This mock hides one of 3 × 10⁹ solar masses
-in a lens that is also a little boxy.
+`~astropy_semilinear.find_substructure` looks for that. This mock hides one of three billion solar
+masses in a lens that is also a little boxy.
 """
 
 from astropy import units as u

@@ -356,3 +356,14 @@ def test_a_lens_of_several_bands_is_one_row_and_its_page_shows_them_all(work):
     assert row["einstein_radius"].value == pytest.approx(0.95, abs=0.005)
     assert "&lt;g&gt;, r" in (work / "bands/index.html").read_text()
     assert list(QTable.read(work / "bands/a/bands.ecsv")["band"]) == ["<g>", "r"]
+
+
+def test_a_batch_searches_for_substructure_and_a_later_fit_drops_those_files(work):
+    (work / "list.csv").write_text("name,image\n0047,0.fits\n")
+    table = fit_catalog(work / "list.csv", work / "out", substructure=True, **OPTIONS)
+    assert list(table["n_candidates"]) == [0]
+    assert (work / "out/0047/substructure.png").exists()
+    table = fit_catalog(work / "list.csv", work / "out", n_sources=2, **OPTIONS)
+    assert list(table["flags"]) == ["no second source"]
+    assert np.isnan(table["distance_ratio"][0])
+    assert not (work / "out/0047/candidates.ecsv").exists()
