@@ -26,6 +26,8 @@ from astropy_semilinear.substructure.refit import Refitter, smooth_family
 from astropy_semilinear.substructure.scan import places_of, scan
 
 JACKPOT = ("J0946+1006", "two_sources/SDSSJ0946+1006/F814W")
+# The method was developed on mocks before this one.
+FIRST_SEED = 200
 PLANTED, MASS_FACTOR = 10, 3
 # A subhalo is found if a candidate lies within this many arcseconds of it.
 NEAR = 0.3
@@ -100,7 +102,7 @@ def real(name):
 
 
 def check_smooth(draws):
-    table = parallel_table("smooth", smooth, range(draws))
+    table = parallel_table("smooth", smooth, range(FIRST_SEED, FIRST_SEED + draws))
     false = (table["n_candidates"] > 0).sum()
     print(
         f"{false} of {draws} show a candidate; a search takes {np.median(table['seconds']):.0f} s."
@@ -110,22 +112,19 @@ def check_smooth(draws):
 
 def check_planted(draws):
     subhaloes = Table.read(OUTPUT / "smooth.ecsv")["subhalo"][: min(draws, PLANTED)]
-    table = parallel_table("planted", planted, list(enumerate(np.array(subhaloes))))
+    table = parallel_table("planted", planted, list(enumerate(np.array(subhaloes), FIRST_SEED)))
     print(f"{table['found'].sum()} of {len(table)} planted subhaloes are found.")
     require("The part of planted subhaloes that is found", table["found"].mean(), low=0.9)
 
 
-def check_jackpot(draws):
-    for row in parallel_table("jackpot", real, JACKPOT):
+def check_real(draws):
+    table = parallel_table("substructure", real, [JACKPOT[1], *real_lenses.slacs_names()])
+    for row in table[np.isin(table["name"], JACKPOT)]:
         print(
             f"{row['name']}: {row['distance']:.2f} arcsec from the centre, {row['mass']:.3g} Msun"
         )
         require(f"{row['name']}: the distance", row["distance"], 1.05, 1.35)
         require(f"{row['name']}: the mass within 1 kpc", row["mass"], 2e9, 4e9)
-
-
-def check_slacs(draws):
-    parallel_table("slacs_substructure", real, real_lenses.slacs_names())
 
 
 def check_rings(draws):
@@ -168,8 +167,7 @@ def check_cost(draws):
 PARTS = {
     "smooth": check_smooth,
     "planted": check_planted,
-    "jackpot": check_jackpot,
-    "slacs": check_slacs,
+    "real": check_real,
     "rings": check_rings,
     "cost": check_cost,
 }

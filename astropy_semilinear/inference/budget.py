@@ -147,7 +147,7 @@ class _BandTerms:
             images, by_psf = psf_derivatives(evidence, solution, changes, observations)
             dimmed = band.dataset.forward(gains * (solution.system.mapping @ solution.source))
             linear = Linearization(solution, chain, [*dimmed, *images])
-            self.matrix, self.jacobian = linear.matrix, linear.jacobian
+            self.matrix, self.jacobian, self.images = linear.matrix, linear.jacobian, linear.images
             return exact_gradient(
                 solution, chain, determinant=evidence.marginal, gains=gains
             ), by_psf
@@ -239,12 +239,16 @@ class WiderModel:
         # Either prior may be the right one.
         return {"lens_light": np.sum(light, axis=0), "source_prior": np.outer(shift, shift) / 2}
 
-    def linear(self) -> tuple[Wider, list[Solution], Array]:
-        """Return the posterior, each band's solution, and the Jacobian of all their pixels."""
+    def linear(self) -> tuple[Wider, list[Solution], Array, Array]:
+        """Return the posterior, each band's solution, and the derivatives of all their pixels.
+
+        Those are at a fixed source, and then with the source following.
+        """
         wider, _, columns = self._posterior(self._bands)
-        rows = np.eye(wider.slopes.size)
-        jacobian = np.hstack([rows[:, own] @ b.jacobian for b, own in zip(self._bands, columns)])
-        return wider, [band.solution for band in self._bands], jacobian
+        rows, pairs = np.eye(wider.slopes.size), list(zip(self._bands, columns))
+        images = np.hstack([rows[:, own] @ band.images for band, own in pairs])
+        jacobian = np.hstack([rows[:, own] @ band.jacobian for band, own in pairs])
+        return wider, [band.solution for band in self._bands], images, jacobian
 
     def budget(self) -> Budget:
         """Return the budget of the free parameters."""

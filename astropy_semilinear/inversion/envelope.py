@@ -193,25 +193,30 @@ def on_finer_grid(solution: Solution, factor: float) -> Solution:
     return fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength)
 
 
+def envelope_forces(solution: Solution) -> Array:
+    """Return, as columns, the forces on a source of independent errors in its envelope's numbers.
+
+    Numbers that rest on a limit cannot change, and other regularizations have none.
+    """
+    prior = solution.problem.regularization
+    if not isinstance(prior, EnvelopeRegularization):
+        return np.zeros((solution.source.size, 0))
+    forces, matrix = _information(solution, prior)
+    vector = _vector(solution.strength, prior.envelope)
+    low, high = _limits(prior.field, len(prior.envelope.clumps))
+    free = np.minimum(vector - low, high - vector) > 1e-6
+    sizes, axes = np.linalg.eigh(matrix[np.ix_(free, free)])
+    return solution.strength * forces[:, free] @ axes / np.sqrt(sizes.clip(0) + _LEAST_DAMPING / 4)
+
+
 def envelope_relief(solution: Solution, source_slopes: Array) -> Array:
     """Return what the mass's Gauss-Newton matrix loses if the envelope is free to follow the mass.
 
     It is the part of the residuals' Jacobian that lies along the changes which the envelope's own
-    numbers make in the residuals. Numbers that rest on a limit cannot follow.
+    numbers make in the residuals.
     """
-    prior = solution.problem.regularization
-    if not isinstance(prior, EnvelopeRegularization):
-        return np.zeros((source_slopes.shape[1],) * 2)
-    (forces, matrix), vector = (
-        _information(solution, prior),
-        _vector(solution.strength, prior.envelope),
-    )
-    low, high = _limits(prior.field, len(prior.envelope.clumps))
-    free = np.minimum(vector - low, high - vector) > 1e-6
-    cross = solution.strength * source_slopes.T @ forces[:, free]
-    return cross @ np.linalg.solve(
-        matrix[np.ix_(free, free)] + _LEAST_DAMPING * np.eye(free.sum()) / 4, cross.T
-    )
+    cross = source_slopes.T @ envelope_forces(solution)
+    return cross @ cross.T
 
 
 def envelope_errors(solution: Solution) -> Array:

@@ -1,7 +1,7 @@
 """What the data say of small additions to a lens, with all else left free to follow.
 
-Source and light are projected out of each trial's image, and then the mass, dust and PSF of the
-wider model. So one fit serves any number of trials, at the cost of a few convolutions each.
+Source, envelope and light are projected out of each trial's image, and then the mass, dust and PSF
+of the wider model. So one fit serves any number of trials, at a few convolutions each.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from ..inference.coordinates import Coordinates
 from ..inference.objective import Density
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
+from ..inversion.envelope import envelope_forces
+from ..inversion.parts import by_source
 from ..inversion.problem import Solution
 from ..mass.deflector import Deflector
 from ..mass.tracer import Tracer
@@ -95,6 +97,12 @@ def _light_image(solution: Solution, x: float, y: float) -> tuple[Array, float]:
     return image, float(np.concatenate(known) @ image / (np.linalg.norm(image) or 1))
 
 
+def _envelope_images(solution: Solution) -> Array:
+    """Return, as rows, how the whitened model changes with independent errors of its envelopes."""
+    forces = block_diag(*map(envelope_forces, by_source(solution)))
+    return solution.system.predict(solution.solve(forces))
+
+
 class Response:
     """A density about a point near its peak. The noise is ``scale`` times what the data state."""
 
@@ -102,14 +110,18 @@ class Response:
         self, density: Density, coordinates: Coordinates, point: Array, scale: float
     ) -> None:
         self.density, self.coordinates, self.point, self.scale = density, coordinates, point, scale
-        self._wider, self.solutions, self._others = WiderModel(
-            density, coordinates, point, scale, rivals=False
-        ).linear()
+        model = WiderModel(density, coordinates, point, scale, rivals=False)
+        wider, self.solutions, images, followed = model.linear()
+        self._envelopes = block_diag(*map(_envelope_images, self.solutions))
+        along = images @ self._envelopes.T
+        self._wider = replace(wider, matrix=wider.matrix - along @ along.T / scale**2)
+        self._others = followed - along @ self._envelopes
         #: The chi^2 that is still to be gained, on the way to the peak of the wider model.
         self.spare = -float(self._wider.slopes @ self._wider.peak)
 
     def _trials(self, images: Array, followed: Array, gradient: Array) -> Trials:
         cross = images @ self._others.T / self.scale**2
+        followed = followed - images @ self._envelopes.T @ self._envelopes
         left = followed - cross @ self._wider.covariance @ self._others
         scores = -gradient / self.scale**2 - cross @ self._wider.peak
         return Trials(scores, images / self.scale, left / self.scale)

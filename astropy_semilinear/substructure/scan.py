@@ -22,6 +22,8 @@ _SIZES = np.array([0.06, 0.15, 0.375])
 _REACH, _MOST_STEPS = 1.7, 21
 # The part of smooth lenses in which noise alone may pass the threshold, and the draws that find it.
 _FALSE_ALARMS, _DRAWS = 0.01, 1000
+# A full fit also frees a trial's place and size. This is Akaike's price for those three, in chi^2.
+_FREED_PRICE = 6.0
 # The trials in one batch have about this many pixels in all.
 _BATCH_PIXELS = 1e6
 
@@ -143,5 +145,5 @@ def scan(response: Response, places: Places) -> Scan:
         masses,
         places.image(scores / precisions),
         places.image(precisions),
-        float(np.quantile(np.max(highest, axis=0), 1 - _FALSE_ALARMS)),
+        float(np.sqrt(np.quantile(np.max(highest, axis=0), 1 - _FALSE_ALARMS) ** 2 + _FREED_PRICE)),
     )

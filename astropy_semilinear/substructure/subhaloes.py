@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from astropy.modeling.core import Model
 
 from .._utils.values import Array
 from ..mass.base import MassModel
@@ -15,7 +17,7 @@ from .scan import Scan
 
 # This many peaks of a scan are fitted, if they come within so many sigma of its threshold. A real
 # subhalo gains that much when it leaves the grid, and when its effect is no longer taken as linear.
-_MOST_PEAKS, _SHORTFALL = 3, 1.2
+_MOST_PEAKS, _SHORTFALL = 3, 1.6
 # A subhalo stays within about this many Einstein radii of its peak.
 _WANDER = 0.2
 # No smaller part of the Einstein radius is tried for its size.
@@ -92,19 +94,18 @@ def strongest(refitter: Refitter, stage: Stage, found: Scan, n_known: int) -> De
     The stage's last ``n_known`` summands are subhaloes. A peak beside one of them is a part of its
     shape, which no round profile has: the data cannot tell two so close from one that is long.
     """
-    known = [part.parameters[-2:] for part in stage.family.parts[::-1][:n_known]]
-    reach = 2 * _WANDER * found.places.radius
-    peaks = (
-        (sigmas, part)
-        for sigmas, part in found.peaks()
-        if all(np.hypot(*(part.parameters[-2:] - place)) > reach for place in known)
-    )
     radius, least, judged = found.places.radius, found.threshold**2, []
+
+    def is_apart(parts: Sequence[Model]) -> bool:
+        *known, new = (complex(*part.parameters[-2:]) for part in parts[-n_known - 1 :])
+        return all(abs(new - place) > 2 * _WANDER * radius for place in known)
+
+    peaks = (peak for peak in found.peaks() if is_apart([*stage.family.parts, peak[1]]))
     for sigmas, part in islice(peaks, _MOST_PEAKS):
         if sigmas > found.threshold - _SHORTFALL:
             part.einstein_radius.max = radius / 2
             fitted = refitter.after(stage, _plus(stage.family, part, "truncation_radius", radius))
-            if stage.peak.cost - fitted.peak.cost > least:
+            if stage.peak.cost - fitted.peak.cost > least and is_apart(fitted.family.parts):
                 judged.append(_judged(stage, fitted))
     passed = [each for each in judged if each.gain > least]
     best = max(passed, key=lambda each: each.gain, default=None)
