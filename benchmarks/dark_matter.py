@@ -2,7 +2,7 @@
 
 ``python benchmarks/dark_matter.py [--draws N] [part ...]``. It exits with 1 if a figure misses its
 threshold. "smooth" searches mocks that have multipoles, correlated noise and no subhalo. "planted"
-puts a subhalo on the arcs of the first ten, with three times the mass that their sensitivity map
+puts a subhalo on the arcs of the last ten, with three times the mass that their sensitivity map
 gives there. "cost" needs an otherwise idle machine.
 """
 
@@ -26,7 +26,7 @@ from astropy_semilinear.substructure.refit import Refitter, smooth_family
 from astropy_semilinear.substructure.scan import places_of, scan
 
 JACKPOT = ("J0946+1006", "two_sources/SDSSJ0946+1006/F814W")
-# The method was developed on mocks before this one.
+# The method was developed on mocks before this one, and on subhaloes planted in the next ten.
 FIRST_SEED = 200
 PLANTED, MASS_FACTOR = 10, 3
 # A subhalo is found if a candidate lies within this many arcseconds of it.
@@ -111,8 +111,9 @@ def check_smooth(draws):
 
 
 def check_planted(draws):
-    subhaloes = Table.read(OUTPUT / "smooth.ecsv")["subhalo"][: min(draws, PLANTED)]
-    table = parallel_table("planted", planted, list(enumerate(np.array(subhaloes), FIRST_SEED)))
+    subhaloes = Table.read(OUTPUT / "smooth.ecsv")["subhalo"]
+    tasks = list(enumerate(np.array(subhaloes), FIRST_SEED))[-PLANTED:]
+    table = parallel_table("planted", planted, tasks)
     print(f"{table['found'].sum()} of {len(table)} planted subhaloes are found.")
     require("The part of planted subhaloes that is found", table["found"].mean(), low=0.9)
 

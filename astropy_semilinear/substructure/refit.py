@@ -15,10 +15,10 @@ from .._utils.values import Array
 from ..imaging.bands.alignment import Image
 from ..imaging.observation import replaced
 from ..inference.coordinates import Coordinates
-from ..inference.cycle import Cycle, Peak
+from ..inference.cycle import Climb, Cycle, Peak
 from ..inference.descent import Descent
-from ..inference.mass_prior import Gaussians
-from ..inference.objective import Evidence, evidence_about
+from ..inference.mass_prior import Gaussians, MassPrior
+from ..inference.objective import Density, Evidence, evidence_about
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
 from ..inversion.envelope import on_finer_grid
@@ -45,6 +45,8 @@ from .response import Response
 _DESCENT = Descent(maxiter=60, tolerance=0.1)
 # A source's pixels shrink by this factor while that gains so much log evidence, up to this number.
 _FINER, _WORTHWHILE, _MOST_PIXELS = 1.4, 3.0, 2000
+# A stiff source has this many times the strength, and is fitted to within this much chi^2.
+_STIFFER, _ROUGH = 10.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +207,21 @@ class Refitter:
         climb = stage.peak.climb
         shift = climb.coordinates.shift(climb.outcome.point)
         return self._resumed(family, stage.peak.density.bands, shift)
+
+    def focused(self, stage: Stage, family: Family) -> tuple[Family, Response]:
+        """Return a family at its peak under a stiffer source than a stage's, and its response.
+
+        A free source takes up a heavy subhalo by growing false detail. The subhalo then lies in
+        another valley, of which no derivative knows. A stiff source cannot hide it.
+        """
+        peak, parameters = stage.peak, FreeParameters(family.lens, self._result.start)
+        coordinates = Coordinates(parameters, peak.climb.coordinates.offsets)
+        bands = [replace(band, strength=_STIFFER * band.strength) for band in peak.density.bands]
+        density = Density(bands, MassPrior(coordinates, family.gaussians))
+        shift = peak.climb.coordinates.shift(peak.climb.outcome.point)
+        (climb := Climb(coordinates, parameters.start, _DESCENT, shift)).ascend(density, _ROUGH)
+        response = Response(density, climb.coordinates, climb.outcome.point, stage.response.scale)
+        return family.at(parameters.model(climb.free)), response
 
     def report(self, stage: Stage) -> Fit:
         """Return a stage as a fit, with its errors."""

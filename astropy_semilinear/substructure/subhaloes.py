@@ -12,13 +12,14 @@ from astropy.modeling.core import Model
 from .._utils.values import Array
 from ..mass.base import MassModel
 from ..mass.components.nfw import NFW
+from ..mass.components.round import PseudoJaffe
 from .refit import Family, Refitter, Stage
-from .scan import Scan
+from .scan import Scan, scan
 
 # This many peaks of a scan are fitted, if they come within so many sigma of its threshold. A real
 # subhalo gains that much when it leaves the grid, and when its effect is no longer taken as linear.
 _MOST_PEAKS, _SHORTFALL = 3, 1.6
-# A subhalo stays within about this many Einstein radii of its peak.
+# A subhalo stays within about this many Einstein radii of its peak, and of its first size.
 _WANDER = 0.2
 # No smaller part of the Einstein radius is tried for its size.
 _LEAST_SIZE = 0.01
@@ -49,10 +50,10 @@ def enclosed(part: MassModel, radius: float) -> tuple[float, Array]:
 
 
 def _plus(family: Family, part: MassModel, size: str, radius: float) -> Family:
-    """Return a family with a subhalo, whose ``size`` may double, or shrink to nothing."""
+    """Return a family with a subhalo, which stays near its place and its ``size``."""
     x, y = ((each, _WANDER * radius) for each in part.parameters[-2:])
     getattr(part, size).min, first = _LEAST_SIZE * radius, getattr(part, size).value
-    return family.plus(part, x_0=x, y_0=y, **{size: (first, first)})
+    return family.plus(part, x_0=x, y_0=y, **{size: (first, max(first, _WANDER * radius))})
 
 
 def _judged(before: Stage, after: Stage) -> Detection:
@@ -100,13 +101,23 @@ def strongest(refitter: Refitter, stage: Stage, found: Scan, n_known: int) -> De
         *known, new = (complex(*part.parameters[-2:]) for part in parts[-n_known - 1 :])
         return all(abs(new - place) > 2 * _WANDER * radius for place in known)
 
-    peaks = (peak for peak in found.peaks() if is_apart([*stage.family.parts, peak[1]]))
-    for sigmas, part in islice(peaks, _MOST_PEAKS):
-        if sigmas > found.threshold - _SHORTFALL:
-            part.einstein_radius.max = radius / 2
-            fitted = refitter.after(stage, _plus(stage.family, part, "truncation_radius", radius))
-            if stage.peak.cost - fitted.peak.cost > least and is_apart(fitted.family.parts):
-                judged.append(_judged(stage, fitted))
+    def start(family: Family, part: PseudoJaffe) -> Family:
+        part.einstein_radius.max = radius / 2
+        return _plus(family, part, "truncation_radius", radius)
+
+    def highest(scanned: Scan, most: int) -> list[PseudoJaffe]:
+        peaks = (peak for peak in scanned.peaks() if is_apart([*stage.family.parts, peak[1]]))
+        return [p for sigmas, p in islice(peaks, most) if sigmas > found.threshold - _SHORTFALL]
+
+    starts = [start(stage.family, part) for part in highest(found, _MOST_PEAKS)]
+    if not n_known:
+        stiff, response = refitter.focused(stage, stage.family)
+        for part in highest(scan(response, found.places), 1):
+            starts.append(refitter.focused(stage, start(stiff, part))[0])
+    for family in starts:
+        fitted = refitter.after(stage, family)
+        if stage.peak.cost - fitted.peak.cost > least and is_apart(fitted.family.parts):
+            judged.append(_judged(stage, fitted))
     passed = [each for each in judged if each.gain > least]
     best = max(passed, key=lambda each: each.gain, default=None)
     return best and _either_profile(refitter, stage, best, radius)
