@@ -13,7 +13,7 @@ from ..imaging.binning import distance_from
 from ..imaging.detection import detection_map
 from ..imaging.observation import Observation, resolution
 from ..inference.cycle import Minimum
-from ..inversion.exposures import by_exposure
+from ..inversion.joint.exposures import by_exposure
 from ..inversion.problem import Solution
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import lens_center, lens_radius

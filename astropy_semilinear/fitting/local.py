@@ -19,8 +19,8 @@ from ..inference.descent import Descent
 from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.band import Band
-from ..inversion.exposures import stacked
 from ..inversion.invert import make_band
+from ..inversion.joint.exposures import stacked
 from ..inversion.options import Options
 from ..mass.curves import lens_center
 from ..mass.deflector import plane_index

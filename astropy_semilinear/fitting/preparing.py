@@ -9,7 +9,7 @@ import numpy as np
 from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
 from ..imaging.bands.alignment import Image, by_band
 from ..inversion.band import Band, image_band
-from ..inversion.exposures import stacked
+from ..inversion.joint.exposures import stacked
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.reconstruction import Measurement
 from ..inversion.strength import by_evidence

@@ -20,7 +20,7 @@ from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
-from ..inversion.parts import by_source, joined
+from ..inversion.joint.parts import by_source, joined
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from ..linalg.blocks import Workspace

@@ -14,9 +14,9 @@ from ..imaging.light import MultiGaussian, light_moved
 from ..imaging.observation import Observation, shifted
 from ..inversion.band import Band, image_band
 from ..inversion.components import Source
-from ..inversion.exposures import stacked
+from ..inversion.joint.exposures import stacked
+from ..inversion.joint.parts import by_source
 from ..inversion.options import Options
-from ..inversion.parts import by_source
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import balanced_strength, by_evidence

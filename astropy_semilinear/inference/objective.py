@@ -12,10 +12,10 @@ from .._utils.threads import each_of
 from .._utils.values import Array
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_relief
-from ..inversion.parts import by_source
+from ..inversion.joint.parts import by_source
+from ..inversion.joint.shared_source import shared_variance
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
-from ..inversion.shared_source import shared_variance
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
 from .anchor import Anchor, Anchored

@@ -16,7 +16,7 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from .._utils.values import Array
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.psf_kernel import diffused
-from ..inversion.exposures import stacked
+from ..inversion.joint.exposures import stacked
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
 from .objective import Evaluation, Evidence, mean_square

@@ -18,7 +18,7 @@ from ..source.regularization import SHAPED, check_name, make_regularization
 from .band import Band
 from .components import Source
 from .envelope import fit_envelope
-from .parts import by_source, image_of, joined
+from .joint.parts import by_source, image_of, joined
 from .positive import non_negative
 from .problem import Problem, Solution, System
 from .strength import adapt, by_evidence, by_n_lambda

@@ -24,8 +24,8 @@ from ..source.pixelization import Pixelization
 from ..source.regularization import Regularization
 from .band import image_band
 from .components import Light, Source
-from .exposures import stacked
-from .parts import joint_problem, part_of
+from .joint.exposures import stacked
+from .joint.parts import joint_problem, part_of
 from .positive import solve_at
 from .problem import Problem, Solution, System
 from .wings import quick_band

@@ -12,7 +12,7 @@ import numpy as np
 from ..imaging.observation import resolution
 from .band import Band
 from .dataset import ImageDataset
-from .exposures import stacked
+from .joint.exposures import stacked
 
 # The core reaches this many resolution elements, and holds this part of the flux. The determinant
 # then follows the mass to 1%, which near a fit is a few thousandths in log evidence.

@@ -10,7 +10,7 @@ from ..imaging.observation import resolution
 from ..imaging.sampling import Sampling
 from ..inversion.band import Band
 from ..inversion.components import Source
-from ..inversion.exposures import by_exposure
+from ..inversion.joint.exposures import by_exposure
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
 from ..mass.deflector import Deflector

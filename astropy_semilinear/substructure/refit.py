@@ -22,9 +22,9 @@ from ..inference.objective import Density, Evidence, evidence_about
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
 from ..inversion.envelope import on_finer_grid
-from ..inversion.exposures import stacked
+from ..inversion.joint.exposures import stacked
+from ..inversion.joint.parts import by_source, joined
 from ..inversion.options import Options
-from ..inversion.parts import by_source, joined
 from ..inversion.problem import Solution
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector, main_index, summands

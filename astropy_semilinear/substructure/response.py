@@ -22,7 +22,7 @@ from ..inference.objective import Density
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_forces
-from ..inversion.parts import by_source
+from ..inversion.joint.parts import by_source
 from ..inversion.problem import Solution
 from ..mass.deflector import Deflector
 from ..mass.tracer import Tracer

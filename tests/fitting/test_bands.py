@@ -22,9 +22,9 @@ from astropy_semilinear import (
 from astropy_semilinear.checks import flags
 from astropy_semilinear.fitting.preparing import arc_snr
 from astropy_semilinear.inversion.derivatives import Linearization
+from astropy_semilinear.inversion.joint.shared_source import shared_variance
 from astropy_semilinear.inversion.reconstruction import Measurement
 from astropy_semilinear.inversion.result import reconstruction_of
-from astropy_semilinear.inversion.shared_source import shared_variance
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.views import views
 from tests import scenes

@@ -13,7 +13,7 @@ from astropy_semilinear.inversion import reconstruction
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
 from astropy_semilinear.inversion.derivatives import exact_gradient
-from astropy_semilinear.inversion.exposures import stacked
+from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
 from astropy_semilinear.inversion.problem import Problem, System
 from astropy_semilinear.inversion.wings import quick_band, whole_band

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._utils.values import Array
-from ..mass.tracer import Tracer
-from .band import Band
-from .components import Source
-from .problem import Problem, Solution, System
+from ..._utils.values import Array
+from ...mass.tracer import Tracer
+from ..band import Band
+from ..components import Source
+from ..problem import Problem, Solution, System
 
 _NAMES = ("source", "second source")
 

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.cached import cached_property
-from .._utils.values import Array, consecutive
-from ..linalg.blocks import Blocks, Mapping, Workspace, whole_vectors
-from ..linalg.selected_inverse import SelectedInverse
-from .band import Band
-from .dataset import Dataset, Rays, cell_slices
-from .problem import Problem, Solution, System
+from ..._utils.cached import cached_property
+from ..._utils.values import Array, consecutive
+from ...linalg.blocks import Blocks, Mapping, Workspace, whole_vectors
+from ...linalg.selected_inverse import SelectedInverse
+from ..band import Band
+from ..dataset import Dataset, Rays, cell_slices
+from ..problem import Problem, Solution, System
 
 
 class _Stack:

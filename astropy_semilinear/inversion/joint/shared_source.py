@@ -12,10 +12,10 @@ from itertools import permutations
 
 import numpy as np
 
-from .._utils.values import Array
-from ..source.pixelization import Pixelization
-from .components import Source
-from .derivatives import Linearization
+from ..._utils.values import Array
+from ...source.pixelization import Pixelization
+from ..components import Source
+from ..derivatives import Linearization
 
 
 def _force(band: Linearization, plane: int) -> tuple[Pixelization, Array] | None:

@@ -1,0 +1,1 @@
+"""What is solved together: exposures of one source, two sources, and bands of one galaxy."""
