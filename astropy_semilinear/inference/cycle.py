@@ -71,11 +71,6 @@ class Minimum:
         """The solution of each source, band by band."""
         return [part for solution in self.solutions for part in by_source(solution)]
 
-    @property
-    def cost(self) -> float:
-        """Minus twice the log posterior."""
-        return self.density.cost(self.solutions, self.coordinates, self.outcome.point)
-
 
 class Climb:
     """A mass on its way to a peak."""
@@ -92,6 +87,11 @@ class Climb:
         return self.coordinates.free(self.outcome.point)
 
     @property
+    def shift(self) -> Array:
+        """The offsets between the images."""
+        return self.coordinates.shift(self.outcome.point)
+
+    @property
     def tracers(self) -> list[Tracer]:
         """The lens as each band sees it."""
         return self.coordinates.tracers(self.outcome.point)
@@ -103,7 +103,7 @@ class Climb:
         self.outcome = outcome = descend(objective, self.outcome.point, descent)
         self.n_evaluations += objective.n_evaluations
         if self.coordinates.capped(outcome.point):  # only polar coordinates can rest on that bound
-            values, old = (self.free, self.coordinates.shift(outcome.point)), self.coordinates
+            values, old = (self.free, self.shift), self.coordinates
             self.coordinates = Coordinates(old.parameters, old.offsets, cartesian=False)
             self.outcome = replace(outcome, point=self.coordinates.of(*values))
             self.ascend(density, tolerance)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -204,24 +204,24 @@ class Refitter:
 
     def after(self, stage: Stage, family: Family) -> Stage:
         """Return the peak of a family that starts near an earlier one's."""
-        climb = stage.peak.climb
-        shift = climb.coordinates.shift(climb.outcome.point)
-        return self._resumed(family, stage.peak.density.bands, shift)
+        return self._resumed(family, stage.peak.density.bands, stage.peak.climb.shift)
 
-    def focused(self, stage: Stage, family: Family) -> tuple[Family, Response]:
-        """Return a family at its peak under a stiffer source than a stage's, and its response.
+    def focused(self, stage: Stage, family: Family) -> tuple[Family, Callable[[], Response]]:
+        """Return a family at its peak under a stiffer source than a stage's, and how it responds.
 
         A free source takes up a heavy subhalo by growing false detail. The subhalo then lies in
-        another valley, of which no derivative knows. A stiff source cannot hide it.
+        another valley, of which no derivative knows. A stiff source cannot hide it. The response
+        is costly, so it comes as a function.
         """
         peak, parameters = stage.peak, FreeParameters(family.lens, self._result.start)
         coordinates = Coordinates(parameters, peak.climb.coordinates.offsets)
         bands = [replace(band, strength=_STIFFER * band.strength) for band in peak.density.bands]
         density = Density(bands, MassPrior(coordinates, family.gaussians))
-        shift = peak.climb.coordinates.shift(peak.climb.outcome.point)
-        (climb := Climb(coordinates, parameters.start, _DESCENT, shift)).ascend(density, _ROUGH)
-        response = Response(density, climb.coordinates, climb.outcome.point, stage.response.scale)
-        return family.at(parameters.model(climb.free)), response
+        climb = Climb(coordinates, parameters.start, _DESCENT, peak.climb.shift)
+        climb.ascend(density, _ROUGH)
+        where = climb.coordinates, climb.outcome.point
+        respond = partial(Response, density, *where, stage.response.scale)
+        return family.at(parameters.model(climb.free)), respond
 
     def report(self, stage: Stage) -> Fit:
         """Return a stage as a fit, with its errors."""

@@ -111,8 +111,8 @@ def strongest(refitter: Refitter, stage: Stage, found: Scan, n_known: int) -> De
 
     starts = [start(stage.family, part) for part in highest(found, _MOST_PEAKS)]
     if not n_known:
-        stiff, response = refitter.focused(stage, stage.family)
-        for part in highest(scan(response, found.places), 1):
+        stiff, respond = refitter.focused(stage, stage.family)
+        for part in highest(scan(respond(), found.places), 1):
             starts.append(refitter.focused(stage, start(stiff, part))[0])
     for family in starts:
         fitted = refitter.after(stage, family)

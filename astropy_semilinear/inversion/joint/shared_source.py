@@ -35,7 +35,9 @@ def shared_variance(bands: Sequence[Linearization]) -> Array:
     Each band keeps its own envelope and smoothness. Other priors have no such field, and add none.
     """
     total = np.zeros(bands[0].matrix.shape)
-    for plane in range(len(bands[0].solution.problem.sources) * (len(bands) > 1)):
+    if len(bands) == 1:
+        return total
+    for plane in range(len(bands[0].solution.problem.sources)):
         forces = [force for band in bands if (force := _force(band, plane))]
         for (grid, own), (other, theirs) in permutations(forces, 2):
             there = np.transpose([other.evaluate(column, grid.x, grid.y) for column in theirs.T])
