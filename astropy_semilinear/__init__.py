@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from .imaging.observation import Observation
     from .imaging.preparation import choose_region, find_neighbors
     from .imaging.psf import PSF
+    from .imaging.radio.dirty import DirtyImage
+    from .imaging.radio.visibilities import Visibilities
     from .inference.likelihood import Likelihood
     from .inference.posterior import Posterior
     from .inversion.invert import invert
@@ -53,7 +55,7 @@ if TYPE_CHECKING:
     from .mass.power_law import EPL
     from .mass.shear import ExternalShear, MassSheet
     from .results.bands import BandFit
-    from .simulation import paper_ring, simulate
+    from .simulation import paper_ring, simulate, simulate_visibilities
     from .source.adaptive import AdaptiveGrid
     from .source.annulus import source_annulus
     from .source.grid import SourceGrid
@@ -70,6 +72,7 @@ __all__ = [
     "SIE",
     "AdaptiveGrid",
     "BandFit",
+    "DirtyImage",
     "ExternalShear",
     "Inversion",
     "LensFit",
@@ -93,6 +96,7 @@ __all__ = [
     "Stars",
     "Substructure",
     "TruncatedNFW",
+    "Visibilities",
     "caustics",
     "choose_region",
     "convergence",
@@ -116,6 +120,7 @@ __all__ = [
     "read_result",
     "regularization_matrix",
     "simulate",
+    "simulate_visibilities",
     "source_annulus",
     "to_lenstronomy",
     "to_pyautolens",

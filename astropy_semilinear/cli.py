@@ -50,7 +50,9 @@ def _psf(text: str) -> Any:
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("image", metavar="IMAGE", help="FITS file; 'file.fits[NAME]' names an HDU")
+    command.add_argument(
+        "image", metavar="IMAGE", help="FITS image or visibilities; 'file.fits[NAME]' names an HDU"
+    )
     add = partial(command.add_argument, action="append")
     add("--noise", metavar="F", help="map of sigma; by default found in IMAGE, or estimated")
     add("--variance", metavar="F", help="map of sigma squared, instead of --noise")

@@ -6,21 +6,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy import units as u
+from astropy import units
 from astropy.modeling.core import Model
 from astropy.modeling.models import Gaussian2D
 from regions import PixCoord, RectanglePixelRegion
 
-from ._utils.values import Array, array_shape, positive
+from ._utils.values import Array, array_shape, point, positive
 from .imaging.light import brightness_of
 from .imaging.noise.correlation import correlated_draw
-from .imaging.observation import Observation, replaced
+from .imaging.observation import Observation, replaced, shifted
+from .imaging.radio.reducing import primary_gain
+from .imaging.radio.transform import PHASE, Square, chunks
+from .imaging.radio.visibilities import Visibilities
 from .imaging.sampling import render
 from .mass.deflector import Deflector
 from .mass.isothermal import SIE
 from .mass.shear import ExternalShear
 from .source.annulus import source_annulus
 from .source.grid import SourceGrid
+
+# A mock's sky has this many pixels across the finest fringe, so that a fit's own are not exact.
+_PIXELS_PER_FRINGE = 6
+
+
+def _brightness(source: Any, name: str, unit: units.UnitBase | None) -> Any:
+    is_function = callable(source) and not isinstance(source, Model)
+    return source if is_function else brightness_of(source, name, unit)
 
 
 def simulate(
@@ -85,8 +96,7 @@ def simulate(
         {"source": source, "second_source": second_source}.items()
     ):
         if each is not None:
-            is_function = callable(each) and not isinstance(each, Model)
-            brightness = each if is_function else brightness_of(each, name, unit)
+            brightness = _brightness(each, name, unit)
             way = Deflector(ExternalShear() if lens is None else lens).in_plane(plane)
             image += render(blank, lambda x, y: brightness(*way.trace(x, y)), subsampling)  # noqa: B023
     sigma = blank.noise
@@ -94,16 +104,81 @@ def simulate(
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())
         if signal <= 0:
             raise ValueError("snr needs lensed light in the fitted pixels. Give noise instead.")
-        sigma = sigma * signal / positive(snr, "snr", u.one)
+        sigma = sigma * signal / positive(snr, "snr", units.one)
     if lens_light is not None:
         image = image + render(blank, brightness_of(lens_light, "lens_light", unit), subsampling)
     if gain is not None:
-        sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", u.one))
+        sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", units.one))
     if add_noise:
         image = image + sigma * correlated_draw(blank.noise_correlation, image.shape, seed)
     # The image was made with this very PSF, so nothing about it is an assumption.
     notes = tuple(note for note in blank.notes if not note.startswith("The PSF is taken"))
     return replaced(blank, data=image, noise=sigma, unit=unit, notes=notes)
+
+
+def simulate_visibilities(
+    lens: Model | None,
+    source: Any,
+    u: Any,
+    v: Any,
+    *,
+    noise: Any,
+    size: Any = 8.0,
+    center: Any = (0, 0),
+    pixel_scale: Any = 0.02,
+    subsampling: int = 4,
+    seed: Any = None,
+    add_noise: bool = True,
+    **options: Any,
+) -> Visibilities:
+    """Return mock visibilities of a lensed source.
+
+    Parameters
+    ----------
+    lens : `~astropy.modeling.Model` or None
+        The mass model. None shows the source unlensed.
+    source : `~astropy.modeling.Model` or callable
+        The flux per square arcsecond at (x, y) in arcseconds.
+    u, v : array-like
+        The baselines towards east and north, in wavelengths.
+    noise : float, array-like or `~astropy.units.Quantity`
+        The sigma of the real part, and of the imaginary part. Its unit is that of the data.
+    size, center : optional
+        The side and the middle of the square that holds all images, in arcseconds.
+    pixel_scale : float or `~astropy.units.Quantity`, optional
+        The pixels on which the sky is drawn. They are made finer if the baselines need it.
+    subsampling : int, optional
+        Rays per pixel side.
+    seed : int or `~numpy.random.Generator`, optional
+        For the noise.
+    add_noise : bool, optional
+        If False the visibilities are exact.
+    **options
+        ``primary_beam`` and ``phase_center``, as for `Visibilities`.
+
+    Returns
+    -------
+    `Visibilities`
+    """
+    unit, zeros = getattr(noise, "unit", None), np.zeros(np.shape(u), complex)
+    mock = Visibilities(u, v, zeros if unit is None else zeros << unit, noise=noise, **options)
+    fringe = 2 * np.pi / PHASE / np.abs([mock.u, mock.v]).max()
+    scale = min(positive(pixel_scale, "pixel_scale"), fringe / _PIXELS_PER_FRINGE)
+    square = Square(int(positive(size, "size") / scale) | 1, scale, point(center, "center"))
+    sky = Observation(np.zeros((square.side, square.side)), noise=1.0, pixel_scale=scale)
+    sky = shifted(sky, -np.array(square.center))
+    way = Deflector(ExternalShear() if lens is None else lens)
+    brightness = _brightness(source, "source", unit and unit / units.arcsec**2)
+    fluxes = scale**2 * render(sky, lambda x, y: brightness(*way.trace(x, y)), subsampling)
+    fluxes *= primary_gain(mock.primary_beam, sky.x, sky.y)
+    rng, mock.data = np.random.default_rng(seed), np.empty(len(mock), complex)
+    for own in chunks(len(mock)):
+        baselines = mock.u[own], mock.v[own]
+        exact = square.visibilities(*baselines, fluxes) / square.pixel_response(*baselines)
+        mock.data[own] = exact + add_noise * mock.noise[own] * (
+            rng.standard_normal((exact.size, 2)) @ [1, 1j]
+        )
+    return mock
 
 
 @dataclass(frozen=True)

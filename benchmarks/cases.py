@@ -123,33 +123,27 @@ def peer_python():
     return python
 
 
-def time_peer(case, n=25):
-    """Return PyAutoLens's median time for one evidence, and its model image of the truth.
-
-    It gets the better of one BLAS thread and all of them.
-    """
-    lenses, likelihood, observation = [], case.likelihood(), case.observation
+def peer_lenses(case, n):
+    """Return the trial lenses as rows of PyAutoLens's parameters."""
+    lenses, likelihood = [], case.likelihood()
     for values in case.trials(n):
         (_, mass), *shear = to_pyautolens(likelihood.lens(values))
         row = [mass["einstein_radius"], *mass["ell_comps"], *mass["centre"], mass.get("slope", 2)]
         lenses.append(row + [value for _, part in shear for value in part.values()])
-    times = []
+    return lenses
+
+
+def run_peer(script, arrays, *arguments):
+    """Return a script's median time for one evidence, and its model of the truth.
+
+    It gets the better of one BLAS thread and all of them.
+    """
+    times, path = [], HERE.resolve() / "pyautolens" / script
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(
-            f"{folder}/case.npz",
-            data=observation.data,
-            noise=observation.noise,
-            psf=observation.psf,
-            fitted=observation.fitted,
-            pixel_scale=observation.pixel_scale,
-            grid_shape=case.grid.shape,
-            strength=STRENGTH,
-            lenses=lenses,
-            gaussians=case.light.gaussians if case.light else [],
-        )
+        np.savez(f"{folder}/case.npz", **arrays)
         for threads in (1, os.cpu_count()):
             run = subprocess.run(
-                [peer_python(), HERE.resolve() / "pyautolens/peer.py", "case.npz", "result.npz"],
+                [peer_python(), path, "case.npz", "result.npz", *arguments],
                 cwd=folder,
                 env={**os.environ, "OPENBLAS_NUM_THREADS": str(threads)},
                 capture_output=True,
@@ -160,3 +154,11 @@ def time_peer(case, n=25):
             result = dict(np.load(f"{folder}/result.npz"))
             times.append(np.median(result["times"]))
     return min(times), result["model"]
+
+
+def time_peer(case, n=25):
+    """Return PyAutoLens's median time for one evidence, and its model image of the truth."""
+    names = ("data", "noise", "psf", "fitted", "pixel_scale")
+    arrays = {name: getattr(case.observation, name) for name in names}
+    arrays |= {"grid_shape": case.grid.shape, "strength": STRENGTH, "lenses": peer_lenses(case, n)}
+    return run_peer("peer.py", arrays | {"gaussians": case.light.gaussians if case.light else []})

@@ -5,7 +5,7 @@ from astropy.io import fits
 from astropy.modeling.models import Const2D, Gaussian2D, Sersic2D
 from astropy.wcs import WCS
 
-from astropy_semilinear import SIE, SemiLinearFitter, SourceGrid, simulate
+from astropy_semilinear import SIE, SemiLinearFitter, SourceGrid, simulate, simulate_visibilities
 
 SCALE, SIGMA, SHAPE = 0.1, 0.02, (40, 44)
 TRUTH = SIE(1.0, 0.25, 0.6, 0.03, -0.02)
@@ -27,6 +27,16 @@ def quad(lens=TRUTH, source=SOURCE, shape=SHAPE, **options):
     if "wcs" not in options:
         defaults["pixel_scale"] = SCALE
     return simulate(lens, source, shape, **defaults | options)
+
+
+def baselines(n, seed=0):
+    """Wavelengths that give a beam of about 0.3 arcsec."""
+    return np.random.default_rng(seed).normal(0, [[2.8e5], [2.2e5]], (2, n)).clip(-6e5, 6e5)
+
+
+def visibilities(n=3000, lens=TRUTH, **options):
+    defaults = {"noise": 0.05, "seed": 1, "size": 4, "subsampling": 2}
+    return simulate_visibilities(lens, SOURCE, *baselines(n), **defaults | options)
 
 
 def fit(observation, lens=None, grid=GRID, **options):

@@ -10,11 +10,13 @@ from scipy.special import ndtri
 
 from .._utils.values import Array
 from ..imaging.binning import distance_from
-from ..imaging.detection import detection_map
+from ..imaging.detection import as_independent, detection_map
 from ..imaging.observation import Observation, resolution
+from ..imaging.radio.dirty import DirtyImage
 from ..inference.cycle import Minimum
+from ..inversion.band import image_band
 from ..inversion.joint.exposures import by_exposure
-from ..inversion.problem import Solution
+from ..inversion.problem import Problem, Solution, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
@@ -70,16 +72,30 @@ def _noise_level(residuals: Array) -> float:
     return max(float(_MAD_TO_SIGMA * np.median(steps)) ** 2 / 2, 1.0) if steps.size else 1.0
 
 
+def _significance(observation: Observation, sigmas: Array) -> Array:
+    """Return an image in sigmas under a filter of the PSF's size. A dirty image is one already."""
+    if isinstance(observation, DirtyImage):
+        return np.nan_to_num(sigmas)
+    return detection_map(observation, sigmas * observation.noise)
+
+
+def _as_image(solution: Solution) -> Solution:
+    """Return the solution; or, for visibilities, its twin on their restored image."""
+    dataset = solution.problem.band.first
+    if not isinstance(dataset.observation, DirtyImage):
+        return solution
+    band = image_band(as_independent(dataset.observation), 2)
+    system = System(Problem(band, solution.problem.source), solution.system.lens)
+    return Solution(system, solution.strength)
+
+
 def _check_residuals(solution: Solution) -> dict[str, str]:
-    observation = solution.problem.band.image.observation
+    observation = (dataset := solution.problem.band.first).observation
     residuals, arcs = np.full((2, *observation.shape), np.nan)
     residuals[observation.fitted], arcs[observation.fitted] = (
-        solution.residuals,
-        _whitened_arcs(solution),
+        dataset.in_sigmas(each) for each in (solution.residuals, _whitened_arcs(solution))
     )
-    left, arcs = (
-        detection_map(observation, each * observation.noise) for each in (residuals, arcs)
-    )
+    left, arcs = (_significance(observation, each) for each in (residuals, arcs))
     # Noise whose correlation was not stated scatters more under a filter than the map says.
     scatter = float(np.clip(_MAD_TO_SIGMA * np.median(np.abs(left[observation.fitted])), 1.0, 1.5))
     found = {}
@@ -187,12 +203,13 @@ def arc_power(inversion: Inversion) -> float:
 
 def check_arcs(inversions: Sequence[Inversion]) -> dict[str, str]:
     """Return a flag unless the bands together show a source, and its counter-image."""
-    solutions = [reconstruction_of(inversion).solution for inversion in inversions]
+    exposures = [v for each in inversions for v in by_exposure(reconstruction_of(each).solution)]
     if not (power := sum(map(arc_power, inversions))) > LEAST_ARC_SNR**2:
         return {flags.NO_ARCS: f"The source is seen at {np.sqrt(power):.1f} sigma."}
-    if sum(np.sum(_whitened_arcs(solution) ** 3) for solution in solutions) < 0:
+    arcs = (v.problem.band.first.in_sigmas(_whitened_arcs(v)) for v in exposures)
+    if sum(np.sum(each**3) for each in arcs) < 0:
         return {flags.NO_ARCS: "What the source fits is darker than the sky."}
-    counter = together([predict_counter_image(v) for s in solutions for v in by_exposure(s)])
+    counter = together([predict_counter_image(_as_image(view)) for view in exposures])
     if counter.seen:
         return {}
     return {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from astropy.modeling.core import Model
 from .._utils.values import arcsec, count, point
 from .._utils.values import positive as positive_number
 from ..imaging.bands.alignment import checked_offsets
-from ..imaging.bands.given import Observations, named_bands
+from ..imaging.bands.given import Observations, imaged, named_bands
 from ..imaging.observation import Observation, frame_of
+from ..imaging.radio.dirty import refuse_visibilities
 from ..inference.mass_prior import checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.options import fit_options
+from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import plane_index
 from ..mass.isothermal import SIE
 from ..mass.shear import ExternalShear
@@ -62,7 +65,7 @@ def fit_lens(
 
     Parameters
     ----------
-    observation : `Observation`, list or dict
+    observation : `Observation`, `Visibilities`, list or dict
         The cutout. Without a region, a circle around the arcs is chosen. Several bands, in a
         list or by name, share the mass; coordinates are those of the first. A band may itself
         be a list of exposures, which share its source.
@@ -121,12 +124,17 @@ def fit_lens(
     `LensFit`
         Check ``reliable`` and ``flags``. An unreliable fit also gives a `SemiLinearWarning`.
     """
-    bands = named_bands(observation)
     if lens is not None and (model is not None or einstein_radius is not None):
         raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
-    grids, first = grids_for(grid, bands), next(iter(bands.values()))[0]
     template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
     parameters = FreeParameters(template)  # its errors come before the work
+    radius = (
+        None if einstein_radius is None else positive_number(einstein_radius, "einstein_radius")
+    )
+    middle = None if center is None else point(center, "center")
+    guess = (middle, radius) if lens is None else (middle or lens_center(lens), lens_radius(lens))
+    bands = named_bands(imaged(observation, *guess, measure=bool(measure_noise)))
+    grids, first = grids_for(grid, bands), next(iter(bands.values()))[0]
     settings = SearchSettings(
         options=fit_options(
             regularization,
@@ -137,10 +145,8 @@ def fit_lens(
             positive=positive,
         ),
         grid="placed" if grid is None else "given",
-        einstein_radius=None
-        if einstein_radius is None
-        else positive_number(einstein_radius, "einstein_radius"),
-        center=None if center is None else point(center, "center"),
+        einstein_radius=radius,
+        center=middle,
         positions=None if positions is None else _checked_positions(positions, first),
         subsampling=None if subsampling is None else int(subsampling),
         lens_light=_light_record(lens_light),
@@ -155,7 +161,10 @@ def fit_lens(
         offsets=checked_offsets(offsets),
         n_sources=_checked_sources(n_sources, template, grid),
     )
-    request = Request(bands, template, lights_for(lens_light, bands), grids, settings)
+    if settings.n_sources == 2:
+        refuse_visibilities(chain(*bands.values()), "The search for a second source")
+    lights = lights_for(lens_light, bands, by_default=True)
+    request = Request(bands, template, lights, grids, settings)
     return finished(fit_automatically(request, progress=progress))
 
 

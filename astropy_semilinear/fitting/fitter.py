@@ -117,7 +117,7 @@ class SemiLinearFitter(Fitter):
         ----------
         model : `~astropy.modeling.Model`
             The lens at its starting values, or a `LensedImage` of it.
-        x : `Observation`, list, dict, array-like or `~astropy.units.Quantity`
+        x : `Observation`, `Visibilities`, list, dict, array-like or `~astropy.units.Quantity`
             An observation, several as for `fit_lens`, or
             x of the centres of evenly spaced pixels, in arcseconds.
         y, z : array-like or `~astropy.units.Quantity`, optional
@@ -144,8 +144,10 @@ class SemiLinearFitter(Fitter):
 
         from .._utils.values import count
         from ..checks.flags import NOT_CONVERGED
+        from ..imaging.bands.given import imaged
         from ..inference.descent import Descent
         from ..inference.parameters import refuse_constraints
+        from ..mass.curves import lens_center, lens_radius
         from ..results.fit import attach_errors
         from ..results.report import warn_if_unreliable
         from .inputs import bands_of, grids_for, lights_for
@@ -156,12 +158,14 @@ class SemiLinearFitter(Fitter):
         if is_image := isinstance(model, LensedImage):
             refuse_constraints(model)
         previous = model.inversion.observation if is_image and model.inversion else None
+        start = model.lens if is_image else model
+        x = imaged(x, lens_center(start), lens_radius(start))
         bands, noise_known = bands_of(
             x, y, z, weights, self._image_options, previous, filter_non_finite=filter_non_finite
         )
         maxiter = None if maxiter is None else count(maxiter, "maxiter")
         result, minimum = fit_from_start(
-            model.lens if is_image else model,
+            start,
             bands,
             grids=grids_for(self._grid, bands),
             options=self._options,

@@ -17,13 +17,21 @@ from ..imaging.frame import frame_of_points, lattice_indices
 from ..imaging.noise.sky import estimate_noise
 from ..imaging.observation import Observation, frame_of, replaced
 from ..imaging.psf import make_kernel
+from ..imaging.radio.dirty import DirtyImage
 from ..source.pixelization import Pixelization, require_pixelization
 
 
-def lights_for(lens_light: Any, bands: Bands) -> list[Any]:
-    """Return the argument ``lens_light`` for each image."""
+def lights_for(lens_light: Any, bands: Bands, *, by_default: bool = False) -> list[Any]:
+    """Return the argument ``lens_light`` for each image.
+
+    Where True is the default, it does not apply to visibilities.
+    """
     own = for_each_band(lens_light, bands, "lens_light")
-    return [own[name] for name, exposures in bands.items() for _ in exposures]
+    return [
+        None if by_default and own[name] is True and isinstance(each, DirtyImage) else own[name]
+        for name, exposures in bands.items()
+        for each in exposures
+    ]
 
 
 def grids_for(grid: Any, bands: Bands) -> dict[str, Pixelization] | None:
@@ -135,6 +143,8 @@ def _of_arrays(
 def _overridden(
     observation: Observation, psf: Any, psf_oversampling: Any, region: Any
 ) -> Observation:
+    if psf is not None and isinstance(observation, DirtyImage):
+        raise ValueError("Visibilities have their own beam. Leave out psf.")
     if psf is not None:
         notes = [note for note in observation.notes if not note.startswith("The PSF")]
         kernel = make_kernel(psf, psf_oversampling, frame_of(observation), observation.shape, notes)

@@ -31,6 +31,7 @@ from ..results.settings import FitterSettings
 from ..search.candidates import margin_of
 from ..search.placement import place_source
 from ..search.priors import Expectation
+from ..search.radio.contest import by_visibilities
 from ..search.scene import plain_scene
 from ..search.search import Search, common_field, contenders, near
 from ..search.views import summed
@@ -44,12 +45,14 @@ def _find_sources(
 ) -> tuple[list[Member], list[Pixelization], Array]:
     """Search near the start for a lens that focuses the arcs; return bands, grids and values."""
     coordinates, center = Coordinates(parameters, shift=True), lens_center(parameters.lens)
-    view = summed([plain_scene(band.image.observation, center, band.light) for band in exposures])
+    view = summed([plain_scene(band.first.observation, center, band.light) for band in exposures])
     scene = replace(view.scene, crowded=False)  # the fitter's user has masked the neighbours
     search = Search(scene, Expectation(coordinates, center, None))
     found = search.explore(*near(coordinates.radius(coordinates.start)), from_start=True)
     field = common_field(scene, found)
     winner = max((search.refined(each, field) for each in contenders(found)), key=margin_of)
+    given = [band.first.observation for band in exposures]
+    view, (winner, *_) = by_visibilities(given, view, [winner], center_is_free=True)
     left_out = reasons_to_leave(images, view.parts, view.brightness(winner.solution), winner)
     members, free = _members(images, exposures, left_out), coordinates.free(winner.point)
     placed = [place_source(winner.solution, m.band, parameters.at(free)) for m in members if m.used]

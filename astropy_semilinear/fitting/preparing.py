@@ -79,6 +79,6 @@ def placed_band(
     add_rays: bool,
 ) -> tuple[Band, Pixelization]:
     """Return a grid on a band's source, and the band with the rays that this needs."""
-    solution, subsampling = place_source(rough, band, lens, side), band.image.sampling.subsampling
+    solution, subsampling = place_source(rough, band, lens, side), band.first.sampling.subsampling
     rays = enough_rays(solution) if add_rays else subsampling
     return band_of(scenes, rays) if rays > subsampling else band, solution.problem.grid

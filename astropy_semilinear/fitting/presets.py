@@ -53,15 +53,41 @@ def reading_options(
     return others | {"psf": PSF(psf, pixel_scale=psf_pixel_scale, effective=psf_effective)}
 
 
+def read_visibilities(
+    image: Any,
+    *,
+    size: float | None = None,
+    pixel_scale: float | None = None,
+    ra: float | None = None,
+    dec: float | None = None,
+    **others: Any,
+) -> Any:
+    """Return the visibilities in a file; or their dirty image, if flat options set its field."""
+    from astropy.coordinates import SkyCoord
+
+    from ..imaging.radio.visibilities import Visibilities
+
+    if unused := [key for key, value in others.items() if value is not None]:
+        raise ValueError(f"{image} holds visibilities, so leave out {', '.join(unused)}.")
+    found, center = Visibilities.read(image), None if ra is None else SkyCoord(ra, dec, unit="deg")
+    if size is None and pixel_scale is None and center is None:
+        return found
+    return found.dirty_image(size, pixel_scale, center=center, measure_noise=True)
+
+
 def read_images(images: Sequence[tuple[str | None, dict[str, Any]]]) -> dict[str, list[Any]]:
     """Return the bands of some images, each given as its band's name and its flat options.
 
     Images of one name are exposures. `ALL_BANDS` stands for all that a file holds.
     """
     from ..imaging.observation import Observation
+    from ..imaging.radio.files import holds_visibilities
 
     bands: dict[str, list[Any]] = {}
     for name, (band, flat) in zip(_band_names(images), images):
+        if holds_visibilities(flat["image"]):
+            bands.setdefault(name, []).append(read_visibilities(**flat))
+            continue
         options = reading_options(**flat)
         found = (
             Observation.read_bands(**options)

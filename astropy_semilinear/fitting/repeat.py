@@ -90,7 +90,7 @@ def repeat(result: Fit) -> Fit:
     lights = [each.inversion.lens_light for fit in fits.values() for each in fit.exposures]
     grids = {k: fit.inversion.grid for k, fit in fits.items()} if settings.grid == "given" else None
     if isinstance(settings, SearchSettings):
-        asked = zip(lights, lights_for(settings.lens_light, bands))
+        asked = zip(lights, lights_for(settings.lens_light, bands, by_default=True))
         kinds = [light if kind == "given" else kind for light, kind in asked]
         return fit_automatically(Request(bands, result.start, kinds, grids, settings, lights))
     if settings.fitter not in _FITTERS:

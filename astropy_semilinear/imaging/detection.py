@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .._utils.values import Array
 from .observation import Observation, replaced, resolution
+from .radio.dirty import DirtyImage, restored
 
 
 def detection_map(observation: Observation, image: Array, width: float = 0.5) -> Array:
@@ -26,6 +27,8 @@ def with_floor(observation: Observation, floor: Array) -> Observation:
 
 def as_independent(observation: Observation) -> Observation:
     """Return the observation with independent noise that scatters as its own does over a patch."""
+    if isinstance(observation, DirtyImage):
+        return restored(observation)
     if (correlation := observation.noise_correlation) is None:
         return observation
     noise = observation.noise * np.sqrt(max(correlation.sum(), 1))

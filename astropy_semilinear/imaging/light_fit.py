@@ -13,6 +13,7 @@ from .._utils.values import Array, point
 from .binning import distance_from
 from .light import LensLight, MultiGaussian, given_light, light_columns
 from .observation import Observation, replaced, require_observation
+from .radio.dirty import DirtyImage
 from .sampling import Sampling
 
 # Neighbouring Gaussians differ by this factor in width: close enough to draw a Sersic
@@ -237,6 +238,8 @@ def make_light(
     """Return the basis that a ``lens_light`` argument stands for."""
     if lens_light is None or lens_light is False:
         return None
+    if isinstance(observation, DirtyImage):
+        raise ValueError("The lens's light cannot be fitted in visibilities. Leave out lens_light.")
     if lens_light is True:
         return fit_lens_light(filled_region(observation, center), center=center)
     return given_light(lens_light, observation)

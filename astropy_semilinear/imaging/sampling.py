@@ -76,7 +76,7 @@ class Sampling:
         kernels = _phase_kernels(kernel_of(observation), factor)
         reach = np.array(kernels.shape[1:]) // 2
         (box,) = ndimage.find_objects(pixels.astype(np.int8))
-        self.pixels = pixels
+        self.observation, self.pixels = observation, pixels
         self.fitted = np.pad(pixels[box], [(r, r) for r in reach])
         self.support = ndimage.maximum_filter(self.fitted, kernels.shape[1:], mode="constant")
 

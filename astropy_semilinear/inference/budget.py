@@ -18,7 +18,7 @@ from .._utils.cached import cached_property
 from .._utils.threads import side_by_side
 from .._utils.values import Array, consecutive
 from ..inversion.components import Source
-from ..inversion.dataset import cells_of
+from ..inversion.dataset import ImageDataset, cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.problem import Problem, Solution, System
@@ -32,7 +32,7 @@ from ..source.regularization import make_regularization
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
 from .objective import Density, Evidence, evidence_about
-from .psf_width import ROUND, STRETCHES, psf_derivatives
+from .psf_width import ROUND, STRETCHES, blurred_images, psf_derivatives
 from .structure import structure_covariance
 
 #: The sources of error, in the order in which they are shown.
@@ -140,8 +140,11 @@ class _BandTerms:
     ) -> None:
         solution = evidence.solve(lens, Workspace())
         band, gains = solution.problem.band, list(_extinctions(solution, center, radius))
-        observations = [each.image.observation for each in band.exposures]
-        changes = _PSF_CHANGES if all(each.psf.size > 1 for each in observations) else []
+        observations = blurred_images(band)
+        changes = _PSF_CHANGES if observations else []
+        #: An interferometer sees neither the lens's dust nor its stars.
+        self.sees_galaxy = isinstance(band.first, ImageDataset)
+        gains = [self.sees_galaxy * each for each in gains]
 
         def own() -> tuple[Array, list[float]]:
             images, by_psf = psf_derivatives(evidence, solution, changes, observations)
@@ -233,11 +236,13 @@ class WiderModel:
                 self._scale,
             )
             for band, own in zip(bands, columns)
+            if band.sees_galaxy
         ]
         # The other prior's own matrix would overstate its curvature, since it is the looser one.
         shift = np.sum([response[:, : band.rival.size] @ band.rival for band in bands], axis=0)
         # Either prior may be the right one.
-        return {"lens_light": np.sum(light, axis=0), "source_prior": np.outer(shift, shift) / 2}
+        prior = np.outer(shift, shift) / 2
+        return {"lens_light": sum(light, np.zeros(prior.shape)), "source_prior": prior}
 
     def linear(self) -> tuple[Wider, list[Solution], Array, Array]:
         """Return the posterior, each band's solution, and the derivatives of all their pixels.

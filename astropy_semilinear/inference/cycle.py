@@ -30,7 +30,7 @@ from .coordinates import Coordinates
 from .descent import Descent, Outcome, descend
 from .mass_prior import Gaussians, MassPrior
 from .objective import Density, Evidence, Objective, density_about, mean_square
-from .psf_width import Blur
+from .psf_width import Blur, blurred_images
 from .uncertainties import Surface, measure_surface
 
 # The mass has settled once a round gains less than this in chi^2, a step of 0.3 sigma.
@@ -113,7 +113,7 @@ class Climb:
 def _misfit(problem: Problem, lens: Tracer) -> float:
     """Return the reduced chi^2 of the unregularized source."""
     solution = Solution(System(problem, lens), 0.0)
-    return solution.merit / max(problem.band.data.size - solution.solved.sum(), 1)
+    return solution.merit / max(problem.band.dataset.size - solution.solved.sum(), 1)
 
 
 def _focus(problems: Sequence[Problem], climb: Climb, prior: MassPrior) -> None:
@@ -141,7 +141,7 @@ def _corrected(exposure: Band, offset: Array) -> Band:
     """Return an exposure in coordinates that are corrected for an offset."""
     if not offset.any():
         return exposure
-    image, light = exposure.image, exposure.light
+    image, light = exposure.first, exposure.light
     if isinstance(light, MultiGaussian):
         light = light_moved(light, -offset)
     return image_band(shifted(image.observation, offset), image.sampling.subsampling, light)
@@ -196,8 +196,8 @@ class _Rounds:
 
     def adjust_psfs(self, solutions: list[Solution]) -> list[Solution]:
         """Return the solutions under the blur of each band's PSF that the evidence asks for."""
-        givens = ([each.image.observation for each in s.problem.band.exposures] for s in solutions)
-        blurs = {i: Blur(g) for i, g in enumerate(givens) if all(o.psf.size > 1 for o in g)}
+        givens = (blurred_images(solution.problem.band) for solution in solutions)
+        blurs = {index: Blur(given) for index, given in enumerate(givens) if given}
         for _ in range(_MOST_ROUNDS):
             if not blurs:
                 break

@@ -8,6 +8,7 @@ from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
 from ..imaging.observation import Observation
+from ..imaging.radio.visibilities import Visibilities
 from ..inversion.invert import make_band
 from ..inversion.options import Options
 from ..source.pixelization import Pixelization
@@ -49,7 +50,7 @@ class Likelihood(SampledFunction):
     def __init__(
         self,
         lens: Model,
-        observation: Observation,
+        observation: Observation | Visibilities,
         grid: Pixelization,
         *,
         regularization: Any = "gradient",

@@ -90,7 +90,8 @@ def density_about(solutions: Sequence[Solution], prior: MassPrior, *, positive: 
 
 def mean_square(solutions: Sequence[Solution]) -> float:
     """Return chi^2 per fitted pixel."""
-    return float(np.mean(np.concatenate([solution.residuals for solution in solutions]) ** 2))
+    size = sum(solution.problem.band.dataset.size for solution in solutions)
+    return sum(solution.chi2 for solution in solutions) / size
 
 
 class Evaluation:

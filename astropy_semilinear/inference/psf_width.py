@@ -16,6 +16,8 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from .._utils.values import Array
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.psf_kernel import diffused
+from ..imaging.radio.dirty import DirtyImage
+from ..inversion.band import Band
 from ..inversion.joint.exposures import stacked
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
@@ -28,6 +30,13 @@ _BLUR_RANGE = (-0.36, 3.0)
 # A PSF is corrected if the arcs ask for it by this many sigma, and then to within this many.
 _BLUR_SIGMAS, _BLUR_SETTLED = 3.0, 0.7
 _STEP = 1e-3
+
+
+def blurred_images(band: Band) -> list[Observation]:
+    """Return a band's images if each has a PSF that could be wrong, and else none."""
+    own = [each.first.observation for each in band.exposures]
+    has_psf = (each.psf.size > 1 and not isinstance(each, DirtyImage) for each in own)
+    return own if all(has_psf) else []
 
 
 def blurred(observation: Observation, change: Array, like: Observation) -> Observation:

@@ -11,9 +11,11 @@ import numpy as np
 from .._utils.values import Array, consecutive
 from ..imaging.light import LensLight
 from ..imaging.observation import Observation
+from ..imaging.radio.dirty import DirtyImage
 from ..linalg.blocks import whole_vectors
 from .components import FixedComponent, Light
 from .dataset import Dataset, ImageDataset, cells_of
+from .interferometer import VisibilityDataset
 
 # Combinations of columns this much fainter than the brightest are left out.
 _RANK_LEVEL = 1e-7
@@ -81,7 +83,7 @@ class Band:
         self.data = dataset.data - self.start @ self.columns
         pull = self.ridge * float(self.start @ self.start)
         #: G with all unknowns at zero, and its least value without a source.
-        self.merit_at_zero = float(self.data @ self.data) + pull
+        self.merit_at_zero = float(self.data @ dataset.dual(self.data[None])[0]) + pull
         self.chi2_without_source = self.merit_at_zero - pull * self.ridge / (1 + self.ridge)
         self.in_cells[:, self.n_fixed] = dataset.whole.adjoint(self.data[None])[0]
 
@@ -123,8 +125,15 @@ class Band:
     @property
     def image(self) -> ImageDataset:
         """The first exposure's dataset, for code that works on images alone."""
-        dataset = self.exposures[0].dataset
+        dataset = self.first
         assert isinstance(dataset, ImageDataset)
+        return dataset
+
+    @property
+    def first(self) -> ImageDataset | VisibilityDataset:
+        """The first exposure's dataset."""
+        dataset = self.exposures[0].dataset
+        assert isinstance(dataset, ImageDataset | VisibilityDataset)
         return dataset
 
     @property
@@ -139,5 +148,7 @@ def image_band(
     light: LensLight | None = None,
     ridge: float = _RIDGE,
 ) -> Band:
-    """Return the band of an image, with or without lens light."""
+    """Return the band of an image, with or without lens light, or that of a dirty image."""
+    if isinstance(observation, DirtyImage):
+        return Band(VisibilityDataset(observation, subsampling))
     return Band(ImageDataset(observation, subsampling), [Light(light)] if light else [], ridge)

@@ -14,7 +14,7 @@ from .._utils.cached import cached_property
 from .._utils.values import Array, consecutive
 from ..imaging.noise.correlation import is_correlated
 from ..imaging.observation import Observation
-from ..imaging.sampling import Sampling
+from ..imaging.sampling import Sampling, render
 from ..linalg.blocks import Blocks, Mapping, Workspace
 from ..linalg.curvature import Tiling
 from ..linalg.curvature_gradient import curvature_gradient
@@ -36,14 +36,28 @@ class Rays:
     stencil: tuple[Array, Array]
 
 
+def rays_of(sampling: Sampling) -> Rays:
+    """Return the rays of an image's cells."""
+    return Rays(
+        [sampling.rays(piece) for piece in sampling.pieces],
+        sampling.rays_per_cell,
+        (sampling.x, sampling.y),
+        sampling.pixel_centers,
+        sampling.pixel_stencil(),
+    )
+
+
 class Dataset(Protocol):
     """All that the inversion knows of an instrument.
 
-    Data are *whitened*: their noise is independent, with a sigma of one. So chi^2 is a plain
-    sum of squares, whatever the real noise is like.
+    Data are *whitened*: their noise is independent, with a sigma of one. So chi^2 is the product
+    of the residuals with themselves, whatever the real noise is like. A dataset may hold such
+    vectors in a shorter form, and so all their products go through `dual`.
     """
 
     data: Array
+    #: The number of real values that were measured.
+    size: int
     #: Those of each exposure. Cells are numbered through all of them.
     rays: Sequence[Rays]
     #: The log of the likelihood's constant factor.
@@ -60,6 +74,9 @@ class Dataset(Protocol):
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `forward` to each row."""
+
+    def dual(self, values: Array) -> Array:
+        """Return, for each row, the row whose plain product with another is their true one."""
 
     def curvature(
         self, mapping: Mapping, n_clusters: int, workspace: Workspace
@@ -113,7 +130,8 @@ class ImageDataset:
         #: One over each pixel's sigma.
         self.weights = 1 / observation.noise[observation.fitted]
         self.log_normalization = float(np.log(self.weights / np.sqrt(2 * np.pi)).sum())
-        self.n_independent, self._whitening = float(self.weights.size), None
+        self.size = self.weights.size
+        self.n_independent, self._whitening = float(self.size), None
         if (table := observation.noise_correlation) is not None and is_correlated(table):
             self._whitening = Whitening(table, observation.fitted)
             self.log_normalization += self._whitening.log_determinant
@@ -124,14 +142,7 @@ class ImageDataset:
     def _take_sampling(self, sampling: Sampling) -> None:
         self.sampling, self._whole = sampling, None
         vars(self).pop("_tiling", None)
-        rays = Rays(
-            [sampling.rays(piece) for piece in sampling.pieces],
-            sampling.rays_per_cell,
-            (sampling.x, sampling.y),
-            sampling.pixel_centers,
-            sampling.pixel_stencil(),
-        )
-        self.rays: Sequence[Rays] = [rays]
+        self.rays: Sequence[Rays] = [rays_of(sampling)]
 
     @cached_property
     def _tiling(self) -> Tiling:
@@ -169,6 +180,10 @@ class ImageDataset:
         values = values @ self._whitening.matrix if self._whitening else values
         return self.sampling.blur_transpose(values * self.weights)
 
+    def dual(self, values: Array) -> Array:
+        """Return the rows as they are: they hold each pixel."""
+        return values
+
     def curvature(
         self, mapping: Mapping, n_clusters: int, workspace: Workspace
     ) -> Sequence[Callable[[], Blocks]]:
@@ -194,3 +209,11 @@ class ImageDataset:
         values = self._whitening.undo(values) if self._whitening else values
         image[self.observation.fitted] = values / self.weights
         return image
+
+    def in_sigmas(self, values: Array) -> Array:
+        """Return whitened values in the fitted pixels; any of further exposures are left out."""
+        return values[: self.size]
+
+    def render(self, brightness: Callable[[Array, Array], Array]) -> Array:
+        """Return the whole image that a surface brightness gives."""
+        return render(self.observation, brightness, self.sampling.subsampling)

@@ -69,10 +69,14 @@ class Linearization:
         """The whitened model's derivative by each coordinate, at fixed source."""
         return np.vstack([self.solution.problem.band.dataset.forward(self._cells), *self._others])
 
+    @cached_property
+    def _duals(self) -> Array:
+        return self.solution.problem.band.dataset.dual(self.images)
+
     @property
     def gradient(self) -> Array:
         """Half the gradient of G."""
-        return -self.images @ self.solution.residuals
+        return -self._duals @ self.solution.residuals
 
     @cached_property
     def _projected(self) -> tuple[Array, Array]:
@@ -98,7 +102,7 @@ class Linearization:
     def matrix(self) -> Array:
         """The Gauss-Newton matrix: the Jacobian's transpose times itself."""
         overlap, slopes = self._projected
-        matrix = self.images @ self.images.T + overlap.T @ slopes
+        matrix = self._duals @ self.images.T + overlap.T @ slopes
         return (matrix + matrix.T) / 2
 
 

@@ -7,9 +7,11 @@ from typing import Any
 from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
+from ..imaging.bands.given import imaged
 from ..imaging.light_fit import make_light
 from ..imaging.observation import Observation, require_observation
-from ..mass.curves import lens_center
+from ..imaging.radio.visibilities import Visibilities
+from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector
 from ..source.pixelization import Pixelization
 from .band import Band, image_band
@@ -18,15 +20,18 @@ from .reconstruction import warn_if_undetermined
 from .result import Inversion, inversion_of
 
 
-def make_band(lens: Model, observation: Observation, options: Options, lens_light: Any) -> Band:
+def make_band(
+    lens: Model, observation: Observation | Visibilities, options: Options, lens_light: Any
+) -> Band:
     """Return the band of an observation, with the light that the user asks for."""
-    light = make_light(lens_light, require_observation(observation), lens_center(lens))
+    observation = require_observation(imaged(observation, lens_center(lens), lens_radius(lens)))
+    light = make_light(lens_light, observation, lens_center(lens))
     return image_band(observation, options.subsampling, light)
 
 
 def invert(
     lens: Model,
-    observation: Observation,
+    observation: Observation | Visibilities,
     grid: Pixelization,
     *,
     regularization: Any = "gradient",
@@ -42,8 +47,8 @@ def invert(
     ----------
     lens : `~astropy.modeling.Model`
         The mass: any model from (x, y) to the deflection, in arcseconds.
-    observation : `Observation`
-        The image.
+    observation : `Observation` or `Visibilities`
+        The data.
     grid : `Pixelization`
         The source pixels.
     regularization : None, str, matrix or callable, optional

@@ -421,6 +421,11 @@ class Solution:
         return self.problem.band.data - self.system.predict(self.unknowns[:, None], whole=True)[0]
 
     @property
+    def chi2(self) -> float:
+        """The residuals' product with themselves."""
+        return float(self.residuals @ self.problem.band.dataset.dual(self.residuals[None])[0])
+
+    @property
     def log_evidence(self) -> float:
         """The log of the likelihood, integrated over sources and light (Suyu et al. 2006).
 

@@ -15,7 +15,6 @@ from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_image
 from ..imaging.observation import Observation
-from ..imaging.sampling import render
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.deflector import Deflector
 from ..mass.tracer import planes_of
@@ -117,11 +116,11 @@ def recipe_of(
     first, *others = (
         Recipe(
             lens,
-            band.image.observation,
+            band.first.observation,
             source.grid,
             source.regularization,
             strength,
-            band.image.sampling.subsampling,
+            band.first.sampling.subsampling,
             band.light,
             positive,
             plane=plane,
@@ -240,7 +239,7 @@ class Reconstruction:
             own = [g.evaluate(g.unflatten(s), *way.trace(x, y)) for g, s, way in planes]
             return sum(own[1:], own[0])
 
-        return render(self.recipe.observation, brightness, self.recipe.subsampling)
+        return self.solution.problem.band.first.render(brightness)
 
     @cached_property
     def lensed_image(self) -> Array:
@@ -259,19 +258,19 @@ class Reconstruction:
     def residuals(self) -> Array:
         """Data minus model, whitened; NaN where a pixel was not fitted."""
         image = np.full(self.recipe.observation.shape, np.nan)
-        fitted = self.recipe.observation.fitted
-        image[fitted] = self.solution.residuals[: fitted.sum()]
+        dataset = self.solution.problem.band.first
+        image[self.recipe.observation.fitted] = dataset.in_sigmas(self.solution.residuals)
         return image
 
     @cached_property
     def chi2(self) -> float:
         """The image's chi^2."""
-        return float(np.square(self.solution.residuals).sum())
+        return self.solution.chi2
 
     @cached_property
     def dof(self) -> int:
         """Fitted pixels minus linear unknowns."""
-        return self.solution.residuals.size - self.solution.joint.rank
+        return self.solution.problem.band.dataset.size - self.solution.joint.rank
 
     @cached_property
     def freedom(self) -> float:

@@ -210,7 +210,7 @@ class Inversion:
         import sparse
 
         system = self._reconstruction.solution.system
-        sampling = system.problem.band.image.sampling
+        sampling = system.problem.band.first.sampling
         entries = sampling.blur_sparse(system.mapping[: sampling.x.size]).tocoo()
         numbers = self.grid.unflatten(np.arange(self.grid.n_pixels))
         source = np.argwhere(np.isfinite(numbers))[entries.col]

@@ -72,18 +72,17 @@ def by_evidence(
 def by_n_lambda(system: System, n_lambda: float) -> Solution:
     """Return the solution whose chi^2 is ``n_lambda`` standard deviations above its least."""
     free = Solution(system, 0.0)
-    dof = free.residuals.size - free.rank
+    dof = system.problem.band.dataset.size - free.rank
     if dof <= 0:
         raise ValueError(
             "n_lambda needs more fitted pixels than source pixels. Use fewer of those."
         )
-    target = free.residuals @ free.residuals + n_lambda * np.sqrt(2 * dof)
+    target = free.chi2 + n_lambda * np.sqrt(2 * dof)
     balance = balanced_strength(system)
 
     @cache
     def excess(decade: float) -> float:
-        residuals = Solution(system, balance * 10**decade).residuals
-        return residuals @ residuals - target
+        return Solution(system, balance * 10**decade).chi2 - target
 
     if excess(_DECADES) < 0:
         raise ValueError(

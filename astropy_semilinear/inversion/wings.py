@@ -7,11 +7,13 @@ whole PSF in a few convolutions. Only the determinant in the evidence stays that
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..imaging.observation import resolution
 from .band import Band
-from .dataset import ImageDataset
+from .dataset import Dataset, ImageDataset
 from .joint.exposures import stacked
 
 # The core reaches this many resolution elements, and holds this part of the flux. The determinant
@@ -21,7 +23,9 @@ _CORE_WIDTHS, _CORE_FLUX = 1.75, 0.87
 _LEAST_SAVING = 3e5
 
 
-def _quick_image(image: ImageDataset) -> ImageDataset:
+def _quick_image(image: Dataset) -> Dataset:
+    if not isinstance(image, ImageDataset):
+        return image
     kernel, observation = image.sampling.kernels.sum(axis=0), image.observation
     rings = np.abs(np.indices(kernel.shape) - np.reshape(kernel.shape, (2, 1, 1)) // 2).max(axis=0)
     held = np.cumsum(np.bincount(rings.ravel(), kernel.ravel())) >= _CORE_FLUX * kernel.sum()
@@ -31,8 +35,8 @@ def _quick_image(image: ImageDataset) -> ImageDataset:
     return image.with_core(reach) if saving > _LEAST_SAVING else image
 
 
-def _seen_by(band: Band, images: list[ImageDataset]) -> Band:
-    if all(each.image is image for each, image in zip(band.exposures, images)):
+def _seen_by(band: Band, images: Sequence[Dataset]) -> Band:
+    if all(each.dataset is image for each, image in zip(band.exposures, images)):
         return band
     return stacked([each.seen_by(image) for each, image in zip(band.exposures, images)])
 
@@ -42,9 +46,9 @@ def quick_band(band: Band) -> Band:
 
     The source must be regularized, since the core may not reach a pixel that the wings do.
     """
-    return _seen_by(band, [_quick_image(each.image.whole) for each in band.exposures])
+    return _seen_by(band, [_quick_image(each.dataset.whole) for each in band.exposures])
 
 
 def whole_band(band: Band) -> Band:
     """Return a band whose F holds the whole of each PSF."""
-    return _seen_by(band, [each.image.whole for each in band.exposures])
+    return _seen_by(band, [each.dataset.whole for each in band.exposures])

@@ -15,6 +15,7 @@ from .._utils.errors import import_extra
 from .._utils.values import Array
 from ..imaging.observation import Observation, frame_of, kernel_of, replaced
 from ..imaging.psf_kernel import resampled
+from ..imaging.radio.dirty import refuse_visibilities
 from ..imaging.sampling import render
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.conventions import known_components
@@ -196,6 +197,7 @@ def write_coolest(
     result: Fit, directory: Any, z_lens: float | None, z_source: float | None, *, overwrite: bool
 ) -> None:
     """Write the template and its images; the template comes last, so it never lacks them."""
+    refuse_visibilities([result.observation], "Export to COOLEST")
     serializer = import_extra("coolest.template.json", "Export to COOLEST").JSONSerializer
     directory = Path(directory).expanduser()
     with tempfile.TemporaryDirectory() as scratch:

@@ -14,6 +14,7 @@ from regions import Regions
 from ..imaging.frame import Frame
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
+from ..imaging.radio.dirty import DirtyImage, Reduction, reduction_of
 from .ds9 import exact_text
 
 # What later versions have added to the record of an observation, as it was for version 1.
@@ -24,6 +25,8 @@ _SINCE_VERSION_1: dict[str, Any] = {
     "noise_scale": 1.0,
     "zero_point": None,
 }
+# What is stored of the visibilities behind a dirty image, besides the two beams.
+_SUMS = ("weight", "beam_pixels", "blank_chi2", "log_normalization", "n_visibilities")
 
 
 def image_hdu(name: str, image: Any, frame: Frame | None = None, unit: Any = None) -> fits.ImageHDU:
@@ -65,7 +68,13 @@ def observation_record(observation: Observation) -> dict[str, Any]:
         "zero_point": observation.zero_point,
         "n_bad_pixels": observation.n_bad_pixels,
         "notes": list(observation.notes),
-    }
+    } | _sums_record(observation)
+
+
+def _sums_record(observation: Observation) -> dict[str, Any]:
+    if not isinstance(observation, DirtyImage):
+        return {}
+    return {"visibilities": {key: getattr(reduction_of(observation), key) for key in _SUMS}}
 
 
 def pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageHDU], str | None]:
@@ -76,6 +85,9 @@ def pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageHD
         image_hdu(prefix + "MASK", observation.mask, frame),
         image_hdu(prefix + "PSF", observation.psf),
     ]
+    if isinstance(observation, DirtyImage) and not prefix:
+        hdus.append(image_hdu("DIRTY_BEAM", observation.dirty_beam))
+        hdus.append(image_hdu("PRIMARY_BEAM", reduction_of(observation).primary_beam, frame))
     if region is None:
         return hdus, None
     keep = region_pixels(region, observation.shape, observation.wcs)
@@ -99,7 +111,7 @@ def stored_observation(
     if keep is not None:
         found = outline(keep > 0) if text is None else Regions.parse(text, format="ds9")
         region = found[0] if len(found) == 1 else found
-    return restored_observation(
+    observation = restored_observation(
         data=arrays["DATA"],
         noise=arrays[prefix + "NOISE"],
         noise_correlation=record["noise_correlation"] and np.array(record["noise_correlation"]),
@@ -116,3 +128,6 @@ def stored_observation(
         n_bad_pixels=record["n_bad_pixels"],
         notes=tuple(record["notes"]),
     )
+    if not (sums := record.get("visibilities")):
+        return observation
+    return DirtyImage(observation, Reduction(arrays["DIRTY_BEAM"], arrays["PRIMARY_BEAM"], **sums))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from matplotlib.figure import Figure
 
 from ..imaging.noise.sky import BLOCK_SIDE, noise_ratios
 from ..imaging.observation import Observation, frame_of, read_observation
+from ..imaging.radio.dirty import DirtyImage
+from ..imaging.radio.files import holds_visibilities
+from ..imaging.radio.visibilities import Visibilities
 from ..plotting.observation import plot_observation
 
 # Within this range of the sky's scatter over the map, the two are said to agree.
@@ -34,6 +38,10 @@ def _comparison(observation: Observation) -> str:
 
 def describe(observation: Observation, origins: dict[str, str]) -> str:
     """Return a line each on image, scale, noise, sky, mask and PSF, and then the notes."""
+    if isinstance(observation, DirtyImage):
+        beam = f"The beam has a FWHM of {observation.psf_fwhm:.3g} arcsec."
+        peak = f"The peak is at {(observation.data / observation.noise).max():.1f} sigma."
+        return "\n".join([repr(observation), beam, peak, *observation.notes])
     frame, (height, width) = frame_of(observation), observation.shape
     sides = [f"{side:.4g}" for side in frame.metric.diagonal()]
     scale = " x ".join(dict.fromkeys(sides)) + " arcsec per pixel, "
@@ -72,8 +80,9 @@ def inspect_image(image: Any, *, figure: Any = None, **options: Any) -> Figure:
 
     Parameters
     ----------
-    image : path or `Observation`
-        A FITS file, as for `Observation.read`, or an observation.
+    image : path, `Observation` or `Visibilities`
+        A FITS file, as for `Observation.read`, or an observation. Of visibilities, the dirty
+        image is shown.
     figure : `~matplotlib.figure.Figure`, optional
         An empty figure to draw in; by default a new one from pyplot.
     **options
@@ -83,6 +92,11 @@ def inspect_image(image: Any, *, figure: Any = None, **options: Any) -> Figure:
     -------
     `~matplotlib.figure.Figure`
     """
+    if isinstance(image, str | os.PathLike) and holds_visibilities(image):
+        image = Visibilities.read(image)
+    if isinstance(image, Visibilities):
+        field = options.get("size"), options.get("pixel_scale")
+        image, options = image.dirty_image(*field, measure_noise=True), {}
     if not isinstance(image, Observation):
         observation, origins = read_observation(
             Observation, image, options.pop("size", None), options

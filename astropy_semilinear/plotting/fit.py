@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
@@ -13,6 +14,7 @@ from matplotlib.patches import Ellipse
 from .._utils.values import Array
 from ..imaging.light import MultiGaussian
 from ..imaging.observation import frame_of
+from ..imaging.radio.dirty import DirtyImage
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import caustics, critical_curves, lens_radius
 from ..results.bands import BandFit, Exposure
@@ -82,6 +84,17 @@ def _caption(result: Fit) -> str:
     return "\n".join(lines + [f"  \N{BULLET} {flag}" for flag in result.flags])
 
 
+def _unblurred(inversion: Inversion) -> Array:
+    """Return the lensed source in the fitted pixels of a dirty image, without the beam."""
+    solution, sky = (
+        reconstruction_of(inversion).solution,
+        np.full(inversion.observation.shape, np.nan),
+    )
+    fitted = inversion.observation.fitted
+    sky[fitted] = (solution.system.mapping @ solution.source)[: fitted.sum()]
+    return sky
+
+
 def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, str]]:
     """Return image, scale, colour map, title and unit of the four image-plane panels."""
     inversion = exposure.inversion
@@ -95,6 +108,16 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
     arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
     data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
     residual_norm = Normalize(-RESIDUAL_RANGE, RESIDUAL_RANGE)
+    if isinstance(observation, DirtyImage):
+        dirty, beam = inversion.lensed_image, observation.beam_area
+        unit = str(observation.unit * u.arcsec**2 / u.beam) if observation.unit else "per beam"
+        norm, sky = Normalize(-0.1 * beam * peak, beam * peak), _unblurred(inversion)
+        return [
+            (beam * data, norm, "magma", "Dirty image", unit),
+            (beam * dirty, norm, "magma", "Dirty model", unit),
+            (sky, Normalize(), "magma", "Model of the sky", str(observation.unit or "")),
+            (inversion.residuals, residual_norm, "RdBu_r", "Dirty residuals", "sigma"),
+        ]
     return [
         (data, data_norm, "magma", "Data", unit),
         (arcs, arc_norm, "magma", "Data minus lens light", unit),

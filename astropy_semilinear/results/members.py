@@ -86,8 +86,9 @@ def _scaled_source(band: Band, like: Solution) -> tuple[System, Measurement]:
     system = System(Problem(band, like.problem.source), like.system.lens)
     arcs = band.dataset.forward((system.mapping @ like.source)[None])[0]
     arcs -= band.columns @ arcs @ band.columns
-    weight = float(arcs @ arcs) or 1e-300
-    return system, Measurement(float(arcs @ band.data) / weight, weight**-0.5)
+    dual = band.dataset.dual(arcs[None])[0]
+    weight = float(dual @ arcs) or 1e-300
+    return system, Measurement(float(dual @ band.data) / weight, weight**-0.5)
 
 
 def _exposures(

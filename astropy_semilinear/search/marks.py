@@ -20,6 +20,7 @@ from regions import (
 from .._utils.values import Array
 from ..imaging.masks import load_region, outline, region_pixels, shapes
 from ..imaging.observation import Observation, frame_of, resolution
+from ..imaging.radio.dirty import refuse_visibilities
 
 _KINDS = {"arcs": "arcs?", "neighbors": "neighbou?rs?", "lenses": "lens(es)?"}
 # A point stands for a circle with a radius of this many resolution elements.
@@ -45,6 +46,8 @@ class Marks:
 
     def masked(self, observation: Observation) -> Observation:
         """Return an observation without its marked neighbours. A marked arc is never masked."""
+        if self.neighbors:
+            refuse_visibilities([observation], "Marking a neighbour")
         x, y = observation.x, observation.y
         mask = _inside(self.neighbors, x, y) & ~self.on_arcs(x, y)
         return observation.with_mask(mask) if mask.any() else observation

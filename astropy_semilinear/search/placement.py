@@ -47,7 +47,7 @@ _MOST_SUBSAMPLING, _MOST_RAYS = 12, 1.5e6
 
 def _source_power(solution: Solution) -> Array:
     """Return about how much chi^2 each source pixel accounts for; zero off the source."""
-    grid, image = solution.problem.grid, solution.problem.band.image
+    grid, image = solution.problem.grid, solution.problem.band.first
     width = max(0.5, 0.4 * resolution(image.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
     weights = solution.system.mapping.T @ image.sampling.blur_transpose(image.weights[None] ** 2)[0]
@@ -64,7 +64,7 @@ def _grid(
     solution: Solution, power: Array, box: tuple[float, float], band: Band, most: int
 ) -> SourceGrid:
     cut, room = box
-    old, observation = solution.problem.grid, band.image.observation
+    old, observation = solution.problem.grid, band.first.observation
     assert isinstance(solution.system.lens, Deflector)
     points = np.array([old.x, old.y]) + solution.system.lens.shift[:, None]
     low, high = np.transpose(
@@ -78,7 +78,7 @@ def _grid(
     element = max(observation.pixel_scale, observation.psf_fwhm / 2)
     finest = max(
         _FINEST * element,
-        _RAYS_PER_PIXEL * observation.pixel_scale / band.image.sampling.subsampling,
+        _RAYS_PER_PIXEL * observation.pixel_scale / band.first.sampling.subsampling,
     )
     pixel = float(
         np.clip(side / _USUAL_SIDE, min(finest, _COARSEST * element), _COARSEST * element)
@@ -132,14 +132,14 @@ def place_source(
 def enough_rays(solution: Solution) -> int:
     """Return the rays per pixel side that draw a source smoothly enough; no fewer than now."""
     exposures = by_exposure(solution)
-    solution, image, source = exposures[0], solution.problem.band.image, solution.problem.source
+    solution, image, source = exposures[0], solution.problem.band.first, solution.problem.source
     now, lens = image.sampling.subsampling, solution.system.lens
     affordable = int(min(_MOST_SUBSAMPLING, np.sqrt(_MOST_RAYS / image.sampling.support.sum())))
     if affordable <= now:
         return now
-    finer = Sampling(image.observation, now + 1, image.observation.fitted)
+    finer = Sampling(image.sampling.observation, now + 1, image.observation.fitted)
     cells = finer.average(lambda x, y: source.grid.evaluate(solution.source, *lens.trace(x, y)))
-    error = np.linalg.norm(image.forward((cells - solution.system.mapping @ solution.source)[None]))
-    error *= np.sqrt(len(exposures))
+    error = image.forward((cells - solution.system.mapping @ solution.source)[None])
+    error = np.sqrt(len(exposures) * max(float(np.vdot(error, image.dual(error))), 0))
     # The error falls as the square of the rays' spacing.
     return int(np.clip(np.ceil(now * np.sqrt(error / _ALIASING)), now, affordable))

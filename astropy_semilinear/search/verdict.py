@@ -28,6 +28,8 @@ CLEAR = 15.0
 OVERWHELMING = 100.0
 # Two Einstein radii are different answers if they differ by this factor.
 _RIVAL_RADIUS = 1.12
+# So are two centres that lie this part of the radius apart.
+_RIVAL_OFFSET = 0.25
 # Lenses within this factor in size are resolved by the same pixels.
 _SHARED_PIXELS = 1.5
 # A companion is tried if it lies within this many Einstein radii, and its light suggests this part
@@ -83,10 +85,15 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if explained_share(winner) < _LEAST_EXPLAINED:
         return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
-        if are_apart(winner.size, other.size) and winner.margin - other.margin <= CLEAR / 2:
+        if winner.margin - other.margin > CLEAR / 2:
+            continue
+        if are_apart(winner.size, other.size):
             return {
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
+        x, y = other.expectation.center
+        if np.hypot(*np.subtract((x, y), winner.expectation.center)) > _RIVAL_OFFSET * winner.size:
+            return {flags.RIVAL: f"A lens at ({x:.2f}, {y:.2f}) does about as well."}
     return {}
 
 

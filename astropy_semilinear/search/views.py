@@ -94,7 +94,8 @@ def _colors(parts: Sequence[_Resampled], distance: Array) -> Array:
     snr = np.array([part.snr for part in parts])
     usable = snr.max(axis=0) > _FEATURE_SNR
     say = usable / np.linalg.norm(snr, axis=0).clip(1) / (1 + (distance / _USUAL_REACH) ** 4)
-    sigmas = np.sqrt([np.median(p.variance[p.covered]) if p.covered.any() else 0 for p in parts])
+    variances = [float(np.median(p.variance[p.covered])) if p.covered.any() else 0.0 for p in parts]
+    sigmas = np.sqrt(variances)
     colors = np.array([(say * p.residuals).sum() / ((say * p.covered).sum() or 1) for p in parts])
     colors = colors.clip(1e-6 * sigmas)  # without features, all images count alike
     weights = colors**2 * [(say * part.weights).sum() for part in parts]

@@ -16,6 +16,7 @@ from .._utils.threads import serial_blas
 from .._utils.values import Array, positive
 from ..fitting.lens_fit import LensFit, lens_fit_of
 from ..imaging.observation import frame_of
+from ..imaging.radio.dirty import refuse_visibilities
 from ..mass import physical
 from ..mass.components.round import PseudoJaffe
 from ..mass.curves import lens_center, lens_radius
@@ -229,6 +230,7 @@ def find_substructure(
     """
     if not isinstance(result, Fit):
         raise ValueError(f"result must be a LensFit, as fit_lens returns it, not {result!r}.")
+    refuse_visibilities((band.observation for band in result.bands.values()), "find_substructure")
     if not lens_radius(result.lens):
         raise ValueError("The lens has no Einstein radius, so there is no ring to search.")
     density, aperture = _scales(result, z_lens, z_source, cosmology, radius)

@@ -13,6 +13,7 @@ from ...checks import flags
 from ...imaging.bands.alignment import Image, by_band
 from ...imaging.light import MultiGaussian
 from ...imaging.observation import replaced
+from ...imaging.radio.dirty import DirtyImage
 from ...inference.anchor import Anchor
 from ...inference.coordinates import Coordinates
 from ...inference.cycle import Cycle, Minimum
@@ -74,7 +75,8 @@ class FinalFit:
                     winner,
                     self._is_lensed,
                     fit_light=light is True,
-                    find_neighbors=settings.mask_neighbors,
+                    find_neighbors=settings.mask_neighbors
+                    and not isinstance(image.aligned, DirtyImage),
                     measure_noise=settings.measure_noise,
                     brightness=factor.value,
                     earlier=earlier,

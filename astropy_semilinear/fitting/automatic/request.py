@@ -13,6 +13,7 @@ from astropy.modeling.core import Model
 
 from ..._utils.cached import cached_property
 from ...imaging.bands.given import Bands
+from ...imaging.radio.dirty import DirtyImage
 from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
 from ...results.settings import SearchSettings
@@ -55,7 +56,10 @@ class Request:
     @property
     def middle(self) -> tuple[float, float]:
         """Where the lens is expected."""
-        guess = lens_center(self.template) if self.settings.start_is_guess else (0.0, 0.0)
+        first, usual = next(iter(self.bands.values()))[0], (0.0, 0.0)
+        if isinstance(first, DirtyImage):  # its origin is the phase centre, wherever the lens is
+            usual = float(first.x.mean()), float(first.y.mean())
+        guess = lens_center(self.template) if self.settings.start_is_guess else usual
         return self.settings.center or guess
 
     @property
@@ -73,5 +77,8 @@ class Request:
 
     def is_elsewhere(self, center: tuple[float, float], lens: Candidate) -> bool:
         """Return whether a lens with some centre is not where it was expected."""
+        first = next(iter(self.bands.values()))[0]
+        if isinstance(first, DirtyImage) and self.settings.center is None:
+            return False  # the middle of the emission says little of the mass's
         gap = np.hypot(*np.subtract(center, self.middle))
         return bool(gap > max(lens.size / 2, _ROUGH_CENTERING))

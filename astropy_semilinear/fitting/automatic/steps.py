@@ -20,6 +20,7 @@ from ...results.fit import Fit
 from ...results.report import note_on
 from ...search.candidates import Candidate
 from ...search.priors import Expectation
+from ...search.radio.contest import by_visibilities
 from ...search.verdict import (
     CLEAR,
     OVERWHELMING,
@@ -152,7 +153,7 @@ def _best_reading(
         if (expected and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
             break
     assert best is not None
-    return best
+    return by_visibilities(aligned, *best, center_is_free=request.settings.center is None)
 
 
 def _advance(bar: Any, stage: int) -> None:

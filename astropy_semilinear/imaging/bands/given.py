@@ -10,12 +10,14 @@ import numpy as np
 
 from ..frame import local_frame
 from ..observation import Observation, frame_of, replaced, require_observation
+from ..radio.dirty import DirtyImage
+from ..radio.reducing import field_for
+from ..radio.visibilities import Visibilities, samples_of
 
+_Data: TypeAlias = Observation | Visibilities
 #: One image, a list of bands, or bands by name. A band may be a list of exposures.
 Observations: TypeAlias = (
-    Observation
-    | Sequence[Observation | Sequence[Observation]]
-    | Mapping[str, Observation | Sequence[Observation]]
+    _Data | Sequence[_Data | Sequence[_Data]] | Mapping[str, _Data | Sequence[_Data]]
 )
 #: The exposures of each band.
 Bands: TypeAlias = dict[str, list[Observation]]
@@ -24,8 +26,26 @@ Bands: TypeAlias = dict[str, list[Observation]]
 def is_several(given: Any) -> bool:
     """Return whether an argument is a collection of observations, and no array of numbers."""
     if isinstance(given, list | tuple):
-        return any(isinstance(item, Observation) or is_several(item) for item in given)
+        return any(
+            isinstance(item, Observation | Visibilities) or is_several(item) for item in given
+        )
     return isinstance(given, Mapping)
+
+
+def imaged(
+    given: Any, center: tuple[float, float] | None, radius: float | None, *, measure: bool = False
+) -> Any:
+    """Return an argument with any `Visibilities` in it reduced, in a field that holds a lens."""
+    if isinstance(given, Visibilities):
+        size, middle = field_for(samples_of(given), center, radius)
+        return given.dirty_image(size, center=middle, measure_noise=measure)
+    if isinstance(given, Mapping):
+        return {name: imaged(own, center, radius, measure=measure) for name, own in given.items()}
+    return (
+        [imaged(own, center, radius, measure=measure) for own in given]
+        if is_several(given)
+        else given
+    )
 
 
 def _exposures(name: str, given: Any) -> list[Observation]:
@@ -36,6 +56,8 @@ def _exposures(name: str, given: Any) -> list[Observation]:
         units = {require_observation(each).unit for each in exposures}
     except ValueError as error:
         raise ValueError(f"Band {name!r}: {error}") from error
+    if len({isinstance(each, DirtyImage) for each in exposures}) > 1:
+        raise ValueError(f"Band {name!r} has both images and visibilities. Give each its own band.")
     if len(units) > 1:
         raise ValueError(
             f"The exposures of band {name!r} share one source, and so need one unit, but have "

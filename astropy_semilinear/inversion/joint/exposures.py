@@ -25,6 +25,7 @@ class _Stack:
         self.parts, self.data = parts, np.concatenate([part.data for part in parts])
         self.rays: Sequence[Rays] = [rays for part in parts for rays in part.rays]
         self.log_normalization = sum(part.log_normalization for part in parts)
+        self.size = sum(part.size for part in parts)
         self.n_independent = sum(part.n_independent for part in parts)
         self._cells, self._values = cell_slices(self), consecutive(p.data.size for p in parts)
 
@@ -44,6 +45,9 @@ class _Stack:
 
     def adjoint(self, values: Array) -> Array:
         return np.hstack([p.adjoint(values[:, own]) for p, own in zip(self.parts, self._values)])
+
+    def dual(self, values: Array) -> Array:
+        return np.hstack([p.dual(values[:, own]) for p, own in zip(self.parts, self._values)])
 
     def curvature(
         self, mapping: Mapping, n_clusters: int, workspace: Workspace

@@ -1,0 +1,1 @@
+"""The part of the search that works on visibilities themselves, and not on their image."""
