@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     )
     from .mass.isothermal import NIE, SIE
     from .mass.multipole import Multipole
+    from .mass.points.solver import find_images
     from .mass.power_law import EPL
     from .mass.shear import ExternalShear, MassSheet
     from .results.bands import BandFit
@@ -104,6 +105,7 @@ __all__ = [
     "estimate_noise",
     "estimate_sky",
     "find_center",
+    "find_images",
     "find_neighbors",
     "find_substructure",
     "fit_catalog",

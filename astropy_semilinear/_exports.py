@@ -40,6 +40,7 @@ MODULES = {
     ],
     "mass.isothermal": ["NIE", "SIE"],
     "mass.multipole": ["Multipole"],
+    "mass.points.solver": ["find_images"],
     "mass.power_law": ["EPL"],
     "mass.shear": ["ExternalShear", "MassSheet"],
     "results.bands": ["BandFit"],

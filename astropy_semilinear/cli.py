@@ -152,6 +152,11 @@ def make_parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("-o", "--output", metavar="DIR", required=True, help="output folder")
         add("--model", choices=list(MODELS), default="sie+shear", help="mass model (%(default)s)")
+        add(
+            "--point-source",
+            action=argparse.BooleanOptionalAction,
+            help="fit a quasar with its host; use --model epl+shear for time delays",
+        )
         add("--n-sources", type=int, choices=(1, 2), default=1, help="2 looks for a second ring")
         add(
             "--no-lens-light",
@@ -176,15 +181,18 @@ def _fit_and_save(
 ) -> int:
     from .fitting.fit_lens import fit_lens
     from .io.atomic import refuse_existing, require_writable
-    from .io.products import BAND_TABLE, PRODUCTS, write_products
+    from .io.products import BAND_TABLE, POINT_TABLE, PRODUCTS, write_products
 
     folder = Path(args.output).expanduser()
     products = [*PRODUCTS, *[BAND_TABLE] * (len(bands) > 1)]
-    for name in products:
+    for name in [*products, *[POINT_TABLE] * bool(options.get("point_source"))]:
         refuse_existing(folder / name, overwrite=args.overwrite)
     require_writable(folder)
     result = fit_lens(bands, progress=not args.quiet, **options)
     write_products(result, folder, title, overwrite=args.overwrite)
+    if (images := result.point_images) is not None and options.get("point_source"):
+        products.append(POINT_TABLE)
+        print(*images.pformat(max_width=-1), "", sep="\n")
     print(f"{result}\n\nWrote {', '.join(products)} in {folder}")
     return 0
 
@@ -262,7 +270,10 @@ def _fit(args: argparse.Namespace) -> int:
     names = [ALL_BANDS] * len(_images(args)) if args.all_bands else _for_each_image(args, "band")
     bands = read_images(list(zip(names, _flat_options(args))))
     options = preset_arguments(
-        args.model, lens_light=not args.no_lens_light, n_sources=args.n_sources
+        args.model,
+        lens_light=not args.no_lens_light,
+        n_sources=args.n_sources,
+        point_source=args.point_source,
     )
     title = f"{args.image} and {len(args.others)} more" if args.others else args.image
     return _fit_and_save(args, bands, title, einstein_radius=guess, marks=args.marks, **options)
@@ -281,6 +292,7 @@ def _batch(args: argparse.Namespace) -> int:
         model=args.model,
         lens_light=not args.no_lens_light,
         n_sources=args.n_sources,
+        point_source=args.point_source,
         substructure=args.substructure,
         progress=not args.quiet,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +15,16 @@ from regions import PixCoord, RectanglePixelRegion
 from ._utils.values import Array, array_shape, point, positive
 from .imaging.light import brightness_of
 from .imaging.noise.correlation import correlated_draw
-from .imaging.observation import Observation, replaced, shifted
+from .imaging.observation import Observation, frame_of, replaced, shifted
+from .imaging.points.finding import star_of
+from .imaging.points.model import Points
 from .imaging.radio.reducing import primary_gain
 from .imaging.radio.transform import PHASE, Square, chunks
 from .imaging.radio.visibilities import Visibilities
 from .imaging.sampling import render
 from .mass.deflector import Deflector
 from .mass.isothermal import SIE
+from .mass.points.solver import images_of
 from .mass.shear import ExternalShear
 from .source.annulus import source_annulus
 from .source.grid import SourceGrid
@@ -34,6 +38,20 @@ def _brightness(source: Any, name: str, unit: units.UnitBase | None) -> Any:
     return source if is_function else brightness_of(source, name, unit)
 
 
+def _point_images(lens: Model, point_source: Any, blank: Observation) -> Array:
+    if not (isinstance(point_source, Sequence) and len(point_source) == 3 and blank.psf.size > 1):
+        raise ValueError(
+            f"point_source must be (x, y, flux), and needs a psf. Got {point_source!r}."
+        )
+    images = images_of(lens, np.array(point(point_source[:2], "point_source")))
+    flux = positive(
+        getattr(point_source[2], "value", point_source[2]), "The point's flux", units.one
+    )
+    fluxes = flux / np.abs(Deflector(lens).determinant(*images))
+    column, row = frame_of(blank).to_pixel(*images)
+    return Points(column + 1j * row, fluxes, 0 * fluxes, star_of(blank), 0.0).image(blank.shape)
+
+
 def simulate(
     lens: Model | None,
     source: Any,
@@ -44,6 +62,7 @@ def simulate(
     gain: float | None = None,
     lens_light: Model | None = None,
     second_source: Any = None,
+    point_source: Any = None,
     subsampling: int = 8,
     seed: Any = None,
     add_noise: bool = True,
@@ -70,6 +89,8 @@ def simulate(
         Light that is not lensed: the lens galaxy, neighbours, the sky.
     second_source : `~astropy.modeling.Model` or callable, optional
         A farther source, in the lens's `SecondPlane`.
+    point_source : (x, y, flux), optional
+        A quasar, with its unlensed flux as a sum over pixels. Each image is the PSF, moved there.
     subsampling : int, optional
         Rays per pixel side.
     seed : int or `~numpy.random.Generator`, optional
@@ -99,6 +120,8 @@ def simulate(
             brightness = _brightness(each, name, unit)
             way = Deflector(ExternalShear() if lens is None else lens).in_plane(plane)
             image += render(blank, lambda x, y: brightness(*way.trace(x, y)), subsampling)  # noqa: B023
+    if point_source is not None:
+        image += _point_images(ExternalShear() if lens is None else lens, point_source, blank)
     sigma = blank.noise
     if snr is not None:
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())

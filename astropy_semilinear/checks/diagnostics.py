@@ -6,16 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.detection import as_independent, detection_map
 from ..imaging.observation import Observation, resolution
+from ..imaging.points.attached import points_of
 from ..imaging.radio.dirty import DirtyImage
 from ..inference.cycle import Minimum
 from ..inversion.band import image_band
 from ..inversion.joint.exposures import by_exposure
+from ..inversion.joint.points import solved_points
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import lens_center, lens_radius
@@ -47,6 +49,10 @@ _AT_BOUND_STEPS, _AT_BOUND_SIGMAS = 1e-3, 0.2
 _GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
+# A lens fails its point images if chance misses them by as much less often than this.
+_MISS_CHANCE = 1e-4
+# Each must stand out from the host by this many sigma.
+_LEAST_POINT_SNR = 4.0
 
 
 def _whitened_arcs(solution: Solution) -> Array:
@@ -143,7 +149,11 @@ def _check_blending(inversion: Inversion, solution: Solution) -> dict[str, str]:
     distance = distance_from(observation, lens_center(inversion.lens))
     middle = np.unravel_index(distance.argmin(), distance.shape)
     core = distance < resolution(observation)
-    if inversion.lens_light is None or not (core & observation.fitted)[middle]:
+    if (
+        points_of(observation)
+        or inversion.lens_light is None
+        or not (core & observation.fitted)[middle]
+    ):
         return {}
     arcs = lensed_map(solution)
     light = observation.data - residual_map(solution) - arcs
@@ -216,6 +226,25 @@ def check_arcs(inversions: Sequence[Inversion]) -> dict[str, str]:
         flags.NO_COUNTER_IMAGE: f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, "
         f"with {counter.amplitude:.0%} of the brightness that the outer images predict."
     }
+
+
+def check_points(minimum: Minimum) -> dict[str, str]:
+    """Return a flag unless the point images are seen, and the lens puts them there."""
+    positions = minimum.density.prior.positions
+    assert positions is not None
+    found = [each for solution in minimum.solutions for each in solved_points(solution)]
+    snr = np.linalg.norm([each.fluxes.clip(0) / each.flux_errors for each in found], axis=0)
+    if snr.min() < _LEAST_POINT_SNR:
+        x, y = positions.images[:, snr.argmin()]
+        return {
+            flags.NO_POINTS: f"That at ({x:.2f}, {y:.2f}) is seen at only {snr.min():.1f} sigma."
+        }
+    misses = positions.misses(minimum.coordinates.parameters.at(minimum.free))
+    if chdtrc(2 * misses.size - 2, np.square(misses / positions.sigmas).sum()) > _MISS_CHANCE:
+        return {}
+    x, y = positions.images[:, (worst := (misses / positions.sigmas).argmax())]
+    reason = f"The lens misses the image at ({x:.2f}, {y:.2f}) by {misses[worst]:.3f} arcsec."
+    return {flags.POINTS_MISFIT: reason}
 
 
 def check_band(inversion: Inversion) -> dict[str, str]:

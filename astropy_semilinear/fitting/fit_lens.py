@@ -22,6 +22,7 @@ from ..inversion.options import fit_options
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import plane_index
 from ..mass.isothermal import SIE
+from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear
 from ..results.settings import SearchSettings
 from ..search.marks import read_marks
@@ -43,6 +44,7 @@ def fit_lens(
     marks: Any = None,
     companions: bool | None = None,
     n_sources: int | None = None,
+    point_source: bool | None = None,
     lens_light: Any = True,
     mask_neighbors: bool = True,
     priors: bool | Mapping[str, Any] = True,
@@ -90,6 +92,10 @@ def fit_lens(
     n_sources : {1, 2}, optional
         With 2, the ring of a second source is looked for, and both are solved together. That is
         the default if ``lens`` or ``model`` ends in a `SecondPlane`, which can fix its distance.
+    point_source : bool, optional
+        True fits a quasar: its point images with free fluxes, its host, and the PSF. The default
+        model then has a free slope, and ``positions`` are the point images. By default a plain
+        quasar gets a rough fit and a flag; False does not look for one.
     lens_light : optional
         As for `invert`, but fitted by default. None takes it as subtracted. A dictionary has
         one for each band.
@@ -126,7 +132,8 @@ def fit_lens(
     """
     if lens is not None and (model is not None or einstein_radius is not None):
         raise ValueError("A starting lens is both a model and a guess; leave out the other two.")
-    template = next(m for m in (lens, model, SIE() + ExternalShear()) if m is not None)
+    usual = (EPL() if point_source else SIE()) + ExternalShear()
+    template = next(m for m in (lens, model, usual) if m is not None)
     parameters = FreeParameters(template)  # its errors come before the work
     radius = (
         None if einstein_radius is None else positive_number(einstein_radius, "einstein_radius")
@@ -160,7 +167,10 @@ def fit_lens(
         marks={} if marks is None else asdict(read_marks(marks, first)),
         offsets=checked_offsets(offsets),
         n_sources=_checked_sources(n_sources, template, grid),
+        point_source=None if point_source is None else bool(point_source),
     )
+    if point_source:
+        _check_quasar(list(chain(*bands.values())), settings)
     if settings.n_sources == 2:
         refuse_visibilities(chain(*bands.values()), "The search for a second source")
     lights = lights_for(lens_light, bands, by_default=True)
@@ -179,6 +189,14 @@ def _checked_sources(n_sources: Any, template: Model, grid: Any) -> int:
     if n_sources == 2 and grid is not None:
         raise ValueError("With two sources, each grid is placed on its source. Leave out grid.")
     return int(n_sources)
+
+
+def _check_quasar(images: list[Observation], settings: SearchSettings) -> None:
+    refuse_visibilities(images, "point_source")
+    if settings.n_sources > 1:
+        raise ValueError("A quasar is fitted with one source plane. Leave out n_sources.")
+    if any(each.psf.size == 1 for each in images):
+        raise ValueError("point_source needs a psf. It is refined, so a rough FWHM will do.")
 
 
 def _light_record(lens_light: Any) -> Any:

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from astropy.table import QTable
+
 from .._utils.cached import cached_property
 from ..inference.posterior import Posterior
+from ..inversion.reconstruction import Measurement
 from ..io.coolest import write_coolest
 from ..io.ds9 import write_regions
 from ..io.results import read_fit, write_result
 from ..mass.components.stars import Stars
+from ..mass.physical import days_per_fermat
 from ..results.fit import Fit, chains_of, radius_of
+from ..results.points import PointFit
 from ..results.report import warn_if_unreliable
 from ..results.stars import stars_of
 from .monte_carlo import monte_carlo
@@ -126,6 +131,61 @@ class LensFit(Fit):
             ``full_covariance``.
         """
         return monte_carlo(self, n_draws, seed, executor, progress=progress)
+
+    def _require_points(self) -> PointFit:
+        if self._points is None:
+            raise ValueError("This fit has no point images. Use fit_lens(..., point_source=True).")
+        return self._points
+
+    def time_delays(self, z_lens: float, z_source: float, cosmology: Any = None) -> QTable:
+        """Return the predicted delay of each of `point_images` after the first.
+
+        A sheet of mass with a convergence kappa would leave the image as it is, and multiply all
+        delays by 1 - kappa. The errors cannot allow for that.
+
+        Parameters
+        ----------
+        z_lens, z_source : float
+            Redshifts, taken as exact.
+        cosmology : `~astropy.cosmology.FLRW`, optional
+            astropy's default cosmology if not given.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            ``x``, ``y``, ``delay``, ``delay_total_err``, and the statistical ``delay_err``.
+        """
+        return self._require_points().delays(days_per_fermat(z_lens, z_source, cosmology))
+
+    def time_delay_distance(
+        self,
+        delays: Any,
+        errors: Any,
+        *,
+        external_convergence: Any = (0.0, 0.0),
+        total: bool = True,
+    ) -> Measurement:
+        """Return (1 + z_lens) D_l D_s / D_ls from measured delays. It is inversely as H0.
+
+        Parameters
+        ----------
+        delays : array-like or `~astropy.units.Quantity`
+            In days, one for each row of `point_images`: zero for the image from which the others
+            are measured, more for a later one, and NaN where none is measured.
+        errors : float, array-like or `~astropy.units.Quantity`
+            Their independent errors. One number serves for all but the image at zero.
+        external_convergence : (mean, sigma), optional
+            What is known of a sheet of mass, which no image can show. The distance is divided by
+            one minus the mean. By default there is none, and the error leaves it out.
+        total : bool, optional
+            Carry over the total errors of the lens, or else only its statistical ones.
+
+        Returns
+        -------
+        value, error : `~astropy.units.Quantity`
+            In Mpc.
+        """
+        return self._require_points().distance(delays, errors, external_convergence, total=total)
 
     def stars(self, band: Any = 0) -> Stars:
         """Return a mass with the shape of the lens galaxy's light, for another fit.

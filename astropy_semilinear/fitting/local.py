@@ -13,6 +13,7 @@ from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.bands.alignment import Image, OffsetsFor, aligned_images, by_band
 from ..imaging.bands.given import Bands
+from ..imaging.points.attached import points_of
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
@@ -44,6 +45,8 @@ def _find_sources(
     images: list[Image], exposures: list[Band], parameters: FreeParameters
 ) -> tuple[list[Member], list[Pixelization], Array]:
     """Search near the start for a lens that focuses the arcs; return bands, grids and values."""
+    if any(points_of(image.given) for image in images):
+        raise ValueError("For the pixels of a quasar's fit, give the fitter result.inversion.grid.")
     coordinates, center = Coordinates(parameters, shift=True), lens_center(parameters.lens)
     view = summed([plain_scene(band.first.observation, center, band.light) for band in exposures])
     scene = replace(view.scene, crowded=False)  # the fitter's user has masked the neighbours

@@ -77,6 +77,7 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
     density, first, scale, fits = density_of(result), result.bands[0], result.error_scale, []
     used = [band.inversion for band in result.bands.values() if band.used]
     parameters, offsets = density.prior.coordinates.parameters, density.prior.coordinates.offsets
+    seen = density.prior.positions
     with serial_blas():
         for seed in seeds:
             rng, problem = (
@@ -95,7 +96,8 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
             means = rng.normal(offsets.means, offsets.sigmas[:, None])
             coordinates = Coordinates(parameters, replace(offsets, means=means))
             climb = Climb(coordinates, parameters.start, Descent())
-            climb.ascend(Density(bands, MassPrior(coordinates, drawn)))
+            positions = seen and replace(seen, images=rng.normal(seen.images, seen.sigmas))
+            climb.ascend(Density(bands, MassPrior(coordinates, drawn, positions)))
             system = System(whole, climb.tracers[0] if first.used else parameters.at(climb.free))
             solution = solve_at(system, first.inversion.strength, positive=first.inversion.positive)
             source = solution.source[: first.inversion.grid.n_pixels]

@@ -22,7 +22,9 @@ MODELS = {
 }
 
 
-def preset_arguments(model: str, *, lens_light: bool, n_sources: int = 1) -> dict[str, Any]:
+def preset_arguments(
+    model: str, *, lens_light: bool, n_sources: int = 1, point_source: bool | None = None
+) -> dict[str, Any]:
     """Return the arguments of `fit_lens` for a named model."""
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
@@ -30,7 +32,8 @@ def preset_arguments(model: str, *, lens_light: bool, n_sources: int = 1) -> dic
     if n_sources not in (1, 2):
         raise ValueError(f"n_sources must be 1 or 2, not {n_sources!r}.")
     light = True if lens_light else None
-    return {"model": lens, "companions": True, "lens_light": light, "n_sources": n_sources}
+    kinds = {"n_sources": n_sources, "point_source": point_source}
+    return {"model": lens, "companions": True, "lens_light": light} | kinds
 
 
 def reading_options(

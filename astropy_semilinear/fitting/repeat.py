@@ -9,8 +9,7 @@ from astropy.modeling.core import Model
 from .._utils.threads import serial_blas
 from ..inference.coordinates import Coordinates
 from ..inference.descent import Descent
-from ..inference.mass_prior import MassPrior
-from ..inference.objective import Density, Evidence, Objective, evidence_about
+from ..inference.objective import Density, Evidence, Objective, evidence_about, prior_for
 from ..inference.parameters import FreeParameters
 from ..inference.posterior import Posterior
 from ..inference.uncertainties import following_of
@@ -69,7 +68,7 @@ def density_of(result: Fit) -> Density:
     coordinates = Coordinates(parameters, sensitivity_of(result).offsets)
     with serial_blas():
         bands = [_evidence_of(b.inversion, settings) for b in result.bands.values() if b.used]
-    return Density(bands, MassPrior(coordinates, settings.priors))
+    return Density(bands, prior_for(coordinates, settings.priors, bands[0].problem.band))
 
 
 def posterior_of(result: Fit) -> Posterior:

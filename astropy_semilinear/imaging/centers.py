@@ -114,9 +114,9 @@ def find_center(observation: Observation) -> Position:
     )[0][0]
 
 
-def galaxy_near(observation: Observation, position: Position) -> Position | None:
-    """Return the significant peak next to a position, if there is one."""
-    return _Light(observation).peak(position, _CLOSE * resolution(observation))
+def galaxy_near(observation: Observation, position: Position, within: float = 0) -> Position | None:
+    """Return the significant peak next to a position, or ``within`` reach, if there is one."""
+    return _Light(observation).peak(position, max(within, _CLOSE * resolution(observation)))
 
 
 def galaxy_snr(observation: Observation, near: Position) -> float:

@@ -19,6 +19,7 @@ from .sampling import Sampling, render
 
 # The angular orders of the multipoles: lopsidedness, twists, and boxy or discy isophotes.
 _ORDERS = (1, 2, 4)
+PER_MULTIPOLE = 2 * len(_ORDERS)
 # Their radial width in log radius: far broader than an arc, which they must not imitate.
 _LOG_WIDTH = 0.55
 # Rays per pixel side for a user's light model, whose cusp needs more than the source does.
@@ -88,6 +89,14 @@ class MultiGaussian:
             raise ValueError("neighbors need sizes above zero and ellipticities in [0, 1).")
         object.__setattr__(self, "neighbors", neighbors)
 
+    def _further(self, x: Array, y: Array) -> Iterator[Array]:
+        """Yield the unblurred images that a subclass adds, at offsets from the centre."""
+        yield from ()
+
+    def _sigmas(self) -> Array | None:
+        """Return the sigma of each amplitude's prior, if a subclass has any."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class LightImages:
@@ -136,6 +145,12 @@ def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
         logs, waves = rings[key]
         envelope = np.exp(-0.5 * ((logs - np.log(radius)) / _LOG_WIDTH) ** 2)
         yield from (envelope * wave for wave in waves)
+    yield from light._further(x, y)  # noqa: SLF001
+
+
+def light_sigmas(light: LensLight) -> Array | None:
+    """Return the sigma of each amplitude's prior, or None if all are free."""
+    return light._sigmas() if isinstance(light, MultiGaussian) else None  # noqa: SLF001
 
 
 def light_columns(light: LensLight, sampling: Sampling) -> Array:

@@ -17,6 +17,7 @@ from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..inversion.problem import Solution
 from ..mass.tracer import Tracer
+from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
 
 # The map is fitted to this many rays.
@@ -60,12 +61,14 @@ class Anchor:
         """Return how far the source has moved under another lens, in arcseconds."""
         return np.average(self.movement(lens), axis=1, weights=self._weights)
 
-    def followed(self, grid: SourceGrid, lens: Tracer) -> SourceGrid:
+    def followed(self, grid: SourceGrid | GradedGrid, lens: Tracer) -> SourceGrid | GradedGrid:
         """Return a grid that has moved and grown with the source under another lens."""
         change = self.movement(lens) @ self.regression
         growth = np.sqrt(abs(np.linalg.det(np.eye(2) + change[:, :2])))
         middle = np.average(self._landed, axis=1, weights=self._weights)
         center = middle + self.drift(lens) + growth * (grid.center - middle)
+        if isinstance(grid, GradedGrid):
+            return grid.moved(center, growth)
         return SourceGrid(grid.shape, growth * grid.pixel_scale, center)
 
 

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._utils.cached import cached_property
 from .._utils.threads import side_by_side
@@ -20,6 +19,7 @@ from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import ImageDataset, cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
+from ..inversion.envelope import fit_envelope
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import adapt, by_evidence
@@ -27,10 +27,13 @@ from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
 from ..mass.freedom import Freed
 from ..mass.tracer import Tracer, planes_of
+from ..source.envelope import EnvelopeRegularization, Field
+from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
 from ..source.regularization import make_regularization
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
+from .mass_prior import MassPrior
 from .objective import Density, Evidence, evidence_about
 from .psf_width import ROUND, STRETCHES, blurred_images, psf_derivatives
 from .structure import structure_covariance
@@ -44,6 +47,8 @@ _PSF_CHANGES = [0.2 * ROUND, *(0.05 * each for each in STRETCHES)]
 _DUST_ACROSS, _DUST_OUTWARDS = 0.05, 0.2
 # A direction is left out if it is constrained by less than this part of the best one.
 _ROUNDING = 1e-12
+# The rival of a graded grid has pixels that are wider by this factor.
+_COARSER = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +79,27 @@ def _extinctions(solution: Solution, center: tuple[float, float], radius: float)
     return np.vstack([across, _DUST_OUTWARDS * np.log(distance / radius)])
 
 
+def _on_other_pixels(solution: Solution, grid: GradedGrid) -> Solution:
+    """Return the solution on coarser pixels that lie elsewhere, under an envelope.
+
+    No other family can follow a source from its cusp to its wings.
+    """
+    grid = grid.moved(np.add(grid.center, grid.pixel_scale / 2), _COARSER)
+    prior, strength = solution.problem.regularization, None
+    if isinstance(prior, EnvelopeRegularization):
+        prior = EnvelopeRegularization(Field(grid), prior.envelope.scaled(1 / _COARSER))
+        strength = solution.strength
+    system = System(Problem(solution.problem.band, Source(grid, prior)), solution.system.lens)
+    return fit_envelope(system, strength, rough=True)
+
+
 def _other_prior(solution: Solution) -> Solution:
     """Return the solution under a source prior of another family, on pixels that lie elsewhere."""
     if len(parts := by_source(solution)) > 1:
         return joined(solution.problem.band, list(map(_other_prior, parts)), solution.system.lens)
     grid = solution.problem.grid
+    if isinstance(grid, GradedGrid):
+        return _on_other_pixels(solution, grid)
     if isinstance(grid, SourceGrid):
         center = np.add(grid.center, grid.pixel_scale / 2)
         grid = SourceGrid(grid.shape, grid.pixel_scale, center, region=grid.kept)
@@ -172,6 +193,22 @@ class _BandTerms:
         self.rival = np.zeros(gradient.size) if theirs is None else theirs - gradient
 
 
+def _prior_terms(
+    prior: MassPrior, coordinates: Coordinates, point: Array, freed: Freed
+) -> tuple[Array, Array]:
+    """Return the prior's derivatives. The freed mass follows if it would move point images."""
+    pull, matrix = prior.derivatives(coordinates, point)
+    if prior.positions is None:
+        return pull, matrix
+    own = prior.position_slopes(coordinates, point)
+    further = prior.positions.slopes(freed)[:, len(coordinates.parameters.lens.param_names) :]
+    cross = own.T @ further
+    return (
+        np.append(pull, prior.positions.offsets(freed) @ further),
+        np.block([[matrix, cross], [cross.T, further.T @ further]]),
+    )
+
+
 class WiderModel:
     """The wider model about a density's peak. ``scale`` is the factor on its statistical errors.
 
@@ -201,20 +238,19 @@ class WiderModel:
             for band, tracer in zip(density.bands, coordinates.tracers(point, freed))
         ]
         self._kinds = freed.kinds + ["dust"] * (self._bands[0].rival.size - chain.shape[1])
-        self._prior, self._to_free = (
-            density.prior.derivatives(coordinates, point),
-            coordinates.slopes(point),
-        )
+        self._prior = _prior_terms(density.prior, coordinates, point, freed)
+        #: The tracer with the freed parameters, and their derivatives by all coordinates.
+        self.freed, self._chain = freed, chain[: len(lens.param_names) + n_freed]
+        self._to_free = coordinates.slopes(point)
 
     def _posterior(self, bands: Sequence[_BandTerms]) -> tuple[Wider, list[str], list[Array]]:
         """Return the posterior from some bands, its freed kinds, and each band's coordinates."""
         (pull, prior), scale = self._prior, self._scale
         kinds = self._kinds + ["psf"] * sum(band.n_own for band in bands)
-        slopes, matrix = (
-            np.pad(pull, (0, len(kinds))),
-            block_diag(prior, scale**2 * np.eye(len(kinds))),
-        )
-        shared = pull.size + len(self._kinds)
+        n = self._to_free.shape[1]
+        slopes, matrix = (np.pad(each, (0, n + len(kinds) - pull.size)) for each in (pull, prior))
+        matrix[n:, n:] += scale**2 * np.eye(len(kinds))
+        shared = n + len(self._kinds)
         owns = consecutive(band.n_own for band in bands)
         columns = [np.r_[:shared, shared + own.start : shared + own.stop] for own in owns]
         for band, own in zip(bands, columns):
@@ -222,11 +258,11 @@ class WiderModel:
             matrix[np.ix_(own, own)] += band.matrix
         return Wider(slopes / scale**2, matrix / scale**2), kinds, columns
 
-    def _beyond(self, bands: Sequence[_BandTerms]) -> dict[str, Array]:
-        """Return the terms that no coordinate stands for."""
+    def _beyond(self, bands: Sequence[_BandTerms], slopes: Array) -> dict[str, Array]:
+        """Return the terms that no coordinate stands for, in quantities with these derivatives."""
         wider, _, columns = self._posterior(bands)
         # How far the wider fit's parameters move for a change of the gradient.
-        response = self._to_free @ wider.covariance[: self._to_free.shape[1]] / self._scale**2
+        response = slopes @ wider.covariance[: slopes.shape[1]] / self._scale**2
         light = [
             structure_covariance(
                 band.solution,
@@ -258,7 +294,13 @@ class WiderModel:
     def budget(self) -> Budget:
         """Return the budget of the free parameters."""
         budget = _model_terms(*self._posterior(self._bands)[:2], self._to_free)
-        return Budget(budget.model, budget.terms | self._beyond(self._bands))
+        return Budget(budget.model, budget.terms | self._beyond(self._bands, self._to_free))
+
+    def moments(self, slopes: Array) -> Array:
+        """Return what it adds to the covariance of quantities with these derivatives by `freed`."""
+        slopes = slopes @ self._chain
+        model = _model_terms(*self._posterior(self._bands)[:2], slopes).model
+        return sum(self._beyond(self._bands, slopes).values(), model)
 
     def area_variances(self) -> Array:
         """Return what it adds to the relative variance of each source's area, band by band."""
@@ -274,7 +316,7 @@ class WiderModel:
         for band in self._bands:
             wider = self._posterior([band])[0]
             own = self._to_free @ wider.covariance[:n, :n] @ self._to_free.T
-            beyond = self._beyond([band]).values() if total else ()
+            beyond = self._beyond([band], self._to_free).values() if total else ()
             parts = [part.diagonal().clip(0) for part in (own, *beyond)]
             found.append((self._to_free @ wider.peak[:n], np.sqrt(np.sum(parts, axis=0))))
         return found

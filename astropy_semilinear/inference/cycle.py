@@ -23,13 +23,14 @@ from ..inversion.strength import balanced_strength, by_evidence
 from ..inversion.wings import whole_band
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
+from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization, continuous
 from ..source.regularization import SHAPED, make_regularization
 from .coordinates import Coordinates
 from .descent import Descent, Outcome, descend
 from .mass_prior import Gaussians, MassPrior
-from .objective import Density, Evidence, Objective, density_about, mean_square
+from .objective import Density, Evidence, Objective, density_about, mean_square, prior_for
 from .psf_width import Blur, blurred_images
 from .uncertainties import Surface, measure_surface
 
@@ -172,7 +173,7 @@ class _Rounds:
             return self._retune_each(band, lens)
         problem, options, grid = band.problem, self.options, band.problem.grid
         drift = band.anchors[0].drift(lens) if band.anchors else np.zeros(2)
-        if self.placed and band.anchors and isinstance(grid, SourceGrid):
+        if self.placed and band.anchors and isinstance(grid, SourceGrid | GradedGrid):
             moved = band.anchors[0].followed(grid, lens)
             problem = Problem(problem.band, Source(moved, problem.regularization))
         elif options.is_named(*SHAPED) and np.hypot(*drift) > grid.sizes.min():
@@ -324,7 +325,8 @@ class Cycle:
         if len(grids) > len(self.bands):
             grids, farther = grids[::2], grids[1::2]
         climb, options = Climb(self.coordinates, free, self.descent), self.options
-        rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), options, self.placed)
+        prior = prior_for(self.coordinates, gaussians, self.bands[0])
+        rounds = _Rounds(climb, prior, options, self.placed)
         # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
         pairs = zip(self.bands, grids)
         problems = [options.problem(options.quick(band), continuous(grid)) for band, grid in pairs]
@@ -342,7 +344,8 @@ class Cycle:
     ) -> Peak:
         """Climb on with the sources, PSFs and offsets of an earlier fit of a like lens."""
         climb = Climb(self.coordinates, free, self.descent, shift)
-        rounds = _Rounds(climb, MassPrior(self.coordinates, gaussians), self.options, self.placed)
+        prior = prior_for(self.coordinates, gaussians, bands[0].problem.band)
+        rounds = _Rounds(climb, prior, self.options, self.placed)
         climb.ascend(density := Density(bands, rounds.prior), _ROUGH)
         return self._peak(rounds, rounds.retuned(density))
 

@@ -9,12 +9,15 @@ import numpy as np
 from astropy import units as u
 
 from .._utils.values import Array, in_unit
+from ..mass.points.positions import Positions
 from .coordinates import Coordinates
 from .parameters import FreeParameters, natural_unit, owners
 
 #: The mean and sigma of parameters, by name. The main lens's ellipticity also has the names "e1"
 #: and "e2", for its parts along cos and sin of twice its angle.
 Gaussians: TypeAlias = Mapping[str, Sequence[float]]
+# Derivatives are differences over this many natural steps.
+_STEP = 1e-5
 
 
 def checked_priors(priors: Any, parameters: FreeParameters) -> dict[str, list[float]]:
@@ -52,9 +55,18 @@ def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> d
 
 
 class MassPrior:
-    """Gaussians in some Cartesian `Coordinates`, which can be evaluated in polar ones too."""
+    """Gaussians in some Cartesian `Coordinates`, which can be evaluated in polar ones too.
 
-    def __init__(self, coordinates: Coordinates, gaussians: Gaussians | None = None) -> None:
+    It also holds the ``positions`` of any point images, since those need no source either.
+    """
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        gaussians: Gaussians | None = None,
+        positions: Positions | None = None,
+    ) -> None:
+        self.positions = positions
         self.coordinates, parameters = coordinates, coordinates.parameters
         left = dict(gaussians or {})
         #: For each prior on an ellipticity or an angle itself: its index, mean, sigma and period.
@@ -81,17 +93,34 @@ class MassPrior:
             else self.coordinates.of(coordinates.free(point), coordinates.shift(point))
         )
 
-    def _offsets(self, coordinates: Coordinates, point: Array) -> Array:
-        """Return how far a point is from each mean, in sigmas."""
+    def _misses(self, coordinates: Coordinates, point: Array) -> Array:
+        if self.positions is None:
+            return np.zeros(0)
+        return self.positions.offsets(coordinates.parameters.at(coordinates.free(point)))
+
+    def position_slopes(self, coordinates: Coordinates, point: Array) -> Array:
+        """Return the derivative of the images' offsets (rows) by the coordinates."""
+        if self.positions is None:
+            return np.zeros((0, point.size))
+        pairs = (
+            [self._misses(coordinates, point + side * step) for side in (1, -1)]
+            for step in _STEP * np.eye(point.size)
+        )
+        return np.reshape([above - below for above, below in pairs], (point.size, -1)).T / (
+            2 * _STEP
+        )
+
+    def offsets(self, coordinates: Coordinates, point: Array) -> Array:
+        """Return how far a point is from each mean, and then each image from its own, in sigmas."""
         offsets = list(self._weights * (self._own(coordinates, point) - self._mean))
         for index, mean, sigma, period in self._polar:
             offset = coordinates.free(point)[index] - mean
             offsets.append((offset - (period * np.rint(offset / period) if period else 0)) / sigma)
-        return np.array(offsets)
+        return np.append(offsets, self._misses(coordinates, point))
 
     def penalty(self, coordinates: Coordinates, point: Array) -> float:
         """Return minus twice the log of the prior, which is zero at its peak."""
-        return float(np.square(self._offsets(coordinates, point)).sum())
+        return float(np.square(self.offsets(coordinates, point)).sum())
 
     def derivatives(self, coordinates: Coordinates, point: Array) -> tuple[Array, Array]:
         """Return half the gradient of `penalty`, and its Gauss-Newton matrix."""
@@ -101,5 +130,6 @@ class MassPrior:
             n = coordinates.n_free
             slopes[:n] = np.linalg.solve(own[:, :n], coordinates.slopes(point))
         polar = [coordinates.slopes(point)[index] / sigma for index, _, sigma, _ in self._polar]
-        slopes = np.vstack([self._weights[:, None] * slopes, *polar])
-        return self._offsets(coordinates, point) @ slopes, slopes.T @ slopes
+        images = self.position_slopes(coordinates, point)
+        slopes = np.vstack([self._weights[:, None] * slopes, *polar, images])
+        return self.offsets(coordinates, point) @ slopes, slopes.T @ slopes

@@ -10,6 +10,8 @@ import numpy as np
 from .._utils.cached import cached_property
 from .._utils.threads import each_of
 from .._utils.values import Array
+from ..imaging.points.attached import positions_of
+from ..inversion.band import Band
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_relief
 from ..inversion.joint.parts import by_source
@@ -20,7 +22,7 @@ from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
 from .anchor import Anchor, Anchored
 from .coordinates import Coordinates
-from .mass_prior import MassPrior
+from .mass_prior import Gaussians, MassPrior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,6 +72,11 @@ class Density:
         """Return minus twice the log posterior at a point, given its solutions."""
         misfit = sum(band.misfit(solution) for band, solution in zip(self.bands, solutions))
         return misfit + self.prior.penalty(coordinates, point)
+
+
+def prior_for(coordinates: Coordinates, gaussians: Gaussians, first: Band) -> MassPrior:
+    """Return the prior, with the positions of any point images in the band that holds the frame."""
+    return MassPrior(coordinates, gaussians, positions_of(first.first.observation))
 
 
 def evidence_about(solution: Solution, *, positive: bool) -> Evidence:

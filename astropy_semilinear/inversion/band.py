@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
 
 from .._utils.values import Array, consecutive
-from ..imaging.light import LensLight
+from ..imaging.light import LensLight, light_sigmas
 from ..imaging.observation import Observation
+from ..imaging.points.attached import points_of
 from ..imaging.radio.dirty import DirtyImage
 from ..linalg.blocks import whole_vectors
-from .components import FixedComponent, Light
+from .components import FixedComponent, Light, PointImages, PsfErrors
 from .dataset import Dataset, ImageDataset, cells_of
 from .interferometer import VisibilityDataset
 
@@ -21,6 +22,8 @@ from .interferometer import VisibilityDataset
 _RANK_LEVEL = 1e-7
 # A faint pull of the amplitudes towards zero, which keeps the equations definite.
 _RIDGE = 1e-15
+# Combinations that their prior holds to less than this many sigma of the data are left out.
+_UNSEEN = 0.3
 
 
 def named_slices(sizes: Sequence[tuple[str, int]]) -> dict[str, slice]:
@@ -52,23 +55,54 @@ class Band:
     The columns are made orthonormal: ``columns`` holds them, one per row. ``ridge`` times
     their own chi^2 is added to G, which draws them to zero. What they alone can fit is taken
     out of ``data`` first, to keep the sums small; ``start`` holds those amplitudes.
+
+    ``sigmas`` gives some components' amplitudes Gaussian priors about zero; an infinite one leaves
+    its amplitude free. The held columns come last, each with the ``ridge`` of its prior.
     """
 
     def __init__(
-        self, dataset: Dataset, components: Sequence[FixedComponent] = (), ridge: float = _RIDGE
+        self,
+        dataset: Dataset,
+        components: Sequence[FixedComponent] = (),
+        ridge: float = _RIDGE,
+        sigmas: Mapping[str, Array | float | None] | None = None,
     ) -> None:
-        self.components, self.ridge = tuple(components), ridge
+        self.components = tuple(components)
         parts = [component.columns(dataset) for component in components]
         self._slices = named_slices([(c.name, len(part)) for c, part in zip(components, parts)])
-        self.columns, self._transform = np.empty((0, dataset.data.size)), np.empty((0, 0))
-        if parts:
-            columns = np.vstack(parts)
-            norms = np.linalg.norm(columns, axis=1)[:, None]
+        columns = np.vstack([np.empty((0, dataset.data.size)), *parts])
+        widths = np.full(len(columns), np.inf)
+        for name, own in (sigmas or {}).items():
+            widths[self._slices[name]] = np.inf if own is None else own
+        self.columns, self._transform = columns[:0], np.zeros((len(columns), 0))
+        if (free := np.isinf(widths)).any():
+            norms = np.linalg.norm(columns[free], axis=1)[:, None]
             norms[norms == 0] = 1
-            self.columns, transform = _orthonormal(columns / norms)
-            self._transform = transform / norms
+            self.columns, transform = _orthonormal(columns[free] / norms)
+            self._transform = np.eye(free.size)[:, free] @ (transform / norms)
+        #: The log of the constant factor of the prior on the amplitudes.
+        self.ridge, self.log_prior = np.full(len(self.columns), ridge), 0.0
+        if not free.all():
+            scaling = np.diag(np.where(free, 0, widths))[:, ~free]
+            self._hold(columns[~free] * widths[~free, None], scaling)
         self.n_fixed = len(self.columns)
         self.take_dataset(dataset)
+
+    def _hold(self, columns: Array, scaling: Array) -> None:
+        """Add what some columns can draw beyond the others, as far as the data can see it.
+
+        Their amplitudes have a sigma of one, and ``scaling`` takes them to the components' own.
+        """
+        shared = columns @ self.columns.T
+        columns = columns - shared @ self.columns
+        powers, axes = np.linalg.eigh(columns @ columns.T)
+        kept = powers > max(_UNSEEN**2, _RANK_LEVEL**2 * powers[-1])
+        own = axes[:, kept] / np.sqrt(powers[kept])
+        added = (scaling - self._transform @ shared.T) @ own
+        self._transform = np.hstack([self._transform, added])
+        self.columns = np.vstack([self.columns, own.T @ columns])
+        self.ridge = np.append(self.ridge, 1 / powers[kept])
+        self.log_prior = -float(np.log(2 * np.pi * powers[kept]).sum()) / 2
 
     def take_dataset(self, dataset: Dataset) -> None:
         """Set all that depends on how the cells are seen."""
@@ -81,10 +115,12 @@ class Band:
         """Set all that depends on the values of the data."""
         self.dataset, self.start = dataset, self.columns @ dataset.data
         self.data = dataset.data - self.start @ self.columns
-        pull = self.ridge * float(self.start @ self.start)
+        pulls = self.ridge * self.start**2
         #: G with all unknowns at zero, and its least value without a source.
-        self.merit_at_zero = float(self.data @ dataset.dual(self.data[None])[0]) + pull
-        self.chi2_without_source = self.merit_at_zero - pull * self.ridge / (1 + self.ridge)
+        self.merit_at_zero = float(self.data @ dataset.dual(self.data[None])[0] + pulls.sum())
+        self.chi2_without_source = self.merit_at_zero - float(
+            pulls @ (self.ridge / (1 + self.ridge))
+        )
         self.in_cells[:, self.n_fixed] = dataset.whole.adjoint(self.data[None])[0]
 
     def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
@@ -111,6 +147,10 @@ class Band:
         """Return each component's own amplitudes, from those of the orthonormal columns."""
         amplitudes = self._transform @ (unknowns + self.start)
         return {name: amplitudes[part] for name, part in self._slices.items()}
+
+    def amplitude_rows(self, name: str) -> Array:
+        """Return the derivative of one component's amplitudes by those of the columns."""
+        return self._transform[self._slices[name]]
 
     @property
     def exposures(self) -> Sequence[Band]:
@@ -151,4 +191,8 @@ def image_band(
     """Return the band of an image, with or without lens light, or that of a dirty image."""
     if isinstance(observation, DirtyImage):
         return Band(VisibilityDataset(observation, subsampling))
-    return Band(ImageDataset(observation, subsampling), [Light(light)] if light else [], ridge)
+    parts: list[FixedComponent] = [Light(light)] if light else []
+    sigmas: dict[str, Array | float | None] = {Light.name: light_sigmas(light)} if light else {}
+    if points := points_of(observation):
+        parts, sigmas[PsfErrors.name] = [*parts, PointImages(points), PsfErrors(points)], 1.0
+    return Band(ImageDataset(observation, subsampling), parts, ridge, sigmas)

@@ -10,8 +10,9 @@ from scipy import sparse
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_columns
+from ..imaging.points.model import Points
 from ..linalg.blocks import assign_slots
-from ..source.pixelization import Pixelization, interpolator
+from ..source.pixelization import Pixelization, interpolator, regular_twin
 from ..source.regularization import Regularization
 from .dataset import Dataset, ImageDataset
 
@@ -70,6 +71,32 @@ class Light:
 
 
 @dataclass(frozen=True, eq=False)
+class PointImages:
+    """The flux of each image of a point, and its small steps along columns and rows."""
+
+    points: Points
+    name: str = "point images"
+
+    def columns(self, dataset: Dataset) -> Array:
+        """Return those in the fitted pixels, whitened."""
+        assert isinstance(dataset, ImageDataset)
+        return dataset.whitened(self.points.columns(dataset.observation.fitted))
+
+
+@dataclass(frozen=True, eq=False)
+class PsfErrors:
+    """The errors of the PSF that all images of a point share, each in units of its sigma."""
+
+    points: Points
+    name: str = "PSF errors"
+
+    def columns(self, dataset: Dataset) -> Array:
+        """Return those in the fitted pixels, whitened."""
+        assert isinstance(dataset, ImageDataset)
+        return dataset.whitened(self.points.corrections(dataset.observation.fitted))
+
+
+@dataclass(frozen=True, eq=False)
 class Source:
     """A pixelized source."""
 
@@ -81,7 +108,8 @@ class Source:
     @cached_property
     def slots(self) -> Array:
         """Each pixel's place along strips of the grid."""
-        return assign_slots(self.grid.x, self.grid.y, self.grid.sizes)
+        grid = regular_twin(self.grid)
+        return assign_slots(grid.x, grid.y, grid.sizes)
 
     def weights(self, x: Array, y: Array, group: int) -> tuple[Array, Array, Array]:
         """Return the mean weights of each group of rays: row lengths, columns, values."""

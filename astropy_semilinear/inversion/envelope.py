@@ -25,8 +25,13 @@ _CLUMP_PRICE = 2.0 * len(CLUMP)
 _MOST_CLUMPS = 3
 # A narrower clump, in pixels, would tie the source to one node of the grid.
 _LEAST_SIZE = 1.5
+# A graded grid has a node on its source's nucleus, which may be this narrow. It starts this many
+# times as high as the rest, which starts at this part of the grid's mean radius.
+_NUCLEUS, _NUCLEUS_HEIGHT, _DISC = 1.0, 10.0, 0.3
 # The floor runs from darker than any image can show, to a uniform regularization.
 _FLOORS = (1e-3, 10.0)
+# A graded grid shows far more contrast, from a cusp to large and faint pixels.
+_GRADED_FLOORS = (1e-6, 10.0)
 # A clump's wings run from a Gaussian's to those of r^-1/2.
 _WINGS = (0.02, 2.0)
 # Where a climb starts: the field's two lengths, the floor, and a clump's wings.
@@ -100,14 +105,15 @@ def _limits(field: Field, n_clumps: int) -> Array:
     # Axis ratios down to 1 to 6, and heights within a factor of 1000 of the first clump's.
     clump = [
         *zip(low - 1, high + 1),
-        np.log([_LEAST_SIZE, 2 * half]),
+        np.log([_NUCLEUS if field.is_graded else _LEAST_SIZE, 2 * half]),
         (-3, 3),
         (-3, 3),
         np.log(_WINGS),
         (-7, 7),
     ]
     lengths = [np.log([0.01, half**2])] * 2
-    limits = np.array([(-np.inf, np.inf), *lengths, np.log(_FLOORS), *clump * n_clumps])
+    floors = _GRADED_FLOORS if field.is_graded else _FLOORS
+    limits = np.array([(-np.inf, np.inf), *lengths, np.log(floors), *clump * n_clumps])
     limits[3 + len(CLUMP)] = (0, 1e-9)  # the strength stands for the first clump's height
     return limits.T
 
@@ -141,14 +147,21 @@ def _round_clump(middle: Array, size: float, height: float) -> Array:
 
 
 def _first_trial(system: System) -> _Trial:
-    """Return one round clump, placed and sized on the source under a uniform regularization."""
+    """Return one round clump, placed and sized on the source under a uniform regularization.
+
+    On a graded grid it is a disc and a nucleus.
+    """
     field = Field(system.problem.grid)
-    brightness = smoothed(system.problem.grid, by_evidence(system, precision=0.3).source, 2)
-    weights = np.square(brightness / (np.abs(brightness).max() or 1)) + 1e-9
-    middle = np.average(field.points, axis=1, weights=weights)
-    variance = np.average(np.square(field.points.T - middle).sum(axis=1), weights=weights)
-    clump = _round_clump(middle, np.sqrt(variance) + _LEAST_SIZE, 1.0)
-    envelope = Envelope(np.log(_FIRST_LENGTHS), np.log(_FIRST_FLOOR), clump[None])
+    if field.is_graded:
+        disc = _round_clump(np.zeros(2), _DISC * np.hypot(*field.points).mean(), 1.0)
+        clumps = [disc, _round_clump(np.zeros(2), 2 * _NUCLEUS, _NUCLEUS_HEIGHT)]
+    else:
+        brightness = smoothed(system.problem.grid, by_evidence(system, precision=0.3).source, 2)
+        weights = np.square(brightness / (np.abs(brightness).max() or 1)) + 1e-9
+        middle = np.average(field.points, axis=1, weights=weights)
+        variance = np.average(np.square(field.points.T - middle).sum(axis=1), weights=weights)
+        clumps = [_round_clump(middle, np.sqrt(variance) + _LEAST_SIZE, 1.0)]
+    envelope = Envelope(np.log(_FIRST_LENGTHS), np.log(_FIRST_FLOOR), np.array(clumps))
     first = by_evidence(system.regularized(EnvelopeRegularization(field, envelope)), precision=0.3)
     return _Trial(system, field, _vector(first.strength, envelope))
 
@@ -173,7 +186,7 @@ def fit_envelope(system: System, strength: float | None = None, *, rough: bool =
         best = _Trial(system, earlier.field, _vector(strength, earlier.envelope))
         return _climb(best, 4 * _ROUGH if rough else _TOLERANCE).solution
     best = _climb(_first_trial(system), _ROUGH)
-    for _ in range(_MOST_CLUMPS - 1):
+    for _ in range(_MOST_CLUMPS - len(best.regularization.envelope.clumps)):
         richer = _climb(_with_clump(best), _ROUGH)
         if not best.cost - richer.cost > _CLUMP_PRICE:
             break

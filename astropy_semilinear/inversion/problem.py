@@ -63,7 +63,7 @@ class Problem:
             blocks_of_sparse(source.regularization.matrix, slots, self.n_clusters)
             for source, slots in zip(sources, self.own_slots)
         ]
-        identity = np.diag((np.arange(n_fixed) < band.n_fixed) * (1 + band.ridge))
+        identity = np.diag(np.pad(1 + band.ridge, (0, n_fixed - band.n_fixed)))
         self.fixed_blocks = blocks_of_dense(
             identity, self.n_source_clusters, self.n_source_clusters
         )
@@ -343,7 +343,7 @@ class Solution:
         system, n = self.system, self.problem.source_slots.size
         product = system.project(system.predict(columns, whole=whole), whole=whole)
         product[:n] += self.restraint(columns[:n])
-        product[n:] += self.problem.band.ridge * columns[n:]
+        product[n:] += self.problem.band.ridge[:, None] * columns[n:]
         return product
 
     def holding(self) -> Self:
@@ -435,4 +435,5 @@ class Solution:
         for source in self.problem.sources if self.strength else ():
             rank, log_product = source.regularization.spectrum
             twice += rank * np.log(self.strength * source.weight / (2 * np.pi)) + log_product
-        return float(twice / 2 + self.problem.band.dataset.log_normalization)
+        band = self.problem.band
+        return float(twice / 2 + band.dataset.log_normalization + band.log_prior)

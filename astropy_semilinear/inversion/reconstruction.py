@@ -15,6 +15,7 @@ from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_image
 from ..imaging.observation import Observation
+from ..imaging.points.attached import points_of
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.deflector import Deflector
 from ..mass.tracer import planes_of
@@ -25,6 +26,7 @@ from .band import image_band
 from .components import Light, Source
 from .joint.exposures import stacked
 from .joint.parts import joint_problem, part_of
+from .joint.points import point_image
 from .positive import solve_at
 from .problem import Problem, Solution, System
 from .wings import quick_band
@@ -64,6 +66,7 @@ class Values:
     dof: int
     reduced_chi2: float
     log_evidence: float
+    point_image: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,6 +256,14 @@ class Reconstruction:
         if light is None:
             return np.zeros(observation.shape)
         return light_image(light, observation, self.solution.amplitudes[Light.name])
+
+    @cached_property
+    def point_image(self) -> Array:
+        """The whole image of any points."""
+        observation = self.recipe.observation
+        if (points := points_of(observation)) is None:
+            return np.zeros(observation.shape)
+        return point_image(points, observation.shape, self.solution.amplitudes)
 
     @cached_property
     def residuals(self) -> Array:

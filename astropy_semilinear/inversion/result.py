@@ -172,9 +172,14 @@ class Inversion:
         return self._reconstruction.values.lens_light_image
 
     @cached_property
+    def point_image(self) -> Array:
+        """The images of a quasar; zero unless the fit had ``point_source``."""
+        return self._reconstruction.values.point_image
+
+    @cached_property
     def model_image(self) -> Array:
-        """The sum of `lensed_image` and `lens_light_image`."""
-        return self.lensed_image + self.lens_light_image
+        """The sum of `lensed_image`, `lens_light_image` and `point_image`."""
+        return self.lensed_image + self.lens_light_image + self.point_image
 
     @cached_property
     def residuals(self) -> Array:

@@ -16,11 +16,14 @@ from scipy import sparse
 
 from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.observation import frame_of
+from ..imaging.points.attached import points_of
+from ..imaging.points.galaxy import SersicLight
 from ..inversion.components import Source
 from ..inversion.reconstruction import Measurement, Recipe, Reconstruction, Spread, Values, in_turn
 from ..inversion.result import reconstruction_of, wrap
 from ..results.bands import BandFit, BandFits, Exposure, MassErrors, SourceErrors, source_errors_of
 from ..source.adaptive import AdaptiveGrid, grid_of_labels
+from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
 from ..source.raster import StoredPixelization, grid_frame, raster
 from ..source.regularization import Regularization
@@ -44,6 +47,7 @@ def _stored_exposure(exposure: Exposure) -> tuple[list[Any], dict[str, Any]]:
         exposure.inversion.lens_light,
     )
     frame, unit = frame_of(inversion.observation), observation.unit
+    has_points = points_of(inversion.observation) is not None
     given, given_text = pixel_hdus(observation, "")
     used, used_text = pixel_hdus(inversion.observation, "FIT_")
     hdus = [
@@ -54,6 +58,7 @@ def _stored_exposure(exposure: Exposure) -> tuple[list[Any], dict[str, Any]]:
             for name, key in _IMAGES.items()
         ),
         *given,
+        *([image_hdu("POINTS", inversion.point_image, frame, unit)] if has_points else []),
         *used,
         *([image_hdu("LIGHT_BASIS", light.images)] if isinstance(light, LightImages) else []),
     ]
@@ -103,6 +108,11 @@ def _stored_source(band: BandFit) -> tuple[list[Any], dict[str, Any]]:
     ]
     return hdus, {
         "grid": {key: getattr(regular, key) for key in ("pixel_scale", "center", "interpolation")},
+        **(
+            {"graded": [grid.side, grid.pixel_scale, grid.center, grid.core]}
+            if isinstance(grid, GradedGrid)
+            else {}
+        ),
         "inversion": {
             "n_terms": rows.shape[0],
             "prior_trace": float(fixed),
@@ -162,12 +172,22 @@ def as_band(record: dict[str, Any]) -> dict[str, Any]:
     return own | {key: record[key] for key in ("flags", "grid", "inversion")}
 
 
-def _restore_grid(arrays: dict[str, Any], record: dict[str, Any]) -> Any:
+def _restore_grid(arrays: dict[str, Any], about: dict[str, Any]) -> Any:
+    if "graded" in about:
+        side, pixel_scale, center, core = about["graded"]
+        return GradedGrid(side, pixel_scale, tuple(center), core)
+    record = about["grid"]
     if "SOURCE_LABELS" in arrays:
         return grid_of_labels(arrays["SOURCE_LABELS"], **record)
     if "SOURCE_KEPT" in arrays:
         return SourceGrid(arrays["SOURCE_KEPT"].shape, region=arrays["SOURCE_KEPT"], **record)
     return StoredPixelization(*(arrays["SOURCE_PIXELS"][key] for key in ("x", "y", "size")))
+
+
+def _restore_light(record: dict[str, Any] | None) -> MultiGaussian | None:
+    if record and "shape" in record:
+        return replace(SersicLight(**record), shape=tuple(record["shape"]))
+    return MultiGaussian(**record) if record else None
 
 
 def _arrays_of(arrays: dict[str, Any], number: int) -> dict[str, Any]:
@@ -190,7 +210,7 @@ def _restore_sources(arrays: dict[str, Any], record: dict[str, Any]) -> list[_St
     for prefix, about in (("", record), (_FARTHER, record.get("second_source"))):
         if about:
             named = {k.removeprefix(prefix): v for k, v in own.items() if k.startswith(prefix)}
-            grid, entries = _restore_grid(named, about["grid"]), named["REGULARIZATION"]
+            grid, entries = _restore_grid(named, about), named["REGULARIZATION"]
             rows = sparse.csr_array(
                 (entries["weight"], (entries["term"], entries["pixel"])),
                 shape=(about["inversion"]["n_terms"], grid.n_pixels),
@@ -219,7 +239,7 @@ def _restore_exposures(
                 regularization=source.regularization,
                 strength=figures["strength"],
                 subsampling=about["subsampling"],
-                lens_light=MultiGaussian(**about["lens_light"]) if about["lens_light"] else light,
+                lens_light=_restore_light(about["lens_light"]) or light,
                 positive=figures["positive"],
                 plane=plane,
                 partner=partner if len(sources) > 1 else None,
@@ -234,7 +254,12 @@ def _restore_exposures(
             stored_observation(own, about["observation"], "", about["regions"][0]),
             wrap(
                 Reconstruction(
-                    recipe, stored=Values(**shared, **{k: own[n] for n, k in _IMAGES.items()})
+                    recipe,
+                    stored=Values(
+                        **shared,
+                        **{k: own[n] for n, k in _IMAGES.items()},
+                        point_image=own.get("POINTS", np.zeros(own["DATA"].shape)),
+                    ),
                 )
             ),
             np.array(about["offset"]),

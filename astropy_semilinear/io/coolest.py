@@ -125,7 +125,9 @@ def _upright(inversion: Inversion) -> tuple[Array, Array, bool]:
     pixels = _partners(points - half) if moved else np.rint(points - half)
     side = round(2 * np.abs(pixels + half).max()) + 1
     where = tuple(np.rint(pixels + half + (side - 1) / 2).astype(int).T)
-    values = (observation.data - np.asarray(inversion.lens_light_image))[fitted]
+    values = (observation.data - np.asarray(inversion.lens_light_image) - inversion.point_image)[
+        fitted
+    ]
     if moved:
         square = Observation(np.zeros((side, side)), noise=1.0, pixel_scale=scale)
         square = replaced(

@@ -14,6 +14,8 @@ from regions import Regions
 from ..imaging.frame import Frame
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
+from ..imaging.points.attached import points_of, with_points
+from ..imaging.points.model import Points, Star
 from ..imaging.radio.dirty import DirtyImage, Reduction, reduction_of
 from .ds9 import exact_text
 
@@ -55,20 +57,37 @@ def table_hdu(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
 def observation_record(observation: Observation) -> dict[str, Any]:
     """Return all of an observation that is no image."""
     frame, correlation = frame_of(observation), observation.noise_correlation
-    return {
-        "matrix": frame.matrix.tolist(),
-        "origin": frame.origin.tolist(),
-        "sky": None if frame.sky is None else [frame.sky.ra.deg, frame.sky.dec.deg],
-        "unit": None if observation.unit is None else observation.unit.to_string(),
-        "psf_oversampling": observation.psf_oversampling,
-        "psf_effective": observation.psf_effective,
-        "offset": list(map(int, frame.offset)),
-        "noise_correlation": None if correlation is None else correlation.tolist(),
-        "noise_scale": observation.noise_scale,
-        "zero_point": observation.zero_point,
-        "n_bad_pixels": observation.n_bad_pixels,
-        "notes": list(observation.notes),
-    } | _sums_record(observation)
+    return (
+        {
+            "matrix": frame.matrix.tolist(),
+            "origin": frame.origin.tolist(),
+            "sky": None if frame.sky is None else [frame.sky.ra.deg, frame.sky.dec.deg],
+            "unit": None if observation.unit is None else observation.unit.to_string(),
+            "psf_oversampling": observation.psf_oversampling,
+            "psf_effective": observation.psf_effective,
+            "offset": list(map(int, frame.offset)),
+            "noise_correlation": None if correlation is None else correlation.tolist(),
+            "noise_scale": observation.noise_scale,
+            "zero_point": observation.zero_point,
+            "n_bad_pixels": observation.n_bad_pixels,
+            "notes": list(observation.notes),
+        }
+        | _sums_record(observation)
+        | _points_record(points_of(observation))
+    )
+
+
+def _points_record(points: Points | None) -> dict[str, Any]:
+    if points is None:
+        return {}
+    rows = [points.places.real, points.places.imag, points.fluxes, points.errors]
+    own = {key: row.tolist() for key, row in zip(("columns", "rows", "fluxes", "errors"), rows)}
+    return {"points": own | {"looseness": points.looseness, "scatter": points.scatter}}
+
+
+def _stored_points(record: dict[str, Any], star: Star) -> Points:
+    column, row, *rest = (np.array(record[key]) for key in ("columns", "rows", "fluxes", "errors"))
+    return Points(column + 1j * row, rest[0], rest[1], star, record["looseness"], record["scatter"])
 
 
 def _sums_record(observation: Observation) -> dict[str, Any]:
@@ -88,6 +107,8 @@ def pixel_hdus(observation: Observation, prefix: str) -> tuple[list[fits.ImageHD
     if isinstance(observation, DirtyImage) and not prefix:
         hdus.append(image_hdu("DIRTY_BEAM", observation.dirty_beam))
         hdus.append(image_hdu("PRIMARY_BEAM", reduction_of(observation).primary_beam, frame))
+    if points := points_of(observation):
+        hdus.append(image_hdu(prefix + "STAR", points.star.values))
     if region is None:
         return hdus, None
     keep = region_pixels(region, observation.shape, observation.wcs)
@@ -128,6 +149,9 @@ def stored_observation(
         n_bad_pixels=record["n_bad_pixels"],
         notes=tuple(record["notes"]),
     )
+    if "points" in record:
+        star = Star(arrays[prefix + "STAR"], record["psf_oversampling"])
+        return with_points(observation, _stored_points(record["points"], star))
     if not (sums := record.get("visibilities")):
         return observation
     return DirtyImage(observation, Reduction(arrays["DIRTY_BEAM"], arrays["PRIMARY_BEAM"], **sums))

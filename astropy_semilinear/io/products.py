@@ -6,6 +6,7 @@ import io
 import json
 from pathlib import Path
 
+from astropy.table import QTable
 from matplotlib.figure import Figure
 
 from ..plotting.fit import figure_size, plot_fit
@@ -18,11 +19,18 @@ _FIT_FILES = ("fit.fits", "fit.png", "fit.reg", "region.reg")
 PRODUCTS = (*_FIT_FILES, "summary.json")
 #: A fit of several bands has this file too.
 BAND_TABLE = "bands.ecsv"
+#: And a fit with ``point_source`` has this one.
+POINT_TABLE = "images.ecsv"
 _DOTS_PER_INCH = 100
 
 
-def _is_band_table(path: Path) -> bool:
-    return path.is_file() and b"magnification_total_err" in path.read_bytes()
+def _write_table(table: QTable | None, path: Path, mark: bytes, *, overwrite: bool) -> None:
+    """Write a table; or, if there is none, remove that of the fit which this one replaces."""
+    if table is not None:
+        table.write(text := io.StringIO(), format="ascii.ecsv")
+        write_text(path, text.getvalue(), overwrite=overwrite)
+    elif overwrite and path.is_file() and mark in path.read_bytes():
+        path.unlink()
 
 
 def _write_fit(result: Fit, folder: Path, title: str, *, overwrite: bool) -> None:
@@ -49,11 +57,10 @@ def write_products(
     elif overwrite:
         for name in _FIT_FILES:
             (folder / name).unlink(missing_ok=True)
-    if len(result.bands) > 1:
-        result.band_table().write(text := io.StringIO(), format="ascii.ecsv")
-        write_text(folder / BAND_TABLE, text.getvalue(), overwrite=overwrite)
-    elif overwrite and _is_band_table(folder / BAND_TABLE):
-        (folder / BAND_TABLE).unlink()  # it belongs to the fit that this one replaces
+    bands = result.band_table() if len(result.bands) > 1 else None
+    _write_table(bands, folder / BAND_TABLE, b"magnification_total_err", overwrite=overwrite)
+    images = result.point_images if result.settings.get("point_source") else None
+    _write_table(images, folder / POINT_TABLE, b"fermat_potential", overwrite=overwrite)
     write_text(
         folder / "summary.json",
         json.dumps(result.summary(), indent=2, allow_nan=False) + "\n",

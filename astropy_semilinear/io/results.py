@@ -26,9 +26,11 @@ from ..results.fit import (
     attach_errors,
     chains_of,
     effective_radius_of,
+    points_in,
     radius_of,
     sensitivity_of,
 )
+from ..results.points import PointFit
 from .atomic import atomic_path
 from .bands import as_band, restored_bands, stored_band
 from .images import image_hdu, restored_frame, table_hdu
@@ -96,6 +98,7 @@ def _hdus(result: Fit) -> fits.HDUList:
             "sigmas": offsets.sigmas.tolist(),
         },
         "bands": bands,
+        "points": (images := points_in(result)) and images.record(),
     }
     text = json.dumps(record, indent=1).splitlines()
     column = fits.Column("JSON", f"{max(map(len, text))}A", array=[line.strip() for line in text])
@@ -181,4 +184,7 @@ def _restore(arrays: dict[str, Any], version: str, models: Sequence[type]) -> Fi
         version,
         [_restore_chain(arrays["SAMPLES"], size) for size in record.get("effective_sizes", [])],
         record["summary"].get("margin"),
+        PointFit(**{k: np.array(v) for k, v in own.items()})
+        if (own := record.get("points"))
+        else None,
     )

@@ -65,6 +65,17 @@ def einstein_mass(radius: Any, z_lens: float, z_source: float, cosmology: Any) -
     return np.pi * arcsec(radius) ** 2 * critical_density(z_lens, z_source, cosmology)
 
 
+def days_per_distance() -> u.Quantity:
+    """Return the delay for a square arcsecond of Fermat potential and a unit of distance."""
+    return (u.arcsec.to(u.rad) ** 2 / constants.c).to(u.day / u.Mpc)
+
+
+def days_per_fermat(z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+    """Return the delay for a square arcsecond of Fermat potential."""
+    distance, ratio = _distances(z_lens, z_source, cosmology)
+    return ((1 + z_lens) * distance / ratio * days_per_distance()).to(u.day)
+
+
 def _arcsec_length(z_lens: float, cosmology: Any) -> u.Quantity:
     return _universe(cosmology).angular_diameter_distance(z_lens) * u.arcsec.to(u.rad)
 

@@ -14,12 +14,14 @@ from matplotlib.patches import Ellipse
 from .._utils.values import Array
 from ..imaging.light import MultiGaussian
 from ..imaging.observation import frame_of
+from ..imaging.points.attached import points_of
 from ..imaging.radio.dirty import DirtyImage
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import caustics, critical_curves, lens_radius
 from ..results.bands import BandFit, Exposure
-from ..results.fit import Fit, radius_of
+from ..results.fit import Fit, points_in, radius_of
 from ..results.summary import EFFECTIVE, quoted
+from ..source.graded import GradedGrid
 from ..source.raster import grid_frame, raster
 from .color import draw_colors
 from .panels import (
@@ -37,7 +39,9 @@ from .panels import (
 
 # The width of a picture of several bands, and the height of each row, in inches.
 _BANDS_WIDTH, _ROW_HEIGHT = 18.0, 3.1
-_NEIGHBOR_COLOR = "#7dff8a"
+# A quasar's host is shown as far as it has this part of its peak.
+_FAINTEST = 0.005
+_NEIGHBOR_COLOR, _POINT_COLOR = "#7dff8a", "#00b050"
 
 
 def _draw_source(axes: Any, inversion: Inversion, title: str) -> None:
@@ -45,10 +49,14 @@ def _draw_source(axes: Any, inversion: Inversion, title: str) -> None:
     grid, image = raster(inversion.grid, np.asarray(inversion.source))
     frame = grid_frame(grid, frame_of(inversion.observation))
     peak = np.nanmax(np.abs(image), initial=0) or 1.0
-    show(axes, image, frame, Normalize(-0.05 * peak, peak), "magma", title, label)
+    norm, shown = Normalize(-0.05 * peak, peak), np.ones(grid.n_pixels, bool)
+    if isinstance(inversion.grid, GradedGrid):  # a cusp would hide the rest
+        norm, values = AsinhNorm(peak / 30, -0.01 * peak, peak), np.nan_to_num(image).ravel()
+        shown = np.abs(values) >= _FAINTEST * np.abs(values).max()
+    show(axes, image, frame, norm, "magma", title, label)
     if not reconstruction_of(inversion).recipe.plane:
         draw_curves(axes, caustics(inversion.lens), "caustic")
-    frame_view(axes, grid.x, grid.y, grid.pixel_scale)
+    frame_view(axes, grid.x[shown], grid.y[shown], grid.pixel_scale)
 
 
 def _errors(result: Fit) -> list[str]:
@@ -100,7 +108,9 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
     inversion = exposure.inversion
     observation, fitted = inversion.observation, inversion.observation.fitted
     data = np.where(exposure.observation.mask, np.nan, observation.data)
-    arcs = np.where(fitted, observation.data - inversion.lens_light_image, np.nan)
+    arcs = np.where(
+        fitted, observation.data - inversion.lens_light_image - inversion.point_image, np.nan
+    )
     model = np.where(fitted, inversion.lensed_image, np.nan)
     sigma = float(np.median(observation.noise[fitted]))
     peak = max(1.1 * inversion.lensed_image[fitted].max(), 5 * sigma)
@@ -108,6 +118,7 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
     arc_norm, unit = Normalize(-min(2 * sigma, 0.2 * peak), peak), str(observation.unit or "")
     data_norm = AsinhNorm(max(peak / 2, sigma), low, max(high, low + sigma))
     residual_norm = Normalize(-RESIDUAL_RANGE, RESIDUAL_RANGE)
+    has_points = points_of(observation) is not None
     if isinstance(observation, DirtyImage):
         dirty, beam = inversion.lensed_image, observation.beam_area
         unit = str(observation.unit * u.arcsec**2 / u.beam) if observation.unit else "per beam"
@@ -120,7 +131,7 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
         ]
     return [
         (data, data_norm, "magma", "Data", unit),
-        (arcs, arc_norm, "magma", "Data minus lens light", unit),
+        (arcs, arc_norm, "magma", "Data minus lens light" + " and points" * has_points, unit),
         (model, arc_norm, "magma", "Model of the lensed source", unit),
         (inversion.residuals, residual_norm, "RdBu_r", "Residuals", "sigma"),
     ]
@@ -133,6 +144,9 @@ def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
         view_fitted(own, band.inversion.observation)
     draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
     _draw_source(axes[4], band.inversion, "Source")
+    if points := points_in(result):
+        for own, places in ((axes[2], points.images), (axes[4], points.source)):
+            own.plot(*places, "+", color=_POINT_COLOR, scalex=False, scaley=False)
     if band.second_source:
         _draw_source(axes[5], band.second_source.inversion, "Second source")
     elif len(axes) > 5:

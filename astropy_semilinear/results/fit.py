@@ -32,6 +32,7 @@ from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from .bands import BandFit, BandFits, MassErrors, source_errors_of
 from .photometry import band_table
+from .points import PointFit
 from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
 
 
@@ -104,6 +105,7 @@ class Fit:
     #: The last samples that were drawn. They come after the fit, and change nothing in it.
     _chains: list[Chain] = field(default_factory=list)
     margin: float | None = None
+    _points: PointFit | None = None
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -120,6 +122,18 @@ class Fit:
     def second_source(self) -> BandFit | None:
         """The farther source, in the first band that has it; None if the fit has one source."""
         return next(filter(None, (band.second_source for band in self.bands.values())), None)
+
+    @property
+    def point_images(self) -> QTable | None:
+        """A quasar's images in their order of arrival; None unless the fit has a point source.
+
+        The columns are the measured ``x`` and ``y``, the whole ``flux`` as a sum over pixels with
+        ``flux_err``, the lens's signed ``magnification``, the ``fermat_potential``, the
+        ``position_err`` that was allowed, and the ``miss`` of the lens's own image. Further bands
+        add ``flux_<name>``. ``meta["source"]`` is the quasar's position behind the lens.
+        """
+        observations = {name: band.observation for name, band in self.bands.items() if band.used}
+        return self._points and self._points.table(observations)
 
     @property
     def center(self) -> SkyCoord | None:
@@ -412,6 +426,11 @@ def used_sources(result: Fit) -> list[BandFit]:
 def chains_of(result: Fit) -> list[Chain]:
     """Return the list that holds a fit's samples, if it has any."""
     return result._chains  # noqa: SLF001
+
+
+def points_in(result: Fit) -> PointFit | None:
+    """Return a fit's point images, if it has any."""
+    return result._points  # noqa: SLF001
 
 
 def figure_of(fit: Fit, value: float, slopes: Array) -> Figure:

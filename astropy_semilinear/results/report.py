@@ -13,8 +13,16 @@ from .._utils.errors import warn
 from .._utils.values import Array
 from ..checks import flags
 from ..checks.agreement import check_agreement
-from ..checks.diagnostics import check_arcs, check_band, check_parameters, check_radius, chi2_is_off
+from ..checks.diagnostics import (
+    check_arcs,
+    check_band,
+    check_parameters,
+    check_points,
+    check_radius,
+    chi2_is_off,
+)
 from ..imaging.observation import frame_of
+from ..imaging.points.attached import points_of
 from ..inference.budget import TERMS, Budget, WiderModel
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import parameter_covariance, relief_of
@@ -27,6 +35,7 @@ from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
 from .fit import Fit, Sensitivity, attach_errors
 from .members import Fitted, Member, band_fits, frame_error, linearized
+from .points import point_fit
 from .settings import SearchSettings, Settings, record_of
 
 Rescale: TypeAlias = Literal["never", "up", "always"]
@@ -82,7 +91,8 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
         notes += [image.label + note for image in member.images for note in image.given.notes]
         notes += member.notes
         for image, exposure in zip(member.images, bands[member.name].exposures):
-            if not np.array_equal((used := exposure.inversion.observation).psf, image.given.psf):
+            used = exposure.inversion.observation
+            if not (points_of(used) or np.array_equal(used.psf, image.given.psf)):
                 notes.append(
                     f"{image.label}The arcs ask for a PSF with a FWHM of {used.psf_fwhm:.3g} "
                     f"arcsec instead of {image.given.psf_fwhm:.3g}, so it was corrected."
@@ -137,12 +147,16 @@ def report(
     covariance = scale**2 * parameter_covariance(minimum.surface, coordinates.slopes(point))
     attach_errors(lens, parameters.names, covariance)
     budget, areas, apart = Budget(np.zeros((0, 0)), {}), np.zeros(len(every)), {}
+    wider = None
     if free.size:
         wider = WiderModel(minimum.density, coordinates, point, scale)
         budget, areas = wider.budget(), wider.area_variances()
         if len(names) > 1:
             apart = check_agreement(minimum, wider, names)
-    doubts = check_arcs(inversions) | (found or {}) | apart
+    has_points = minimum.density.prior.positions is not None
+    doubts = (
+        (check_points(minimum) if has_points else check_arcs(inversions)) | (found or {}) | apart
+    )
     doubts |= check_parameters(minimum, covariance.diagonal())
     doubts |= _band_doubts(dict(zip(names, own[::n_planes])), shares, named=len(members) > 1)
     if n_planes > 1:
@@ -193,6 +207,7 @@ def report(
             offsets,
             relief=relief_of(minimum.surface, coordinates.slopes(point)),
         ),
+        _points=point_fit(minimum, mass, wider),
     )
 
 

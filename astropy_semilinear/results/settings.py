@@ -55,6 +55,8 @@ class SearchSettings(_Settings):
     #: The marked "arcs", "neighbors" and "lenses", in arcseconds.
     marks: dict[str, list[Any]] = field(default_factory=dict)
     n_sources: int = 1
+    #: None only looks whether there is a quasar.
+    point_source: bool | None = False
     call: str = "fit_lens"
 
 

@@ -78,12 +78,14 @@ def likely_companions(
     return sorted(found[len(known) :], key=lambda each: -each.share)
 
 
-def with_companions(expectation: Expectation, companions: Sequence[Companion]) -> Expectation:
+def with_companions(
+    expectation: Expectation, companions: Sequence[Companion], *, movable: bool = False
+) -> Expectation:
     """Return a family of lenses with an isothermal sphere added on each companion."""
     if not companions:
         return expectation
     lens, shares = expectation.coordinates.parameters.lens, dict(expectation.companions)
-    fixed = dict.fromkeys(("ellip", "theta", "x_0", "y_0"), True)
+    fixed = dict.fromkeys(("ellip", "theta"), True) | dict.fromkeys(("x_0", "y_0"), not movable)
     for x, y, share in companions:
         # It starts out smaller than the main lens, which so stays the main one.
         lens = lens + SIE((lens_radius(lens) or 1.0) / 100, 0, 0, x, y, fixed=fixed)

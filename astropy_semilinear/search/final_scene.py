@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from astropy.modeling.core import Model
 
 from .._utils.values import Array
 from ..checks.counter_image import outer_source
@@ -17,8 +19,9 @@ from ..imaging.light import Blob, LensLight, MultiGaussian
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
 from ..imaging.observation import Observation, replaced, resolution
 from ..imaging.preparation import choose_region
+from ..inversion.problem import Solution
 from ..mass.curves import lens_center
-from .candidates import Candidate
+from ..source.pixelization import Pixelization
 from .floor import measure_floor
 from .objects import find_objects
 from .scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
@@ -31,6 +34,18 @@ IsLensed = Callable[[Array, Array], Array]
 _BEYOND = 8.0
 
 
+class Arcs(NamedTuple):
+    """A lens with its source, its Einstein radius, that of the whole, and known neighbours."""
+
+    solution: Solution
+    lens: Model
+    radius: float
+    size: float
+    neighbors: list[Blob]
+    #: An object that is traced onto this may be an image. By default it is the source's grid.
+    covered: Pixelization | None = None
+
+
 def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
     """Return the scene with the galaxy that bright arcs hid, if one is left without them."""
     bare = replaced(scene.observation, data=scene.observation.data - arcs)
@@ -41,7 +56,7 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
 
 
 def _neighbors(
-    scene: Scene, observation: Observation, winner: Candidate, arcs: Array, lensed: IsLensed
+    scene: Scene, observation: Observation, winner: Arcs, arcs: Array, lensed: IsLensed
 ) -> list[Blob]:
     """Return the objects that an image shows besides the galaxy and the arcs.
 
@@ -61,7 +76,11 @@ def _neighbors(
     found, (left,) = coarse_copy(
         replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
     )
-    grid, lens, kept = winner.solution.problem.grid, winner.solution.system.lens, []
+    grid, lens, kept = (
+        winner.covered or winner.solution.problem.grid,
+        winner.solution.system.lens,
+        [],
+    )
     core = min(3 * width, winner.radius / 2)
     for each in find_objects(found, left, dark=False):
         x, y = np.array([[each.x], [each.y]])
@@ -77,7 +96,7 @@ def _neighbors(
 def final_scene(
     observation: Observation,
     scene: Scene,
-    winner: Candidate,
+    winner: Arcs,
     lensed: IsLensed,
     *,
     fit_light: bool,
@@ -85,6 +104,7 @@ def final_scene(
     measure_noise: bool,
     brightness: float,
     earlier: LensLight | None,
+    add_floor: bool = True,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
@@ -132,7 +152,7 @@ def final_scene(
         if 0 < mask.sum() < observation.fitted.sum() / 2:
             observation = observation.with_mask(mask)
             notes.append(f"{mask.sum()} pixels on neighbouring objects were masked.")
-    if scene.galaxy.any():
+    if add_floor and scene.galaxy.any():
         floor = LIGHT_FLOOR
         if measure_noise and scene.light:
             bare = replaced(observation, data=observation.data - arcs)

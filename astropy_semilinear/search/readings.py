@@ -37,8 +37,8 @@ class Reading:
 
 def light_evidence(band: Band) -> float:
     """Return the log evidence of a band with neither a source nor any object."""
-    twice = band.n_fixed * np.log(2 * np.pi / (1 + band.ridge)) - band.chi2_without_source
-    return float(twice / 2 + band.dataset.log_normalization)
+    twice = np.log(2 * np.pi / (1 + band.ridge)).sum() - band.chi2_without_source
+    return float(twice / 2 + band.dataset.log_normalization + band.log_prior)
 
 
 def _select(matrix: Array, pull: Array, prices: Array) -> tuple[Array, float]:
@@ -88,7 +88,7 @@ class Field:
     def without_lens(self) -> Reading:
         """The reading "no lens, only galaxies"."""
         band, on_light = self.band, self._on_light
-        matrix = self._products - on_light.T @ on_light / (1 + band.ridge)
+        matrix = self._products - on_light.T / (1 + band.ridge) @ on_light
         pull = self.columns @ band.data + band.ridge / (1 + band.ridge) * band.start @ on_light
         amplitudes, gain = _select(matrix, pull, self.prices)
         return Reading(light_evidence(band) + gain, amplitudes)

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import matrix_power, splu
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from .grid import SourceGrid
-from .pixelization import Pixelization
+from .pixelization import Pixelization, regular_twin
 from .regularization import Regularization, neighbors
 
 #: The numbers that describe one clump. Lengths are in pixels, from the grid's middle.
@@ -48,6 +48,9 @@ class Field:
     """What all envelopes on one grid share: its Laplacian, in powers and in eigenvalues."""
 
     def __init__(self, grid: Pixelization) -> None:
+        #: Whether the pixels grow outwards. The field then lies on their lattice.
+        self.is_graded = regular_twin(grid) is not grid
+        points, grid = np.array([grid.x, grid.y]), regular_twin(grid)
         identity = sparse.eye_array(grid.n_pixels, format="csr")
         # The field is zero beyond the rim, where a pixel has no neighbour.
         steps = [
@@ -69,7 +72,6 @@ class Field:
         self.powers = np.array(
             [matrix_power(self.laplacian, k).tocsr()[self.rows, self.columns] for k in range(5)]
         )
-        points = np.array([grid.x, grid.y])
         #: The pixels' positions from the grid's middle, in pixels.
         self.points = (points - points.mean(axis=1, keepdims=True)) / np.median(grid.sizes)
 

@@ -144,6 +144,12 @@ def continuous(grid: Pixelization) -> Pixelization:
     return grid
 
 
+@singledispatch
+def regular_twin(grid: Pixelization) -> Pixelization:
+    """Return the pixelization on which one is regularized: itself, unless it is a stretched one."""
+    return grid
+
+
 def bounds_of(grid: Pixelization) -> tuple[float, float, float, float]:
     """Return left, right, bottom and top of the pixels."""
     half = grid.sizes / 2

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from .._utils.values import Array
 from ..imaging.frame import Frame
 from .adaptive import AdaptiveGrid
+from .graded import GradedGrid
 from .grid import SourceGrid
 from .pixelization import Pixelization, bounds_of, rows_to_matrix
 
@@ -23,7 +24,8 @@ def raster(grid: Pixelization, values: Array) -> tuple[SourceGrid, Array]:
     if isinstance(grid, AdaptiveGrid):
         return grid.finest, np.append(values, np.nan)[grid.labels]
     left, right, bottom, top = bounds_of(grid)
-    pixel = max(grid.sizes.min() / 2, max(right - left, top - bottom) / _MOST_PER_SIDE)
+    finest = grid.pixel_scale if isinstance(grid, GradedGrid) else grid.sizes.min() / 2
+    pixel = max(finest, max(right - left, top - bottom) / _MOST_PER_SIDE)
     shape = np.ceil(np.array([top - bottom, right - left]) / pixel).astype(int)
     regular = SourceGrid(shape, pixel, ((left + right) / 2, (bottom + top) / 2))
     matrix = grid.interpolation_matrix(regular.x, regular.y)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from .._utils.cached import cached_property
 from .._utils.threads import serial_blas
 from .._utils.values import Array
-from .pixelization import Pixelization, continuous, require_pixelization
+from .pixelization import Pixelization, continuous, regular_twin, require_pixelization
 
 RIGHT, LEFT, UP, DOWN = (1, 0), (-1, 0), (0, 1), (0, -1)
 
@@ -73,6 +73,7 @@ class Regularization:
 @lru_cache(maxsize=4)
 def neighbors(grid: Pixelization) -> dict[tuple[int, int], tuple[sparse.csr_array, Array]]:
     """Return, for each step, the matrix that gives the source there, and if that is on the grid."""
+    grid = regular_twin(grid)
     smooth, found = continuous(grid), {}
     for step in (RIGHT, UP, LEFT, DOWN):
         x, y = grid.x + step[0] * grid.sizes, grid.y + step[1] * grid.sizes
@@ -156,6 +157,7 @@ def weighted_gradient(grid: Pixelization, freedom: Array) -> Regularization:
     the grid cannot trade light with the sky or the lens galaxy.
     """
     identity = sparse.eye_array(grid.n_pixels, format="csr")
+    grid = regular_twin(grid)
     length = _MEMORY_FRACTION * np.sqrt((grid.sizes**2).sum())
     terms = [sparse.diags_array(grid.sizes / length / freedom)]
     for step, (matrix, inside) in neighbors(grid).items():

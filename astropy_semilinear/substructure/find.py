@@ -231,6 +231,8 @@ def find_substructure(
     if not isinstance(result, Fit):
         raise ValueError(f"result must be a LensFit, as fit_lens returns it, not {result!r}.")
     refuse_visibilities((band.observation for band in result.bands.values()), "find_substructure")
+    if result.point_images is not None:
+        raise ValueError("The search for subhaloes needs an extended source, and this is a quasar.")
     if not lens_radius(result.lens):
         raise ValueError("The lens has no Einstein radius, so there is no ring to search.")
     density, aperture = _scales(result, z_lens, z_source, cosmology, radius)

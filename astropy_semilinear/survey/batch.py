@@ -43,6 +43,7 @@ def fit_catalog(
     model: str = "sie+shear",
     lens_light: bool = True,
     n_sources: int = 1,
+    point_source: bool | None = None,
     substructure: bool = False,
     brief: bool = False,
     progress: bool = True,
@@ -73,8 +74,8 @@ def fit_catalog(
         The mass model.
     lens_light : bool, optional
         Whether to fit the lens's light.
-    n_sources : {1, 2}, optional
-        As for `fit_lens`.
+    n_sources, point_source : optional
+        As for `fit_lens`. For time delays, choose a ``model`` with a free slope.
     substructure : bool, optional
         Run `find_substructure` on each reliable fit, and write its files. The table then has
         ``n_candidates``.
@@ -96,12 +97,15 @@ def fit_catalog(
     """
     if workers is not None and client is not None:
         raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
+    if point_source and (substructure or n_sources != 1):
+        raise ValueError("point_source goes with neither substructure nor a second source.")
     workers = available_cores() if workers is None else count(workers, "workers")
     time_limit = None if time_limit is None else positive(time_limit, "time_limit", u.s)
     settings: dict[str, Any] = {"model": model, "lens_light": bool(lens_light)}
     preset_arguments(model, lens_light=lens_light, n_sources=n_sources)
     # These stay out unless they are used, so that earlier outputs count as done.
     settings |= {"n_sources": 2} if n_sources == 2 else {}
+    settings |= {} if point_source is None else {"point_source": bool(point_source)}
     settings |= {"substructure": True} if substructure else {}
     entries, output = read_catalog(catalog), Path(output).expanduser().absolute()
     threads = 1 if client is not None else max(available_cores() // min(workers, len(entries)), 1)

@@ -51,8 +51,10 @@ def main(case_file, result_file, route):
         start = time.perf_counter()
         float(evidence(values))
         times.append(time.perf_counter() - start)
-    model = analysis.fit_from(instance(case["lenses"][0].tolist())).model_data
-    np.savez(result_file, times=times[1:], model=np.asarray(model.array))
+    model = np.nan  # with JAX it would need a further package
+    if route != "jax":
+        model = analysis.fit_from(instance(case["lenses"][0].tolist())).model_data.array
+    np.savez(result_file, times=times[1:], model=model)
 
 
 if __name__ == "__main__":

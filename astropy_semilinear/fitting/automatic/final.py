@@ -26,7 +26,7 @@ from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
-from ...search.final_scene import final_scene
+from ...search.final_scene import Arcs, final_scene
 from ...search.placement import MOST_SIDE
 from ...search.verdict import (
     are_apart,
@@ -43,10 +43,28 @@ from .second_ring import SecondRing
 # Where there is no lens to speak of, a grid of this side will do to show it.
 _HOPELESS_SIDE = 16
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
-_MANY_PIXELS = 20_000
+MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
-_DESCENT = Descent(maxiter=60, tolerance=0.02)
+DESCENT = Descent(maxiter=60, tolerance=0.02)
+
+
+def lens_doubts(
+    request: Request, parameters: FreeParameters, priors: Gaussians, free: Array, size: float
+) -> dict[str, str]:
+    """Return the flags for a fitted lens that is too odd, or not where it was expected."""
+    plain, found = Coordinates(parameters), {}
+    ours = {key: pair for key, pair in priors.items() if key not in request.own_priors(parameters)}
+    if MassPrior(plain, ours).penalty(plain, plain.of(free)) > _EXTREME:
+        found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
+    x, y = lens_center(parameters.model(free), parameters.lens)
+    if request.is_elsewhere((x, y), size):
+        gap = np.hypot(*np.subtract((x, y), request.middle))
+        found[flags.ELSEWHERE] = (
+            f"It lies at ({x:.2f}, {y:.2f}), {gap:.2f} arcsec from where it was expected. "
+            "If that is another object, give center."
+        )
+    return found
 
 
 class FinalFit:
@@ -72,7 +90,9 @@ class FinalFit:
                 final_scene(
                     image.aligned,
                     scene,
-                    winner,
+                    Arcs(
+                        winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors
+                    ),
                     self._is_lensed,
                     fit_light=light is True,
                     find_neighbors=settings.mask_neighbors
@@ -95,27 +115,19 @@ class FinalFit:
             winner.expectation, center=clearest.center, ellipticity=clearest.ellipticity
         )
         usual = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
-        self.priors: Gaussians = overruled(usual, self._own_priors(), self.parameters)
+        self.priors: Gaussians = overruled(
+            usual, self.request.own_priors(self.parameters), self.parameters
+        )
 
     def _is_lensed(self, x: Array, y: Array) -> Array:
         """Return the places at which no object may be taken for a neighbour."""
         return self.request.marks.on_arcs(x, y)
 
-    def _own_priors(self) -> Gaussians:
-        """Return the user's priors by the names that the parameters have beside companions."""
-        given, fitted = self.request.template.param_names, self.parameters.lens.param_names
-        n = len(self.request.nearer.param_names)
-        names = dict(zip(given[:n], fitted))
-        if plane_index(self.parameters.lens) is not None:
-            names |= zip(given[n:][::-1], fitted[::-1])
-        own = self.request.settings.own_priors
-        return {names[key]: pair for key, pair in own.items() if key in names}
-
     def _member(self, name: str) -> tuple[Member, list[Pixelization]]:
         """Return a band's pixels and rays, and its grid if it is used."""
         request, scenes, rough = self.request, self.scenes[name], self.winner.solution
         chosen, used = request.settings.subsampling, not self.left_out[name]
-        many = max(scene.observation.fitted.sum() for scene in scenes) > _MANY_PIXELS
+        many = max(scene.observation.fitted.sum() for scene in scenes) > MANY_PIXELS
         rays = chosen or (2 if many or self.hopeless else request.settings.options.subsampling)
         band = band_of(scenes, rays)
         grid = request.grids[name] if request.grids else None
@@ -135,24 +147,17 @@ class FinalFit:
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         """Return the search's flags, and those for where the final fit has ended."""
-        plain = Coordinates(self.parameters)
         found = doubts(self.winner, self.others)
-        ours = {key: pair for key, pair in self.priors.items() if key not in self._own_priors()}
-        point = plain.of(minimum.free)
-        if MassPrior(plain, ours).penalty(plain, point) > _EXTREME:
-            found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
-        if not found and are_apart(plain.radius(point), self._radius):
+        own = lens_doubts(
+            self.request, self.parameters, self.priors, minimum.free, self.winner.size
+        )
+        plain = Coordinates(self.parameters)
+        moved = are_apart(plain.radius(plain.of(minimum.free)), self._radius)
+        if moved and not found and flags.IMPLAUSIBLE not in own:
             found[flags.RIVAL] = (
                 f"The search had found an Einstein radius of {self._radius:.2f} arcsec."
             )
-        x, y = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
-        gap = np.hypot(*np.subtract((x, y), self.request.middle))
-        if self.request.is_elsewhere((x, y), self.winner):
-            found[flags.ELSEWHERE] = (
-                f"It lies at ({x:.2f}, {y:.2f}), {gap:.2f} arcsec from where it was expected. "
-                "If that is another object, give center."
-            )
-        return found
+        return found | own
 
     def fit(self) -> Fit:
         """Return the fit of the winner."""
@@ -162,7 +167,7 @@ class FinalFit:
             bands=[member.band for member in members if member.used],
             coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
             options=settings.options,
-            descent=_DESCENT,
+            descent=DESCENT,
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,
@@ -195,7 +200,7 @@ class SecondFit(FinalFit):
         names = dict(zip(self.first.lens.param_names, lens.param_names))
         earlier = {names.get(key, key): pair for key, pair in self.first.settings["priors"].items()}
         usual = usual if request.settings.use_priors else {}
-        self.priors = earlier | usual | dict(self._own_priors())
+        self.priors = earlier | usual | dict(self.request.own_priors(self.parameters))
         note = "{}: The mass was fitted without it, and it has no second source."
         self.left_out = {k: [note.format(k)] * (not b.used) for k, b in self.first.bands.items()}
 

@@ -14,10 +14,11 @@ from astropy.modeling.core import Model
 from ..._utils.cached import cached_property
 from ...imaging.bands.given import Bands
 from ...imaging.radio.dirty import DirtyImage
+from ...inference.mass_prior import Gaussians
+from ...inference.parameters import FreeParameters
 from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
 from ...results.settings import SearchSettings
-from ...search.candidates import Candidate
 from ...search.marks import Marks
 from ...search.verdict import (
     Hints,
@@ -75,10 +76,19 @@ class Request:
             companions=settings.companions,
         )
 
-    def is_elsewhere(self, center: tuple[float, float], lens: Candidate) -> bool:
-        """Return whether a lens with some centre is not where it was expected."""
+    def own_priors(self, parameters: FreeParameters) -> Gaussians:
+        """Return the user's priors by the names that the parameters have beside companions."""
+        given, fitted = self.template.param_names, parameters.lens.param_names
+        n = len(self.nearer.param_names)
+        names = dict(zip(given[:n], fitted))
+        if plane_index(parameters.lens) is not None:
+            names |= zip(given[n:][::-1], fitted[::-1])
+        return {names[key]: pair for key, pair in self.settings.own_priors.items() if key in names}
+
+    def is_elsewhere(self, center: tuple[float, float], size: float) -> bool:
+        """Return whether a lens of some centre and size is not where it was expected."""
         first = next(iter(self.bands.values()))[0]
         if isinstance(first, DirtyImage) and self.settings.center is None:
             return False  # the middle of the emission says little of the mass's
         gap = np.hypot(*np.subtract(center, self.middle))
-        return bool(gap > max(lens.size / 2, _ROUGH_CENTERING))
+        return bool(gap > max(size / 2, _ROUGH_CENTERING))

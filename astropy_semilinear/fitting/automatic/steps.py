@@ -13,12 +13,16 @@ from ..._utils.threads import serial_blas
 from ...checks import flags
 from ...imaging.bands.alignment import Image, aligned_images
 from ...imaging.noise.correlation import measure_noise
-from ...imaging.observation import replaced
+from ...imaging.observation import Observation, replaced
+from ...imaging.points.attached import with_points
+from ...imaging.radio.dirty import DirtyImage
 from ...inference.coordinates import Coordinates
 from ...inference.parameters import FreeParameters
 from ...results.fit import Fit
 from ...results.report import note_on
 from ...search.candidates import Candidate
+from ...search.points.images import Configuration, best_configuration
+from ...search.points.lenses import find_quasars, is_plain
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
 from ...search.verdict import (
@@ -30,11 +34,20 @@ from ...search.verdict import (
 )
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
+from .quasar import QuasarFit
 from .request import Request
 from .second_ring import arcs_of, second_ring, without
 
 # The steps that the progress bar counts.
 _STAGES = ("lens light", "search", "final fit")
+_REMEDY = (
+    "{} images are unresolved, and this fit is only a rough one. Use point_source=True, which is "
+    "--point-source on the command line; or False if the source is no point."
+)
+_NO_POINTS = (
+    "No two unresolved images were found that one lens could make, so the source was fitted as "
+    "an extended one. Give them as positions."
+)
 
 
 def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
@@ -47,17 +60,52 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
     )
     with bar, serial_blas():
         images, notes = zip(*_prepared(request))
-        view, ranked = _best_reading(request, images, bar)
-        _advance(bar, 2)
-        single = partial(FinalFit, request, images, notes, view, ranked)
-        if request.settings.n_sources == 1:
-            result = single().fit()
+        asked, found = request.settings.point_source, _quasar(request, images[0].aligned)
+        if found:
+            _advance(bar, 2)
+            doubts = {} if asked else {flags.QUASAR: _REMEDY.format(len(found.spots))}
+            result = QuasarFit(request, images, notes, found).fit(doubts)
         else:
-            result = _both_sources(
-                request, images, notes, _inner_ring(request, images, view, ranked), single
-            )
+            result = _extended(request, images, notes, bar)
+        if asked and not found:
+            result = _flagged(result, flags.NO_POINTS, _NO_POINTS)
         bar.update(bar.total - bar.n)
     return result
+
+
+def _flagged(result: Fit, flag: str, reason: str) -> Fit:
+    return replace(
+        result, flags=[flag, *result.flags], notes=[note_on(flag, reason), *result.notes]
+    )
+
+
+def _quasar(request: Request, first: Observation) -> Configuration | None:
+    """Return the images of a point. Unless they were asked for, they must be beyond doubt."""
+    settings, hints = request.settings, request.hints
+    asked, can_show = (
+        settings.point_source,
+        first.psf.size > 1 and not isinstance(first, DirtyImage),
+    )
+    if asked is False or not can_show or settings.n_sources > 1:
+        return None
+    given = hints.positions if asked else None
+    found = find_quasars(first, request.middle, settings.center, hints.radius, given)
+    if not found or not (asked or is_plain(found[0])):
+        return None
+    coordinates = Coordinates(FreeParameters(request.template), shift=True)
+    return best_configuration(found, Expectation(coordinates, request.middle, None))
+
+
+def _extended(
+    request: Request, images: Sequence[Image], notes: Sequence[list[str]], bar: Any
+) -> Fit:
+    """Return the fit of one or two extended sources."""
+    view, ranked = _best_reading(request, images, bar)
+    _advance(bar, 2)
+    single = partial(FinalFit, request, images, notes, view, ranked)
+    if request.settings.n_sources == 1:
+        return single().fit()
+    return _both_sources(request, images, notes, _inner_ring(request, images, view, ranked), single)
 
 
 class _Inner(NamedTuple):
@@ -116,18 +164,13 @@ def _both_sources(
     if (margin := ring.ranked[0].margin) > CLEAR:
         return SecondFit(request, notes, first, ring).fit()
     reason = f"The best has a margin of {margin:.1f} in log evidence, and needs {CLEAR:g}."
-    first = single().fit() if inner else first
-    return replace(
-        first,
-        flags=[flags.NO_SECOND_SOURCE, *first.flags],
-        notes=[note_on(flags.NO_SECOND_SOURCE, reason), *first.notes],
-    )
+    return _flagged(single().fit() if inner else first, flags.NO_SECOND_SOURCE, reason)
 
 
 def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
     """Yield each image, aligned, with its marks and its measured noise, and notes on that."""
     for image in aligned_images(request.bands, request.settings.offsets, request.middle):
-        own, notes = request.marks.masked(image.aligned), []
+        own, notes = request.marks.masked(with_points(image.aligned, None)), []
         if (n_marked := own.mask.sum() - image.aligned.mask.sum()) > 0:
             notes.append(f"{n_marked} pixels that are marked as neighbours were masked.")
         if request.settings.measure_noise and own.noise_correlation is None:
@@ -149,7 +192,7 @@ def _best_reading(
         if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
         winner = ranked[0]
-        expected = not request.is_elsewhere(scene.center, winner)
+        expected = not request.is_elsewhere(scene.center, winner.size)
         if (expected and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
             break
     assert best is not None

@@ -75,7 +75,8 @@ class _Stacked(Band):
         vars(self).update(vars(exposures[0]))
         self._exposures, dataset = tuple(exposures), _Stack([band.dataset for band in exposures])
         self.columns = block_diag(*(band.columns for band in exposures))
-        self.n_fixed = len(self.columns)
+        self.n_fixed, self.log_prior = len(self.columns), sum(b.log_prior for b in exposures)
+        self.ridge = np.concatenate([band.ridge for band in exposures])
         in_cells = block_diag(*(band.in_cells[:, : band.n_fixed] for band in exposures))
         self.in_cells = np.pad(
             in_cells, ((0, 0), (0, whole_vectors(self.n_fixed + 1) - self.n_fixed))

@@ -1,0 +1,313 @@
+"""The fit of a lensed quasar, from its point images to the fit with its host."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._utils.values import Array
+from ...checks import flags
+from ...imaging.bands.alignment import Image, by_band
+from ...imaging.binning import distance_from
+from ...imaging.centers import galaxy_near
+from ...imaging.detection import as_independent
+from ...imaging.light import Blob, MultiGaussian
+from ...imaging.observation import Observation, replaced, resolution
+from ...imaging.points.attached import on_sky, positions_of, with_points
+from ...imaging.points.galaxy import SersicLight, sersic_like
+from ...imaging.points.model import Points
+from ...imaging.preparation import choose_region
+from ...inference.coordinates import Coordinates, Offsets
+from ...inference.cycle import Cycle, Minimum
+from ...inference.descent import Descent
+from ...inference.mass_prior import Gaussians, overruled
+from ...inference.objective import evidence_about
+from ...inference.parameters import FreeParameters
+from ...inversion.band import Band
+from ...inversion.envelope import fit_envelope
+from ...inversion.joint.exposures import by_exposure
+from ...inversion.options import Options
+from ...inversion.problem import Solution
+from ...mass.deflector import own_center, summands
+from ...mass.points.positions import Positions
+from ...results.fit import Fit
+from ...results.members import Member, offsets_of
+from ...results.report import report
+from ...search.final_scene import Arcs
+from ...search.points.images import AMONG, Configuration, PointLens, point_priors, unseen_images
+from ...search.points.lenses import lens_for, located
+from ...search.points.scatter import position_scatter
+from ...search.priors import Expectation
+from ...search.scene import Scene
+from ...search.views import views
+from ...source.graded import GradedGrid, graded_grid
+from ...source.grid import SourceGrid
+from .final import DESCENT, MANY_PIXELS, lens_doubts
+from .quasar_light import FIRST_LOOSENESS, QuasarBand, without
+from .request import Request
+
+T = TypeVar("T")
+# The host's finest pixels are this part of the Einstein radius; on mocks, coarser ones bias the
+# ellipticity. They need rays that lie this many times closer, and grow beyond so many of them.
+_FINEST, _RAYS_PER_PIXEL, _CORE = 0.012, 1.2, 5.0
+# The host reaches this many Einstein radii; or the second, if its outer part has this much of a
+# pixel's sigma. A grid that is wider than the host would take in galaxies at other distances.
+_FIRST_REACH, _REACH, _FAINT = 0.4, 1.5, 1.0
+# Rays per pixel side: for a large image or a rough fit, and at most.
+_FEW_RAYS, _MOST_RAYS = 3, 8
+# Until the last fit, the host has this prior whatever the user has asked for.
+_HOST = Options(regularization="envelope")
+# The galaxy may depart from its Sersic profile by the first part while the host is small. It then
+# starts from the second, so that the host can claim its own wings.
+_FIRST_DEPARTURE, _TIGHT = 0.1, 0.003
+# The region reaches this many resolution elements beyond the farthest image.
+_MARGIN = 6.0
+# Until its PSF is refined, this part of a point's light counts as noise.
+_UNREFINED = 0.15
+# The profile has settled once the logs of its radius and index change by less than this.
+_MOST_STEPS, _SETTLED = 5, 0.1
+_ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
+
+
+def _runs_on(host: Solution) -> bool:
+    """Return whether a host is still seen all round the outer part of its grid."""
+    grid = host.problem.grid
+    assert isinstance(grid, GradedGrid)
+    outer = (
+        np.abs(np.hypot(grid.x - grid.center[0], grid.y - grid.center[1]) / grid.reach - 0.7) < 0.1
+    )
+    return bool(np.median(host.source[outer]) * np.median(host.problem.band.first.weights) > _FAINT)
+
+
+class QuasarFit:
+    """The images of a quasar made ready, and their fit."""
+
+    def __init__(
+        self,
+        request: Request,
+        images: Sequence[Image],
+        notes: Sequence[list[str]],
+        found: Configuration,
+    ) -> None:
+        self.request, self.found = request, found
+        self.images, points = located(images, found, FIRST_LOOSENESS, request.settings.offsets)
+        self.notes = [list(own) for own in notes]
+        bare = list(map(self._bare, self.images, points))
+        center = found.center
+        if not found.has_galaxy and request.lights[0] is True:
+            center = galaxy_near(as_independent(bare[0]), center, AMONG * found.radius) or center
+        self.view = next(views(bare, request.lights, center, center))
+        self._place_lens(with_points(self.images[0].aligned, points[0]))
+        self.images = [self._with_region(*each) for each in zip(self.images, points)]
+        scenes = list(map(self._first_scene, self.images, self.view.parts, request.lights))
+        self.bands = list(map(QuasarBand, self._by_band(scenes), self._by_band(points)))
+
+    def _place_lens(self, first: Observation, objects: Sequence[Blob] | None = None) -> None:
+        """Fit the lens to the points of the first exposure alone."""
+        request, positions = self.request, positions_of(first)
+        assert positions is not None
+        galaxy = replace(self.view.parts[self.view.clearest], marks=request.marks)
+        coordinates = Coordinates(FreeParameters(request.template), shift=True)
+        family = Expectation(coordinates, galaxy.center, galaxy.ellipticity)
+        wanted = request.settings.companions
+        self.lens = lens_for(
+            galaxy, family, self.found, positions, self._priors, companions=wanted, objects=objects
+        )
+        self.parameters = self.lens.expectation.coordinates.parameters
+
+    def _by_band(self, values: Sequence[T]) -> list[list[T]]:
+        return list(by_band(self.images, values).values())
+
+    @staticmethod
+    def _bare(image: Image, points: Points) -> Observation:
+        """Return an image without its points, and with their cores masked."""
+        own = image.aligned
+        distances = [distance_from(own, xy) for xy in on_sky(own, points.places).T]
+        bare = without(own, points.image(own.shape), _UNREFINED * points.outline(own.shape))
+        return bare.with_mask(np.min(distances, axis=0) < resolution(own))
+
+    def _first_scene(self, image: Image, scene: Scene, asked: Any) -> Scene:
+        own, light = image.aligned, scene.light
+        if asked is True and isinstance(light, MultiGaussian) and scene.galaxy.any():
+            known = replaced(own, fitted=own.fitted & scene.observation.fitted)
+            light = sersic_like(known, light, scene.galaxy, self.found.radius)
+            light = replace(light, looseness=_FIRST_DEPARTURE)
+        return replace(scene, observation=own, light=light)
+
+    def _with_region(self, image: Image, points: Points) -> Image:
+        own, center = image.aligned, self.lens.expectation.center
+        if own.region is not None:
+            return image
+        farthest = np.hypot(*(on_sky(own, points.places).T - center).T).max()
+        usual = choose_region(own, self.found.radius, center=center).radius * own.pixel_scale
+        circle = own.annulus(0, max(usual, farthest + _MARGIN * resolution(own)), center=center)
+        return replace(image, aligned=own.with_region(circle))
+
+    def _priors(self, expectation: Expectation, *, always: bool = True) -> Gaussians:
+        usual = point_priors(expectation, self.found.radius) if always else {}
+        parameters = expectation.coordinates.parameters
+        return overruled(usual, self.request.own_priors(parameters), parameters)
+
+    def _cycle(self, bands: Sequence[Band], offsets: Offsets, descent: Descent) -> Cycle:
+        return Cycle(
+            bands=bands,
+            coordinates=Coordinates(self.parameters, offsets),
+            options=self.request.settings.options,
+            descent=descent,
+            focused=True,
+            placed=self.request.grids is None,
+        )
+
+    @property
+    def _positions(self) -> Positions:
+        positions = positions_of(self.bands[0].observations()[0])
+        assert positions is not None
+        return positions
+
+    def _rays(self, band: QuasarBand, *, rough: bool) -> int:
+        many = max(scene.observation.fitted.sum() for scene in band.scenes) > MANY_PIXELS
+        needed = int(np.ceil(_RAYS_PER_PIXEL * band.pixel_scale / (_FINEST * self.found.radius)))
+        most = _FEW_RAYS if many or rough else _MOST_RAYS
+        return self.request.settings.subsampling or min(max(needed, _FEW_RAYS), most)
+
+    @property
+    def _source(self) -> Array:
+        return self._positions.source(self.parameters.at(self.lens.free))
+
+    def _host(self, band: QuasarBand, reach: float, *, rough: bool) -> Solution:
+        """Return a band's host on a new grid about the quasar."""
+        rays, radius = self._rays(band, rough=rough), self.found.radius
+        finest = max(_RAYS_PER_PIXEL * band.pixel_scale / rays, _FINEST * radius * (1 + rough))
+        problem = _HOST.problem(
+            band.band(rays), graded_grid(self._source, finest, _CORE * finest, reach * radius)
+        )
+        return _HOST.solve(problem, self.parameters.at(self.lens.free))
+
+    def _refine(self, hosts: Sequence[Solution], *, galaxy: bool = True) -> list[Solution]:
+        """Refine each band beside its host, which must be its solution; return the new hosts."""
+        self.bands = [band.refined(host, galaxy=galaxy) for band, host in zip(self.bands, hosts)]
+        return self._solved(hosts)
+
+    def _settle(self, hosts: list[Solution]) -> list[Solution]:
+        """Let the galaxy's profile and the host share out the light between them."""
+        for _ in range(_MOST_STEPS):
+            before, self.bands = (
+                self.bands,
+                [b.updated(h, profile=True) for b, h in zip(self.bands, hosts)],
+            )
+            hosts = self._solved(hosts)
+            if (
+                max(
+                    np.abs(a.profiles - b.profiles).max(initial=0)
+                    for a, b in zip(before, self.bands)
+                )
+                < _SETTLED
+            ):
+                break
+        return hosts
+
+    def _solved(self, hosts: Sequence[Solution]) -> list[Solution]:
+        """Return the hosts in the bands as they now are, with their priors adapted."""
+        solved = (band.solved(host) for band, host in zip(self.bands, hosts))
+        return [fit_envelope(each.system, each.strength, rough=True) for each in solved]
+
+    def _climb(self, hosts: Sequence[Solution]) -> list[Solution]:
+        """Move the lens to a rough peak, with priors about the galaxy; return the hosts there."""
+        galaxy = [scene for band in self.bands for scene in band.scenes][self.view.clearest].light
+        if isinstance(galaxy, SersicLight):
+            shape = galaxy.shape[2], galaxy.shape[3]
+            expectation = replace(self.lens.expectation, center=galaxy.center, ellipticity=shape)
+            self.lens = replace(self.lens, expectation=expectation)
+        rows = [[None] * len(band.scenes) for band in self.bands]
+        cycle = self._cycle([s.problem.band for s in hosts], Offsets(rows), _ROUGH_DESCENT)
+        evidences = [evidence_about(each, positive=False) for each in hosts]
+        peak = replace(cycle, placed=True, options=_HOST).resume(
+            self.lens.free, None, evidences, self._priors(self.lens.expectation)
+        )
+        self.lens = replace(self.lens, free=peak.climb.free)
+        scatter = position_scatter(peak, self.bands[0].points[0].scatter)
+        self.bands = [band.with_points(scatter=scatter) for band in self.bands]
+        return self._solved(peak.solutions)
+
+    def _relight(self, hosts: Sequence[Solution]) -> None:
+        """Find the neighbours and the galaxy's ellipses, now that the points and host are known."""
+        request, radius = self.request, self.found.radius
+        scenes: list[Scene] = []
+        lens, width = self.parameters.model(self.lens.free), resolution(self.images[0].aligned)
+        companions = filter(
+            None, map(own_center, list(summands(lens))[request.template.n_submodels :])
+        )
+        known = [Blob(x, y, 2 * width, 0.0, 0.0, 0.0, 1.0) for x, y in companions]
+        covered = SourceGrid(2, _FIRST_REACH * radius, self._source)
+        for band, host in zip(self.bands, hosts):
+            for index, own in enumerate(by_exposure(host)):
+                number, arcs = len(scenes), Arcs(own, lens, radius, radius, known, covered)
+                scene, notes = band.relit(index, self.view.parts[number], arcs, request, number)
+                scenes.append(scene)
+                self.notes[number] += notes
+        self.bands = [replace(b, scenes=own) for b, own in zip(self.bands, self._by_band(scenes))]
+        # Without the points' glare, a companion is placed better.
+        light = scenes[self.view.clearest].light
+        objects = light.neighbors if isinstance(light, MultiGaussian) else ()
+        self._place_lens(self.bands[0].observations()[0], objects or None)
+
+    def _doubts(self, minimum: Minimum, priors: Gaussians) -> dict[str, str]:
+        found = lens_doubts(self.request, self.parameters, priors, minimum.free, self.found.radius)
+        unseen = unseen_images(PointLens(self.lens.expectation, minimum.free, 0.0), self._positions)
+        if unseen.size:
+            x, y = unseen[:, 0]
+            found[flags.POINTS_MISFIT] = (
+                f"The lens has an image at ({x:.2f}, {y:.2f}) that is not seen."
+            )
+        return found
+
+    def _member(self, number: int, band: Band) -> Member:
+        own, images = self.bands[number], self._by_band(self.images)[number]
+        notes = [
+            i.label + note for i, n in zip(images, self._by_band(self.notes)[number]) for note in n
+        ]
+        notes.append(
+            f"{images[0].label}The PSF was refined on the point images, which allow it errors of "
+            f"{own.points[0].looseness:.0%}. {own.floor:.1%} of their light was added to the noise."
+        )
+        if (part := own.galaxy_looseness) is not None:
+            notes.append(
+                f"{images[0].label}The galaxy was held within {part:.1%} of a Sersic profile, and "
+                f"{own.galaxy_floor:.1%} of its light was added to the noise."
+            )
+        return Member(images, band, notes=notes)
+
+    def fit(self, doubts: dict[str, str] | None = None) -> Fit:
+        """Return the fit. If there are ``doubts`` already, a rough one will do."""
+        settings, quick = self.request.settings, bool(doubts)
+        hosts = self._refine(
+            [self._host(band, _FIRST_REACH, rough=True) for band in self.bands], galaxy=False
+        )
+        if not quick:
+            self._relight(hosts := self._refine(hosts, galaxy=False))
+            reaches = [_REACH if _runs_on(host) else _FIRST_REACH for host in hosts]
+            self.bands = [band.with_galaxy(_TIGHT) for band in self.bands]
+            hosts = self._settle(
+                [self._host(*each, rough=False) for each in zip(self.bands, reaches)]
+            )
+            hosts = self._refine(self._climb(self._refine(hosts)))
+        members = [self._member(number, host.problem.band) for number, host in enumerate(hosts)]
+        given = self.request.grids
+        grids = list(given.values()) if given else [host.problem.grid for host in hosts]
+        offsets = offsets_of(members, settings.offsets)
+        cycle = self._cycle(
+            [m.band for m in members], offsets, _ROUGH_DESCENT if quick else DESCENT
+        )
+        priors = self._priors(self.lens.expectation, always=settings.use_priors)
+        record = replace(settings, priors={k: list(map(float, v)) for k, v in priors.items()})
+
+        if cycle.placed and cycle.options.is_named("envelope") and cycle.options.by_data:
+            evidences = [evidence_about(each, positive=cycle.options.positive) for each in hosts]
+            minimum = cycle.resume(self.lens.free, None, evidences, priors).measured(grids)
+        else:
+            minimum = cycle.run(self.lens.free, grids, priors)
+        found = (doubts or {}) | self._doubts(minimum, priors)
+        return report(minimum, members, self.request.template, record, "up", found=found)

@@ -1,0 +1,1 @@
+"""Unresolved images, such as a quasar's: their shape, and how they are found."""

@@ -1,0 +1,1 @@
+"""Point sources: their images, and what those say of the mass."""
