@@ -12,7 +12,14 @@ from typing import Any, NoReturn
 
 from ._utils.errors import SemiLinearWarning
 from ._version import __version__
-from .fitting.presets import ALL_BANDS, MODELS, preset_arguments, read_images, reading_options
+from .fitting.presets import (
+    ALL_BANDS,
+    MODELS,
+    USUAL_MODEL,
+    preset_arguments,
+    read_images,
+    reading_options,
+)
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The rest are in results.ecsv.
@@ -151,11 +158,16 @@ def make_parser() -> argparse.ArgumentParser:
     for command in (fit, batch):
         add = command.add_argument
         add("-o", "--output", metavar="DIR", required=True, help="output folder")
-        add("--model", choices=list(MODELS), default="sie+shear", help="mass model (%(default)s)")
+        add(
+            "--model",
+            choices=list(MODELS),
+            default=USUAL_MODEL,
+            help="mass model (sie+shear; for a quasar, epl+shear)",
+        )
         add(
             "--point-source",
             action=argparse.BooleanOptionalAction,
-            help="fit a quasar with its host; use --model epl+shear for time delays",
+            help="fit a quasar with its host",
         )
         add("--n-sources", type=int, choices=(1, 2), default=1, help="2 looks for a second ring")
         add(

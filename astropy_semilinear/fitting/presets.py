@@ -22,10 +22,25 @@ MODELS = {
 }
 
 
+class _Default(str):
+    """A model's name that nobody has chosen."""
+
+    __slots__ = ()
+
+
+USUAL_MODEL: str = _Default("sie+shear")
+
+
+def model_name(model: str, *, point_source: bool | None) -> str:
+    """Return a model's name. For a quasar the default has a free slope, which delays need."""
+    return "epl+shear" if point_source and isinstance(model, _Default) else f"{model}"
+
+
 def preset_arguments(
     model: str, *, lens_light: bool, n_sources: int = 1, point_source: bool | None = None
 ) -> dict[str, Any]:
     """Return the arguments of `fit_lens` for a named model."""
+    model = model_name(model, point_source=point_source)
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
     lens = reduce(operator.add, (kind() for kind in MODELS[model]))

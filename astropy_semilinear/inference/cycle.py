@@ -339,6 +339,13 @@ class Cycle:
         solutions = list(map(options.behind, solutions, farther)) or solutions
         return self._peak(rounds, solutions).measured(grids)
 
+    def focus(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Array:
+        """Return values of the free parameters that roughly bring the arcs together."""
+        climb = Climb(self.coordinates, free, self.descent)
+        problems = list(map(self.options.problem, self.bands, grids))
+        _focus(problems, climb, prior_for(self.coordinates, gaussians, self.bands[0]))
+        return climb.free
+
     def resume(
         self, free: Array, shift: Array | None, bands: Sequence[Evidence], gaussians: Gaussians
     ) -> Peak:

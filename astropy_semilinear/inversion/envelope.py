@@ -27,7 +27,7 @@ _MOST_CLUMPS = 3
 _LEAST_SIZE = 1.5
 # A graded grid has a node on its source's nucleus, which may be this narrow. It starts this many
 # times as high as the rest, which starts at this part of the grid's mean radius.
-_NUCLEUS, _NUCLEUS_HEIGHT, _DISC = 1.0, 10.0, 0.3
+_NUCLEUS, _NUCLEUS_HEIGHT, _DISC = 0.5, 20.0, 0.3
 # The floor runs from darker than any image can show, to a uniform regularization.
 _FLOORS = (1e-3, 10.0)
 # A graded grid shows far more contrast, from a cusp to large and faint pixels.

@@ -329,7 +329,8 @@ class Solution:
     @cached_property
     def _iterated(self) -> tuple[Array, float]:
         product = partial(self._product, whole=True)
-        return conjugate_gradients(product, self.solve, self.system.data_vector[:, None])
+        right, at_zero = self._linear_terms
+        return conjugate_gradients(product, self.solve, right[:, None], at_zero)
 
     @cached_property
     def unknowns(self) -> Array:

@@ -11,22 +11,28 @@ from .._utils.values import Array
 # The steps end once less than this much chi^2 is left to gain. Whatever the noise's unit, that is
 # kept between these parts of the whole gain.
 _TOLERANCE, _RELATIVE = 1e-3, (1e-15, 1e-7)
-# Each step gains a factor of 100 or more, so this many are never needed.
+# Each step gains a factor of 100 or more, so this many are not needed.
 _MOST_STEPS = 50
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], near_inverse: Callable[[Array], Array], right: Array
+    product: Callable[[Array], Array],
+    near_inverse: Callable[[Array], Array],
+    right: Array,
+    most: float,
 ) -> tuple[Array, float]:
     """Return the column whose ``product`` is ``right``, and the chi^2 that it gains.
 
     scipy's conjugate gradients stop on the residual's norm, which says little of chi^2. These stop
-    on chi^2 itself, and their last step is taken on trust.
+    on chi^2 itself, and their last step is taken on trust. No column can gain more than ``most``.
+
+    Next to no regularization can leave the near matrix singular, so that the steps lead nowhere.
+    The column is then zero and gains nothing, and no search takes it for the best.
     """
     found, left = np.zeros(right.shape), right
     direction = step = near_inverse(left)
     gain = float(np.vdot(left, direction))
-    tolerance = np.clip(_TOLERANCE, *np.multiply(_RELATIVE, gain))
+    tolerance = np.clip(_TOLERANCE, *np.multiply(_RELATIVE, min(gain, most)))
     for _ in range(_MOST_STEPS):
         if not gain > tolerance:
             break
@@ -36,4 +42,7 @@ def conjugate_gradients(
         step, before = near_inverse(left), gain
         gain = float(np.vdot(left, step))
         direction = step + gain / before * direction
-    return found + step, float(np.vdot(found, right + left)) + gain
+    total = float(np.vdot(found, right + left)) + gain
+    if not (abs(gain) <= tolerance + _TOLERANCE and total <= most + _TOLERANCE + 1e-9 * most):
+        return np.zeros(right.shape), 0.0
+    return found + step, total

@@ -46,6 +46,13 @@ def note_on(flag: str, reason: str) -> str:
     return f"{flag[0].upper()}{flag[1:]}: {reason}"
 
 
+def flagged(result: Fit, flag: str, reason: str) -> Fit:
+    """Return a fit with one more flag, and its note."""
+    return replace(
+        result, flags=[flag, *result.flags], notes=[note_on(flag, reason), *result.notes]
+    )
+
+
 def _shares(linear: Sequence[Linearization], n_free: int) -> Array:
     """Return each band's part in what is known of the mass."""
     known = np.array([each.matrix.diagonal()[:n_free] for each in linear]).clip(1e-300)

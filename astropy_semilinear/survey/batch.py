@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from .._utils.errors import import_extra
 from .._utils.threads import available_cores
 from .._utils.values import count, positive
-from ..fitting.presets import preset_arguments
+from ..fitting.presets import USUAL_MODEL, model_name, preset_arguments
 from ..io.atomic import PARTIAL, require_writable
 from ..io.catalog import Entry, read_catalog
 from .gallery import write_gallery
@@ -40,7 +40,7 @@ def fit_catalog(
     workers: int | None = None,
     client: Any = None,
     time_limit: Any = None,
-    model: str = "sie+shear",
+    model: str = USUAL_MODEL,
     lens_light: bool = True,
     n_sources: int = 1,
     point_source: bool | None = None,
@@ -71,11 +71,11 @@ def fit_catalog(
     time_limit : float or `~astropy.units.Quantity`, optional
         The longest that one lens may take, in seconds.
     model : {"sie+shear", "sie", "epl+shear", "epl"}, optional
-        The mass model.
+        The mass model: by default the first, or with ``point_source`` the third.
     lens_light : bool, optional
         Whether to fit the lens's light.
     n_sources, point_source : optional
-        As for `fit_lens`. For time delays, choose a ``model`` with a free slope.
+        As for `fit_lens`.
     substructure : bool, optional
         Run `find_substructure` on each reliable fit, and write its files. The table then has
         ``n_candidates``.
@@ -101,6 +101,7 @@ def fit_catalog(
         raise ValueError("point_source goes with neither substructure nor a second source.")
     workers = available_cores() if workers is None else count(workers, "workers")
     time_limit = None if time_limit is None else positive(time_limit, "time_limit", u.s)
+    model = model_name(model, point_source=point_source)
     settings: dict[str, Any] = {"model": model, "lens_light": bool(lens_light)}
     preset_arguments(model, lens_light=lens_light, n_sources=n_sources)
     # These stay out unless they are used, so that earlier outputs count as done.

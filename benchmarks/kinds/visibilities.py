@@ -115,7 +115,7 @@ def memory():
     require("The memory in GB", peak, high=2)
 
 
-def speed():
+def speed(routes=("fft", "numba", "jax")):
     case, source = make_case("HST"), Gaussian2D(1, 0.05, 0.02, 0.25, 0.17, 0.5)
     for n in (10**6, 10**5):
         u, v = np.random.default_rng(0).normal(0, 5e5, (2, n)).clip(-1.2e6, 1.2e6)
@@ -126,10 +126,10 @@ def speed():
         print(f"{n:,} visibilities: {1e3 * seconds:.0f} ms")
     # PyAutoLens's x points east.
     arrays = {"data": data.data, "noise": data.noise, "uv": np.column_stack([-u, v])}
-    arrays |= {"fitted": dirty.fitted, "pixel_scale": 0.05, "lenses": peer_lenses(case, 6)}
+    arrays |= {"fitted": dirty.fitted, "pixel_scale": 0.05, "lenses": peer_lenses(case, 4)}
     arrays |= {"grid_shape": case.grid.shape, "strength": STRENGTH}
     times = {}
-    for route in ("fft", "numba", "jax"):
+    for route in routes:
         times[route], model = run_peer("interferometer.py", arrays, route)
         chi2 = np.mean(np.abs(model - data.data) ** 2) / 2
         print(f"PyAutoLens, {route}: {1e3 * times[route]:.0f} ms, reduced chi-square {chi2:.3f}")

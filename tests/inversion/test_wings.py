@@ -17,6 +17,7 @@ from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
 from astropy_semilinear.inversion.problem import Problem, System
 from astropy_semilinear.inversion.wings import quick_band, whole_band
+from astropy_semilinear.linalg.conjugate import conjugate_gradients
 from astropy_semilinear.mass.deflector import Deflector
 from astropy_semilinear.source.regularization import make_regularization
 from tests import oracle, scenes
@@ -116,3 +117,14 @@ def test_the_errors_of_many_source_pixels_need_no_whole_inverse(monkeypatch):
     inversion = invert(scenes.TRUTH, mock(), GRID, strength=STRENGTH, subsampling=RAYS)
     variances = dense(scenes.TRUTH, mock())[1].diagonal()
     assert_allclose(inversion.source_error.ravel() ** 2, variances, rtol=2e-4)
+
+
+def test_steps_that_lead_nowhere_gain_nothing():
+    matrix, right = np.diag(np.geomspace(1, 1e8, 400)), np.ones((400, 1))
+    exact = float((1 / matrix.diagonal()).sum())
+    found, gain = conjugate_gradients(
+        matrix.__matmul__, lambda c: 0.9 * c / matrix.diagonal()[:, None], right, 50
+    )
+    assert gain == pytest.approx(exact)
+    found, gain = conjugate_gradients(matrix.__matmul__, lambda c: 1e20 * c, right, 50)
+    assert (gain, found.any()) == (0, False)

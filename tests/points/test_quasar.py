@@ -154,6 +154,12 @@ def test_an_extended_source_and_a_missing_psf_are_named(quad, quad_fit):
         quad_fit.time_delays(0.5, 2)
 
 
+def test_two_stars_are_no_lens():
+    stars = scenes.quad(SIE(0.8), None, 34, point_source=(0.2, 0.1, 20))
+    with pytest.warns(SemiLinearWarning, match="may be stars"):
+        fit_lens(stars, point_source=True)
+
+
 def test_the_command_line_fits_a_double_without_a_host_in_two_bands(tmp_path, capsys):
     lens, galaxy = SIE(0.9, 0.1, 0.5), Sersic2D(0.3, 0.5, 3, 0, 0, 0.1, 0.5)
     bands = {
@@ -171,6 +177,7 @@ def test_the_command_line_fits_a_double_without_a_host_in_two_bands(tmp_path, ca
     )
     assert list(table["flux"] / table["flux_NIR_H"]) == pytest.approx([2, 2], rel=0.03)
     assert summary["reliable"]
+    assert summary["slope_total_err"] == pytest.approx(0.16, abs=0.04)
     assert summary["einstein_radius"] == pytest.approx(
         0.9, abs=2 * summary["einstein_radius_total_err"]
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._utils.values import Array
 from ...checks import flags
+from ...checks.diagnostics import LEAST_ARC_SNR, arc_power
 from ...imaging.bands.alignment import Image, by_band
 from ...imaging.binning import distance_from
 from ...imaging.centers import galaxy_near
@@ -35,7 +36,7 @@ from ...mass.deflector import own_center, summands
 from ...mass.points.positions import Positions
 from ...results.fit import Fit
 from ...results.members import Member, offsets_of
-from ...results.report import report
+from ...results.report import flagged, report
 from ...search.final_scene import Arcs
 from ...search.points.images import AMONG, Configuration, PointLens, point_priors, unseen_images
 from ...search.points.lenses import lens_for, located
@@ -58,6 +59,8 @@ _FINEST, _RAYS_PER_PIXEL, _CORE = 0.012, 1.2, 5.0
 _FIRST_REACH, _REACH, _FAINT = 0.4, 1.5, 1.0
 # Rays per pixel side: for a large image or a rough fit, and at most.
 _FEW_RAYS, _MOST_RAYS = 3, 8
+# Its arcs are focused on a grid of this side, and this many Einstein radii wide.
+_FOCUS_SIDE, _FOCUS_WIDTH = 24, 1.4
 # Until the last fit, the host has this prior whatever the user has asked for.
 _HOST = Options(regularization="envelope")
 # The galaxy may depart from its Sersic profile by the first part while the host is small. It then
@@ -69,6 +72,7 @@ _MARGIN = 6.0
 _UNREFINED = 0.15
 # The profile has settled once the logs of its radius and index change by less than this.
 _MOST_STEPS, _SETTLED = 5, 0.1
+_TWO_STARS = "Neither a lens galaxy nor a host is seen, so the points may be stars."
 _ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
 
 
@@ -177,6 +181,21 @@ class QuasarFit:
     def _source(self) -> Array:
         return self._positions.source(self.parameters.at(self.lens.free))
 
+    def _focus(self) -> None:
+        """Bring the host's arcs together, if too few points leave the lens's shape open."""
+        if len(self.found.spots) > 3:
+            return
+        grid = SourceGrid(_FOCUS_SIDE, _FOCUS_WIDTH * self.found.radius / _FOCUS_SIDE, self._source)
+        bands = [band.band(2) for band in self.bands]
+        cycle = self._cycle(bands, self._no_offsets, _ROUGH_DESCENT)
+        priors = self._priors(self.lens.expectation)
+        free = replace(cycle, options=_HOST).focus(self.lens.free, [grid] * len(bands), priors)
+        self.lens = replace(self.lens, free=free)
+
+    @property
+    def _no_offsets(self) -> Offsets:
+        return Offsets([[None] * len(band.scenes) for band in self.bands])
+
     def _host(self, band: QuasarBand, reach: float, *, rough: bool) -> Solution:
         """Return a band's host on a new grid about the quasar."""
         rays, radius = self._rays(band, rough=rough), self.found.radius
@@ -194,18 +213,10 @@ class QuasarFit:
     def _settle(self, hosts: list[Solution]) -> list[Solution]:
         """Let the galaxy's profile and the host share out the light between them."""
         for _ in range(_MOST_STEPS):
-            before, self.bands = (
-                self.bands,
-                [b.updated(h, profile=True) for b, h in zip(self.bands, hosts)],
-            )
-            hosts = self._solved(hosts)
-            if (
-                max(
-                    np.abs(a.profiles - b.profiles).max(initial=0)
-                    for a, b in zip(before, self.bands)
-                )
-                < _SETTLED
-            ):
+            before = np.hstack([band.profiles.ravel() for band in self.bands])
+            self.bands = [band.updated(host, profile=True) for band, host in zip(self.bands, hosts)]
+            hosts, after = self._solved(hosts), np.hstack([b.profiles.ravel() for b in self.bands])
+            if np.abs(after - before).max(initial=0) < _SETTLED:
                 break
         return hosts
 
@@ -221,8 +232,7 @@ class QuasarFit:
             shape = galaxy.shape[2], galaxy.shape[3]
             expectation = replace(self.lens.expectation, center=galaxy.center, ellipticity=shape)
             self.lens = replace(self.lens, expectation=expectation)
-        rows = [[None] * len(band.scenes) for band in self.bands]
-        cycle = self._cycle([s.problem.band for s in hosts], Offsets(rows), _ROUGH_DESCENT)
+        cycle = self._cycle([s.problem.band for s in hosts], self._no_offsets, _ROUGH_DESCENT)
         evidences = [evidence_about(each, positive=False) for each in hosts]
         peak = replace(cycle, placed=True, options=_HOST).resume(
             self.lens.free, None, evidences, self._priors(self.lens.expectation)
@@ -253,6 +263,7 @@ class QuasarFit:
         light = scenes[self.view.clearest].light
         objects = light.neighbors if isinstance(light, MultiGaussian) else ()
         self._place_lens(self.bands[0].observations()[0], objects or None)
+        self._focus()
 
     def _doubts(self, minimum: Minimum, priors: Gaussians) -> dict[str, str]:
         found = lens_doubts(self.request, self.parameters, priors, minimum.free, self.found.radius)
@@ -283,6 +294,7 @@ class QuasarFit:
     def fit(self, doubts: dict[str, str] | None = None) -> Fit:
         """Return the fit. If there are ``doubts`` already, a rough one will do."""
         settings, quick = self.request.settings, bool(doubts)
+        self._focus()
         hosts = self._refine(
             [self._host(band, _FIRST_REACH, rough=True) for band in self.bands], galaxy=False
         )
@@ -310,4 +322,11 @@ class QuasarFit:
         else:
             minimum = cycle.run(self.lens.free, grids, priors)
         found = (doubts or {}) | self._doubts(minimum, priors)
-        return report(minimum, members, self.request.template, record, "up", found=found)
+        result = report(minimum, members, self.request.template, record, "up", found=found)
+        return flagged(result, flags.NO_LENS, _TWO_STARS) if self._is_bare(result) else result
+
+    def _is_bare(self, result: Fit) -> bool:
+        """Return whether nothing but the places of two or three points speaks for a lens."""
+        lit = self.request.lights[0] is not True or any(s.galaxy.any() for s in self.view.parts)
+        power = sum(arc_power(band.inversion) for band in result.bands.values())
+        return not (lit or len(self.found.spots) > 3 or power > LEAST_ARC_SNR**2)

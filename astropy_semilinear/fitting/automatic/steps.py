@@ -19,7 +19,7 @@ from ...imaging.radio.dirty import DirtyImage
 from ...inference.coordinates import Coordinates
 from ...inference.parameters import FreeParameters
 from ...results.fit import Fit
-from ...results.report import note_on
+from ...results.report import flagged
 from ...search.candidates import Candidate
 from ...search.points.images import Configuration, best_configuration
 from ...search.points.lenses import find_quasars, is_plain
@@ -68,15 +68,9 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
         else:
             result = _extended(request, images, notes, bar)
         if asked and not found:
-            result = _flagged(result, flags.NO_POINTS, _NO_POINTS)
+            result = flagged(result, flags.NO_POINTS, _NO_POINTS)
         bar.update(bar.total - bar.n)
     return result
-
-
-def _flagged(result: Fit, flag: str, reason: str) -> Fit:
-    return replace(
-        result, flags=[flag, *result.flags], notes=[note_on(flag, reason), *result.notes]
-    )
 
 
 def _quasar(request: Request, first: Observation) -> Configuration | None:
@@ -164,7 +158,7 @@ def _both_sources(
     if (margin := ring.ranked[0].margin) > CLEAR:
         return SecondFit(request, notes, first, ring).fit()
     reason = f"The best has a margin of {margin:.1f} in log evidence, and needs {CLEAR:g}."
-    return _flagged(single().fit() if inner else first, flags.NO_SECOND_SOURCE, reason)
+    return flagged(single().fit() if inner else first, flags.NO_SECOND_SOURCE, reason)
 
 
 def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:

@@ -183,15 +183,23 @@ def _text_table(path: Path, kind: str) -> Table:
     lines = [line.strip() for line in read_text(path).split("\n") if line.strip()]
     if kind == "ascii.ecsv":
         return Table.read(lines, format=kind)
-    # The names stand in the last comment before the numbers, unless they have a line of their own.
-    first = next((i for i, line in enumerate(lines) if re.match(r"[\"']?[-+.\d]", line)), 0)
-    if not first:
-        raise ValueError("It needs a line with the columns' names, and then rows of numbers.")
-    header = next((line for line in lines[:first][::-1] if line[0] != "#"), lines[first - 1])
-    delimiter = next((mark for mark in ";\t," if mark in header), " ")
-    rows = [line for line in lines[first:] if line[0] != "#" and line.strip(delimiter)]
-    rows = rows if delimiter == "," else [line.replace(",", ".") for line in rows]
-    return Table.read([header.lstrip("# "), *rows], format=kind, delimiter=delimiter, guess=False)
+    # Titles and comments may stand above the line with the names, which may be a comment itself.
+    words = [_named(re.split(r"[\s,;\"'#]+", line)) for line in lines]
+    headers = [i for i, own in enumerate(words) if {"u", "v"} < own.keys()]
+    if not headers or headers[-1] == len(lines) - 1:
+        raise ValueError("It needs a line of names with u and v, and then rows of numbers.")
+    first = next((i for i in headers if lines[i][0] != "#"), headers[-1])
+    delimiter = next((mark for mark in ";\t," if mark in lines[first]), " ")
+    # A spreadsheet's #N/A is no comment.
+    rows = [
+        line if delimiter == "," else line.replace(",", ".")
+        for line in lines[first + 1 :]
+        if line.strip(delimiter)
+        and line != lines[first]
+        and not re.match(r"#(?![A-Z/0]+[!?A])", line)
+    ]
+    options = {"delimiter": delimiter, "comment": None, "guess": False}
+    return Table.read([lines[first].lstrip("# "), *rows], format=kind, **options)
 
 
 def read_arguments(source: Any, channels: Any) -> dict[str, Any]:

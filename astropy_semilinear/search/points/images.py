@@ -34,6 +34,8 @@ _STRETCH = 0.15
 _WORTH, _WORTH_FADING = 24.0, 4.0
 # A lens whose galaxy is not seen costs this much, and so does each image of its that is not seen.
 _DARK, _MISSING = 6.0, 20.0
+# Three images cost this much: a galaxy seldom makes them, and any three points lie on a ring.
+_TRIPLE = 15.0
 # An image is missed if it would have this part of the faintest one's magnification.
 _VISIBLE = 0.5
 # A smaller galaxy may hide one within this many of its Einstein radii, where its shape is unknown.
@@ -102,6 +104,7 @@ def _spots_cost(spots: Sequence[Spot], brightest: float) -> float:
     common = weights @ blurs / (weights.sum() + _PSF_SCATTER**-2)
     chi2 = weights @ (blurs - common) ** 2 + (common / _PSF_SCATTER) ** 2
     chi2 += sum(abs(s.stretch / np.hypot(_STRETCH, _BLUR_NOISE / s.snr)) ** 2 for s in spots)
+    chi2 += _TRIPLE * (len(spots) == 3)
     return float(chi2 - (_WORTH + _WORTH_FADING * np.log(fluxes / brightest)).sum())
 
 

@@ -38,7 +38,7 @@ _FIRST_ERROR = 0.02
 # Nobody asked for points, so they must be beyond doubt: the brightest three each this
 # significant, and no more blurred or stretched than this.
 _PLAIN_SNR, _PLAIN_BLUR, _PLAIN_STRETCH = 80.0, 0.3, 0.22
-# Four images that are not stretched are points, even under a PSF that lacks this much blur.
+# Four unstretched images around a galaxy are points, even under a PSF that lacks this much blur.
 _QUAD_BLUR = 0.5
 # Companions are tried within this many Einstein radii, and so many at most.
 _COMPANION_REACH, _MOST_TRIED = 2.2, 5
@@ -77,7 +77,7 @@ def is_plain(found: Configuration) -> bool:
     shared = np.mean([each.stretch for each in found.spots]) * is_quad
     return (found.has_galaxy or is_quad) and all(
         each.snr > _PLAIN_SNR
-        and abs(each.blur) < (_QUAD_BLUR if is_quad else _PLAIN_BLUR)
+        and abs(each.blur) < (_QUAD_BLUR if is_quad and found.has_galaxy else _PLAIN_BLUR)
         and abs(each.stretch - shared) < _PLAIN_STRETCH
         for each in spots
     )
