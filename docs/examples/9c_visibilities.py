@@ -48,7 +48,6 @@ result.plot()
 # The source's flux and magnification carry the errors of the mass.
 
 flux, magnification = result.flux(), result.magnification()
-print(
-    f"The flux is {flux.value:.2f} +/- {flux.error:.2f}; the truth is {2 * np.pi * 0.308:.2f} mJy."
-)
+true_flux = 2 * np.pi * source.amplitude * source.x_stddev * source.y_stddev
+print(f"The flux is {flux.value:.2f} +/- {flux.error:.2f}; the truth is {true_flux:.2f} mJy.")
 print(f"It is magnified {magnification.value:.1f} +/- {magnification.error:.1f} times.")
