@@ -108,6 +108,7 @@ def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit
     [
         (1000, (1.5, 995), 1, ["rival solution"]),
         (1000, (1.05, 999), 1, []),
+        (1000, (1.05, 999, 0.4), 1, ["rival solution"]),
         (1000, (1.5, 800), 1, []),
         (1000, (1.5, 0), 0.1, ["arcs poorly fitted"]),
         (12, (1.5, 0), 1, ["no clear lens"]),
@@ -115,5 +116,8 @@ def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit
 )
 def test_a_narrow_or_partial_win_is_doubted(monkeypatch, margin, other, explained, flags):
     monkeypatch.setattr(verdict, "explained_share", lambda winner: explained)
-    winner, rival = (SimpleNamespace(size=s, margin=m) for s, m in ((1.0, margin), other))
-    assert list(verdict.doubts(winner, [rival])) == flags
+
+    def lens(size, margin, x=0.0):
+        return SimpleNamespace(size=size, margin=margin, expectation=SimpleNamespace(center=(x, 0)))
+
+    assert list(verdict.doubts(lens(1.0, margin), [lens(*other)])) == flags
