@@ -59,13 +59,10 @@ class QuasarBand:
             )
         return found
 
-    def fitted_scenes(self) -> list[Scene]:
-        """Return the scenes with those for their observations."""
-        return [replace(s, observation=own) for s, own in zip(self.scenes, self.observations())]
-
     def band(self, subsampling: int) -> Band:
         """Return the band."""
-        return band_of(self.fitted_scenes(), subsampling)
+        scenes = [replace(s, observation=own) for s, own in zip(self.scenes, self.observations())]
+        return band_of(scenes, subsampling)
 
     def solved(self, like: Solution) -> Solution:
         """Return the solution with another's lens, rays and source prior."""
@@ -74,17 +71,16 @@ class QuasarBand:
 
     def updated(self, solution: Solution, *, profile: bool) -> QuasarBand:
         """Return the band with a solution's points, PSFs and galaxy; and its ``profile`` too."""
-        found = list(solved_points(solution))
-        scenes = []
+        found, scenes = list(solved_points(solution)), []
         for scene, own in zip(self.scenes, found):
-            psf, light = trimmed(own.psf, [self.reach(scene)] * 2, []), scene.light
+            psf, light = trimmed(own.psf, [self._reach(scene)] * 2, []), scene.light
             if isinstance(light, SersicLight):
                 light = light.stepped(own.amplitudes[Light.name], profile=profile)
             refined = replaced(scene.observation, psf=psf, psf_effective=True)
             scenes.append(replace(scene, observation=refined, light=light))
         return replace(self, scenes=scenes, points=[own.points for own in found])
 
-    def reach(self, scene: Scene) -> int:
+    def _reach(self, scene: Scene) -> int:
         """Return over how many of its pixels a PSF blurs the host: right across the ring."""
         own, points = scene.observation, self.points[0]
         width = (
