@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from .mass.power_law import EPL
     from .mass.shear import ExternalShear, MassSheet
     from .results.bands import BandFit
+    from .results.latex import latex_table
     from .simulation import paper_ring, simulate, simulate_visibilities
     from .source.adaptive import AdaptiveGrid
     from .source.annulus import source_annulus
@@ -115,6 +116,7 @@ __all__ = [
     "from_pyautolens",
     "inspect_image",
     "invert",
+    "latex_table",
     "magnification",
     "paper_ring",
     "potential",

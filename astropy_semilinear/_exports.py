@@ -44,6 +44,7 @@ MODULES = {
     "mass.power_law": ["EPL"],
     "mass.shear": ["ExternalShear", "MassSheet"],
     "results.bands": ["BandFit"],
+    "results.latex": ["latex_table"],
     "simulation": ["paper_ring", "simulate", "simulate_visibilities"],
     "source.adaptive": ["AdaptiveGrid"],
     "source.annulus": ["source_annulus"],

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units
@@ -12,7 +12,18 @@ from astropy.modeling.core import Model
 from astropy.modeling.models import Gaussian2D
 from regions import PixCoord, RectanglePixelRegion
 
-from ._utils.values import Array, array_shape, point, positive
+from ._utils.values import (
+    Angle,
+    Array,
+    Number,
+    Position,
+    Seed,
+    Shape,
+    Values,
+    array_shape,
+    point,
+    positive,
+)
 from .imaging.light import brightness_of
 from .imaging.noise.correlation import correlated_draw
 from .imaging.observation import Observation, frame_of, replaced, shifted
@@ -28,6 +39,9 @@ from .mass.points.solver import images_of
 from .mass.shear import ExternalShear
 from .source.annulus import source_annulus
 from .source.grid import SourceGrid
+
+#: A surface brightness as a function of x and y, in arcseconds.
+Brightness: TypeAlias = "Model | Callable[[Array, Array], Array]"
 
 # A mock's sky has this many pixels across the finest fringe, so that a fit's own are not exact.
 _PIXELS_PER_FRINGE = 6
@@ -54,17 +68,17 @@ def _point_images(lens: Model, point_source: Any, blank: Observation) -> Array:
 
 def simulate(
     lens: Model | None,
-    source: Any,
-    shape: Any,
+    source: Brightness | None,
+    shape: Shape,
     *,
-    noise: Any = None,
+    noise: Values | None = None,
     snr: float | None = None,
     gain: float | None = None,
     lens_light: Model | None = None,
-    second_source: Any = None,
-    point_source: Any = None,
+    second_source: Brightness | None = None,
+    point_source: tuple[Angle, Angle, Number] | None = None,
     subsampling: int = 8,
-    seed: Any = None,
+    seed: Seed = None,
     add_noise: bool = True,
     **options: Any,
 ) -> Observation:
@@ -104,6 +118,19 @@ def simulate(
     Returns
     -------
     `Observation`
+
+    Raises
+    ------
+    ValueError
+        Unless exactly one of ``noise`` and ``snr`` is given.
+
+    Examples
+    --------
+    >>> from astropy.modeling.models import Gaussian2D
+    >>> from astropy_semilinear import SIE, simulate
+    >>> source = Gaussian2D(1, 0.05, 0.0, 0.1, 0.1)
+    >>> simulate(SIE(1.0, 0.2), source, 64, pixel_scale=0.05, psf=0.1, noise=0.02, seed=0)
+    <Observation: 64 x 64 pixels of 0.05 arcsec, 4096 fitted>
     """
     if (noise is None) == (snr is None):
         raise ValueError("Give either noise or snr.")
@@ -141,16 +168,16 @@ def simulate(
 
 def simulate_visibilities(
     lens: Model | None,
-    source: Any,
-    u: Any,
-    v: Any,
+    source: Brightness,
+    u: Values,
+    v: Values,
     *,
-    noise: Any,
-    size: Any = 8.0,
-    center: Any = (0, 0),
-    pixel_scale: Any = 0.02,
+    noise: Values,
+    size: Angle = 8.0,
+    center: Position = (0, 0),
+    pixel_scale: Angle = 0.02,
     subsampling: int = 4,
-    seed: Any = None,
+    seed: Seed = None,
     add_noise: bool = True,
     **options: Any,
 ) -> Visibilities:
@@ -218,11 +245,11 @@ class PaperRing:
 
 def paper_ring(
     *,
-    source_pixel_scale: Any = 0.05,
+    source_pixel_scale: Angle = 0.05,
     snr: float = 60.0,
-    psf_fwhm: Any = 0.08,
+    psf_fwhm: Angle = 0.08,
     interpolation: str = "bilinear",
-    seed: Any = 0,
+    seed: Seed = 0,
     add_noise: bool = True,
 ) -> PaperRing:
     """Return the Einstein ring on which Warren & Dye (2003) test their method.
@@ -252,6 +279,17 @@ def paper_ring(
         With the attributes ``observation`` (its region is the annulus), ``lens``, ``grid``,
         ``source`` (the smooth model), ``source_pixels`` (its mean in each pixel) and
         ``box`` (the region in which the paper sums the source's S/N).
+
+    References
+    ----------
+    Warren & Dye (2003), https://arxiv.org/abs/astro-ph/0302587
+
+    Examples
+    --------
+    >>> from astropy_semilinear import paper_ring
+    >>> ring = paper_ring()
+    >>> ring.observation.shape, ring.grid.shape
+    ((100, 100), (15, 15))
     """
     from astropy.cosmology import FlatLambdaCDM
 

@@ -43,7 +43,9 @@ def signatures():
             names += [
                 f"{name}.{key}"
                 for key, item in inspect.getmembers(kind, inspect.isroutine)
-                if is_ours(item) and (key == "__call__" or not key.startswith("_"))
+                if callable(item)
+                and is_ours(item)
+                and (key == "__call__" or not key.startswith("_"))
             ]
     return {name: arguments(find(name)) for name in names}
 

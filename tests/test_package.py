@@ -14,6 +14,7 @@ import pytest
 import astropy_semilinear
 from astropy_semilinear.checks import flags
 from astropy_semilinear.mass.exported import exported_models
+from tests import surface
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "astropy_semilinear"
@@ -92,6 +93,19 @@ def test_every_public_name_is_documented_and_in_the_manual():
             assert all(
                 re.search(rf"\b{key}\b", item.__doc__) for key in inspect.signature(item).parameters
             ), name
+
+
+def test_no_public_argument_or_result_is_typed_as_any():
+    functions = {name: surface.find(name) for name in surface.signatures()}
+    untyped = [
+        (name, key)
+        for name, function in functions.items()
+        for signature in [inspect.signature(function)]
+        for key, item in [*signature.parameters.items(), ("return", None)]
+        if item is None or item.kind is not item.VAR_KEYWORD  # those are only passed on
+        if (signature.return_annotation if item is None else item.annotation) == "Any"
+    ]
+    assert untyped == []
 
 
 def test_every_exported_mass_model_is_stored_by_name():

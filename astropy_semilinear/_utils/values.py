@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+#: One number, with or without a unit.
+Number: TypeAlias = float | u.Quantity
+#: One angle on the sky. A bare number is in arcseconds.
+Angle: TypeAlias = float | u.Quantity
+#: One number or an array of them, with or without a unit.
+Values: TypeAlias = ArrayLike | u.Quantity
+#: An (x, y) on the sky. Bare numbers are in arcseconds.
+Position: TypeAlias = Sequence[Angle] | Array
+#: The (ny, nx) of an array, or the side of a square one.
+Shape: TypeAlias = int | Sequence[int]
+PathLike: TypeAlias = str | os.PathLike[str]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
 def in_unit(value: Any, unit: u.UnitBase, name: str) -> Array:

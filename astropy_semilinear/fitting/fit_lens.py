@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.modeling.core import Model
+from regions import Region, Regions
 
-from .._utils.values import arcsec, count, point
+from .._utils.values import Angle, Array, PathLike, Position, arcsec, count, point
 from .._utils.values import positive as positive_number
 from ..imaging.bands.alignment import checked_offsets
 from ..imaging.bands.given import Observations, imaged, named_bands
+from ..imaging.light import LightLike
 from ..imaging.observation import Observation, frame_of
 from ..imaging.radio.dirty import refuse_visibilities
-from ..inference.mass_prior import checked_priors
+from ..inference.mass_prior import PriorsLike, checked_priors
 from ..inference.parameters import FreeParameters
 from ..inversion.options import fit_options
 from ..mass.curves import lens_center, lens_radius
@@ -27,6 +30,7 @@ from ..mass.shear import ExternalShear
 from ..results.settings import SearchSettings
 from ..search.marks import read_marks
 from ..source.pixelization import Pixelization
+from ..source.regularization import RegularizationLike, Strength
 from .automatic.request import Request
 from .automatic.steps import fit_automatically
 from .inputs import grids_for, lights_for
@@ -38,19 +42,19 @@ def fit_lens(
     lens: Model | None = None,
     *,
     model: Model | None = None,
-    einstein_radius: Any = None,
-    positions: Any = None,
-    center: Any = None,
-    marks: Any = None,
+    einstein_radius: Angle | None = None,
+    positions: Sequence[Position] | Array | SkyCoord | None = None,
+    center: Position | None = None,
+    marks: PathLike | Regions | Sequence[Region] | None = None,
     companions: bool | None = None,
     n_sources: int | None = None,
     point_source: bool | None = None,
-    lens_light: Any = True,
+    lens_light: LightLike | Mapping[str, LightLike] = True,
     mask_neighbors: bool = True,
-    priors: bool | Mapping[str, Any] = True,
+    priors: bool | PriorsLike = True,
     grid: Pixelization | Mapping[str, Pixelization] | None = None,
-    regularization: Any = "auto",
-    strength: Any = "evidence",
+    regularization: RegularizationLike = "auto",
+    strength: Strength = "evidence",
     subsampling: int | None = None,
     positive: bool = False,
     measure_noise: bool = True,
@@ -129,6 +133,26 @@ def fit_lens(
     -------
     `LensFit`
         Check ``reliable`` and ``flags``. An unreliable fit also gives a `SemiLinearWarning`.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid or contradicts another, or if too few pixels are left to fit.
+        An image that shows no lens raises nothing, and gives a fit that is not reliable.
+
+    References
+    ----------
+    * Warren & Dye (2003), https://arxiv.org/abs/astro-ph/0302587
+    * :doc:`/method/search`
+
+    Examples
+    --------
+    >>> from astropy_semilinear import SIE, fit_lens, paper_ring
+    >>> result = fit_lens(paper_ring().observation, model=SIE(), lens_light=None)
+    >>> result.reliable
+    True
+    >>> round(result.summary()["einstein_radius"], 2)
+    1.58
     """
     if lens is not None and (model is not None or einstein_radius is not None):
         raise ValueError("A starting lens is both a model and a guess; leave out the other two.")

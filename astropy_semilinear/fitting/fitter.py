@@ -6,11 +6,24 @@ users. So it imports next to nothing until a fit is asked for.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.modeling.core import Model
 from astropy.modeling.fitting import Fitter
+
+if TYPE_CHECKING:
+    from .._utils.values import Values
+    from ..imaging.arrays import ImageLike
+    from ..imaging.bands.given import Observations
+    from ..imaging.light import LightLike
+    from ..imaging.masks import RegionLike
+    from ..imaging.psf import PSFLike
+    from ..inference.mass_prior import PriorsLike
+    from ..source.pixelization import Pixelization
+    from ..source.regularization import RegularizationLike, Strength
+    from .lens_fit import LensFit
 
 
 class SemiLinearFitter(Fitter):
@@ -51,26 +64,40 @@ class SemiLinearFitter(Fitter):
     Without regularization the fit minimises chi^2; with it, it finds the peak of
     `LensFit.posterior`.
     The search is local: start within about 20% of the Einstein radius, or use `fit_lens`.
+
+    References
+    ----------
+    * Warren & Dye (2003), https://arxiv.org/abs/astro-ph/0302587
+    * :doc:`/method/mass`
+
+    Examples
+    --------
+    >>> from astropy_semilinear import SIE, SemiLinearFitter, paper_ring
+    >>> ring = paper_ring()
+    >>> fitter = SemiLinearFitter(ring.grid)
+    >>> lens = fitter(SIE(einstein_radius=1.55, ellip=0.2, theta=2.2), ring.observation)
+    >>> print(f"{lens.einstein_radius.value:.2f}", lens.einstein_radius.std < 0.002)
+    1.58 True
     """
 
     supported_constraints = ["fixed", "tied", "bounds"]
 
     def __init__(
         self,
-        grid: Any = None,
+        grid: Pixelization | Mapping[str, Pixelization] | None = None,
         *,
-        psf: Any = None,
+        psf: PSFLike | None = None,
         psf_oversampling: int | None = None,
-        region: Any = None,
-        regularization: Any = "auto",
-        strength: Any = "evidence",
+        region: RegionLike | None = None,
+        regularization: RegularizationLike = "auto",
+        strength: Strength = "evidence",
         n_lambda: float | None = None,
         subsampling: int = 4,
-        lens_light: Any = None,
+        lens_light: LightLike | Mapping[str, LightLike] = None,
         positive: bool = False,
-        priors: Any = None,
+        priors: PriorsLike | None = None,
         offsets: str | None = "bands",
-        fitter: Any = None,
+        fitter: Fitter | type[Fitter] | None = None,
         calc_uncertainties: bool = True,
     ) -> None:
         from scipy.optimize import OptimizeResult
@@ -96,15 +123,15 @@ class SemiLinearFitter(Fitter):
         self._grid, self._lens_light, self._fitter = grid, lens_light, fitter
         self._priors, self._calc_uncertainties = priors, calc_uncertainties
         self._offsets, self.fit_info = checked_offsets(offsets), OptimizeResult()
-        self.result: Any = None
+        self.result: LensFit | None = None
 
     def __call__(
         self,
         model: Model,
-        x: Any,
-        y: Any = None,
-        z: Any = None,
-        weights: Any = None,
+        x: Observations | Values,
+        y: Values | None = None,
+        z: ImageLike | None = None,
+        weights: Values | None = None,
         maxiter: int | None = None,
         acc: float = 1e-5,
         *,
@@ -139,6 +166,15 @@ class SemiLinearFitter(Fitter):
         -------
         `~astropy.modeling.Model`
             The fitted model. A `SemiLinearWarning` says if it is not reliable.
+
+        Raises
+        ------
+        ValueError
+            If the pixels are not evenly spaced, or an argument is invalid.
+        `~astropy.modeling.fitting.NonFiniteValueError`
+            If a value or a weight is not finite, unless ``filter_non_finite`` is set.
+        `~astropy.modeling.fitting.UnsupportedConstraintError`
+            If the model has ``eqcons`` or ``ineqcons``.
         """
         from scipy.optimize import OptimizeResult
 

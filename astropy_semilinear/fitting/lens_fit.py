@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING
 
 from astropy.table import QTable
 
 from .._utils.cached import cached_property
+from .._utils.values import PathLike, Values
 from ..inference.posterior import Posterior
 from ..inversion.reconstruction import Measurement
 from ..io.coolest import write_coolest
@@ -20,9 +21,13 @@ from ..results.fit import Fit, chains_of, radius_of
 from ..results.points import PointFit
 from ..results.report import warn_if_unreliable
 from ..results.stars import stars_of
-from .monte_carlo import monte_carlo
+from .monte_carlo import Draws, ExecutorLike, monte_carlo
 from .repeat import posterior_of, repeat
 from .samples import Samples, sample
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +73,21 @@ class LensFit(Fit):
         The farther of two sources. All else here that is about a source is about the nearer.
     version : str
         The version of the package that made the fit.
+
+    Examples
+    --------
+    >>> from astropy.cosmology import FlatLambdaCDM
+    >>> from astropy_semilinear import SemiLinearFitter, paper_ring
+    >>> ring = paper_ring()
+    >>> fitter = SemiLinearFitter(ring.grid)
+    >>> lens = fitter(ring.lens, ring.observation)
+    >>> result = fitter.result
+    >>> summary = result.summary()
+    >>> summary["axis_ratio_total_err"] > summary["axis_ratio_err"]
+    True
+    >>> value, error = result.velocity_dispersion(0.3, 3.0, FlatLambdaCDM(70, 0.3), total=True)
+    >>> print(value.round())
+    260.0 km / s
     """
 
     @cached_property
@@ -76,7 +96,12 @@ class LensFit(Fit):
         return posterior_of(self)
 
     def sample(
-        self, n_samples: int = 2000, *, seed: Any = 0, executor: Any = None, progress: bool = True
+        self,
+        n_samples: int = 2000,
+        *,
+        seed: int | None = 0,
+        executor: ExecutorLike | None = None,
+        progress: bool = True,
     ) -> Samples:
         """Draw samples of the `posterior`, starting from the fit and its covariance.
 
@@ -97,9 +122,16 @@ class LensFit(Fit):
         Returns
         -------
         `Samples`
+
+        Raises
+        ------
+        ImportError
+            If emcee is not installed.
         """
-        options = {"seed": seed, "executor": executor, "progress": progress}
-        chains_of(self)[:] = [chain := sample(self, self.posterior, n_samples, **options)]
+        chain = sample(
+            self, self.posterior, n_samples, seed=seed, executor=executor, progress=progress
+        )
+        chains_of(self)[:] = [chain]
         return Samples(self, chain)
 
     @property
@@ -108,8 +140,13 @@ class LensFit(Fit):
         return next((Samples(self, chain) for chain in chains_of(self)), None)
 
     def monte_carlo(
-        self, n_draws: int = 100, *, seed: Any = 0, executor: Any = None, progress: bool = True
-    ) -> Any:
+        self,
+        n_draws: int = 100,
+        *,
+        seed: int | None = 0,
+        executor: ExecutorLike | None = None,
+        progress: bool = True,
+    ) -> Draws:
         """Refit mock images: the model plus fresh noise, on the same grid at the same strength.
 
         Parameters
@@ -137,7 +174,7 @@ class LensFit(Fit):
             raise ValueError("This fit has no point images. Use fit_lens(..., point_source=True).")
         return self._points
 
-    def time_delays(self, z_lens: float, z_source: float, cosmology: Any = None) -> QTable:
+    def time_delays(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> QTable:
         """Return the predicted delay of each of `point_images` after the first.
 
         A sheet of mass with a convergence kappa would leave the image as it is, and multiply all
@@ -154,15 +191,20 @@ class LensFit(Fit):
         -------
         `~astropy.table.QTable`
             ``x``, ``y``, ``delay``, ``delay_total_err``, and the statistical ``delay_err``.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no point images, or the source does not lie behind the lens.
         """
         return self._require_points().delays(days_per_fermat(z_lens, z_source, cosmology))
 
     def time_delay_distance(
         self,
-        delays: Any,
-        errors: Any,
+        delays: Values,
+        errors: Values,
         *,
-        external_convergence: Any = (0.0, 0.0),
+        external_convergence: tuple[float, float] = (0.0, 0.0),
         total: bool = True,
     ) -> Measurement:
         """Return (1 + z_lens) D_l D_s / D_ls from measured delays. It is inversely as H0.
@@ -187,7 +229,7 @@ class LensFit(Fit):
         """
         return self._require_points().distance(delays, errors, external_convergence, total=total)
 
-    def stars(self, band: Any = 0) -> Stars:
+    def stars(self, band: str | int = 0) -> Stars:
         """Return a mass with the shape of the lens galaxy's light, for another fit.
 
         Parameters
@@ -211,7 +253,7 @@ class LensFit(Fit):
         """
         return finished(repeat(self))
 
-    def plot(self, *, title: str | None = None, figure: Any = None) -> Any:
+    def plot(self, *, title: str | None = None, figure: Figure | None = None) -> Figure:
         """Draw data, lens-subtracted data, model, residuals, and the source with its caustic.
 
         Several bands get a row each, and a row of colour images.
@@ -231,7 +273,7 @@ class LensFit(Fit):
 
         return plot_fit(self, title, figure)
 
-    def write(self, path: Any, *, overwrite: bool = False) -> None:
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save the fit as a FITS file that `read_result` restores.
 
         Parameters
@@ -240,10 +282,15 @@ class LensFit(Fit):
             The file appears whole or not at all.
         overwrite : bool, optional
             Replace an existing file.
+
+        Raises
+        ------
+        FileExistsError
+            If the file exists, and ``overwrite`` is not set.
         """
         write_result(self, path, overwrite=overwrite)
 
-    def write_regions(self, path: Any, *, overwrite: bool = False) -> None:
+    def write_regions(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save critical curves, caustics and the fitted region for DS9.
 
         Parameters
@@ -257,7 +304,7 @@ class LensFit(Fit):
 
     def write_coolest(
         self,
-        directory: Any,
+        directory: PathLike,
         *,
         z_lens: float | None = None,
         z_source: float | None = None,
@@ -288,7 +335,7 @@ def finished(fit: Fit) -> LensFit:
     return lens_fit_of(fit)
 
 
-def read_result(path: Any, *, models: Sequence[type] = ()) -> LensFit:
+def read_result(path: PathLike, *, models: Sequence[type] = ()) -> LensFit:
     """Restore a fit that `LensFit.write` saved. No code from the file is run.
 
     Parameters
@@ -303,5 +350,26 @@ def read_result(path: Any, *, models: Sequence[type] = ()) -> LensFit:
     -------
     `LensFit`
         A tie is code, so a tied parameter comes back fixed at its fitted value.
+
+    Raises
+    ------
+    OSError
+        If the file is missing, or is no FITS file.
+    ValueError
+        If it holds no fit, or one in a format that is newer than this release.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from astropy_semilinear import SemiLinearFitter, paper_ring, read_result
+    >>> ring = paper_ring()
+    >>> fitter = SemiLinearFitter(ring.grid)
+    >>> lens = fitter(ring.lens, ring.observation)
+    >>> with TemporaryDirectory() as folder:
+    ...     fitter.result.write(Path(folder, "fit.fits"))
+    ...     again = read_result(Path(folder, "fit.fits"))
+    >>> again.summary() == fitter.result.summary()
+    True
     """
     return lens_fit_of(read_fit(path, models))

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.modeling.core import Model
 from astropy.modeling.parameters import Parameter
 
-from .._utils.values import Array, arcsec, in_unit
+from .._utils.values import Array, Values, arcsec, in_unit
 from ..imaging.frame import lattice_indices
 from ..imaging.observation import frame_of
 from ..inference.parameters import FreeParameters, bare_unit, natural_unit, parts_of
@@ -134,7 +134,7 @@ class RayTracer(_LensWrapper):
 
     n_outputs = 2
 
-    def evaluate(self, x: Any, y: Any, *parameters: Any) -> tuple[Array, Array]:
+    def evaluate(self, x: Values, y: Values, *parameters: Values) -> tuple[Array, Array]:
         """Return the source-plane position, in arcseconds."""
         # A fit to coordinates with units has given the source's parameters those units too.
         unit = u.arcsec if hasattr(x, "unit") and any(p.from_data for p in self._own) else 1
@@ -174,7 +174,7 @@ class LensedImage(_LensWrapper):
         """Return a copy, which shares the unchanging inversion."""
         return copy.deepcopy(self, {id(self.inversion): self.inversion})
 
-    def evaluate(self, x: Any, y: Any, *parameters: Any) -> Array:
+    def evaluate(self, x: Values, y: Values, *parameters: Values) -> Array:
         """Return the model image, in the data's unit."""
         inversion, values = self.inversion, self._values(parameters)
         if inversion is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -24,6 +24,12 @@ from ..inversion.result import Inversion, reconstruction_of
 from ..results.fit import Fit
 from ..source.pixelization import Pixelization
 from .repeat import density_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: Where to run many evaluations or fits.
+ExecutorLike: TypeAlias = "Executor | Client"
 
 # Draws in one task, which share its set-up.
 _DRAWS_PER_TASK = 4

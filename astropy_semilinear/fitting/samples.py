@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -21,6 +22,9 @@ from ..mass.deflector import main_component
 from ..mass.shear import ExternalShear
 from ..results.fit import Fit, sensitivity_of
 from .monte_carlo import as_executor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # With fewer independent samples, a width is not known to 7%.
 _LEAST_EFFECTIVE = 100
@@ -104,7 +108,7 @@ class Samples:
         }
         return QTable(plain | {"log_posterior": self._chain.log_posterior})
 
-    def plot(self, names: Any = None, *, figure: Any = None) -> Any:
+    def plot(self, names: Sequence[str] | None = None, *, figure: Figure | None = None) -> Figure:
         """Draw a corner plot.
 
         Parameters

@@ -3,14 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
-from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
+from astropy.io.fits import CompImageHDU, ImageHDU, PrimaryHDU
+from astropy.nddata import (
+    Cutout2D,
+    InverseVariance,
+    NDData,
+    NDUncertainty,
+    StdDevUncertainty,
+    VarianceUncertainty,
+)
 
 from .._utils.limits import require_image_size
-from .._utils.values import Array
+from .._utils.values import Array, Values
+
+if TYPE_CHECKING:
+    from photutils.segmentation import SegmentationImage
+
+#: An array, or a container that holds one.
+ImageLike: TypeAlias = Values | NDData | Cutout2D | PrimaryHDU | ImageHDU | CompImageHDU
+#: A map of the noise, or one number for all pixels.
+NoiseLike: TypeAlias = ImageLike | NDUncertainty
+#: An image that is true, or not zero, where a pixel is left out.
+MaskLike: TypeAlias = "ImageLike | SegmentationImage"
 
 # Each kind of noise map is sigma to this power.
 NOISE_POWERS = {"noise": 1, "variance": 2, "weight": -1, "inverse variance": -2}

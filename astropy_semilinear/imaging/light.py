@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,7 +13,7 @@ from astropy.modeling.core import CompoundModel, Model
 from .._utils.values import Array, arcsec, in_unit, point
 from ..mass.base import rotate
 from ..mass.deflector import summands
-from .arrays import unpack
+from .arrays import ImageLike, unpack
 from .observation import Observation
 from .sampling import Sampling, render
 
@@ -106,6 +106,8 @@ class LightImages:
 
 
 LensLight: TypeAlias = MultiGaussian | LightImages
+#: What a user may give as the lens's light. True has it fitted, and None takes it as subtracted.
+LightLike: TypeAlias = "bool | LensLight | Model | ImageLike | Sequence[Model | ImageLike] | None"
 
 
 def light_between(light: MultiGaussian, smallest: float, radius: float) -> MultiGaussian:

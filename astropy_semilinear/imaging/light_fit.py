@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 
 from .._utils.threads import serial_blas
-from .._utils.values import Array, point
+from .._utils.values import Array, Position, point
 from .binning import distance_from
 from .light import LensLight, MultiGaussian, given_light, light_columns
 from .observation import Observation, replaced, require_observation
@@ -203,7 +203,7 @@ def fit_amplitudes(observation: Observation, basis: LensLight) -> LightFit:
     return LightFit(*images)
 
 
-def fit_lens_light(observation: Observation, *, center: Any = (0, 0)) -> MultiGaussian:
+def fit_lens_light(observation: Observation, *, center: Position = (0, 0)) -> MultiGaussian:
     """Fit the centre and the ellipses of the lens galaxy's light.
 
     Two sets of Gaussians, such as a bulge and a disc, share one centre. Pixels well above

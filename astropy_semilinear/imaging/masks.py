@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -30,8 +30,11 @@ from regions import (
 )
 
 from .._utils.text import read_text
-from .._utils.values import Array
+from .._utils.values import Array, PathLike
 from .frame import Frame, local_frame
+
+#: The pixels to keep: shapes, a file of them, or a boolean image.
+RegionLike: TypeAlias = Region | Regions | Sequence[Region] | PathLike | Array
 
 # Outlines are moved by this odd part of a pixel, so that no edge runs through a pixel's centre.
 _NUDGE = np.array([0.00314159, 0.00173205])

@@ -5,23 +5,45 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
 from regions import (
     PixCoord,
     PixelRegion,
 )
 
 from .._utils.cached import cached_property
-from .._utils.values import Array, arcsec, finite, point, positive
-from .arrays import NOISE_ARGUMENTS, make_mask, make_sigma, one_noise_map, unpack
+from .._utils.values import (
+    Angle,
+    Array,
+    Number,
+    PathLike,
+    Position,
+    Values,
+    arcsec,
+    finite,
+    point,
+    positive,
+)
+from .arrays import (
+    NOISE_ARGUMENTS,
+    ImageLike,
+    MaskLike,
+    NoiseLike,
+    make_mask,
+    make_sigma,
+    one_noise_map,
+    unpack,
+)
 from .frame import Frame, celestial_wcs, make_frame
-from .masks import load_region, outline, region_pixels, round_region
+from .masks import RegionLike, load_region, outline, region_pixels, round_region
 from .noise.correlation import checked_correlation, measure_noise
 from .noise.sky import check_noise, estimate_noise, uncovered
-from .psf import PSF, make_kernel
+from .psf import PSF, PSFLike, make_kernel
 from .psf_kernel import kernel_fwhm, without_pixel
 from .reading.arguments import band_files, read_arguments
 
@@ -114,26 +136,41 @@ class Observation:
         How many pixels had unusable data or noise.
     notes : tuple of str
         What was done to the input, or assumed about it.
+
+    Raises
+    ------
+    ValueError
+        If there is no pixel scale, or one that contradicts the WCS; if a noise map is negative or
+        has another shape; if the PSF is empty; or if no pixel is left to fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_semilinear import Observation
+    >>> data = np.random.default_rng(0).normal(0, 0.1, (60, 60))
+    >>> obs = Observation(data, noise=0.1, psf=0.12, pixel_scale=0.05)
+    >>> obs.with_region(obs.annulus(0.5, 1.2))
+    <Observation: 60 x 60 pixels of 0.05 arcsec, 1488 fitted>
     """
 
     def __init__(
         self,
-        data: Any,
+        data: ImageLike,
         *,
-        noise: Any = None,
-        psf: Any = None,
-        pixel_scale: Any = None,
-        wcs: Any = None,
-        mask: Any = None,
-        region: Any = None,
-        center: Any = None,
+        noise: NoiseLike | None = None,
+        psf: PSFLike | None = None,
+        pixel_scale: Angle | None = None,
+        wcs: WCS | None = None,
+        mask: MaskLike | None = None,
+        region: RegionLike | None = None,
+        center: Position | SkyCoord | None = None,
         psf_oversampling: int | None = None,
-        weight: Any = None,
-        variance: Any = None,
-        inverse_variance: Any = None,
-        gain: Any = None,
-        noise_correlation: Any = None,
-        zero_point: Any = None,
+        weight: NoiseLike | None = None,
+        variance: NoiseLike | None = None,
+        inverse_variance: NoiseLike | None = None,
+        gain: Number | None = None,
+        noise_correlation: Literal["measure"] | Values | None = None,
+        zero_point: Number | None = None,
     ) -> None:
         self.zero_point = (
             None
@@ -189,7 +226,9 @@ class Observation:
         self.notes = tuple(notes)
 
     @classmethod
-    def read(cls, image: Any, *, size: Any = None, **options: Any) -> Self:
+    def read(
+        cls, image: PathLike, *, size: Angle | Sequence[Angle] | None = None, **options: Any
+    ) -> Self:
         """Read an observation from FITS files.
 
         The noise, flags and PSF that go with the image are found by name, as are its WCS, unit
@@ -209,12 +248,25 @@ class Observation:
         Returns
         -------
         Observation
+
+        Raises
+        ------
+        OSError
+            If a file is missing, cut short, or no FITS file.
+        ValueError
+            If the file has several images and none is named, if ``center`` lies outside it, or as
+            for `Observation`.
         """
         return read_observation(cls, image, size, options)[0]
 
     @classmethod
     def read_bands(
-        cls, image: Any, bands: Sequence[str] | None = None, *, size: Any = None, **options: Any
+        cls,
+        image: PathLike,
+        bands: Sequence[str] | None = None,
+        *,
+        size: Angle | Sequence[Angle] | None = None,
+        **options: Any,
     ) -> dict[str, Self]:
         """Read the bands of one file, such as a Euclid cutout, for `fit_lens`.
 
@@ -266,7 +318,7 @@ class Observation:
         """The PSF's full width at half maximum, in arcseconds."""
         return kernel_fwhm(self.psf) * self.pixel_scale / self.psf_oversampling
 
-    def annulus(self, inner: Any, outer: Any, *, center: Any = (0, 0)) -> PixelRegion:
+    def annulus(self, inner: Angle, outer: Angle, *, center: Position = (0, 0)) -> PixelRegion:
         """Return an annulus that is round on the sky, as a region in this image's pixels.
 
         Parameters
@@ -285,7 +337,7 @@ class Observation:
             middle, float(arcsec(inner, "inner")), positive(outer, "outer"), self._frame
         )
 
-    def with_region(self, region: Any) -> Self:
+    def with_region(self, region: RegionLike | None) -> Self:
         """Return a copy that fits other pixels.
 
         Parameters
@@ -303,7 +355,7 @@ class Observation:
         )
         return other
 
-    def with_mask(self, mask: Any) -> Self:
+    def with_mask(self, mask: MaskLike) -> Self:
         """Return a copy that leaves out more pixels.
 
         Parameters

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from regions import PixelRegion
 from scipy import ndimage
 
 from .._utils.threads import serial_blas
-from .._utils.values import Array, point, positive
+from .._utils.values import Angle, Array, Position, Values, point, positive
 from .arrays import unpack
 from .binning import distance_from
 from .centers import find_center
@@ -128,7 +127,9 @@ def _neighbor_mask(
     return mask & ~spared
 
 
-def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = None) -> Array:
+def find_neighbors(
+    observation: Observation, *, center: Position | None = None, arcs: Values | None = None
+) -> Array:
     """Return a mask of the galaxies and stars around the lens, which spares the arcs.
 
     Objects are detected in the image minus a fit of the lens's light. One is spared if it
@@ -152,7 +153,8 @@ def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = 
     """
     observation = as_independent(require_observation(observation))
     center = find_center(observation) if center is None else point(center, "center")
-    if arcs is not None and (arcs := unpack(arcs, "arcs").values).shape != observation.shape:
+    arcs = None if arcs is None else unpack(arcs, "arcs").values
+    if arcs is not None and arcs.shape != observation.shape:
         raise ValueError(f"arcs has shape {arcs.shape}, but the data have {observation.shape}.")
     with serial_blas():
         light = fit_amplitudes(observation, fit_shape(observation, center)[0])
@@ -161,7 +163,11 @@ def find_neighbors(observation: Observation, *, center: Any = None, arcs: Any = 
 
 
 def choose_region(
-    observation: Observation, einstein_radius: Any, *, center: Any = None, arcs: Any = None
+    observation: Observation,
+    einstein_radius: Angle,
+    *,
+    center: Position | None = None,
+    arcs: Values | None = None,
 ) -> PixelRegion:
     """Return the circle to fit: the lens galaxy, the ring, and a margin beyond the arcs.
 

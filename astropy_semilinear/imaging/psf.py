@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from astropy.convolution import Kernel2D
 from astropy.io import fits
 from astropy.modeling.core import Model
 from astropy.stats import gaussian_fwhm_to_sigma
 
 from .._utils.limits import require_image_size
-from .._utils.values import Array, arcsec, count, positive
+from .._utils.values import Angle, Array, PathLike, arcsec, count, positive
+from .arrays import ImageLike
 from .frame import Frame, make_frame
 from .psf_kernel import centered, peak_offset, resampled, trimmed
 from .reading.files import number_of, read_wcs
@@ -51,11 +53,26 @@ class PSF:
         True if it holds the response of the image's pixels already, as a star's image does.
         False if it is the optics alone, or a kernel to convolve a pixelized model with. The
         default is True for photutils's images and PRFs, and for files that show it.
+
+    Raises
+    ------
+    ValueError
+        If both ``pixel_scale`` and ``oversampling`` are given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.convolution import Gaussian2DKernel
+    >>> from astropy_semilinear import PSF, Observation
+    >>> star = PSF(Gaussian2DKernel(2.0), pixel_scale=0.025, effective=True)
+    >>> obs = Observation(np.ones((40, 40)), noise=0.1, psf=star, pixel_scale=0.05)
+    >>> obs.psf_oversampling, round(obs.psf_fwhm, 2)
+    (2, 0.12)
     """
 
-    image: Any = None
+    image: ImageLike | Kernel2D | Model | PathLike | None = None
     _: KW_ONLY
-    pixel_scale: Any = None
+    pixel_scale: Angle | None = None
     oversampling: int | None = None
     effective: bool | None = None
 
@@ -70,6 +87,10 @@ class PSF:
             count(self.oversampling, "The PSF's oversampling")
         if self.effective not in (None, True, False):
             raise ValueError(f"effective must be True, False or None, not {self.effective!r}.")
+
+
+#: An image of the PSF, a model of it, or the FWHM of a Gaussian.
+PSFLike: TypeAlias = "PSF | ImageLike | Kernel2D | Model"
 
 
 def with_header(stated: PSF, header: fits.Header, *, sampled: bool = False) -> PSF:
@@ -90,7 +111,7 @@ def with_header(stated: PSF, header: fits.Header, *, sampled: bool = False) -> P
 
 def _opened(stated: PSF, *, sampled: bool) -> PSF:
     """Return a PSF that is an HDU, or a list of them from STPSF, as its pixels and header."""
-    hdu = stated.image
+    hdu: Any = stated.image
     if isinstance(hdu, fits.HDUList):
         hdu = next((hdu[name] for name in STPSF_PLANES if name in hdu), hdu[0])
     if not isinstance(getattr(hdu, "header", None), fits.Header):

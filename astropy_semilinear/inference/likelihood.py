@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
+from ..imaging.light import LightLike
 from ..imaging.observation import Observation
 from ..imaging.radio.visibilities import Visibilities
 from ..inversion.invert import make_band
 from ..inversion.options import Options
 from ..source.pixelization import Pixelization
+from ..source.regularization import RegularizationLike, Strength
 from .coordinates import Coordinates
 from .mass_prior import MassPrior
 from .objective import Density, Evidence
@@ -45,6 +45,20 @@ class Likelihood(SampledFunction):
         Their lower and upper bounds, as (n, 2); infinite where there is none.
     strength : float
         The strength in use.
+
+    References
+    ----------
+    Suyu et al. (2006), MNRAS 371, 983, for the evidence
+
+    Examples
+    --------
+    >>> from astropy_semilinear import Likelihood, paper_ring
+    >>> ring = paper_ring()
+    >>> log_evidence = Likelihood(ring.lens, ring.observation, ring.grid)
+    >>> log_evidence.param_names
+    ('einstein_radius', 'ellip', 'theta', 'x_0', 'y_0')
+    >>> log_evidence(log_evidence.initial) > log_evidence(1.01 * log_evidence.initial)
+    True
     """
 
     def __init__(
@@ -53,11 +67,11 @@ class Likelihood(SampledFunction):
         observation: Observation | Visibilities,
         grid: Pixelization,
         *,
-        regularization: Any = "gradient",
-        strength: Any = "evidence",
+        regularization: RegularizationLike = "gradient",
+        strength: Strength = "evidence",
         n_lambda: float | None = None,
         subsampling: int = 4,
-        lens_light: Any = None,
+        lens_light: LightLike = None,
         positive: bool = False,
     ) -> None:
         options = Options(

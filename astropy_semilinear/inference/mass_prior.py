@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from astropy import units as u
 
-from .._utils.values import Array, in_unit
+from .._utils.values import Array, Number, in_unit
 from ..mass.points.positions import Positions
 from .coordinates import Coordinates
 from .parameters import FreeParameters, natural_unit, owners
@@ -18,6 +18,8 @@ from .parameters import FreeParameters, natural_unit, owners
 Gaussians: TypeAlias = Mapping[str, Sequence[float]]
 # Derivatives are differences over this many natural steps.
 _STEP = 1e-5
+#: The mean and the sigma of a user's Gaussian priors, by parameter.
+PriorsLike: TypeAlias = Mapping[str, tuple[Number, Number]]
 
 
 def checked_priors(priors: Any, parameters: FreeParameters) -> dict[str, list[float]]:

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
-from .._utils.values import Array, in_unit
+from .._utils.values import Array, Values, in_unit
 from ..inversion.problem import Problem
 from ..inversion.reconstruction import recipe_of
 from ..linalg.blocks import Workspace
@@ -84,7 +84,7 @@ class SampledFunction:
             )
         return values
 
-    def __call__(self, values: Array | Sequence[Any]) -> float:
+    def __call__(self, values: Values) -> float:
         """Return the natural log at a point, or minus infinity outside the bounds.
 
         Parameters
@@ -118,7 +118,7 @@ class SampledFunction:
             cost -= _MOST_RELIEF * np.tanh(step @ self._relief @ step / _MOST_RELIEF)
         return -self._power * cost / 2
 
-    def lens(self, values: Array | Sequence[Any]) -> Model:
+    def lens(self, values: Values) -> Model:
         """Return a copy of the model at a point, such as a sample.
 
         Parameters

@@ -8,12 +8,14 @@ from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
 from ..imaging.bands.given import imaged
+from ..imaging.light import LightLike
 from ..imaging.light_fit import make_light
 from ..imaging.observation import Observation, require_observation
 from ..imaging.radio.visibilities import Visibilities
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector
 from ..source.pixelization import Pixelization
+from ..source.regularization import RegularizationLike, Strength
 from .band import Band, image_band
 from .options import Options
 from .reconstruction import warn_if_undetermined
@@ -34,11 +36,11 @@ def invert(
     observation: Observation | Visibilities,
     grid: Pixelization,
     *,
-    regularization: Any = "gradient",
-    strength: Any = "evidence",
+    regularization: RegularizationLike = "gradient",
+    strength: Strength = "evidence",
     n_lambda: float | None = None,
     subsampling: int = 4,
-    lens_light: Any = None,
+    lens_light: LightLike = None,
     positive: bool = False,
 ) -> Inversion:
     """Solve for the source behind a fixed lens.
@@ -74,6 +76,26 @@ def invert(
     Returns
     -------
     `Inversion`
+
+    Raises
+    ------
+    ValueError
+        If an option is invalid, if no ray from a fitted pixel meets the grid, or if the problem
+        cannot fit in memory.
+
+    References
+    ----------
+    * Warren & Dye (2003), https://arxiv.org/abs/astro-ph/0302587
+    * Suyu et al. (2006), MNRAS 371, 983, for the evidence
+    * :doc:`/method/linear`
+
+    Examples
+    --------
+    >>> from astropy_semilinear import invert, paper_ring
+    >>> ring = paper_ring()
+    >>> inversion = invert(ring.lens, ring.observation, ring.grid)
+    >>> inversion.source.shape, round(inversion.reduced_chi2, 1)
+    ((15, 15), 1.0)
     """
     options = Options(
         regularization=regularization,

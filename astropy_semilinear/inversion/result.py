@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -13,12 +13,17 @@ from scipy.sparse import csr_array
 from .._utils.cached import cached_property
 from .._utils.memory import require_memory
 from .._utils.values import Array
+from ..imaging.light import LensLight
+from ..imaging.masks import RegionLike
 from ..imaging.observation import Observation, with_unit
 from ..mass.deflector import Deflector
 from ..source.annulus import image_area_function
 from ..source.pixelization import Pixelization
 from .problem import Solution
 from .reconstruction import Measurement, Reconstruction, recipe_of
+
+if TYPE_CHECKING:
+    from sparse import COO
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +61,7 @@ class Inversion:
     grid: Pixelization
     strength: float
     subsampling: int
-    lens_light: Any
+    lens_light: LensLight | None
     positive: bool
     _reconstruction: Reconstruction
 
@@ -76,12 +81,12 @@ class Inversion:
         return self._reconstruction.recipe.regularization.name
 
     @cached_property
-    def source(self) -> Any:
+    def source(self) -> Array | u.Quantity:
         """The source's surface brightness; (ny, nx) on a `SourceGrid`."""
         return source_map(self, self._reconstruction.values.pixels)
 
     @cached_property
-    def source_error(self) -> Any:
+    def source_error(self) -> Array | u.Quantity:
         """The standard error of each source pixel: the root of `covariance`'s diagonal."""
         return source_map(self, np.sqrt(self._reconstruction.values.spread.variance))
 
@@ -109,7 +114,7 @@ class Inversion:
         matrix[missing] = matrix[:, missing] = np.nan
         return matrix
 
-    def flux(self, region: Any = None) -> Measurement:
+    def flux(self, region: RegionLike | None = None) -> Measurement:
         """Return the unlensed flux, with the error from the whole covariance.
 
         Parameters
@@ -127,7 +132,7 @@ class Inversion:
             self, self._reconstruction.measure(self._reconstruction.flux_weights(region))
         )
 
-    def snr(self, region: Any = None) -> float:
+    def snr(self, region: RegionLike | None = None) -> float:
         """Return the signal-to-noise ratio summed over source pixels, the paper's S/N_so.
 
         Parameters
@@ -142,7 +147,7 @@ class Inversion:
         value, error = self._reconstruction.measure(self._reconstruction.flux_weights(region))
         return value / error if error else np.nan
 
-    def magnification(self, region: Any = None) -> Measurement:
+    def magnification(self, region: RegionLike | None = None) -> Measurement:
         """Return the flux of all images, masked or not, over that of the source.
 
         Parameters
@@ -210,7 +215,7 @@ class Inversion:
         return self._reconstruction.values.log_evidence
 
     @cached_property
-    def response(self) -> Any:
+    def response(self) -> COO:
         """The paper's f as a ``sparse.COO``, with the source's axes and then the image's."""
         import sparse
 

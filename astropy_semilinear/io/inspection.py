@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._utils.values import PathLike
 from ..imaging.noise.sky import BLOCK_SIDE, noise_ratios
 from ..imaging.observation import Observation, frame_of, read_observation
 from ..imaging.radio.dirty import DirtyImage
@@ -73,7 +74,9 @@ def describe(observation: Observation, origins: dict[str, str]) -> str:
     return "\n".join(f"{key:8} {text}" for key, text in [*rows.items(), *notes])
 
 
-def inspect_image(image: Any, *, figure: Any = None, **options: Any) -> Figure:
+def inspect_image(
+    image: PathLike | Observation | Visibilities, *, figure: Figure | None = None, **options: Any
+) -> Figure:
     """Print what is taken as image, noise, mask, PSF and scale, and draw them.
 
     The noise is also compared with the scatter of the sky. Nothing is fitted.

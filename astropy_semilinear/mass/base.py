@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.modeling.core import FittableModel
 from astropy.modeling.parameters import Parameter
 
-from .._utils.values import Array, arcsec, in_unit
+from .._utils.values import Array, Values, arcsec, in_unit
 
 # Flatter than this is no galaxy, and the series for the deflection converge slowly.
 MAX_ELLIP = 0.95
@@ -178,7 +178,7 @@ class MassModel(FittableModel):
         return result
 
     @classmethod
-    def evaluate(cls, x: Any, y: Any, *parameters: Any) -> tuple[Any, Any]:
+    def evaluate(cls, x: Values, y: Values, *parameters: Values) -> tuple[Array, Array]:
         """Return the deflection in arcseconds; as Quantities if x and y are."""
         return cls._deflected(cls.deflection, x, y, parameters)
 
@@ -190,7 +190,7 @@ class MassModel(FittableModel):
         return alpha[0], alpha[1]
 
     @classmethod
-    def fit_deriv(cls, x: Any, y: Any, *parameters: Any) -> list[Array]:
+    def fit_deriv(cls, x: Values, y: Values, *parameters: Values) -> list[Array]:
         """Return, for each parameter, the derivative of both outputs (arcsec, radians)."""
         return list(cls._apply(cls.derivatives, x, y, parameters))
 

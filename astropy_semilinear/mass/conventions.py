@@ -8,11 +8,12 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.modeling.core import Model
 
+from .._utils.values import Array
 from .base import plain_parameters
 from .components.nfw import NFW, TruncatedNFW
 from .components.round import PointMass, PseudoJaffe
@@ -22,6 +23,9 @@ from .isothermal import NIE, SIE
 from .multipole import Multipole
 from .power_law import EPL
 from .shear import ExternalShear, MassSheet
+
+#: An argument of another code's profile.
+Argument: TypeAlias = float | tuple[float, float] | Array
 
 _LENSTRONOMY = {
     SIE: "SIE",
@@ -149,7 +153,7 @@ def _our_model(kind: Any, theirs: Mapping[str, Any]) -> Model:
     return kind(**ours)
 
 
-def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Any]]]:
+def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Argument]]]:
     """Return a lens as lenstronomy's ``lens_model_list`` and ``kwargs_lens``.
 
     Parameters
@@ -162,6 +166,18 @@ def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Any]]]:
     names : list of str
     kwargs : list of dict
         Lengths in arcseconds, in our frame: with a WCS, x points west.
+
+    Raises
+    ------
+    ValueError
+        If lenstronomy has no such model.
+
+    Examples
+    --------
+    >>> from astropy_semilinear import SIE, ExternalShear, to_lenstronomy
+    >>> names, kwargs = to_lenstronomy(SIE(1.2, ellip=0.25) + ExternalShear(0.03, 0.0))
+    >>> names, round(kwargs[0]["e1"], 4)
+    (['SIE', 'SHEAR'], 0.1429)
     """
     names, kwargs = [], []
     for kind, ours in known_components(lens, _LENSTRONOMY, "lenstronomy"):
@@ -173,7 +189,7 @@ def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Any]]]:
     return names, kwargs
 
 
-def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, Any]]) -> Model:
+def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, Argument]]) -> Model:
     """Return the lens that lenstronomy's parameters describe; the inverse of `to_lenstronomy`.
 
     Parameters
@@ -200,7 +216,7 @@ def _pyautolens_factor(parameters: Mapping[str, float]) -> float:
     return float(np.sqrt(q) * (2 / (1 + q)) ** (1 / (parameters.get("slope", 2.0) - 1)))
 
 
-def to_pyautolens(lens: Model) -> list[tuple[str, dict[str, Any]]]:
+def to_pyautolens(lens: Model) -> list[tuple[str, dict[str, Argument]]]:
     """Return a lens as names of classes in ``autolens.mp``, with their arguments.
 
     Parameters
@@ -232,7 +248,7 @@ def to_pyautolens(lens: Model) -> list[tuple[str, dict[str, Any]]]:
     return profiles
 
 
-def from_pyautolens(profiles: Sequence[tuple[str, Mapping[str, Any]]]) -> Model:
+def from_pyautolens(profiles: Sequence[tuple[str, Mapping[str, Argument]]]) -> Model:
     """Return the lens that PyAutoLens's parameters describe; the inverse of `to_pyautolens`.
 
     Parameters
@@ -245,7 +261,8 @@ def from_pyautolens(profiles: Sequence[tuple[str, Mapping[str, Any]]]) -> Model:
     `~astropy.modeling.Model`
     """
     models = []
-    for name, theirs in profiles:
+    for name, arguments in profiles:
+        theirs: Mapping[str, Any] = arguments  # each has a type of its own
         kind = _class_named(name, _PYAUTOLENS, "PyAutoLens")
         if kind is ExternalShear:
             models.append(kind(theirs["gamma_1"], theirs["gamma_2"]))

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
 from contourpy import contour_generator
 
-from .._utils.values import Array, arcsec, point, positive
+from .._utils.values import Angle, Array, Position, Values, arcsec, point, positive
 from . import physical
 from .base import MassModel, plain_parameters
 from .deflector import Deflector, main_component, own_center, summands
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # Samples across the searched square; an even number keeps them off a singular centre.
 _SAMPLES = 300
@@ -27,7 +30,7 @@ def _flat(x: Any, y: Any) -> tuple[Array, Array, tuple[int, ...]]:
     return x.flatten(), y.flatten(), x.shape
 
 
-def potential(lens: Model, x: Any, y: Any) -> Array:
+def potential(lens: Model, x: Values, y: Values) -> Array:
     """Return the lensing potential, whose gradient is the deflection.
 
     Parameters
@@ -46,7 +49,7 @@ def potential(lens: Model, x: Any, y: Any) -> Array:
     return Deflector(lens).potential(x, y).reshape(shape)[()]
 
 
-def trace_farther(lens: Model, x: Any, y: Any) -> tuple[Array, Array]:
+def trace_farther(lens: Model, x: Values, y: Values) -> tuple[Array, Array]:
     """Return where rays meet the plane of a second source.
 
     Parameters
@@ -68,12 +71,12 @@ def trace_farther(lens: Model, x: Any, y: Any) -> tuple[Array, Array]:
 
 def projected_mass(
     lens: Model,
-    radius: Any,
+    radius: Angle,
     z_lens: float,
     z_source: float,
-    cosmology: Any = None,
+    cosmology: FLRW | None = None,
     *,
-    center: Any = None,
+    center: Position | None = None,
 ) -> u.Quantity:
     """Return the mass that is projected within a circle.
 
@@ -106,7 +109,7 @@ def projected_mass(
     return np.pi * ((rays - deflector.trace(*rays)) * offsets).sum(axis=0).mean() * density
 
 
-def convergence(lens: Model, x: Any, y: Any) -> Array:
+def convergence(lens: Model, x: Values, y: Values) -> Array:
     """Return the surface density in units of the critical density.
 
     Parameters
@@ -124,7 +127,7 @@ def convergence(lens: Model, x: Any, y: Any) -> Array:
     return (np.trace(Deflector(lens).hessian(x, y)) / 2).reshape(shape)[()]
 
 
-def magnification(lens: Model, x: Any, y: Any) -> Array:
+def magnification(lens: Model, x: Values, y: Values) -> Array:
     """Return the magnification of a point image; negative where its parity is reversed.
 
     Parameters
@@ -174,7 +177,7 @@ def lens_radius(lens: Model) -> float:
     return float(np.interp(0.0, excess[pair], radii[pair, 0]))
 
 
-def critical_curves(lens: Model, *, extent: Any = None) -> list[Array]:
+def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
     """Return the curves in the image plane on which the magnification diverges.
 
     Parameters
@@ -189,6 +192,14 @@ def critical_curves(lens: Model, *, extent: Any = None) -> list[Array]:
     -------
     list of `~numpy.ndarray`
         One (n, 2) array of (x, y) in arcseconds for each curve, the largest first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy_semilinear import SIE, critical_curves
+    >>> curve = critical_curves(SIE(einstein_radius=1.2))[0]
+    >>> print(np.hypot(*curve.T).mean().round(3))
+    1.2
     """
     deflector = Deflector(lens)
     extent = 3 * (lens_radius(lens) or 1.0) if extent is None else positive(extent, "extent")
@@ -227,7 +238,7 @@ def _polish(deflector: Deflector, curve: Array, step: float) -> Array:
     return np.column_stack([x, y])
 
 
-def caustics(lens: Model, *, extent: Any = None) -> list[Array]:
+def caustics(lens: Model, *, extent: Angle | None = None) -> list[Array]:
     """Return the critical curves traced to the source plane.
 
     Parameters

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from astropy import units as u
 from astropy.modeling.parameters import Parameter
 
-from .._utils.values import Array
+from .._utils.values import Array, Number
 from . import physical
 from .base import ELLIPSE_UNITS, EllipticalMassModel, ellipse_parameters
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # Past this ellipticity the kernel's series is slower than the closed form.
 _KERNEL_MAX_ELLIP = 0.9
@@ -36,6 +39,16 @@ class NIE(EllipticalMassModel):
     With :math:`q = b/a` and :math:`x', y'` along the major and minor axes,
 
     .. math:: \kappa = \frac{\theta_E}{2 \sqrt{r_c^2 + q x'^2 + y'^2 / q}}
+
+    References
+    ----------
+    Keeton & Kochanek (1998), ApJ 495, 157
+
+    Examples
+    --------
+    >>> from astropy_semilinear import NIE, convergence
+    >>> print(convergence(NIE(einstein_radius=1.0, core_radius=0.1), 0.0, 0.0).round(3))
+    5.0
     """
 
     einstein_radius, ellip, theta, x_0, y_0 = ellipse_parameters()
@@ -77,6 +90,11 @@ class SIE(EllipticalMassModel):
 
     .. math:: \kappa = \frac{\theta_E}{2 \sqrt{q x'^2 + y'^2 / q}}
 
+    References
+    ----------
+    * Kormann, Schneider & Bartelmann (1994), A&A 284, 285
+    * Keeton & Kochanek (1998), ApJ 495, 157
+
     Examples
     --------
     >>> from astropy_semilinear import SIE
@@ -103,10 +121,10 @@ class SIE(EllipticalMassModel):
     @classmethod
     def from_velocity_dispersion(
         cls,
-        velocity_dispersion: Any,
+        velocity_dispersion: Number,
         z_lens: float,
         z_source: float,
-        cosmology: Any = None,
+        cosmology: FLRW | None = None,
         **parameters: Any,
     ) -> Self:
         """Make the lens that has a given velocity dispersion.
@@ -130,7 +148,7 @@ class SIE(EllipticalMassModel):
         return cls(einstein_radius=radius, **parameters)
 
     def velocity_dispersion(
-        self, z_lens: float, z_source: float, cosmology: Any = None
+        self, z_lens: float, z_source: float, cosmology: FLRW | None = None
     ) -> u.Quantity:
         """Return the velocity dispersion in km/s; the inverse of `from_velocity_dispersion`.
 

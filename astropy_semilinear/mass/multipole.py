@@ -64,6 +64,12 @@ class Multipole(MassModel):
 
     For order 1 the potential is :math:`r \ln(r / 1'') (a_\cos \cos\phi + a_\sin \sin\phi) / 2`.
     Another radius in the logarithm would only move the source.
+
+    Examples
+    --------
+    >>> from astropy_semilinear import Multipole, convergence
+    >>> print(convergence(Multipole(order=4, a_cos=0.02), [1.0, 0.6], [0.0, 0.6]).round(4))
+    [ 0.01   -0.0118]
     """
 
     order = Parameter(default=4.0, fixed=True, description="Order: 1, 3 or 4")

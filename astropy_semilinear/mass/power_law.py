@@ -63,6 +63,18 @@ class EPL(EllipticalMassModel):
               \left(\frac{\theta_E}{\sqrt{q x'^2 + y'^2 / q}}\right)^{\gamma - 1}
 
     The deflection is the angular series of Tessore & Metcalf (2015), summed to rounding.
+
+    References
+    ----------
+    Tessore & Metcalf (2015), A&A 580, A79
+
+    Examples
+    --------
+    A steeper lens deflects less outside its Einstein radius:
+
+    >>> from astropy_semilinear import EPL
+    >>> [round(EPL(einstein_radius=1.0, slope=slope)(4.0, 0.0)[0], 3) for slope in (2.0, 2.5)]
+    [1.0, 0.5]
     """
 
     einstein_radius, ellip, theta, x_0, y_0 = ellipse_parameters()

@@ -20,6 +20,13 @@ class ExternalShear(MassModel):
     Notes
     -----
     .. math:: \alpha = (\gamma_1 x + \gamma_2 y,\ \gamma_2 x - \gamma_1 y)
+
+    Examples
+    --------
+    >>> from astropy_semilinear import SIE, ExternalShear
+    >>> lens = SIE(einstein_radius=1.0) + ExternalShear(gamma1=0.05)
+    >>> print(lens(2.0, 0.0)[0], lens.gamma1_1.value)
+    1.1 0.05
     """
 
     gamma1 = Parameter(default=0.0, bounds=(-0.5, 0.5), description="Shear along the axes")

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling.core import Model
+from astropy.units import Quantity
 
 from .._utils.cached import cached_property
 from .._utils.values import Array
+from ..imaging.masks import RegionLike
 from ..imaging.observation import Observation
 from ..inversion.reconstruction import Measurement
 from ..inversion.result import Inversion, as_flux, reconstruction_of, source_map
@@ -123,7 +125,7 @@ class BandFit:
         return self.exposures[0].offset_err
 
     @cached_property
-    def source_error(self) -> Any:
+    def source_error(self) -> Array | Quantity:
         """The error of each source pixel, with those of the mass and the offset included."""
         mass, own = self._errors.mass, reconstruction_of(self.inversion).values.spread.variance
         from_mass = np.array([mass.variance(row) for row in self._errors.slopes])
@@ -136,7 +138,7 @@ class BandFit:
         error = np.hypot(error, np.linalg.norm(weights @ envelope))
         return Measurement(value, self._errors.mass.scale * error)
 
-    def flux(self, region: Any = None) -> Measurement:
+    def flux(self, region: RegionLike | None = None) -> Measurement:
         """Return `Inversion.flux`, with the errors of the mass and of the envelope included.
 
         Where the arcs are too faint or too blurred to show the source's shape, that of the
@@ -162,7 +164,7 @@ class BandFit:
         variance = error**2 + self._errors.mass.variance(weights @ self._errors.slopes)
         return as_flux(self.inversion, Measurement(value, np.sqrt(variance)))
 
-    def magnification(self, region: Any = None) -> Measurement:
+    def magnification(self, region: RegionLike | None = None) -> Measurement:
         """Return `Inversion.magnification`, with the errors of the mass and the envelope included.
 
         Parameters

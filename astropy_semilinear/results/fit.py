@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
@@ -17,6 +17,7 @@ from .._utils.cached import cached_property
 from .._utils.values import Array
 from .._version import __version__
 from ..checks.flags import ADVISORY
+from ..imaging.masks import RegionLike
 from ..imaging.observation import Observation, frame_of
 from ..inference.budget import TERMS, Budget
 from ..inference.coordinates import Offsets
@@ -34,6 +35,9 @@ from .bands import BandFit, BandFits, MassErrors, source_errors_of
 from .photometry import band_table
 from .points import PointFit
 from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 
 class RunnerUp(NamedTuple):
@@ -193,11 +197,11 @@ class Fit:
         return np.block([[source, cross], [cross.T, self.param_cov]])
 
     @property
-    def source_error(self) -> Any:
+    def source_error(self) -> Array | u.Quantity:
         """The error of each source pixel, with that of the mass included."""
         return self.bands[0].source_error
 
-    def flux(self, region: Any = None) -> Measurement:
+    def flux(self, region: RegionLike | None = None) -> Measurement:
         """Return `Inversion.flux`, with the errors of the mass and of the envelope included.
 
         Parameters
@@ -212,7 +216,7 @@ class Fit:
         """
         return self.bands[0].flux(region)
 
-    def magnification(self, region: Any = None) -> Measurement:
+    def magnification(self, region: RegionLike | None = None) -> Measurement:
         """Return `Inversion.magnification`, with the errors of the mass and the envelope included.
 
         Parameters
@@ -251,7 +255,7 @@ class Fit:
         return figure.value, figure.total_error if total else figure.error
 
     def velocity_dispersion(
-        self, z_lens: float, z_source: float, cosmology: Any = None, *, total: bool = False
+        self, z_lens: float, z_source: float, cosmology: FLRW | None = None, *, total: bool = False
     ) -> Measurement:
         """Return the dispersion of an isothermal lens with the fitted Einstein radius.
 
@@ -274,7 +278,7 @@ class Fit:
         return Measurement(value, value * error / (2 * radius))
 
     def einstein_mass(
-        self, z_lens: float, z_source: float, cosmology: Any = None, *, total: bool = False
+        self, z_lens: float, z_source: float, cosmology: FLRW | None = None, *, total: bool = False
     ) -> Measurement:
         """Return the projected mass within the Einstein radius.
 

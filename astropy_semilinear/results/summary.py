@@ -38,6 +38,11 @@ def unit_of(key: str) -> u.UnitBase | None:
     return UNITS.get(key.removesuffix("_err").removesuffix("_total"))
 
 
+def decimals(error: float) -> int:
+    """Return the decimal places that show two digits of an error."""
+    return int(np.clip(1 - np.floor(np.log10(error)), 0, 8))
+
+
 def with_error(value: float | None, error: float | None) -> str:
     """Return ``value +/- error``, to the error's second digit."""
     if value is None:
@@ -46,7 +51,7 @@ def with_error(value: float | None, error: float | None) -> str:
         return f"{value:.4g} (unconstrained)"
     if error == 0:
         return f"{value:.4g} (fixed)"
-    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 8))
+    digits = decimals(error)
     return f"{value:.{digits}f} +/- {error:.{digits}f}"
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from astropy.modeling.core import Model
 from regions import Regions
 from scipy import ndimage
 
-from .._utils.values import Array, arcsec, count
+from .._utils.values import Angle, Array, arcsec, count
 from ..imaging.masks import outline
 from ..imaging.observation import Observation, replaced, require_observation
 from ..imaging.sampling import Sampling
@@ -27,7 +26,7 @@ def source_annulus(
     observation: Observation,
     grid: Pixelization,
     *,
-    margin: Any = 0,
+    margin: Angle = 0,
     subsampling: int = 4,
 ) -> Regions:
     """Return the paper's annulus: the pixels that hold an image of the source grid.

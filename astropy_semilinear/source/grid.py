@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.limits import require_source_size
-from .._utils.values import Array, array_shape, point, positive
-from ..imaging.masks import covered
+from .._utils.values import Angle, Array, Position, Shape, Values, array_shape, point, positive
+from ..imaging.masks import RegionLike, covered
 from .kernels import MARGIN, lattice_gradient, lattice_mapping, lattice_pull
 from .pixelization import Interpolator, Pixelization, continuous, interpolator, rows_to_matrix
 
@@ -55,16 +55,28 @@ class SourceGrid(Pixelization):
     ----------
     kept : `~numpy.ndarray`
         True for the pixels that are solved for, of shape (ny, nx). Maps are NaN elsewhere.
+
+    Raises
+    ------
+    ValueError
+        If it has over a million pixels, or if ``region`` keeps none.
+
+    Examples
+    --------
+    >>> from astropy_semilinear import SourceGrid
+    >>> grid = SourceGrid((20, 30), pixel_scale=0.04, center=(0.1, 0.0))
+    >>> print(grid.n_pixels, grid.x.min().round(2), grid.x.max().round(2))
+    600 -0.48 0.68
     """
 
     def __init__(
         self,
-        shape: Any,
-        pixel_scale: Any,
-        center: Any = (0, 0),
+        shape: Shape,
+        pixel_scale: Angle,
+        center: Position = (0, 0),
         interpolation: str = "bilinear",
         *,
-        region: Any = None,
+        region: RegionLike | None = None,
     ) -> None:
         self.shape = array_shape(shape)
         self.pixel_scale = positive(pixel_scale, "pixel_scale")
@@ -111,7 +123,7 @@ class SourceGrid(Pixelization):
         image[self.kept] = values
         return image
 
-    def flatten(self, source: Any) -> Array:
+    def flatten(self, source: Values) -> Array:
         """Return the kept pixels of an (ny, nx) map, row by row."""
         source = np.asarray(source, dtype=float)
         return source[self.kept] if source.shape == self.shape else source

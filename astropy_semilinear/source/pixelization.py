@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._utils.values import Array, arcsec
+from .._utils.values import Array, Values, arcsec
 
 
 class Pixelization(ABC):
@@ -66,7 +66,7 @@ class Pixelization(ABC):
         """
         return values
 
-    def flatten(self, source: Any) -> Array:
+    def flatten(self, source: Values) -> Array:
         """Return one plain number per pixel; the inverse of `unflatten`.
 
         Parameters
@@ -80,7 +80,7 @@ class Pixelization(ABC):
         """
         return np.asarray(source, dtype=float).ravel()
 
-    def evaluate(self, source: Any, x: Any, y: Any) -> Array:
+    def evaluate(self, source: Values, x: Values, y: Values) -> Array:
         """Return the surface brightness of a source at any points.
 
         Parameters

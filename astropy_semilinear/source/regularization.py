@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,12 @@ from .._utils.cached import cached_property
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from .pixelization import Pixelization, continuous, regular_twin, require_pixelization
+
+_Matrix: TypeAlias = Array | sparse.sparray | sparse.spmatrix
+#: The name of a regularization, its matrix H, or a function that gives H for a grid.
+RegularizationLike: TypeAlias = str | _Matrix | Callable[[Pixelization], _Matrix] | None
+#: The paper's lambda, or the way to choose it.
+Strength: TypeAlias = float | Literal["evidence"]
 
 RIGHT, LEFT, UP, DOWN = (1, 0), (-1, 0), (0, 1), (0, -1)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from .._utils.errors import warn
 from .._utils.threads import serial_blas
-from .._utils.values import Array, positive
+from .._utils.values import Angle, Array, Number, PathLike, positive
 from ..fitting.lens_fit import LensFit, lens_fit_of
 from ..imaging.observation import frame_of
 from ..imaging.radio.dirty import refuse_visibilities
@@ -27,6 +27,10 @@ from .files import write_substructure
 from .refit import Refitter, smooth_family
 from .scan import places_of, scan, tidal_subhalo
 from .subhaloes import Detection, enclosed, strongest
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+    from matplotlib.figure import Figure
 
 # Each subhalo costs another fit and another scan. A lens that wants more is wrong in another way.
 _MOST_SUBHALOES = 3
@@ -91,7 +95,7 @@ class Substructure:
         shown = ["x", "y", "significance", "mass", "mass_total_err", "radius", "has_light"]
         return f"{head}\n{self.candidates[shown]}" if count else head
 
-    def subhalo(self, mass: Any, x: Any, y: Any) -> PseudoJaffe:
+    def subhalo(self, mass: Number, x: Angle, y: Angle) -> PseudoJaffe:
         """Return a subhalo of the kind that the maps are for, such as to put in a mock.
 
         Parameters
@@ -108,7 +112,7 @@ class Substructure:
         area = positive(mass, "mass", self._density.unit) / self._density.value
         return tidal_subhalo(area, lens_radius(self.smooth.lens), x, y)
 
-    def plot(self, *, title: str | None = None, figure: Any = None) -> Any:
+    def plot(self, *, title: str | None = None, figure: Figure | None = None) -> Figure:
         """Draw the arcs, the residuals before and after, and the three maps.
 
         Parameters
@@ -126,7 +130,9 @@ class Substructure:
 
         return plot_substructure(self, title, figure)
 
-    def write(self, directory: Any, *, title: str | None = None, overwrite: bool = False) -> None:
+    def write(
+        self, directory: PathLike, *, title: str | None = None, overwrite: bool = False
+    ) -> None:
         """Save the candidates, the maps, the picture, and the fit with the candidates.
 
         Parameters
@@ -200,8 +206,8 @@ def find_substructure(
     *,
     z_lens: float | None = None,
     z_source: float | None = None,
-    cosmology: Any = None,
-    radius: Any = None,
+    cosmology: FLRW | None = None,
+    radius: Angle | None = None,
     progress: bool = False,
 ) -> Substructure:
     """Look for subhaloes in a fitted lens, and map the least mass that would have been seen.
@@ -227,6 +233,22 @@ def find_substructure(
     Returns
     -------
     `Substructure`
+
+    Raises
+    ------
+    ValueError
+        If the fit is of a quasar or of visibilities, or has no Einstein radius.
+
+    Examples
+    --------
+    >>> from astropy.modeling.models import Gaussian2D
+    >>> from astropy_semilinear import SIE, SemiLinearFitter, find_substructure, simulate
+    >>> lens, source = SIE(1.0, 0.2), Gaussian2D(1, 0.05, 0.0, 0.15, 0.15)
+    >>> smooth = simulate(lens, source, 24, pixel_scale=0.15, psf=0.25, noise=0.1, seed=0)
+    >>> fitter = SemiLinearFitter(subsampling=2)
+    >>> fitted = fitter(lens, smooth)
+    >>> len(find_substructure(fitter.result).candidates)
+    0
     """
     if not isinstance(result, Fit):
         raise ValueError(f"result must be a LensFit, as fit_lens returns it, not {result!r}.")

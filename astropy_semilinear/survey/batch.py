@@ -9,15 +9,15 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from astropy import units as u
-from astropy.table import QTable
+from astropy.table import QTable, Table
 from tqdm.auto import tqdm
 
 from .._utils.errors import import_extra
 from .._utils.threads import available_cores
-from .._utils.values import count, positive
+from .._utils.values import Number, PathLike, count, positive
 from ..fitting.presets import USUAL_MODEL, model_name, preset_arguments
 from ..io.atomic import PARTIAL, require_writable
 from ..io.catalog import Entry, read_catalog
@@ -25,6 +25,9 @@ from .gallery import write_gallery
 from .job import Job, OutputError, failure, run_job, stored_row
 from .processes import stop_processes
 from .table import results_table, slim, write_table
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Jobs are handed over this many per worker at a time: enough to keep all busy, and no
 # burden on the driver or a scheduler however long the catalogue is.
@@ -34,12 +37,12 @@ _CONNECT_SECONDS = 15
 
 
 def fit_catalog(
-    catalog: Any,
-    output: Any,
+    catalog: PathLike | Table,
+    output: PathLike,
     *,
     workers: int | None = None,
-    client: Any = None,
-    time_limit: Any = None,
+    client: Client | str | None = None,
+    time_limit: Number | None = None,
     model: str = USUAL_MODEL,
     lens_light: bool = True,
     n_sources: int = 1,
@@ -92,8 +95,25 @@ def fit_catalog(
 
     Raises
     ------
+    ValueError
+        If the catalogue lacks a column, or has a name that cannot be a folder's.
+    OSError
+        If the catalogue cannot be read, or the output cannot be written.
     ConnectionError
         If the scheduler goes away. ``results.ecsv`` then holds what was finished.
+
+    Examples
+    --------
+    A lens that cannot be fitted gets a row that says why. See also :doc:`/tutorials/7_survey`.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from astropy.table import Table
+    >>> from astropy_semilinear import fit_catalog
+    >>> catalog = Table({"name": ["A"], "image": ["missing.fits"]})
+    >>> with TemporaryDirectory() as folder:
+    ...     (row,) = fit_catalog(catalog, folder, progress=False)
+    >>> print(row["name"], row["status"], row["message"])
+    A failed ...missing.fits does not exist...
     """
     if workers is not None and client is not None:
         raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")

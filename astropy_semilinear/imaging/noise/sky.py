@@ -10,8 +10,8 @@ from astropy.stats import SigmaClip, mad_std
 from scipy import ndimage
 
 from ..._utils.errors import warn
-from ..._utils.values import Array, positive
-from ..arrays import make_mask, unpack
+from ..._utils.values import Array, Number, positive
+from ..arrays import ImageLike, MaskLike, make_mask, unpack
 
 # Pixels this far apart are all but independent, even in a drizzled image.
 _LAG = 3
@@ -100,7 +100,7 @@ def _clean(data: Any, mask: Any) -> Array:
     )
 
 
-def estimate_sky(data: Any, *, mask: Any = None) -> float:
+def estimate_sky(data: ImageLike, *, mask: MaskLike | None = None) -> float:
     """Return the sky level: the mode of the pixel values, with sources clipped.
 
     Parameters
@@ -122,7 +122,9 @@ def estimate_sky(data: Any, *, mask: Any = None) -> float:
     return float(SExtractorBackground(sigma_clip=SigmaClip(sigma=3.0))(values[np.isfinite(values)]))
 
 
-def estimate_noise(data: Any, *, mask: Any = None, gain: Any = None) -> Array:
+def estimate_noise(
+    data: ImageLike, *, mask: MaskLike | None = None, gain: Number | None = None
+) -> Array:
     """Return a map of sigma for an image that has none.
 
     The background's scatter is measured in the faintest parts of the image, on second

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 from astropy import constants, units
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from astropy.units import Quantity
 
-from ..._utils.values import Array, in_unit, positive
+from ..._utils.values import Angle, Array, PathLike, Position, Values, in_unit, positive
 from .dirty import DirtyImage
 from .files import read_arguments
 from .reducing import Samples, dirty_image
@@ -95,14 +97,14 @@ class Visibilities:
 
     def __init__(
         self,
-        u: Any,
-        v: Any,
-        data: Any,
+        u: Values,
+        v: Values,
+        data: Values,
         *,
-        noise: Any = None,
-        inverse_variance: Any = None,
-        flags: Any = None,
-        frequency: Any = None,
+        noise: Values | None = None,
+        inverse_variance: Values | None = None,
+        flags: Values | None = None,
+        frequency: Quantity | None = None,
         primary_beam: float | units.Quantity | Callable[[Array, Array], Array] | None = None,
         phase_center: SkyCoord | None = None,
     ) -> None:
@@ -141,7 +143,12 @@ class Visibilities:
 
     @classmethod
     def read(
-        cls, source: Any, *, channels: Any = None, conjugate: bool = False, **options: Any
+        cls,
+        source: PathLike | Table,
+        *,
+        channels: slice | Sequence[int] | None = None,
+        conjugate: bool = False,
+        **options: Any,
     ) -> Self:
         """Read visibilities from UVFITS, or from a table.
 
@@ -180,10 +187,10 @@ class Visibilities:
 
     def dirty_image(
         self,
-        size: Any = None,
-        pixel_scale: Any = None,
+        size: Angle | None = None,
+        pixel_scale: Angle | None = None,
         *,
-        center: Any = None,
+        center: Position | SkyCoord | None = None,
         measure_noise: bool = False,
     ) -> DirtyImage:
         """Reduce the visibilities to an image that stands for them in any fit.

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.parameters import Parameter
 
-from ..._utils.values import Array
+from ..._utils.values import Array, Number
 from .. import physical
 from ..base import (
     EllipticalMassModel,
@@ -20,6 +20,9 @@ from ..base import (
     rotate,
 )
 from .round import RoundMassModel
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # The density 1 / (r (1 + r)^2) is the integral over s of (4 / pi) s^2 / (1 + s^2) / (s^2 + r^2)^2,
 # and each of those terms projects to a cored steep ellipsoid. These steps in ln s sum it to 1e-7.
@@ -53,11 +56,11 @@ class _Halo(MassModel):
     @classmethod
     def from_mass(
         cls,
-        mass: Any,
+        mass: Number,
         concentration: float,
         z_lens: float,
         z_source: float,
-        cosmology: Any = None,
+        cosmology: FLRW | None = None,
         **parameters: Any,
     ) -> Self:
         """Make the halo that has a given mass and concentration.
@@ -88,7 +91,7 @@ class _Halo(MassModel):
             plain_parameters(self)["kappa_s"], plain_parameters(self)["scale_radius"], *geometry
         )
 
-    def mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> u.Quantity:
+    def mass(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> u.Quantity:
         """Return M200 in solar masses, as `from_mass` takes it.
 
         Parameters
@@ -102,7 +105,7 @@ class _Halo(MassModel):
         """
         return self._physical(z_lens, z_source, cosmology)[0]
 
-    def concentration(self, z_lens: float, z_source: float, cosmology: Any = None) -> float:
+    def concentration(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> float:
         """Return the concentration, as `from_mass` takes it.
 
         Parameters
@@ -138,6 +141,17 @@ class NFW(_Halo, EllipticalMassModel):
     The convergence is the projection of the density below, at :math:`\sqrt{q x'^2 + y'^2 / q}`.
 
     .. math:: \rho = \frac{\rho_s}{(r / r_s) (1 + r / r_s)^2}
+
+    References
+    ----------
+    Navarro, Frenk & White (1997), https://arxiv.org/abs/astro-ph/9611107
+
+    Examples
+    --------
+    >>> from astropy_semilinear import NFW
+    >>> halo = NFW.from_mass(1e13, 6.0, z_lens=0.3, z_source=2.0)
+    >>> print(f"{halo.mass(0.3, 2.0):.2g}")
+    1e+13 solMass
     """
 
     kappa_s, scale_radius = _scale_parameters()

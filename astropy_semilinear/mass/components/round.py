@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.parameters import Parameter
 
-from ..._utils.values import Array, positive
+from ..._utils.values import Angle, Array, Number, positive
 from .. import physical
 from ..base import MassModel, center_parameters, plain_parameters, refuse_negative_radii
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # A ray this close to the centre, in arcseconds, is not deflected.
 _AT_CENTER = 1e-30
@@ -99,7 +102,12 @@ class PointMass(RoundMassModel):
 
     @classmethod
     def from_mass(
-        cls, mass: Any, z_lens: float, z_source: float, cosmology: Any = None, **parameters: Any
+        cls,
+        mass: Number,
+        z_lens: float,
+        z_source: float,
+        cosmology: FLRW | None = None,
+        **parameters: Any,
     ) -> Self:
         """Make the point that has a given mass.
 
@@ -121,7 +129,7 @@ class PointMass(RoundMassModel):
         area = physical.critical_area(mass, z_lens, z_source, cosmology)
         return cls(einstein_radius=np.sqrt(area / np.pi), **parameters)
 
-    def mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> u.Quantity:
+    def mass(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> u.Quantity:
         """Return the mass in solar masses; the inverse of `from_mass`.
 
         Parameters
@@ -194,11 +202,11 @@ class PseudoJaffe(RoundMassModel):
     @classmethod
     def from_mass(
         cls,
-        mass: Any,
-        truncation_radius: Any,
+        mass: Number,
+        truncation_radius: Angle,
         z_lens: float,
         z_source: float,
-        cosmology: Any = None,
+        cosmology: FLRW | None = None,
         **parameters: Any,
     ) -> Self:
         """Make the sphere that has a given total mass.
@@ -225,7 +233,7 @@ class PseudoJaffe(RoundMassModel):
         radius = positive(mass, "mass", u.Msun) / positive(per_radius, "Its mass", u.Msun)
         return cls(radius, cut, **parameters)
 
-    def mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> u.Quantity:
+    def mass(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> u.Quantity:
         """Return the total mass in solar masses; the inverse of `from_mass`.
 
         Parameters

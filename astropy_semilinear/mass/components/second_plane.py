@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.parameters import Parameter
 
-from ..._utils.values import Array, point
+from ..._utils.values import Angle, Array, Position, point
 from .. import physical
 from ..base import MassModel
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 
 class SecondPlane(MassModel):
@@ -49,12 +52,12 @@ class SecondPlane(MassModel):
 
     def __init__(
         self,
-        distance_ratio: Any = distance_ratio.default,
-        source_einstein_radius: Any = source_einstein_radius.default,
-        source_x: Any = source_x.default,
-        source_y: Any = source_y.default,
+        distance_ratio: float = distance_ratio.default,
+        source_einstein_radius: Angle = source_einstein_radius.default,
+        source_x: Angle = source_x.default,
+        source_y: Angle = source_y.default,
         *,
-        image: Any = None,
+        image: Position | None = None,
         **options: Any,
     ) -> None:
         super().__init__(distance_ratio, source_einstein_radius, source_x, source_y, **options)
@@ -85,7 +88,12 @@ class SecondPlane(MassModel):
 
     @classmethod
     def from_redshifts(
-        cls, z_lens: float, z_near: float, z_far: float, cosmology: Any = None, **parameters: Any
+        cls,
+        z_lens: float,
+        z_near: float,
+        z_far: float,
+        cosmology: FLRW | None = None,
+        **parameters: Any,
     ) -> Self:
         """Make the plane whose distance ratio is fixed by redshifts.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -12,9 +12,12 @@ from astropy.modeling.parameters import Parameter
 from scipy import ndimage
 from scipy.special import wofz
 
-from ..._utils.values import Array, point, positive
+from ..._utils.values import Array, Position, Values, point, positive
 from .. import physical
 from ..base import MassModel, numerical_hessian, path_potential, plain_parameters, rotate
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 Gaussians = tuple[tuple[float, ...], ...]
 
@@ -75,10 +78,10 @@ class Stars(MassModel):
 
     def __init__(
         self,
-        mass_to_light: Any = mass_to_light.default,
+        mass_to_light: float = mass_to_light.default,
         *,
         gaussians: Sequence[Sequence[float]],
-        center: Any = (0.0, 0.0),
+        center: Position = (0.0, 0.0),
         brightness: float = 1.0,
         **options: Any,
     ) -> None:
@@ -122,11 +125,11 @@ class Stars(MassModel):
         """Return the lensing potential in square arcseconds, at 1-D x and y."""
         return path_potential(lambda x, y: self.deflection(x, y, *parameters), x, y, self.center)
 
-    def evaluate(self, x: Any, y: Any, *parameters: Any) -> tuple[Any, Any]:  # type: ignore[override]
+    def evaluate(self, x: Values, y: Values, *parameters: Values) -> tuple[Array, Array]:  # type: ignore[override]
         """Return the deflection in arcseconds; as Quantities if x and y are."""
         return self._deflected(self.deflection, x, y, parameters)
 
-    def fit_deriv(self, x: Any, y: Any, *parameters: Any) -> list[Array]:  # type: ignore[override]
+    def fit_deriv(self, x: Values, y: Values, *parameters: Values) -> list[Array]:  # type: ignore[override]
         """Return the derivative of both outputs by ``mass_to_light``, in arcseconds."""
         return list(self._apply(self.derivatives, x, y, parameters))
 
@@ -139,7 +142,7 @@ class Stars(MassModel):
         """All the light, in the data's unit times square arcseconds."""
         return self._area * self.brightness
 
-    def mass(self, z_lens: float, z_source: float, cosmology: Any = None) -> u.Quantity:
+    def mass(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> u.Quantity:
         """Return the mass that goes with `flux`, in solar masses.
 
         Parameters

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
 from astropy.table import QTable
 
-from ..._utils.values import Array, point, positive
+from ..._utils.values import Angle, Array, Position, point, positive
 from ..curves import lens_center, lens_radius
 from ..deflector import Deflector, own_center, summands
 from ..physical import days_per_fermat
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # The square starts with this many cells a side. Those that may hold an image are halved so often.
 _SIDE, _HALVINGS = 48, 13
@@ -98,12 +101,12 @@ def images_of(lens: Model, source: Array, reach: float | None = None) -> Array:
 
 def find_images(
     lens: Model,
-    source: Any,
+    source: Position,
     *,
     z_lens: float | None = None,
     z_source: float | None = None,
-    cosmology: Any = None,
-    extent: Any = None,
+    cosmology: FLRW | None = None,
+    extent: Angle | None = None,
 ) -> QTable:
     """Solve the lens equation for all images of a point.
 
