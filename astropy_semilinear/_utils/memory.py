@@ -7,6 +7,8 @@ from pathlib import Path
 
 # Assumed where the operating system does not say.
 _FALLBACK_BYTES = 16e9
+# Any machine has this many bytes to spare, so the operating system is not asked about less.
+_ALWAYS_AVAILABLE = 1e8
 
 
 def total_memory() -> float:
@@ -23,7 +25,7 @@ def total_memory() -> float:
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Raise `ValueError` if ``n_bytes`` is more than there is."""
-    if n_bytes > 1e8 and n_bytes > (total := total_memory()):
+    if n_bytes > _ALWAYS_AVAILABLE and n_bytes > (total := total_memory()):
         raise ValueError(
             f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and there are "
             f"{total / 1e9:,.1f} GB. {remedy}"

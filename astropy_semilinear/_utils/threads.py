@@ -56,7 +56,7 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 
 def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREADS) -> list[T]:
-    """Return ``[task(0), task(1), ...]``, computed on at ``most`` this many threads."""
+    """Return ``[task(0), task(1), ...]``, computed on no more than ``most`` threads."""
     n_threads = min(thread_count(), n_pieces, most) if min(n_pieces, most) > 1 else 1
     if n_threads == 1:
         return [task(piece) for piece in range(n_pieces)]
@@ -88,7 +88,7 @@ def each_of(task: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
 
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """Return the results of some tasks that differ."""
+    """Return the result of each of some functions, which may run at the same time."""
     return run_pieces(lambda index: tasks[index](), len(tasks))
 
 

@@ -40,9 +40,12 @@ _UNCERTAINTY_KINDS = {
     InverseVariance: "inverse variance",
 }
 
-# Pipelines mark bad pixels with a sigma of 1e8 or more. Such a value is a mark only when it
-# is far above the image's other values, since the data may be in any unit.
-_SENTINEL, _SENTINEL_RATIO, _CERTAIN_RATIO = 0.99e8, 1e4, 1e7
+# Pipelines mark bad pixels with a sigma of 1e8 or more.
+_SENTINEL = 0.99e8
+# The data may be in any unit, so such a sigma is a mark only at this many times the smallest ones.
+_SENTINEL_RATIO = 1e4
+# At this many times the smallest ones, a sigma is a mark whatever its value.
+_CERTAIN_RATIO = 1e7
 
 
 @dataclass(frozen=True)

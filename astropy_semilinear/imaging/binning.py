@@ -10,6 +10,8 @@ from .observation import Observation, frame_of, kernel_of, replaced
 
 # A coarse PSF keeps the core that holds this much of the flux; the wings only cost time.
 _KEPT_FLUX = 0.9
+# A bin is fitted if more than this part of its pixels are, so that its mean stands for all of it.
+_LEAST_FILLED = 0.7
 
 
 def distance_from(observation: Observation, center: tuple[float, float]) -> Array:
@@ -46,7 +48,7 @@ def coarse_copy(
         return np.bincount(bins, image.take(taken), (2 * n + 1) ** 2).reshape(2 * n + 1, -1)
 
     counts = total(np.ones(keep.shape))
-    fitted, divisor = counts > 0.7 * factor**2, np.maximum(counts, 1)
+    fitted, divisor = counts > _LEAST_FILLED * factor**2, np.maximum(counts, 1)
     coarse = replaced(
         observation,
         data=total(observation.data) / divisor,

@@ -13,23 +13,40 @@ from .observation import Observation, frame_of, replaced, require_observation, r
 
 Position = tuple[float, float]
 
-# A galaxy's centre is a peak under a filter this many resolution elements wide (sigma),
+# A galaxy's centre is a peak under a filter this many resolution elements wide (sigma).
 _FILTER = 1.2
-# with at least this signal-to-noise ratio, and counts less beyond this part of the image.
-_LEAST_SNR, _REACH = 8.0, 0.12
+# Light is significant above this signal-to-noise ratio.
+_LEAST_SNR = 8.0
+# A peak counts for less beyond this part of the image's side from where the lens is expected.
+_REACH = 0.12
+# That side is taken as at most this many pixels, so that a wide field favours no more of the sky.
+_MOST_SIDE = 200
 # A peak within this many resolution elements of a position is at it.
 _CLOSE = 3.0
-# A peak may be the images of a small lens if, under this finer filter and within this many
-# resolution elements, a second one has this part of the brightest's height.
-_SHARP_FILTER, _CROWD_RADIUS, _CROWD_HEIGHT = 0.25, 7.0, 0.5
+# A peak may be the blended images of a small lens if it breaks up under this finer filter.
+_SHARP_FILTER = 0.25
+# Its parts are looked for within this many resolution elements.
+_CROWD_RADIUS = 7.0
+# It has broken up if a second part has this fraction of the brightest one's height.
+_CROWD_HEIGHT = 0.5
 # A galaxy that its arcs outshine is still a peak under this filter.
 _FINE_FILTER = 0.5
 # A peak is no lens galaxy if this much of the light around it lacks a mirror image.
 _LOPSIDED = 0.35
+# That is judged out to this many times the peak's distance from where the lens is expected.
+_LOPSIDED_REACH = 2.5
 # A peak within this part of a ring's radius from its centre is its galaxy.
 _INSIDE_RING = 0.4
-# A ring has light in this many of twelve sectors, within this part of its radius (rms).
-_RING_SECTORS, _RING_THICKNESS = 7, 0.27
+# A ring has light in at least this many of twelve sectors.
+_RING_SECTORS = 7
+# Its light lies within this part of its radius from the circle (rms).
+_RING_THICKNESS = 0.27
+# The circle is fitted to the pixels that have this part of the greatest weight.
+_RING_BRIGHTNESS = 0.3
+# Two images lie on many circles; a pull of this relative weight picks the one that is expected.
+_RING_PULL = 0.03
+# A ring's centre is a candidate of its own beyond this part of its radius from the expected one.
+_RING_APART = 0.15
 
 
 class _Light:
@@ -46,12 +63,14 @@ class _Light:
         self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
 
     def favour(self, near: Position) -> Array:
-        reach = _REACH * min(*self.whole.shape, 200) * self.whole.pixel_scale
+        """Return a weight for each pixel, which falls with its distance from a position."""
+        reach = _REACH * min(*self.whole.shape, _MOST_SIDE) * self.whole.pixel_scale
         return (1 + (distance_from(self.whole, near) / reach) ** 2) ** -1.5
 
     def peak(
         self, near: Position, within: float = np.inf, *, nearest: bool = False
     ) -> Position | None:
+        """Return the brightest peak, with those near a position favoured, or else the nearest."""
         from photutils.centroids import centroid_com
 
         allowed = self.peaks & (distance_from(self.whole, near) < within)
@@ -78,14 +97,13 @@ class _Light:
     def ring(self, near: Position) -> tuple[Position, float, bool]:
         """Return a circle through the bright pixels, and whether they do form a ring."""
         weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
-        bright = self.significant & (weights > 0.3 * weights.max())
+        bright = self.significant & (weights > _RING_BRIGHTNESS * weights.max())
         if not bright.any():
             return near, 0.0, False
         x, y = self.whole.x[bright] - near[0], self.whole.y[bright] - near[1]
         weights = weights[bright]
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
-        # Two images lie on many circles; a gentle pull picks the one about ``near``.
-        pull = 0.03 * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
+        pull = _RING_PULL * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
         a, b, c = np.linalg.lstsq(design @ design.T + pull, design @ ((x**2 + y**2) * weights))[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
         sectors = np.unique(np.floor(np.angle(offsets) / np.radians(30))).size
@@ -141,7 +159,7 @@ def _bright_centers(
         return [(given, lit and galaxy_near(observation, given) is not None)]
     light, close = _Light(observation), _CLOSE * resolution(observation)
     middle, radius, is_ring = light.ring(hint)
-    apart = np.hypot(*np.subtract(middle, hint)) > 0.15 * radius
+    apart = np.hypot(*np.subtract(middle, hint)) > _RING_APART * radius
     bare = [(middle, False), (hint, False)] if apart else [(hint, False)]
     peak = light.peak(hint) if lit else None
     if peak is None:
@@ -156,7 +174,7 @@ def _bright_centers(
     others = [(inner, True)] if inner else bare
     if inner == peak:
         return others
-    if on_ring or light.lopsidedness(peak, 2.5 * offset) > _LOPSIDED:
+    if on_ring or light.lopsidedness(peak, _LOPSIDED_REACH * offset) > _LOPSIDED:
         return [*others, (peak, True)]
     return [(peak, True), others[-1]]
 

@@ -26,6 +26,8 @@ _LOG_WIDTH = 0.55
 _MODEL_SUBSAMPLING = 8
 #: A neighbour is a Gaussian, with a halo of the same shape and this many times its variance.
 HALO = 5.0
+# A profile still matters within a radius if its size is at most this many times that radius.
+_LARGEST_SIZE = 1.3
 
 
 class Blob(NamedTuple):
@@ -112,8 +114,8 @@ LightLike: TypeAlias = "bool | LensLight | Model | ImageLike | Sequence[Model | 
 
 def light_between(light: MultiGaussian, smallest: float, radius: float) -> MultiGaussian:
     """Return the part of the basis that matters within a radius, down to a size."""
-    gaussians = tuple(g for g in light.gaussians if smallest <= g[0] <= 1.3 * radius)
-    multipoles = tuple(m for m in light.multipoles if smallest <= m[0] <= 1.3 * radius)
+    gaussians = tuple(g for g in light.gaussians if smallest <= g[0] <= _LARGEST_SIZE * radius)
+    multipoles = tuple(m for m in light.multipoles if smallest <= m[0] <= _LARGEST_SIZE * radius)
     return MultiGaussian(light.center, gaussians or light.gaussians, multipoles)
 
 

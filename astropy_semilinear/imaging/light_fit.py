@@ -21,23 +21,32 @@ from .sampling import Sampling
 _WIDTH_RATIO = 1.65
 # The narrowest, in pixels, stands for an unresolved cusp.
 _NARROWEST = 0.45
-# Multipoles are spaced by this factor in radius, from this many pixels outwards.
-_MULTIPOLE_RATIO, _FIRST_MULTIPOLE = 2.6, 1.5
+# Multipoles are spaced by this factor in radius.
+_MULTIPOLE_RATIO = 2.6
+# The innermost multipole has a radius of this many pixels.
+_FIRST_MULTIPOLE = 1.5
 # No smooth model follows a real galaxy better than this fraction of its light.
 LIGHT_FLOOR = 0.01
 # Pixels this many sigma above the model are arcs or neighbours, and lose their weight.
 _OUTLIER_SIGMA = 2.0
 # Rounds of fitting and reweighting.
 _ROUNDS = 3
-# The shape is fitted this many pixels from the centre at most.
+# The shape is fitted within this many pixels of the centre, or as far as half the pixels lie.
 _REACH = 100
 # Only every so many pixels are needed far out: the step grows by one per this radius.
 _FULL_DENSITY_RADIUS = 20
+# The ellipticity is cut off here, well short of one, where an ellipse would be a line.
+_MOST_ELLIP = 0.85
+# Weak priors hold a shape that no light determines at the given centre, and round. These are their
+# inverse sigmas: for the centre in pixels, and for the components of both ellipticities.
+_SHAPE_PRIOR = [0.3, 0.3, 3, 3, 3, 3]
+# Derivatives by the shape are differences over this step.
+_DIFFERENCE = 1e-4
 
 
 def polar(first: float, second: float) -> tuple[float, float]:
     """Return ellipticity and angle from their components along cos and sin of 2 theta."""
-    return float(min(np.hypot(first, second), 0.85)), float(np.arctan2(second, first) / 2)
+    return float(min(np.hypot(first, second), _MOST_ELLIP)), float(np.arctan2(second, first) / 2)
 
 
 @dataclass(frozen=True)
@@ -119,10 +128,7 @@ class _ShapeFit:
         columns, amplitudes = self.solve(shape, used)
         if used is None:
             self._lit = amplitudes[1:].reshape(2, -1) > 0
-        # The last rows hold a shape that no light determines near its start.
-        return np.append(
-            (self.data - amplitudes @ columns) * self.weights, shape * [0.3, 0.3, 3, 3, 3, 3]
-        )
+        return np.append((self.data - amplitudes @ columns) * self.weights, shape * _SHAPE_PRIOR)
 
     def run(self) -> tuple[Array, Array]:
         """Return the shape, and the amplitudes as (set, width)."""
@@ -147,13 +153,14 @@ class _ShapeFit:
         return shape, amplitudes[1:].reshape(2, -1)
 
     def jacobian(self, shape: Array) -> Array:
-        """Return the derivatives at the last shape that was tried, where few Gaussians shine."""
-        here, *near = (self.residuals(shape + step, self._lit) for step in 1e-4 * np.eye(7, 6, -1))
-        return (np.array(near) - here).T / 1e-4
+        """Return the derivatives, from only those Gaussians that had light at the last shape."""
+        steps = _DIFFERENCE * np.eye(7, 6, -1)
+        here, *near = (self.residuals(shape + step, self._lit) for step in steps)
+        return (np.array(near) - here).T / _DIFFERENCE
 
 
 def _round_mixture(observation: Observation) -> list[tuple[float, float]]:
-    """Return flux and variance, in pixels squared, of two Gaussians that imitate the PSF."""
+    """Return flux and variance, in pixels squared, of one or two Gaussians that imitate the PSF."""
     psf, factor = observation.psf, observation.psf_oversampling
     core = max(observation.psf_fwhm / observation.pixel_scale / 2.355, 0.3) ** 2
     row, column = np.indices(psf.shape)

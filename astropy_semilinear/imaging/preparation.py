@@ -20,24 +20,31 @@ from .observation import Observation, require_observation, resolution
 
 # Objects are detected under a filter this many resolution elements wide (sigma).
 _FILTER = 0.7
-# Objects are outlined at the first signal-to-noise ratio, and must peak above the second.
-_OUTLINE_SNR, _PEAK_SNR = 2.5, 6.0
+# Objects are outlined at this signal-to-noise ratio.
+_OUTLINE_SNR = 2.5
+# An object is masked only if it peaks above this signal-to-noise ratio.
+_PEAK_SNR = 6.0
 # A fainter one, down to this, is not masked but may be another's counter-image.
 _PARTNER_SNR = 3.6
 # An object this much longer around the lens than away from it is an arc: before and
 # after a model of the arcs is known.
 _ARC_STRETCH = (1.6, 2.4)
-# Two images of one source lie within this angle of opposite sides,
+# Two images of one source lie within this angle of opposite sides.
 _OPPOSITE = np.radians(45)
-# and their fluxes are in the ratio of their distances to within this factor.
+# Their fluxes are in the ratio of their distances to within this factor.
 _FLUX_TOLERANCE = 6.0
 # They are less than this many radii of the brightest arc apart.
 _PAIR_SPAN = 2.8
 # An object belongs to a model of the arcs if that holds this part of its flux.
 _EXPLAINED = 0.3
-# The region reaches this many Einstein radii, and this many resolution elements beyond
-# both the ring and the last arc, so that the lens's light is tied down on either side.
-_REGION_RADII, _REGION_MARGIN = 1.8, 5.0
+# An object within this many resolution elements of the centre is in the lens's core, and is spared.
+_CORE_RADIUS = 3
+# A galaxy's wings reach beyond its outline by this part of the square root of its area.
+_WING_REACH = 0.15
+# The region reaches this many Einstein radii, so that the lens's light is tied down outside too.
+_REGION_RADII = 1.8
+# It also reaches this many resolution elements beyond both the ring and the last arc.
+_REGION_MARGIN = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,7 @@ def _detect(
     from photutils.utils import NoDetectionsWarning
 
     snr = detection_map(observation, residuals, _FILTER)
-    if arcs is not None:  # which parts a neighbour from an arc that it touches
+    if arcs is not None:  # this separates a neighbour from an arc that it touches
         snr[detection_map(observation, arcs, _FILTER) > snr] = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
@@ -87,7 +94,7 @@ def _detect(
         away = np.average((np.abs(where) - radius) ** 2, weights=weights)
         stretch = np.sqrt((around + blur) / (away + blur))
         if snr.ravel()[pixels].max() < _PEAK_SNR:
-            stretch = np.inf
+            stretch = np.inf  # a faint object is spared, as an arc is
         found.append(_Object(pixels[0], weights.sum(), radius * direction, stretch))
     return found
 
@@ -114,14 +121,14 @@ def _neighbor_mask(
             )
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
-        in_core = abs(item.position) < 3 * resolution(observation)
+        in_core = abs(item.position) < _CORE_RADIUS * resolution(observation)
         if lensed or in_core or item.stretch > _ARC_STRETCH[arcs is not None]:
             spared.flat[item.pixels] = True
         else:
             own = np.zeros(observation.shape, dtype=bool)
             own.flat[item.pixels] = True
-            # The wings of a galaxy reach beyond its outline, in proportion to its size.
-            mask |= ndimage.distance_transform_edt(~own) <= grow + 0.15 * np.sqrt(item.pixels.size)
+            reach = grow + _WING_REACH * np.sqrt(item.pixels.size)
+            mask |= ndimage.distance_transform_edt(~own) <= reach
     if arcs is not None:
         spared |= (detection_map(observation, arcs) > _PEAK_SNR) & (arcs > residuals)
     return mask & ~spared

@@ -94,7 +94,10 @@ PSFLike: TypeAlias = "PSF | ImageLike | Kernel2D | Model"
 
 
 def with_header(stated: PSF, header: fits.Header, *, sampled: bool = False) -> PSF:
-    """Return a PSF with what its header says, where the user has not, or has ``sampled`` it."""
+    """Return a PSF with what its header says, wherever the user has said nothing.
+
+    ``sampled`` means that the user has given its oversampling in an argument of its own.
+    """
     # STPSF's binned planes have an OVERSAMP of one, and keep the DET_SAMP of the fine ones.
     own, fine = (number_of([header], name) for name in ("OVERSAMP", "DET_SAMP"))
     if stated.effective is None and own == 1 and (number_of([header], "CALCSAMP") or fine or 1) > 1:

@@ -11,7 +11,7 @@ from .._utils.values import Array
 # A peak lies between two pixels when it is this far from the nearer one. An odd array is
 # taken to be centred unless the two all but tie; for an even one the closer reading wins.
 _BETWEEN = {"odd": 0.47, "even": 0.25}
-# What a pixel passes less than the root of this part of is not restored: the image lacks it too.
+# A wave is not restored if a pixel passes less than this part of its power: the image lacks it too.
 _LEAST_RESPONSE = 1e-4
 
 

@@ -26,10 +26,14 @@ from .observation import Observation, frame_of, kernel_of
 _RAYS_PER_PIECE = 2**15
 # PSF rows and columns below this fraction of the peak change no digit of a double.
 _NEGLIGIBLE = 1e-17
-# Held per ray (its coordinates) and per cell (its part of the mapping, its images).
-_BYTES_PER_RAY, _BYTES_PER_CELL = 16, 400
+# A ray holds its two coordinates.
+_BYTES_PER_RAY = 16
+# A cell holds its part of the mapping, and its images.
+_BYTES_PER_CELL = 400
 # A convolution by Fourier transforms costs as much as this many products for each cell.
 _FOURIER_PRODUCTS = 400
+# The blur as a sparse matrix is built about this many entries at a time, to bound its memory.
+_ENTRIES_PER_BATCH = 2**21
 
 
 def _phase_kernels(psf: Array, factor: int) -> Array:
@@ -193,7 +197,9 @@ class Sampling:
         phase, down, across = np.nonzero(self.kernels)
         values, (_, height, width) = self.kernels[phase, down, across], self.kernels.shape
         positions, blocks = np.argwhere(self.fitted), []
-        for batch in np.array_split(positions, 1 + len(positions) * values.size // 2**21):
+        for batch in np.array_split(
+            positions, 1 + len(positions) * values.size // _ENTRIES_PER_BATCH
+        ):
             source = number[batch[:, :1] + height // 2 - down, batch[:, 1:] + width // 2 - across]
             parts = (
                 np.tile(values, len(batch)),

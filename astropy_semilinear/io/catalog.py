@@ -45,8 +45,10 @@ _RESERVED = re.compile(r"results\.ecsv|index(-\d+)?\.html|\..*", re.IGNORECASE)
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 # File systems allow a name this many bytes.
 _LONGEST_NAME = 255
-# Rows are counted in pieces of this size, and this many lines may be headers or comments.
-_BYTES_AT_A_TIME, _MOST_OTHER_LINES = 2**22, 1000
+# Rows are counted in pieces of this many bytes, so that a file that is too long is never held.
+_BYTES_AT_A_TIME = 2**22
+# This many lines may be headers or comments, and do not count towards the limit.
+_MOST_OTHER_LINES = 1000
 
 _Rows = Iterator[tuple[str, dict[str, str]]]
 

@@ -32,6 +32,8 @@ _NAME = "coolest"
 _SOURCE_REFINEMENT = 4
 # Pixels whose centres are closer than this part of a pixel are the same.
 _SAME_PIXEL = 0.01
+# A pixel that was not fitted gets this many times the largest sigma, and so has no weight.
+_UNFITTED_NOISE = 1e8
 
 
 def _east_of_north(theta: float) -> float:
@@ -143,10 +145,8 @@ def _upright(inversion: Inversion) -> tuple[Array, Array, bool]:
             inversion.subsampling,
         )
         values += model[where] - plain.values.lensed_image[fitted]
-    arcs, noise = (
-        np.zeros((side, side)),
-        np.full((side, side), 1e8 * observation.noise[fitted].max()),
-    )
+    arcs = np.zeros((side, side))
+    noise = np.full((side, side), _UNFITTED_NOISE * observation.noise[fitted].max())
     arcs[where], noise[where] = values, observation.noise[fitted]
     return arcs, noise, moved
 

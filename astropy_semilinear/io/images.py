@@ -19,7 +19,7 @@ from ..imaging.points.model import Points, Star
 from ..imaging.radio.dirty import DirtyImage, Reduction, reduction_of
 from .ds9 import exact_text
 
-# What later versions have added to the record of an observation, as it was for version 1.
+# The entries that later versions added to an observation's record, with their values in version 1.
 _SINCE_VERSION_1: dict[str, Any] = {
     "psf_effective": False,
     "offset": (0, 0),

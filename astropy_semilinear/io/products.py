@@ -25,7 +25,10 @@ _DOTS_PER_INCH = 100
 
 
 def _write_table(table: QTable | None, path: Path, mark: bytes, *, overwrite: bool) -> None:
-    """Write a table; or, if there is none, remove that of the fit which this one replaces."""
+    """Write a table; or, if there is none, remove that of the fit which this one replaces.
+
+    A file is known for such a table by the ``mark`` in it, which is the name of a column.
+    """
     if table is not None:
         table.write(text := io.StringIO(), format="ascii.ecsv")
         write_text(path, text.getvalue(), overwrite=overwrite)

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._utils.values import Array
 
-# The steps end once less than this much chi^2 is left to gain. Whatever the noise's unit, that is
-# kept between these parts of the whole gain.
-_TOLERANCE, _RELATIVE = 1e-3, (1e-15, 1e-7)
+# The steps end once less than this much chi^2 is left to gain.
+_TOLERANCE = 1e-3
+# Whatever the noise's unit, that tolerance is kept between these parts of the whole gain.
+_RELATIVE = (1e-15, 1e-7)
 # Each step gains a factor of 100 or more, so this many are not needed.
 _MOST_STEPS = 50
 

@@ -15,8 +15,10 @@ from .._utils.values import Array
 from ..imaging.noise.correlation import power_spectrum
 
 # Neighbours are used out to the least distance that leaves the power of the noise flat to this
-# part, which is half as much in an error. A tile of F has room for no more than the second number.
-_FLATNESS, MOST_REACH = 0.08, 4
+# part. Error bars are then off by half as much.
+_FLATNESS = 0.08
+# A tile of F has no room for neighbours that are more than this many pixels away.
+MOST_REACH = 4
 # Resampling leaves the finest waves with next to no noise, but with aliased light that no PSF
 # describes. So independent noise is added until each wave has this part of the mean power, which
 # is about the least that an image drizzled at its own pixel scale has.

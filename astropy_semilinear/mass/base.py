@@ -16,8 +16,10 @@ from .._utils.values import Array, Values, arcsec, in_unit
 MAX_ELLIP = 0.95
 # Step of central differences: near the cube root of the rounding error.
 STEP = 1e-5
-# The potential is summed at this many points of a path, which crowd towards the centre as a power.
-_PATH_POINTS, _PATH_POWER = 96, 4
+# The potential is summed at this many points along a path from the centre.
+_PATH_POINTS = 96
+# The points crowd towards the centre as this power, since the deflection changes fastest there.
+_PATH_POWER = 4
 
 
 def numerical_hessian(deflection: Callable[[Array, Array], Any], x: Array, y: Array) -> Array:

@@ -31,7 +31,7 @@ def summands(lens: Model) -> Iterator[Model]:
 
 
 def _size(model: Model) -> tuple[float, int]:
-    """Return a summand's Einstein radius in arcseconds and, to settle a tie, its freedom."""
+    """Return a summand's Einstein radius in arcseconds and, for a tie, its free parameters."""
     radius = model.einstein_radius
     value = arcsec(radius.value if radius.unit is None else radius.quantity, "einstein_radius")
     return float(value), sum(not (model.fixed[key] or model.tied[key]) for key in model.param_names)

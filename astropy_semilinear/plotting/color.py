@@ -17,6 +17,7 @@ from ..results.fit import Fit
 from ..source.pixelization import bounds_of
 from .panels import draw_curves, label_axes
 
+# All bands are interpolated onto a square with a side of this many pixels.
 _SIDE = 300
 # Lupton's stretch and softening: for the galaxy's wide range, and for arcs and source.
 _DATA_STRETCH, _ARC_STRETCH = {"stretch": 0.12, "Q": 8}, {"stretch": 0.7, "Q": 2}

@@ -37,8 +37,10 @@ from .panels import (
     view_fitted,
 )
 
-# The width of a picture of several bands, and the height of each row, in inches.
-_BANDS_WIDTH, _ROW_HEIGHT = 18.0, 3.1
+# A picture of several bands is this many inches wide.
+_BANDS_WIDTH = 18.0
+# Each of its rows is this many inches high.
+_ROW_HEIGHT = 3.1
 # A quasar's host is shown as far as it has this part of its peak.
 _FAINTEST = 0.005
 _NEIGHBOR_COLOR, _POINT_COLOR = "#7dff8a", "#00b050"

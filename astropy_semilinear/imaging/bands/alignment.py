@@ -18,9 +18,11 @@ T = TypeVar("T")
 #: What has an offset of its own.
 OffsetsFor: TypeAlias = Literal["bands", "exposures"] | None
 
-# Archives align their bands to about the first angle, and seldom worse than the second.
-_USUAL_OFFSET, _MOST_OFFSET = 0.1, 0.6
-# Images are compared within this many pixels of the lens.
+# Archives align their bands to about this many arcseconds.
+_USUAL_OFFSET = 0.1
+# They are seldom off by more than this many arcseconds.
+_MOST_OFFSET = 0.6
+# Images are compared within this many steps of the lens. A step is half the coarser resolution.
 _REACH = 64
 # Features count fully from this many sigma, so that a bright core does not outvote the arcs.
 _FEATURE_SIGMAS = 3.0
@@ -32,10 +34,10 @@ _MATCH_ERROR = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One exposure of a band. ``aligned`` lacks its ``offset``, which is good to ``sigma``."""
+    """One exposure of a band. ``aligned`` has its ``offset`` removed, whose error is ``sigma``."""
 
     band: str
-    #: What starts a note on it.
+    #: The prefix of a note about this exposure.
     label: str
     given: Observation
     aligned: Observation
@@ -59,7 +61,7 @@ def by_band(images: Sequence[Image], values: Sequence[T]) -> dict[str, list[T]]:
 
 
 def values_at(observation: Observation, image: Array, x: Array, y: Array) -> Array:
-    """Return an image that lies as an observation's data do, at any points; zero beyond it."""
+    """Interpolate an image on an observation's pixels at any points; it is zero beyond them."""
     return ndimage.map_coordinates(image, frame_of(observation).to_pixel(x, y)[::-1], order=1)
 
 
@@ -100,7 +102,7 @@ def _match(
     if not (scores * favour).max() > 0:
         return np.zeros(2), 0.0
     row, column = np.unravel_index(np.argmax(scores * favour), scores.shape)
-    for _ in range(2):  # the favour has chosen the peak, and must not move it
+    for _ in range(2):  # favouring small offsets chooses the peak, but must not move it
         around = scores[row - 1 : row + 2, column - 1 : column + 2]
         row, column = np.add((row - 1, column - 1), np.unravel_index(around.argmax(), (3, 3)))
     lines = scores[row, column - 1 : column + 2], scores[row - 1 : row + 2, column]

@@ -15,14 +15,20 @@ from scipy import ndimage
 from ..._utils.values import Array
 from .sky import noise_ratios
 
-# The lags that are looked at, and that of the differences which remove smooth light.
-_MOST_LAG, _STEP = 6, 3
+# The correlation is measured out to a lag of this many pixels.
+_MOST_LAG = 6
+# Smooth light is removed by differences between pixels that are this far apart.
+_STEP = 3
 # A departure from the noise map, or from independence, counts beyond this many standard errors.
 _SIGNIFICANT = 3.0
-# The sky is this faintest part of the image, or more, judged over squares of this side.
-_SKY_SHARE, _SKY_SIDE = 0.6, 15
-# Objects are found above this many sigma, between Gaussian filters of these widths in pixels.
-_OBJECT_SIGMAS, _OBJECT_WIDTHS = 3.5, (1.5, 6.0)
+# The sky is at least this faintest part of the image.
+_SKY_SHARE = 0.6
+# Its brightness is judged over squares with a side of this many pixels.
+_SKY_SIDE = 15
+# Objects are found in the difference of two Gaussian filters, with these sigmas in pixels.
+_OBJECT_WIDTHS = (1.5, 6.0)
+# An object stands this many sigma above the sky there.
+_OBJECT_SIGMAS = 3.5
 # With fewer pixels a coefficient is not known to 0.05, and nothing is measured.
 _LEAST_PIXELS = 400
 # Differences beyond this many sigma are hot pixels or sharp objects.
@@ -31,7 +37,10 @@ _HOT = 4.5
 _CORE_SHARE = 0.8
 # A truncated or measured correlation may have this much negative power, and still be one.
 _NEGATIVE_POWER = 0.25
+# A power spectrum is sampled on a square of at least this side, far wider than a usual correlation.
 _SPECTRUM_SIDE = 64
+# A given correlation may differ from itself turned by 180 degrees by this part of its middle.
+_MOST_ASYMMETRY = 0.05
 
 
 class Noise(NamedTuple):
@@ -80,7 +89,7 @@ def checked_correlation(given: Any) -> Array | str | None:
             f"correlation of its middle pixel with the others. Got {given!r}."
         )
     middle = table.flat[table.size // 2]
-    if not middle > 0 or np.abs(table - table[::-1, ::-1]).max() > 0.05 * middle:
+    if not middle > 0 or np.abs(table - table[::-1, ::-1]).max() > _MOST_ASYMMETRY * middle:
         raise ValueError(
             "noise_correlation must be above zero in its middle, and the same when turned by 180 "
             "degrees. For a kernel that smooths the noise, give its correlation with itself."

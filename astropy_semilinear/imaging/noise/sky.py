@@ -24,15 +24,18 @@ _SMOOTH_GROWTH = 2.0
 _WINGS = 3.0
 # Fewer differences than this say little about the scatter.
 _LEAST_SAMPLES = 200
-# The sky is where the mean over a square of this side, which holds a whole difference, is within
-# one sigma of its faintest part. That part is this share of the image.
-_SKY_SIDE, _SKY_SHARE = 2 * _LAG + 3, 0.1
+# The local level is the mean over a square of this side, which holds a whole second difference.
+_SKY_SIDE = 2 * _LAG + 3
+# The sky is where that level is within one sigma of this faintest part of the image.
+_SKY_SHARE = 0.1
 #: Noise that resampling has spread over neighbours is whole again in blocks of this side.
 BLOCK_SIDE = 4
 # A map that is within this factor of the sky's scatter agrees with it.
 _CLOSE = 1.3
-# Noise makes no patch of this many exact zeros, unless the values are counts of a few.
-_LEAST_BLANK, _MOST_LONE_ZEROS = 9, 0.02
+# Noise makes no patch of this many exact zeros, unless the values are small counts.
+_LEAST_BLANK = 9
+# They are taken for small counts if this part of the other pixels is zero too.
+_MOST_LONE_ZEROS = 0.02
 
 
 def _sky_steps(data: Array, sigma: Any, lag: int = _LAG, side: int = _SKY_SIDE) -> Array | None:

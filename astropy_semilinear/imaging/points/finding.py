@@ -15,25 +15,40 @@ from ..detection import as_independent
 from ..observation import Observation
 from .model import Star
 
-# A peak counts above this many sigma, and this part of the highest.
-_LEAST_SNR, _LEAST_PART, _MOST_SPOTS = 6.0, 0.01, 10
+# A peak counts above this many sigma.
+_LEAST_SNR = 6.0
+# It must also have this part of the highest peak's height.
+_LEAST_PART = 0.01
+# And it must have this part of the light that brighter spots spread to its place.
+_GLARE = 0.7
+# Only this many of the highest peaks are measured.
+_MOST_SPOTS = 10
 # While the PSF is not refined, this part of a point's light counts as noise.
 _ROUGHNESS = 0.06
 # A spot is fitted within this many FWHM, together with those within twice that.
 _STAMP = 1.7
-# A spot is tried as a pair if it has this stretch. The pair must leave this part of its chi^2 at
-# most, and the fainter must have this part of the other's flux, at this many FWHM.
-_STRETCHED, _BETTER, _LEAST_RATIO, _LEAST_GAP = 0.15, 0.5, 0.1, 0.5
-# Nor does one count below this part of the light that brighter ones spread there.
-_GLARE = 0.7
+# A spot is tried as a pair if its stretch is above this.
+_STRETCHED = 0.15
+# The pair must leave less than this part of the single spot's chi^2.
+_BETTER = 0.5
+# The fainter of the pair must have this part of the other's flux.
+_LEAST_RATIO = 0.1
+# The two must be this many FWHM apart.
+_LEAST_GAP = 0.5
+# A spot's place is refined in at most this many steps.
 _MOST_STEPS = 12
+# A step is at most this many FWHM long, since the model is linear only for small ones.
+_LONGEST_STEP = 0.2
+# The place has converged once a step is shorter than this many pixels.
+_CONVERGED = 0.01
 
 
 class Spot(NamedTuple):
     """A peak at column + 1j row, with the flux that a point there has and its significance.
 
-    ``blur`` is the variance that it has beyond the PSF's, in units of that. ``stretch`` is half the
-    difference between its axes in that, with twice the long one's angle for its phase.
+    ``blur`` is its variance beyond the PSF's. ``stretch`` is half the difference between the
+    variances along its two axes, and its phase is twice the long axis's angle. Both are in units
+    of the PSF's variance.
     """
 
     place: complex
@@ -94,11 +109,11 @@ class Finder:
             columns = star.moving(offsets := pixels - places[:, None])
             (fluxes, across, up, _), _ = solve(np.vstack([columns, star.widening(offsets)[:1]]))
             step = (across + 1j * up) / np.maximum(fluxes, 0.05 * np.abs(fluxes).max() + 1e-300)
-            step /= np.maximum(np.abs(step) / (0.2 * star.fwhm), 1)
+            step /= np.maximum(np.abs(step) / (_LONGEST_STEP * star.fwhm), 1)
             places = first + (moved := places + step - first) / np.maximum(
                 abs(moved) / star.fwhm, 1
             )
-            if np.abs(step).max() < 0.01:
+            if np.abs(step).max() < _CONVERGED:
                 break
         columns = star.moving(offsets := pixels - places[:, None])
         shapes = star.widening(offsets)

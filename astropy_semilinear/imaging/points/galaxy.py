@@ -21,17 +21,26 @@ from ..light_fit import LIGHT_FLOOR, polar
 from ..observation import Observation
 from ..sampling import Sampling
 
-# The cusp is softened over this part of a cell. Gaussians that are narrower than the second stay
-# free, to draw whatever core there is.
-_SOFTENING, _FREE_WIDTH = 0.1, 0.9
+# The cusp is softened over this part of a cell.
+_SOFTENING = 0.1
+# Gaussians that are narrower than this part of a cell stay free, to draw whatever core there is.
+_FREE_WIDTH = 0.9
 # The mean of a smooth profile over a cell is that at these points, in units of its side.
 _WITHIN = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]]) / np.sqrt(12)
 # One step of the shape is held to about this: in the logs of radius and index, in ellipticity,
 # and in cells.
 _STEPS = np.array([0.4, 0.3, 0.15, 0.15, 0.4, 0.4])
-_INDICES, _MOST_RADIUS, _MOST_ELLIP = (0.5, 8.0), 30.0, 0.8
-# The first profile has this index, and is fitted within this part of the Einstein radius.
-_USUAL_INDEX, _INSIDE = 3.5, 0.55
+# The Sersic index stays within this range, which runs from a Gaussian to a giant elliptical.
+_INDICES = (0.5, 8.0)
+# The half-light radius stays below this many arcseconds.
+_MOST_RADIUS = 30.0
+# The ellipticity stays below this.
+_MOST_ELLIP = 0.8
+# The first profile has this index, about that of an early-type galaxy.
+_USUAL_INDEX = 3.5
+# It is fitted within this part of the Einstein radius, well inside the ring.
+_INSIDE = 0.55
+# Derivatives are differences over this part of a step.
 _DIFFERENCE = 1e-3
 
 

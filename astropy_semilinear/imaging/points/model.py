@@ -17,9 +17,12 @@ from ..psf_kernel import kernel_fwhm
 
 # A PSF is corrected out to this many of its FWHM.
 _REACH = 12.0
-# The corrections are bumps. They lie this part of the FWHM apart, but at least the second in
-# pixels, and farther out the third as a part of their radius.
-_SPACING, _LEAST_SPACING, _GROWTH = 0.3, 0.8, 0.26
+# The corrections are bumps. In the core they lie this part of the FWHM apart.
+_SPACING = 0.3
+# They are never closer than this many pixels.
+_LEAST_SPACING = 0.8
+# Farther out, their spacing is this part of their radius.
+_GROWTH = 0.26
 # Whole rings of the PSF may be off together. They are spaced by this factor in radius.
 _RING_RATIO = 1.6
 # No telescope has wings below this part of the peak times the cube of FWHM over radius.
@@ -38,8 +41,8 @@ class Star:
         room = (max(int(_REACH * self.fwhm * oversampling) - n // 2, 0) for n in values.shape)
         self.values = np.pad(values, [(n, n) for n in room])
         self._spline = ndimage.spline_filter(self.values, 5, mode="mirror")
-        #: The offset of each of its values.
         row, column = np.indices(self.values.shape) - self._middle[:, None, None]
+        #: The offset of each of its values.
         self.offsets = (column + 1j * row) / oversampling
 
     @property
@@ -139,6 +142,6 @@ class Points:
         return (self.fluxes @ self.star.at(self._offsets(np.ones(shape)))).reshape(shape)
 
     def outline(self, shape: tuple[int, ...]) -> Array:
-        """Return a smooth bound on that."""
+        """Return a smooth bound on `image`."""
         outlines = self.star.outline(self._offsets(np.ones(shape)))
         return (np.abs(self.fluxes) @ outlines).reshape(shape)

@@ -8,15 +8,22 @@ from scipy import fft, ndimage
 
 from ..._utils.values import Array
 
-# The Gaussian is fitted where the main lobe is above this part of its peak, and is drawn out to
-# this many sigma.
-_MAIN_LOBE, _REACH = 0.5, 3.5
-# Each step of CLEAN takes this part of the pixels that have at least the second part of the peak.
-_LOOP_GAIN, _TRIM = 0.4, 0.6
-# It stops at this many sigma, or at this part of the first peak.
-_FAINTEST_SIGMAS, _FAINTEST_PART, _MOST_STEPS = 2.5, 0.005, 300
-# A noise draw is right for all patterns whose variance is above one over this squared, as a part
-# of the greatest variance.
+# The clean beam is fitted where the main lobe is above this part of its peak.
+_MAIN_LOBE = 0.5
+# It is drawn out to this many sigma.
+_REACH = 3.5
+# Each step of CLEAN takes flux from all pixels that have more than this part of the peak.
+_TRIM = 0.6
+# It takes this part of the flux that would fit them best.
+_LOOP_GAIN = 0.4
+# CLEAN stops once the peak is below this many sigma.
+_FAINTEST_SIGMAS = 2.5
+# It also stops once the peak is below this part of the first one.
+_FAINTEST_PART = 0.005
+# Failing both, it stops after this many steps.
+_MOST_STEPS = 300
+# Noise is drawn with a polynomial of this degree. That is right for all patterns whose variance is
+# above the greatest one over the square of the degree.
 _ROOT_DEGREE = 400
 
 

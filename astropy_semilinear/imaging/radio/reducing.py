@@ -21,18 +21,27 @@ from .transform import PHASE, Square, chunks
 
 # Unless the lens's size is known, the field has this side in arcseconds.
 _USUAL_SIZE = 10.0
-# Otherwise it reaches this many Einstein radii, and this many beams beyond.
-_RADII, _BEAMS = 3.0, 3.0
-# The narrowest width of the beam, and the finest fringe, have at least so many pixels.
-_PIXELS_PER_BEAM, _PIXELS_PER_FRINGE = 4.0, 2.5
+# Otherwise it reaches this many Einstein radii from its centre.
+_RADII = 3.0
+# It then has a margin of this many beams.
+_BEAMS = 3.0
+# The narrowest width of the beam has at least this many pixels.
+_PIXELS_PER_BEAM = 4.0
+# The finest fringe has at least this many pixels, a little more than the two that can show it.
+_PIXELS_PER_FRINGE = 2.5
 # A field has at least this side in pixels, so that a poorly resolved ring is still drawn smoothly.
 _LEAST_SIDE = 128
-# Emission is looked for in a square of this many arcseconds and at most this many pixels, above
-# this many sigma. It is smoothed over the Einstein radius of a usual lens, in arcseconds.
-_WIDEST, _MOST_SIDE, _EMISSION_SIGMAS, _USUAL_RADIUS = 24.0, 1023, 3.0, 1.0
+# Emission is looked for in a square with a side of this many arcseconds.
+_WIDEST = 24.0
+# That square is made smaller if its side would have more than this many pixels.
+_MOST_SIDE = 1023
+# Emission counts above this many sigma.
+_EMISSION_SIGMAS = 3.0
+# It is smoothed over the Einstein radius of a usual lens, which is this many arcseconds.
+_USUAL_RADIUS = 1.0
 # No pixel is fitted where the primary beam is below this.
 _LEAST_GAIN = 0.05
-# The transform holds this much for each pixel of the image.
+# The transform holds this many bytes for each pixel of the image.
 _BYTES_PER_PIXEL = 500
 
 

@@ -11,9 +11,11 @@ from .transform import PHASE
 ENOUGH = 10**6
 # So few pairs give it to a twentieth.
 _LEAST_PAIRS = 100
-# A factor is believed if it differs from one by this many sigma, and by this much. A smaller one is
-# better measured by the chi^2 of the fit, which also sees errors that alike baselines share.
-_SIGNIFICANT, _LEAST_CHANGE = 4.0, 0.1
+# A factor is believed if it differs from one by this many sigma.
+_SIGNIFICANT = 4.0
+# It must also differ by this much. A smaller change is better measured by the chi^2 of the fit,
+# which also sees errors that alike baselines share.
+_LEAST_CHANGE = 0.1
 
 
 def noise_factor(u: Array, v: Array, data: Array, noise: Array, reach: float) -> float | None:

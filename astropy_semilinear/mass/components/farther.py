@@ -1,4 +1,4 @@
-"""The way of rays to a second source plane."""
+"""Ray tracing to a second source plane."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ class Farther:
     """The `Tracer` of the farther source, given that of the ``nearer``, whose parameters it has.
 
     ``values`` are those of the `SecondPlane`, in arcseconds. ``own`` has, as (parameter, value),
-    their derivatives by the first parameters of the tracer.
+    their derivatives by the first parameters of the tracer. ``image`` is that of the `SecondPlane`,
+    as a column.
     """
 
     nearer: Tracer

@@ -25,8 +25,10 @@ Gaussians = tuple[tuple[float, ...], ...]
 _LEAST_ELLIP = 1e-9
 # The deflection is tabulated in asinh(x / smallest sigma), in steps that keep a spline to 1e-7.
 _TABLE_STEP = 0.04
-# The table serves out to this many arcseconds, and has so many more rows for the spline's ends.
-_TABLE_REACH, _TABLE_MARGIN = 30.0, 12
+# The table serves out to this many arcseconds. Beyond that the closed form is used.
+_TABLE_REACH = 30.0
+# It has this many more rows on each side, which keep the spline's ends out of that range.
+_TABLE_MARGIN = 12
 
 
 def _exact(gaussians: Gaussians, x: Array, y: Array) -> Array:

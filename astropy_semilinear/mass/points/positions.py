@@ -17,10 +17,13 @@ _PATH_POINTS = 64
 
 
 class _Meeting(NamedTuple):
+    """How the rays of all images are combined into one source position, for one lens."""
+
     #: What takes a small step in the source plane to each image's step, in sigmas.
     lifts: Array
-    #: The source's covariance for this lens, and each ray's share in its position.
+    #: The covariance of the source's position.
     covariance: Array
+    #: Each ray's share in that position, as a matrix.
     shares: Array
 
 

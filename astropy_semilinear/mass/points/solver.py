@@ -17,15 +17,22 @@ from ..physical import days_per_fermat
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
-# The square starts with this many cells a side. Those that may hold an image are halved so often.
-_SIDE, _HALVINGS = 48, 13
+# The square that is searched starts with this many cells a side.
+_SIDE = 48
+# The cells that may hold an image are halved this many times.
+_HALVINGS = 13
 # A cell's trace may bulge beyond its corners by this part of their span.
 _BULGE = 0.75
 # Halving stops at this many cells, which only a source next to a point caustic gives.
 _MOST_CELLS = 40_000
-# A ray hits the source, and two images are one, within these parts of the square's half side.
-_HIT, _SAME = 1e-12, 1e-6
-_NEWTON_STEPS, _MOST_IMAGES = 30, 60
+# A ray hits the source if it lands within this part of the square's half side.
+_HIT = 1e-12
+# Two images are one if they lie within this part of the square's half side.
+_SAME = 1e-6
+# Newton's method takes at most this many steps from a cell to its image.
+_NEWTON_STEPS = 30
+# More images than this are taken for the points of a ring.
+_MOST_IMAGES = 60
 _CORNERS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])[:, :, None]
 
 
