@@ -183,10 +183,8 @@ def likely_centers(
     observation: Observation, given: Position | None, hint: Position, *, lit: bool
 ) -> list[tuple[Position, bool]]:
     """Return possible centres, the likeliest first, each with whether a galaxy is there."""
-    found, close = (
-        _bright_centers(observation, given, hint, lit=lit),
-        _CLOSE * resolution(observation),
-    )
+    found = _bright_centers(observation, given, hint, lit=lit)
+    close = _CLOSE * resolution(observation)
     if given is not None or not lit:
         return found
     faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True)

@@ -41,11 +41,9 @@ def _suffix(number: int) -> str:
 
 
 def _stored_exposure(exposure: Exposure) -> tuple[list[Any], dict[str, Any]]:
-    inversion, observation, light = (
-        exposure.inversion,
-        exposure.observation,
-        exposure.inversion.lens_light,
-    )
+    inversion = exposure.inversion
+    observation = exposure.observation
+    light = exposure.inversion.lens_light
     frame, unit = frame_of(inversion.observation), observation.unit
     has_points = points_of(inversion.observation) is not None
     given, given_text = pixel_hdus(observation, "")
@@ -74,11 +72,9 @@ def _stored_exposure(exposure: Exposure) -> tuple[list[Any], dict[str, Any]]:
 
 
 def _stored_source(band: BandFit) -> tuple[list[Any], dict[str, Any]]:
-    inversion, errors, plain = (
-        band.inversion,
-        source_errors_of(band),
-        reconstruction_of(band.inversion),
-    )
+    inversion = band.inversion
+    errors = source_errors_of(band)
+    plain = reconstruction_of(band.inversion)
     grid, unit = inversion.grid, band.observation.unit
     regular, source = raster(grid, np.asarray(inversion.source))
     frame = grid_frame(regular, frame_of(inversion.observation))

@@ -135,10 +135,8 @@ def _upright(inversion: Inversion) -> tuple[Array, Array, bool]:
         square = replaced(
             square, psf=_upright_kernel(observation), psf_oversampling=observation.psf_oversampling
         )
-        lens, source = (
-            Deflector(inversion.lens),
-            inversion.grid.unflatten(np.nan_to_num(plain.values.pixels)),
-        )
+        lens = Deflector(inversion.lens)
+        source = inversion.grid.unflatten(np.nan_to_num(plain.values.pixels))
         model = render(
             square,
             lambda x, y: inversion.grid.evaluate(source, *lens.trace(x, y)),

@@ -161,10 +161,8 @@ def lens_radius(lens: Model) -> float:
     main = main_component(lens)
     if isinstance(main, MassModel):
         return plain_parameters(main)["einstein_radius"]
-    radii, angles = (
-        np.geomspace(1e-2, 1e2, 400)[:, None],
-        np.linspace(0, 2 * np.pi, 64, endpoint=False),
-    )
+    radii = np.geomspace(1e-2, 1e2, 400)[:, None]
+    angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
     x_0, y_0 = lens_center(lens)
     x, y, shape = _flat(x_0 + radii * np.cos(angles), y_0 + radii * np.sin(angles))
     source_x, source_y = Deflector(lens).trace(x, y)

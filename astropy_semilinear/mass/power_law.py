@@ -109,10 +109,8 @@ class EPL(EllipticalMassModel):
         orders = 2 * np.arange(law.coefficients.shape[1]) + 1
         along = (1 - t) * alpha / law.distance
         around = 1j * law.series(orders * law.coefficients[0]) / law.distance
-        by_qx, by_y = (
-            along * law.phase.real - around * law.phase.imag,
-            along * law.phase.imag + around * law.phase.real,
-        )
+        by_qx = along * law.phase.real - around * law.phase.imag
+        by_y = along * law.phase.imag + around * law.phase.real
         by_q = series_by_q + x * by_qx + alpha * (t / (2 * q) - 1 / (1 + q))
         by_t = series_by_t + alpha * np.log(law.scale / law.distance)
         alpha, by_x, by_y, *own = (

@@ -96,10 +96,8 @@ def _caption(result: Fit) -> str:
 
 def _unblurred(inversion: Inversion) -> Array:
     """Return the lensed source in the fitted pixels of a dirty image, without the beam."""
-    solution, sky = (
-        reconstruction_of(inversion).solution,
-        np.full(inversion.observation.shape, np.nan),
-    )
+    solution = reconstruction_of(inversion).solution
+    sky = np.full(inversion.observation.shape, np.nan)
     fitted = inversion.observation.fitted
     sky[fitted] = (solution.system.mapping @ solution.source)[: fitted.sum()]
     return sky

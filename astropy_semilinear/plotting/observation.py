@@ -20,11 +20,9 @@ from .panels import (
 
 def plot_observation(observation: Observation, title: str | None, figure: Figure | None) -> Figure:
     """Draw image, noise, fitted pixels and PSF, and the sky's scatter against the noise."""
-    figure, frame, good = (
-        prepared(figure, title, FIGURE_SIZE),
-        frame_of(observation),
-        ~observation.mask,
-    )
+    figure = prepared(figure, title, FIGURE_SIZE)
+    frame = frame_of(observation)
+    good = ~observation.mask
     *image_axes, psf_axes, sky_axes = figure.subplots(2, 3).flat
     data, noise = (np.where(good, image, np.nan) for image in (observation.data, observation.noise))
     sky, sigma, unit = estimate_sky(data), np.nanmedian(noise), str(observation.unit or "")

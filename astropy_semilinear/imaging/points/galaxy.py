@@ -117,19 +117,15 @@ def sersic_like(
         if (inside & observation.fitted).sum() > 8
         else observation.fitted
     )
-    sampling, cell = (
-        Sampling(observation, 1, fitted),
-        observation.pixel_scale / observation.psf_oversampling,
-    )
+    sampling = Sampling(observation, 1, fitted)
+    cell = observation.pixel_scale / observation.psf_oversampling
     weights = 1 / np.hypot(observation.noise, 3 * LIGHT_FLOOR * galaxy)[fitted]
     first = SersicLight(
         light.center, (), shape=(np.log(radius), np.log(_USUAL_INDEX), 0, 0), cell=cell
     )
-    x, y, data = (
-        sampling.x - light.center[0],
-        sampling.y - light.center[1],
-        galaxy[fitted] * weights,
-    )
+    x = sampling.x - light.center[0]
+    y = sampling.y - light.center[1]
+    data = galaxy[fitted] * weights
 
     def changed(change: Array, height: float) -> SersicLight:
         return first.changed(np.array([change[0], 0, *change[1:], 0, 0]), height)

@@ -72,10 +72,8 @@ def _widths(samples: Samples) -> tuple[float, float]:
     """Return the beam's narrowest FWHM, from the bend of its peak, and the finest fringe."""
     moments, total, longest = np.zeros((2, 2)), 0.0, 0.0
     for own in chunks(samples.u.size):
-        phases, weights = (
-            PHASE * np.array([samples.u[own], samples.v[own]]),
-            samples.noise[own] ** -2,
-        )
+        phases = PHASE * np.array([samples.u[own], samples.v[own]])
+        weights = samples.noise[own] ** -2
         moments += phases * weights @ phases.T
         total, longest = total + weights.sum(), max(longest, np.abs(phases).max())
     sigma = np.sqrt(total / np.linalg.eigvalsh(moments)[-1])

@@ -180,10 +180,8 @@ class _Reader:
             return
         self.arguments.pop(asked.replace(" ", "_"), None)
         kind = self._kind(plane, asked)
-        values, archive = (
-            self._map(plane, kind).astype(float),
-            self._name_archive(plane, self.image),
-        )
+        values = self._map(plane, kind).astype(float)
+        archive = self._name_archive(plane, self.image)
         if kind == "inverse variance" and archive.relative_weights:
             self._add_relative_weights(plane, values)
             return

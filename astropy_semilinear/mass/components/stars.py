@@ -94,10 +94,8 @@ class Stars(MassModel):
             raise ValueError("gaussians need sizes above zero and ellipticities in [0, 1).")
         super().__init__(mass_to_light, **options)
         self.gaussians: Gaussians = tuple(map(tuple, rows.tolist()))
-        self.center, self.brightness = (
-            point(center, "center"),
-            positive(brightness, "brightness", u.one),
-        )
+        self.center = point(center, "center")
+        self.brightness = positive(brightness, "brightness", u.one)
 
     @property
     def constants(self) -> dict[str, Any]:
