@@ -52,6 +52,11 @@ def _brightness(source: Any, name: str, unit: units.UnitBase | None) -> Any:
     return source if is_function else brightness_of(source, name, unit)
 
 
+def _or_no_lens(lens: Model | None) -> Model:
+    """Return the lens, or for None one that deflects nothing."""
+    return ExternalShear() if lens is None else lens
+
+
 def _point_images(lens: Model, point_source: Any, blank: Observation) -> Array:
     if not (isinstance(point_source, Sequence) and len(point_source) == 3 and blank.psf.size > 1):
         raise ValueError(
@@ -145,10 +150,10 @@ def simulate(
     ):
         if each is not None:
             brightness = _brightness(each, name, unit)
-            way = Deflector(ExternalShear() if lens is None else lens).in_plane(plane)
-            image += render(blank, lambda x, y: brightness(*way.trace(x, y)), subsampling)  # noqa: B023
+            tracer = Deflector(_or_no_lens(lens)).in_plane(plane)
+            image += render(blank, lambda x, y: brightness(*tracer.trace(x, y)), subsampling)  # noqa: B023
     if point_source is not None:
-        image += _point_images(ExternalShear() if lens is None else lens, point_source, blank)
+        image += _point_images(_or_no_lens(lens), point_source, blank)
     sigma = blank.noise
     if snr is not None:
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())
@@ -217,9 +222,9 @@ def simulate_visibilities(
     square = Square(int(positive(size, "size") / scale) | 1, scale, point(center, "center"))
     sky = Observation(np.zeros((square.side, square.side)), noise=1.0, pixel_scale=scale)
     sky = shifted(sky, -np.array(square.center))
-    way = Deflector(ExternalShear() if lens is None else lens)
+    tracer = Deflector(_or_no_lens(lens))
     brightness = _brightness(source, "source", unit and unit / units.arcsec**2)
-    fluxes = scale**2 * render(sky, lambda x, y: brightness(*way.trace(x, y)), subsampling)
+    fluxes = scale**2 * render(sky, lambda x, y: brightness(*tracer.trace(x, y)), subsampling)
     fluxes *= primary_gain(mock.primary_beam, sky.x, sky.y)
     rng, mock.data = np.random.default_rng(seed), np.empty(len(mock), complex)
     for own in chunks(len(mock)):

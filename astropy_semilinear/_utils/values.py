@@ -85,6 +85,11 @@ def array_shape(value: Any, name: str = "shape") -> tuple[int, int]:
     return count(pair[0], name), count(pair[1], name)
 
 
+def numbered(pixels: Array) -> Array:
+    """Return the number of each True pixel, counted row by row, and -1 for the others."""
+    return np.where(pixels, np.cumsum(pixels).reshape(pixels.shape) - 1, -1)
+
+
 def consecutive(sizes: Iterable[int]) -> list[slice]:
     """Return slices of these sizes that follow each other."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -25,7 +25,6 @@ def coarse_copy(
     radius: float,
     factor: int,
     *images: Array,
-    kept_flux: float = _KEPT_FLUX,
 ) -> tuple[Observation, list[Array]]:
     """Return the fitted pixels within a circle, binned by ``factor``, and ``images`` binned alike.
 
@@ -57,7 +56,7 @@ def coarse_copy(
         mask=~fitted,
         region=None,
         wcs=None,
-        psf=_coarse_psf(kernel_of(observation), factor * observation.psf_oversampling, kept_flux),
+        psf=_coarse_psf(kernel_of(observation), factor * observation.psf_oversampling),
         psf_oversampling=1,
         psf_effective=False,
         frame=frame_of(observation).resampled(first + (factor - 1) / 2, factor),
@@ -65,7 +64,7 @@ def coarse_copy(
     return coarse, [total(image) / divisor for image in images]
 
 
-def _coarse_psf(psf: Array, factor: int, kept_flux: float) -> Array:
+def _coarse_psf(psf: Array, factor: int) -> Array:
     """Share each fine pixel between the nearest coarse ones, and keep the core."""
     for axis in (0, 1):
         fine = (np.arange(psf.shape[axis]) - psf.shape[axis] // 2) / factor
@@ -74,6 +73,6 @@ def _coarse_psf(psf: Array, factor: int, kept_flux: float) -> Array:
         psf = np.moveaxis(np.tensordot(overlap, psf, (1, axis)), 0, axis)
     offsets = np.indices(psf.shape) - np.array(psf.shape)[:, None, None] // 2
     ring = np.abs(offsets).max(axis=0)
-    reach = np.argmax(np.cumsum(np.bincount(ring.ravel(), psf.ravel())) >= kept_flux - 1e-9)
+    reach = np.argmax(np.cumsum(np.bincount(ring.ravel(), psf.ravel())) >= _KEPT_FLUX - 1e-9)
     (core,) = ndimage.find_objects((ring <= max(reach, 1)).astype(np.int8))
     return psf[core] / psf[core].sum()

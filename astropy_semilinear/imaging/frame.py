@@ -74,7 +74,7 @@ class Frame:
         """Return x and y of sky positions."""
         return self.to_arcsec(*self.wcs().world_to_pixel(position))
 
-    def resampled(self, first: Any, step: float = 1.0) -> Self:
+    def resampled(self, first: Array, step: float) -> Self:
         """Return the frame of pixels ``step`` times as large, the first centred on ``first``."""
         return replace(self, matrix=self.matrix * step, origin=(self.origin - first) / step)
 

@@ -179,7 +179,7 @@ def fit_shape(
     reach = min(radius, max(_REACH * scale, float(np.median(distance))))
     shape, amplitudes = _ShapeFit(observation, center, reach).run()
     ellipses = shape[2:].reshape(2, 2)
-    flux = (amplitudes * _widths(observation, reach) ** 1.0)[:, 2:-1].sum(axis=1)
+    flux = (amplitudes * _widths(observation, reach))[:, 2:-1].sum(axis=1)
     mean = flux @ ellipses / (flux.sum() + 1e-300)
     gaussians = []
     for index, sigma in enumerate(_widths(observation, radius)):

@@ -14,7 +14,7 @@ from astropy.stats import gaussian_fwhm_to_sigma
 
 from .._utils.limits import require_image_size
 from .._utils.values import Angle, Array, PathLike, arcsec, count, positive
-from .arrays import ImageLike
+from .arrays import ImageLike, flatten_cube
 from .frame import Frame, make_frame
 from .psf_kernel import centered, peak_offset, resampled, trimmed
 from .reading.files import number_of, read_wcs
@@ -245,9 +245,7 @@ def _draw_model(model: Model, factor: int, steps: Array) -> Array:
 
 def _checked(kernel: Any) -> Array:
     require_image_size(getattr(kernel, "shape", ()), "psf")
-    kernel = np.array(np.ma.filled(kernel, 0), dtype=float)
-    while kernel.ndim > 2 and kernel.shape[0] == 1:
-        kernel = kernel[0]
+    kernel = flatten_cube(np.array(np.ma.filled(kernel, 0), dtype=float))
     if kernel.ndim != 2 or kernel.size == 0:
         raise ValueError(f"psf must be a 2-D image, but has shape {kernel.shape}.")
     if not np.isfinite(kernel).all():

@@ -29,7 +29,7 @@ from .._utils.simd import (
     store,
     transpose,
 )
-from .._utils.values import Array
+from .._utils.values import Array, numbered
 from ..imaging.sampling import Sampling
 from .blocks import Blocks, Mapping, Workspace, add_sums
 from .whitening import Whitening
@@ -59,7 +59,7 @@ class Tiling:
         fitted, support = np.pad(sampling.fitted, pad), np.pad(sampling.support, pad)
         self.weights = np.zeros(fitted.shape)
         self.weights[fitted] = weights
-        self.pixel_numbers = np.where(support, np.cumsum(support).reshape(support.shape) - 1, -1)
+        self.pixel_numbers = numbered(support)
         self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
         patterns = np.full(fitted.shape, -1, np.int32)
         #: The margin, each pixel's pattern, their filters, and the neighbours' places in a tile.

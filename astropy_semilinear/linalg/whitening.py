@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from .._utils.values import Array
+from .._utils.values import Array, numbered
 from ..imaging.noise.correlation import power_spectrum
 
 # Neighbours are used out to the least distance that leaves the power of the noise flat to this
@@ -70,7 +70,7 @@ class Whitening:
         added = max(_LEAST_POWER - float(power_spectrum(correlation).min()), 0)
         self.reach = reach = _reach(correlation, added)
         self.offsets = _offsets(reach)
-        numbers = np.where(pixels, np.cumsum(pixels).reshape(pixels.shape) - 1, -1)
+        numbers = numbered(pixels)
         rows, columns = (np.argwhere(pixels)[:, None] + self.offsets + reach).transpose(2, 0, 1)
         neighbors = np.pad(numbers, reach, constant_values=-1)[rows, columns]
         present = neighbors >= 0

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import CompoundModel, Model
 
-from .._utils.values import Array, arcsec
+from .._utils.values import Array, arcsec, consecutive
 from .base import STEP, MassModel, numerical_hessian, path_potential, unit_factors
 from .components.farther import Farther
 from .components.second_plane import SecondPlane
@@ -187,8 +186,7 @@ class Deflector:
             _OwnTerm(model) if isinstance(model, MassModel) else _ForeignTerm(model)
             for model in models
         ]
-        edges = np.cumsum([0] + [len(model.param_names) for model in models])
-        self._slices = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._slices = consecutive(len(model.param_names) for model in models)
         self._plane = plane_index(lens)
         self.check()
 

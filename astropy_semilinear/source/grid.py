@@ -8,7 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.limits import require_source_size
-from .._utils.values import Angle, Array, Position, Shape, Values, array_shape, point, positive
+from .._utils.values import (
+    Angle,
+    Array,
+    Position,
+    Shape,
+    Values,
+    array_shape,
+    numbered,
+    point,
+    positive,
+)
 from ..imaging.masks import RegionLike, covered
 from .kernels import MARGIN, lattice_gradient, lattice_mapping, lattice_pull
 from .pixelization import Interpolator, Pixelization, continuous, interpolator, rows_to_matrix
@@ -133,8 +143,7 @@ class _Lattice(Interpolator):
     """Compiled interpolation on a `SourceGrid`."""
 
     def __init__(self, grid: SourceGrid) -> None:
-        numbers = np.where(grid.kept, np.cumsum(grid.kept).reshape(grid.shape) - 1, -1)
-        self.nodes = np.pad(numbers, MARGIN, constant_values=-1).astype(np.int32)
+        self.nodes = np.pad(numbered(grid.kept), MARGIN, constant_values=-1).astype(np.int32)
         x, y = (
             middle - (n - 1) / 2 * grid.pixel_scale - MARGIN * grid.pixel_scale
             for middle, n in zip(grid.center, grid.shape[::-1])

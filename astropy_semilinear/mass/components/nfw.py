@@ -87,9 +87,8 @@ class _Halo(MassModel):
         return cls(*own, **parameters)
 
     def _physical(self, *geometry: Any) -> tuple[u.Quantity, float]:
-        return physical.halo_mass(
-            plain_parameters(self)["kappa_s"], plain_parameters(self)["scale_radius"], *geometry
-        )
+        own = plain_parameters(self)
+        return physical.halo_mass(own["kappa_s"], own["scale_radius"], *geometry)
 
     def mass(self, z_lens: float, z_source: float, cosmology: FLRW | None = None) -> u.Quantity:
         """Return M200 in solar masses, as `from_mass` takes it.
