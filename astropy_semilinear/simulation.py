@@ -68,7 +68,10 @@ def _point_images(lens: Model, point_source: Any, blank: Observation) -> Array:
     )
     fluxes = flux / np.abs(Deflector(lens).determinant(*images))
     column, row = frame_of(blank).to_pixel(*images)
-    return Points(column + 1j * row, fluxes, 0 * fluxes, star_of(blank), 0.0).image(blank.shape)
+    points = Points(
+        column + 1j * row, fluxes, errors=0 * fluxes, star=star_of(blank), looseness=0.0
+    )
+    return points.image(blank.shape)
 
 
 def simulate(

@@ -151,9 +151,10 @@ def _table_rows(table: Table, label: str) -> _Rows:
         values = np.asarray(values.value if isinstance(values, u.Quantity) else values).astype(str)
         unit = f" {column.unit}" if name in _ANGLES and column.unit else ""
         hidden = np.broadcast_to(getattr(column, "mask", False), values.shape)
+        blank = "" if name == "name" else "nan"  # a lens may be called "nan"
         cells[name] = [
-            "" if h or v == "nan" * (name != "name") else _trimmed(v) + unit
-            for v, h in zip(values, hidden)
+            "" if masked or value == blank else _trimmed(value) + unit
+            for value, masked in zip(values, hidden)
         ]
     for index in range(len(table)):
         row = {name: values[index] for name, values in cells.items()}
@@ -179,20 +180,18 @@ def _file_rows(path: Path) -> _Rows:
     if start == b"SIMPLE" or start.startswith(b"\x1f\x8b"):
         with suppress(OSError, IndexError, KeyError):  # the reader names what is wrong
             require_catalog_size(fits.getheader(path, 1)["NAXIS2"], str(path))
-        source, kind = path, "fits"
-    elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _read_table(path, "fits", path)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a spreadsheet. Save it as CSV.")
-    else:
-        _require_short(path)
-        text = read_text(path)
-        if "<VOTABLE" in text[:5000].upper():
-            return _read_table(
-                io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode()), "votable", path
-            )
-        if re.match(r"\s*#\s*%ECSV", text):
-            return _read_table(text.strip().split("\n"), "ascii.ecsv", path)
-        return _text_rows(text, path)
-    return _read_table(source, kind, path)
+    _require_short(path)
+    text = read_text(path)
+    if "<VOTABLE" in text[:5000].upper():
+        return _read_table(
+            io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode()), "votable", path
+        )
+    if re.match(r"\s*#\s*%ECSV", text):
+        return _read_table(text.strip().split("\n"), "ascii.ecsv", path)
+    return _text_rows(text, path)
 
 
 def _read_table(source: Any, kind: str, path: Path) -> _Rows:

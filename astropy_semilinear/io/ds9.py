@@ -62,10 +62,10 @@ def exact_text(observation: Observation, keep: Array) -> str | None:
 def _in_file(regions: Any, frame: Frame) -> str:
     """Return pixel regions as DS9 text that lies rightly on the file that was read."""
     if frame.sky is not None:  # sky coordinates hold for any cutout of the same field
-        regions = Regions([item.to_sky(frame.wcs()) for item in regions])
-    text = Regions(
-        list(regions if frame.sky is not None else moved(regions, frame.offset))
-    ).serialize(format="ds9", precision=10)
+        placed = Regions([item.to_sky(frame.wcs()) for item in regions])
+    else:
+        placed = moved(regions, frame.offset)
+    text = placed.serialize(format="ds9", precision=10)
     return f"{text}{WHOLE_IMAGE}\n" if frame.sky is None and any(frame.offset) else text
 
 

@@ -86,8 +86,14 @@ def _points_record(points: Points | None) -> dict[str, Any]:
 
 
 def _stored_points(record: dict[str, Any], star: Star) -> Points:
-    column, row, *rest = (np.array(record[key]) for key in ("columns", "rows", "fluxes", "errors"))
-    return Points(column + 1j * row, rest[0], rest[1], star, record["looseness"], record["scatter"])
+    return Points(
+        places=np.array(record["columns"]) + 1j * np.array(record["rows"]),
+        fluxes=np.array(record["fluxes"]),
+        errors=np.array(record["errors"]),
+        star=star,
+        looseness=record["looseness"],
+        scatter=record["scatter"],
+    )
 
 
 def _sums_record(observation: Observation) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -28,6 +28,16 @@ MULTIPOLE_SCATTER = 0.01
 CENTER_SCATTER = 0.03
 
 
+class _Term(NamedTuple):
+    """A mass model at some ``values``, of which those in ``rows`` are freed with a ``scatter``."""
+
+    kind: str
+    model: type[MassModel]
+    values: tuple[float, ...]
+    rows: list[int]
+    scatter: float
+
+
 class Freed:
     """The `Tracer` of a lens, with further parameters for what it lacks or holds fixed.
 
@@ -39,18 +49,17 @@ class Freed:
         main, center = main_component(lens, start), lens_center(lens, start)
         own = plain_parameters(main) if isinstance(main, EllipticalMassModel) else {}
         radius = own.get("einstein_radius") or lens_radius(lens)
-        #: For each term: its kind, class, parameters, which of those are freed, and their scatter.
-        self._terms: list[tuple[str, type[MassModel], tuple[float, ...], list[int], float]] = []
+        self._terms: list[_Term] = []
         slope = getattr(main, "slope", None)
         if radius and (slope is None or slope.fixed):
             shape = own.get("ellip", 0.0), own.get("theta", 0.0)
             values = (radius, *shape, *center, own.get("slope", 2.0))
-            self._terms.append(("slope", EPL, values, [5], SLOPE_SCATTER))
+            self._terms.append(_Term("slope", EPL, values, [5], SLOPE_SCATTER))
         if not any(isinstance(model, ExternalShear) for model in models):
-            self._terms.append(("shear", ExternalShear, (0.0, 0.0), [0, 1], SHEAR_SCATTER))
+            self._terms.append(_Term("shear", ExternalShear, (0.0, 0.0), [0, 1], SHEAR_SCATTER))
         present = {model.order.value for model in models if isinstance(model, Multipole)}
         self._terms += [
-            (
+            _Term(
                 "multipoles",
                 Multipole,
                 (order, 0.0, 0.0, *center),
@@ -64,9 +73,11 @@ class Freed:
         self._moves_source = any(isinstance(m, SecondPlane) and m.image for m in models)
         if self._moves_source:
             plane = (1.0, 0.0, 0.0, 0.0)
-            self._terms.append(("multipoles", SecondPlane, plane, [2, 3], CENTER_SCATTER * radius))
+            self._terms.append(
+                _Term("multipoles", SecondPlane, plane, [2, 3], CENTER_SCATTER * radius)
+            )
         self._n_own = len(lens.param_names)
-        self.kinds = [kind for kind, _, _, rows, _ in self._terms for _ in rows]
+        self.kinds = [term.kind for term in self._terms for _ in term.rows]
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return where rays through (x, y) meet the source plane."""
@@ -75,8 +86,8 @@ class Freed:
     def derivatives(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by the lens's parameters, and then the others."""
         further = (
-            scatter * model.derivatives(x, y, *values)[rows]
-            for _, model, values, rows, scatter in self._terms
+            term.scatter * term.model.derivatives(x, y, *term.values)[term.rows]
+            for term in self._terms
         )
         return np.concatenate([self._lens.derivatives(x, y), *further])
 
@@ -94,5 +105,5 @@ class Freed:
         if not self._moves_source:
             return plain
         own = np.pad(plain.own, ((0, self._n_own + len(self.kinds) - len(plain.own)), (0, 0)))
-        own[-2:, 2:] = self._terms[-1][-1] * np.eye(2)
+        own[-2:, 2:] = self._terms[-1].scatter * np.eye(2)
         return replace(plain, own=own)

@@ -29,9 +29,8 @@ def _channels(bands: list[BandFit]) -> list[list[BandFit]]:
     """Return the bands for red, green and blue. Two bands share green."""
     if len(bands) == 2:
         return [bands[1:], bands, bands[:1]]
-    return [[bands[index] for index in part] for part in np.array_split(np.arange(len(bands)), 3)][
-        ::-1
-    ]
+    thirds = np.array_split(np.arange(len(bands)), 3)
+    return [[bands[index] for index in part] for part in reversed(thirds)]
 
 
 def _square(left: float, right: float, bottom: float, top: float) -> tuple[Array, Array]:

@@ -153,7 +153,7 @@ def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
         axes[5].axis("off")
     handles = _draw_neighbors(axes[0], band.inversion)
     if band is result.bands[0]:
-        _draw_rivals(axes[0], result, handles)
+        _draw_runners_up(axes[0], result, handles)
 
 
 def _draw_neighbors(axes: Any, inversion: Inversion) -> list[Any]:
@@ -174,7 +174,7 @@ def _draw_neighbors(axes: Any, inversion: Inversion) -> list[Any]:
     return [axes.add_artist(each) for each in outlines][:1]
 
 
-def _draw_rivals(axes: Any, result: Fit, handles: list[Any]) -> None:
+def _draw_runners_up(axes: Any, result: Fit, handles: list[Any]) -> None:
     """Draw each runner-up's critical curve, and a legend with how far it fell short."""
     for (lens, deficit), style in zip(result.runners_up, ("--", ":", "-.")):
         label = f"runner-up: {lens_radius(lens):.2f}\N{DOUBLE PRIME}, {deficit:.0f} behind"

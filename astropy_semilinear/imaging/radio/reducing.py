@@ -194,5 +194,13 @@ def dirty_image(
         unit=samples.unit and samples.unit / units.arcsec**2,
         notes=tuple(notes),
     )
-    sums = total, float(clean.sum()), blank_chi2, log_normalization, samples.u.size
-    return DirtyImage(plain, Reduction(beam, gain, *sums))
+    reduction = Reduction(
+        beam=beam,
+        primary_beam=gain,
+        weight=total,
+        beam_pixels=float(clean.sum()),
+        blank_chi2=blank_chi2,
+        log_normalization=log_normalization,
+        n_visibilities=samples.u.size,
+    )
+    return DirtyImage(plain, reduction)

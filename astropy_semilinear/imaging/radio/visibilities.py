@@ -134,9 +134,8 @@ class Visibilities:
         self.u, self.v, self.data, self.noise = (
             each[kept] if n_left_out else each.reshape(-1) for each in (u, v, values, sigma)
         )
-        self.notes = (f"{n_left_out:,} flagged or unusable visibilities are left out.",) * (
-            n_left_out > 0
-        )
+        note = f"{n_left_out:,} flagged or unusable visibilities are left out."
+        self.notes: tuple[str, ...] = (note,) if n_left_out else ()
         as_given = primary_beam is None or callable(primary_beam)
         self.primary_beam = primary_beam if as_given else positive(primary_beam, "primary_beam")
         self.phase_center = phase_center and phase_center.icrs

@@ -27,6 +27,15 @@ class Farther:
     own: Array
     image: Array | None
 
+    @property
+    def _distance_ratio(self) -> float:
+        return self.values[0]
+
+    @property
+    def _source_radius(self) -> float:
+        """The Einstein radius of the nearer source."""
+        return self.values[1]
+
     @cached_property
     def center(self) -> Array:
         """The centre of the nearer source's mass, as a column."""
@@ -44,12 +53,12 @@ class Farther:
     def _bent(self, moves: Array, outwards: Array, distance: Array) -> Array:
         """Return how the nearer source's deflection changes as rays move in its plane."""
         around = np.array([-outwards[1], outwards[0]])
-        return self.values[1] / distance * around * (moves * around).sum(axis=1, keepdims=True)
+        return self._source_radius / distance * around * (moves * around).sum(axis=1, keepdims=True)
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return where rays through (x, y) meet the farther source's plane."""
         alpha, outwards, _ = self._passing(x, y)
-        alpha = alpha / self.values[0] + self.values[1] * outwards
+        alpha = alpha / self._distance_ratio + self._source_radius * outwards
         return x - alpha[0], y - alpha[1]
 
     def derivatives(self, x: Array, y: Array) -> Array:
@@ -58,16 +67,16 @@ class Farther:
         own = np.pad(self.own, ((0, len(slopes)), (0, 0)))[: len(slopes), :, None]
         carried = 0.0 if self.image is None else self.nearer.derivatives(*self.image)
         return (
-            slopes / self.values[0]
+            slopes / self._distance_ratio
             + self._bent(carried - slopes - own[:, 2:], *passing)
             + own[:, [1]] * passing[0]
-            - own[:, [0]] * alpha / self.values[0] ** 2
+            - own[:, [0]] * alpha / self._distance_ratio**2
         )
 
     def hessian(self, x: Array, y: Array) -> Array:
         """Return the whole deflection's derivatives by x and y, as (2, 2, point)."""
         (_, *passing), nearer = self._passing(x, y), self.nearer.hessian(x, y)
-        return nearer / self.values[0] + self._bent(np.eye(2)[:, :, None] - nearer, *passing)
+        return nearer / self._distance_ratio + self._bent(np.eye(2)[:, :, None] - nearer, *passing)
 
     def through(self, exposure: int) -> Self:
         """Return the tracer of another exposure."""

@@ -190,7 +190,8 @@ class PseudoJaffe(RoundMassModel):
     @staticmethod
     def profile(r: Array, *own: float) -> Array:
         """Return the size of the deflection, in arcseconds, at radii in arcseconds."""
-        return own[0] * (_cored(r, own[2]) - _cored(r, own[1]))
+        radius, cut, core = own
+        return radius * (_cored(r, core) - _cored(r, cut))
 
     @staticmethod
     def profile_slopes(r: Array, *own: float) -> list[Array]:

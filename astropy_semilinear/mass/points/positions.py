@@ -16,11 +16,11 @@ _LEAST_STRETCH = 0.01
 _PATH_POINTS = 64
 
 
-class _Meeting(NamedTuple):
+class _SourceFit(NamedTuple):
     """How the rays of all images are combined into one source position, for one lens."""
 
     #: What takes a small step in the source plane to each image's step, in sigmas.
-    lifts: Array
+    to_image: Array
     #: The covariance of the source's position.
     covariance: Array
     #: Each ray's share in that position, as a matrix.
@@ -38,26 +38,26 @@ class Positions:
     images: Array
     sigmas: Array
 
-    def _meeting(self, lens: Any) -> _Meeting:
+    def _source_fit(self, lens: Any) -> _SourceFit:
         stretches, axes = np.linalg.eigh(distortions(lens, self.images))
         factors = np.copysign(1 / np.hypot(stretches, _LEAST_STRETCH), stretches)
-        lifts = axes * (factors / self.sigmas[:, None])[:, None] @ axes.transpose(0, 2, 1)
-        covariance = np.linalg.inv((weights := lifts @ lifts).sum(axis=0))
-        return _Meeting(lifts, covariance, covariance @ weights)
+        to_image = axes * (factors / self.sigmas[:, None])[:, None] @ axes.transpose(0, 2, 1)
+        covariance = np.linalg.inv((weights := to_image @ to_image).sum(axis=0))
+        return _SourceFit(to_image, covariance, covariance @ weights)
 
     def source(self, lens: Any) -> Array:
         """Return the point that best suits the images."""
-        return np.einsum("iab,bi->a", self._meeting(lens).shares, lens.trace(*self.images))
+        return np.einsum("iab,bi->a", self._source_fit(lens).shares, lens.trace(*self.images))
 
     @staticmethod
-    def _apart(meeting: _Meeting, landed: Array) -> Array:
-        mean = np.einsum("iab,...bi->...a", meeting.shares, landed)
-        offsets = np.einsum("iab,...bi->...ia", meeting.lifts, landed - mean[..., None])
+    def _image_offsets(fit: _SourceFit, landed: Array) -> Array:
+        mean = np.einsum("iab,...bi->...a", fit.shares, landed)
+        offsets = np.einsum("iab,...bi->...ia", fit.to_image, landed - mean[..., None])
         return offsets.reshape(*offsets.shape[:-2], -1)
 
     def offsets(self, lens: Any) -> Array:
         """Return x and y of each image less those of the model's, in sigmas."""
-        return self._apart(self._meeting(lens), np.array(lens.trace(*self.images)))
+        return self._image_offsets(self._source_fit(lens), np.array(lens.trace(*self.images)))
 
     def misses(self, lens: Any) -> Array:
         """Return how far each image is from the model's, in arcseconds."""
@@ -65,7 +65,7 @@ class Positions:
 
     def slopes(self, lens: Any) -> Array:
         """Return the derivative of `offsets` (rows) by the parameters, where they are small."""
-        return -self._apart(self._meeting(lens), lens.derivatives(*self.images)).T
+        return -self._image_offsets(self._source_fit(lens), lens.derivatives(*self.images)).T
 
     def fermat_slopes(self, lens: Any, center: tuple[float, float]) -> Array:
         """Return the derivative of each image's Fermat potential less the first's, by parameter.
@@ -81,10 +81,12 @@ class Positions:
         ).swapaxes(0, 1)
         steps = (path * turns * weights / 2).ravel()
         by_potential = (x * steps.real + y * steps.imag).reshape(-1, *path.shape).sum(axis=2)
-        moves = np.einsum("iab,pbi->pa", self._meeting(lens).shares, lens.derivatives(*self.images))
+        moves = np.einsum(
+            "iab,pbi->pa", self._source_fit(lens).shares, lens.derivatives(*self.images)
+        )
         return (moves @ (self.images - self.images[:, :1]) - by_potential).T
 
     def fermat_scatter(self, lens: Any) -> Array:
         """Return the covariance of those differences that the positions cause at a fixed mass."""
         steps = self.images - self.images[:, :1]
-        return steps.T @ self._meeting(lens).covariance @ steps
+        return steps.T @ self._source_fit(lens).covariance @ steps
