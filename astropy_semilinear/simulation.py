@@ -47,7 +47,9 @@ Brightness: TypeAlias = "Model | Callable[[Array, Array], Array]"
 _PIXELS_PER_FRINGE = 6
 
 
-def _brightness(source: Any, name: str, unit: units.UnitBase | None) -> Any:
+def _brightness(
+    source: Brightness, name: str, unit: units.UnitBase | None
+) -> Callable[[Array, Array], Array]:
     is_function = callable(source) and not isinstance(source, Model)
     return source if is_function else brightness_of(source, name, unit)
 

@@ -60,7 +60,7 @@ class Unpacked:
     psf: Any
 
 
-def unpack(image: Any, name: str) -> Unpacked:
+def unpack(image: MaskLike, name: str) -> Unpacked:
     """Open an array, Quantity, masked array, NDData, Cutout2D or HDU."""
     if isinstance(image, str) or hasattr(image, "__fspath__"):
         raise ValueError(f"{name} is a file name, {str(image)!r}. Use Observation.read for files.")
@@ -94,7 +94,7 @@ def _check_shape(values: Array, shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def make_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+def make_mask(mask: MaskLike | None, shape: tuple[int, ...]) -> Array:
     """Return True where a mask, a map of flags or a segmentation image is not zero."""
     if mask is None:
         return np.zeros(shape, dtype=bool)
@@ -112,7 +112,9 @@ def one_noise_map(**maps: Any) -> tuple[str, Any]:
     return key.replace("_", " "), value
 
 
-def make_sigma(given: Any, kind: str, shape: tuple[int, ...], unit: u.UnitBase | None) -> Array:
+def make_sigma(
+    given: NoiseLike, kind: str, shape: tuple[int, ...], unit: u.UnitBase | None
+) -> Array:
     """Return sigma in the data's unit; NaN where the map marks a pixel as unusable."""
     if isinstance(given, NDUncertainty):
         kinds = [name for cls, name in _UNCERTAINTY_KINDS.items() if isinstance(given, cls)]

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
 from astropy.wcs import WCS
 
-from .._utils.values import Array, arcsec, in_unit, positive
+from .._utils.values import Angle, Array, arcsec, in_unit, positive
 
 # A pixel scale may differ from the WCS's by this fraction: users round it.
 _SCALE_TOLERANCE = 0.01
@@ -131,7 +131,7 @@ def _equatorial(ecliptic: WCS) -> WCS:
     return wcs
 
 
-def local_frame(wcs: Any, origin: Array) -> Frame:
+def local_frame(wcs: WCS, origin: Array) -> Frame:
     """Return the linear approximation to a WCS about a pixel position."""
     steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     points = wcs.pixel_to_world(*(origin + steps).T).icrs
@@ -141,7 +141,9 @@ def local_frame(wcs: Any, origin: Array) -> Frame:
     return Frame((offsets[:, :2] - offsets[:, 2:]) / 2, origin, sky)
 
 
-def make_frame(shape: tuple[int, ...], pixel_scale: Any, wcs: Any, center: Any) -> Frame:
+def make_frame(
+    shape: tuple[int, ...], pixel_scale: Angle | None, wcs: WCS | None, center: Any
+) -> Frame:
     """Return the frame of an image from what the user says about it."""
     middle = (np.array(shape[::-1]) - 1) / 2
     if getattr(pixel_scale, "unit", u.one).is_equivalent(u.arcsec / u.pix):
@@ -171,7 +173,7 @@ def make_frame(shape: tuple[int, ...], pixel_scale: Any, wcs: Any, center: Any) 
     return replace(frame, origin=origin) if wcs is None else local_frame(wcs, origin)
 
 
-def pixel_position(center: Any, frame: Frame, wcs: Any) -> Array:
+def pixel_position(center: Any, frame: Frame, wcs: WCS | None) -> Array:
     """Return (column, row) of a SkyCoord, a PixCoord, pixel numbers or an angular offset."""
     if isinstance(center, SkyCoord):
         if wcs is None:

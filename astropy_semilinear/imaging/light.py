@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -181,7 +181,9 @@ def light_image(light: LensLight, observation: Observation, amplitudes: Array) -
     )
 
 
-def brightness_of(model: Any, name: str, unit: u.UnitBase | None = None) -> Any:
+def brightness_of(
+    model: Model, name: str, unit: u.UnitBase | None = None
+) -> Callable[[Array, Array], Array]:
     """Return an astropy model of surface brightness as a function of plain arcseconds."""
     if not isinstance(model, Model) or (model.n_inputs, model.n_outputs) != (2, 1):
         raise ValueError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
@@ -11,7 +10,7 @@ from scipy.optimize import least_squares, nnls
 from .._utils.threads import serial_blas
 from .._utils.values import Array, Position, point
 from .binning import distance_from
-from .light import LensLight, MultiGaussian, given_light, light_columns
+from .light import LensLight, LightLike, MultiGaussian, given_light, light_columns
 from .observation import Observation, replaced, require_observation
 from .radio.dirty import DirtyImage
 from .sampling import Sampling
@@ -240,7 +239,7 @@ def filled_region(observation: Observation, center: tuple[float, float]) -> Obse
 
 
 def make_light(
-    lens_light: Any, observation: Observation, center: tuple[float, float]
+    lens_light: LightLike, observation: Observation, center: tuple[float, float]
 ) -> LensLight | None:
     """Return the basis that a ``lens_light`` argument stands for."""
     if lens_light is None or lens_light is False:

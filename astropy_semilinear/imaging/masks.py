@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
+from astropy.wcs import WCS
 from contourpy import contour_generator
 from regions import (
     CircleAnnulusPixelRegion,
@@ -42,7 +43,7 @@ _NUDGE = np.array([0.00314159, 0.00173205])
 WHOLE_IMAGE = "# These are pixels of the whole image, not of the cutout that was fitted."
 
 
-def _parsed(parse: Callable[[], Regions], name: Any) -> Regions:
+def _parsed(parse: Callable[[], Regions], name: PathLike) -> Regions:
     """Return the regions of a parser, which may skip no line."""
     with warnings.catch_warnings(record=True) as skipped:
         warnings.simplefilter("always")
@@ -61,7 +62,7 @@ def _parsed(parse: Callable[[], Regions], name: Any) -> Regions:
     return found
 
 
-def parse_regions(text: str, name: Any = "The text") -> Regions:
+def parse_regions(text: str, name: PathLike = "The text") -> Regions:
     """Return the regions of DS9 or CRTF text."""
     text = "\n".join(line.strip() for line in text.split("\n")).strip()
     if re.search(r"^([^#\n]*;)?\s*physical\b", text, re.MULTILINE | re.IGNORECASE):
@@ -73,7 +74,7 @@ def parse_regions(text: str, name: Any = "The text") -> Regions:
     return _parsed(lambda: Regions.parse(text, format=kind), name)
 
 
-def moved(regions: Any, step: Any) -> Regions:
+def moved(regions: Regions | Sequence[PixelRegion], step: Array | tuple[int, int]) -> Regions:
     """Return simple pixel regions, moved by (column, row)."""
     step = PixCoord(*step)
     keys = ["vertices" if isinstance(item, PolygonPixelRegion) else "center" for item in regions]
@@ -82,7 +83,7 @@ def moved(regions: Any, step: Any) -> Regions:
     )
 
 
-def load_region(region: Any, offset: tuple[int, int] = (0, 0)) -> Any:
+def load_region(region: RegionLike | None, offset: tuple[int, int] = (0, 0)) -> Any:
     """Read ``region`` if it is the name of a DS9, CRTF or FITS file.
 
     A file that we wrote for a cutout is in the pixels of the whole image, where the cutout
@@ -116,7 +117,7 @@ def round_region(middle: PixCoord, inner: float, outer: float, frame: Frame) -> 
     )
 
 
-def shapes(region: Any) -> list[Region]:
+def shapes(region: RegionLike) -> list[Region]:
     """Return the shapes of a region or a list of them; text labels are none."""
     listed = list(region) if isinstance(region, Regions | list | tuple) else [region]
     if not listed or not all(isinstance(item, Region) for item in listed):
@@ -142,7 +143,7 @@ def _inside(region: PixelRegion, points: PixCoord) -> Array:
 
 
 def covered(
-    region: Any, x: Array, y: Array, to_pixel: Callable[[Any], tuple[PixelRegion, PixCoord]]
+    region: RegionLike, x: Array, y: Array, to_pixel: Callable[[Any], tuple[PixelRegion, PixCoord]]
 ) -> Array:
     """Return which points lie in the inclusions and in none of the exclusions.
 
@@ -159,7 +160,7 @@ def covered(
 
 
 def region_pixels(
-    region: Any, shape: tuple[int, ...], wcs: Any, first: tuple[int, int] = (0, 0)
+    region: RegionLike, shape: tuple[int, ...], wcs: WCS | None, first: tuple[int, int] = (0, 0)
 ) -> Array:
     """Return the pixels whose centres a region keeps; the first has (column, row) ``first``."""
 

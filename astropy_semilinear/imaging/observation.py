@@ -51,7 +51,7 @@ from .reading.arguments import band_files, read_arguments
 _LEAST_RESOLUTION = 1.5
 
 
-def _select(region: Any, mask: Array, wcs: Any) -> tuple[Any, Array]:
+def _select(region: RegionLike | None, mask: Array, wcs: WCS | None) -> tuple[Any, Array]:
     """Return a region as it is kept, and the pixels that it and a mask leave to fit."""
     region, fitted = load_region(region), ~mask
     if region is not None:
@@ -379,7 +379,10 @@ _Kind = TypeVar("_Kind", bound=Observation)
 
 
 def read_observation(
-    kind: type[_Kind], image: Any, size: Any, options: dict[str, Any]
+    kind: type[_Kind],
+    image: PathLike,
+    size: Angle | Sequence[Angle] | None,
+    options: dict[str, Any],
 ) -> tuple[_Kind, dict[str, str]]:
     """Return an observation from files, and where each of its parts came from."""
     reading = read_arguments(image, size, options)

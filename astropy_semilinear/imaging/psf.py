@@ -131,7 +131,7 @@ class Kernel(NamedTuple):
 
 
 def make_kernel(
-    psf: Any, oversampling: Any, frame: Frame, shape: tuple[int, ...], notes: list[str]
+    psf: Any, oversampling: int | None, frame: Frame, shape: tuple[int, ...], notes: list[str]
 ) -> Kernel:
     """Return the kernel for any form of PSF."""
     stated = _opened(psf if isinstance(psf, PSF) else PSF(psf), sampled=oversampling is not None)
@@ -167,7 +167,7 @@ def make_kernel(
     return Kernel(kernel, factor, effective)
 
 
-def _oversampling(stated: PSF, argument: Any) -> int:
+def _oversampling(stated: PSF, argument: int | None) -> int:
     """Return the one oversampling that the argument, the `PSF` and a photutils model agree on."""
     argument = None if argument is None else count(argument, "psf_oversampling")
     own = np.ravel(getattr(stated.image, "oversampling", [])).tolist()

@@ -8,7 +8,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+
+from .._utils.values import PathLike
 
 # Unfinished files and folders start with this.
 PARTIAL = ".partial-"
@@ -35,7 +36,7 @@ def refuse_existing(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic_path(path: Any, *, overwrite: bool) -> Iterator[Path]:
+def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
     path = Path(path).expanduser()
     refuse_existing(path, overwrite=overwrite)
@@ -57,7 +58,7 @@ def atomic_path(path: Any, *, overwrite: bool) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write_text(path: Any, text: str, *, overwrite: bool) -> None:
+def write_text(path: PathLike, text: str, *, overwrite: bool) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path, overwrite=overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -14,6 +14,7 @@ import numpy as np
 from astropy.modeling.core import Model
 from scipy import sparse
 
+from .._utils.values import Array
 from ..imaging.light import LightImages, MultiGaussian
 from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
@@ -25,6 +26,7 @@ from ..results.bands import BandFit, BandFits, Exposure, MassErrors, SourceError
 from ..source.adaptive import AdaptiveGrid, grid_of_labels
 from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
+from ..source.pixelization import Pixelization
 from ..source.raster import StoredPixelization, grid_frame, raster
 from ..source.regularization import Regularization
 from .images import image_hdu, observation_record, pixel_hdus, stored_observation, table_hdu
@@ -168,7 +170,7 @@ def as_band(record: dict[str, Any]) -> dict[str, Any]:
     return own | {key: record[key] for key in ("flags", "grid", "inversion")}
 
 
-def _restore_grid(arrays: dict[str, Any], about: dict[str, Any]) -> Any:
+def _restore_grid(arrays: dict[str, Any], about: dict[str, Any]) -> Pixelization:
     if "graded" in about:
         side, pixel_scale, center, core = about["graded"]
         return GradedGrid(side, pixel_scale, tuple(center), core)
@@ -265,7 +267,7 @@ def _restore_exposures(
     )
 
 
-def _numbered(pixels: dict[str, Any], prefix: str) -> Any:
+def _numbered(pixels: dict[str, Any], prefix: str) -> Array:
     """Return the columns whose names have a prefix, as (pixel, column)."""
     columns = [column for name, column in pixels.items() if name.startswith(prefix)]
     return np.reshape(columns, (len(columns), pixels["x"].size)).T

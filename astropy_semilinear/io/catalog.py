@@ -20,7 +20,7 @@ from astropy.table import Table
 
 from .._utils.limits import require_catalog_size
 from .._utils.text import read_text
-from .._utils.values import positive
+from .._utils.values import PathLike, positive
 
 # Catalogues also have columns of these names that hold no file names. Those are ignored.
 _MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask", "marks")
@@ -283,7 +283,7 @@ def _joined(first: Entry, entry: Entry, where: str, earlier: str) -> Entry:
     return replace(first, others=(*first.others, entry))
 
 
-def read_catalog(catalog: Any) -> list[Entry]:
+def read_catalog(catalog: PathLike | Table) -> list[Entry]:
     """Return the lenses of a file or a table; paths are relative to the file, or to here."""
     if isinstance(catalog, Table):
         rows, folder = _table_rows(catalog, "The catalogue"), Path.cwd()

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.io import fits
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from .._utils.errors import import_extra
-from .._utils.values import Array
+from .._utils.values import Array, PathLike
 from ..imaging.observation import Observation, frame_of, kernel_of, replaced
 from ..imaging.psf_kernel import resampled
 from ..imaging.radio.dirty import refuse_visibilities
@@ -42,7 +44,7 @@ def _east_of_north(theta: float) -> float:
 
 
 def _mass_entity(
-    api: Any, kind: type, ours: dict[str, float], index: int, redshift: float | None
+    api: ModuleType, kind: type, ours: dict[str, float], index: int, redshift: float | None
 ) -> Any:
     if kind is ExternalShear:
         entity = api.MassField(
@@ -74,7 +76,7 @@ def _mass_entity(
 class _Images:
     """The FITS files of an export. The coolest package mixes up the axes of all but squares."""
 
-    def __init__(self, folder: Path, unit: Any) -> None:
+    def __init__(self, folder: Path, unit: u.UnitBase | None) -> None:
         self.folder, self.unit = folder, unit
 
     def place(self, grid: Any, name: str, image: Array, first: float, pixel: float) -> Any:
@@ -194,7 +196,12 @@ def _document(result: Fit, images: _Images, z_lens: float | None, z_source: floa
 
 
 def write_coolest(
-    result: Fit, directory: Any, z_lens: float | None, z_source: float | None, *, overwrite: bool
+    result: Fit,
+    directory: PathLike,
+    z_lens: float | None,
+    z_source: float | None,
+    *,
+    overwrite: bool,
 ) -> None:
     """Write the template and its images; the template comes last, so it never lacks them."""
     refuse_visibilities([result.observation], "Export to COOLEST")

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from astropy.wcs import WCS
 from regions import (
     CompoundPixelRegion,
     PixCoord,
+    PixelRegion,
     PolygonPixelRegion,
+    Region,
     RegionMeta,
     Regions,
     RegionVisual,
     SkyRegion,
 )
 
-from .._utils.values import Array
+from .._utils.values import Array, PathLike
 from ..imaging.frame import Frame
 from ..imaging.masks import WHOLE_IMAGE, moved, outline, parse_regions, region_pixels, shapes
 from ..imaging.observation import Observation, frame_of
@@ -26,14 +29,14 @@ from ..results.fit import Fit
 from .atomic import write_text
 
 
-def _pixel_shapes(observation: Observation) -> list[Any]:
+def _pixel_shapes(observation: Observation) -> list[PixelRegion]:
     return [
         item.to_pixel(observation.wcs) if isinstance(item, SkyRegion) else item.copy()
         for item in shapes(observation.region)
     ]
 
 
-def _text(regions: Any, keep: Array, wcs: Any = None) -> str | None:
+def _text(regions: Sequence[Region], keep: Array, wcs: WCS | None = None) -> str | None:
     """Return regions as DS9 text that gives back exactly these pixels, with labels if it can."""
     bare = [
         item.copy(meta=RegionMeta(include=item.meta.get("include", 1)), visual=RegionVisual())
@@ -59,7 +62,7 @@ def exact_text(observation: Observation, keep: Array) -> str | None:
     return _text(found, keep)
 
 
-def _in_file(regions: Any, frame: Frame) -> str:
+def _in_file(regions: Regions | Sequence[PixelRegion], frame: Frame) -> str:
     """Return pixel regions as DS9 text that lies rightly on the file that was read."""
     if frame.sky is not None:  # sky coordinates hold for any cutout of the same field
         placed = Regions([item.to_sky(frame.wcs()) for item in regions])
@@ -69,7 +72,7 @@ def _in_file(regions: Any, frame: Frame) -> str:
     return f"{text}{WHOLE_IMAGE}\n" if frame.sky is None and any(frame.offset) else text
 
 
-def write_regions(result: Fit, path: Any, *, overwrite: bool) -> None:
+def write_regions(result: Fit, path: PathLike, *, overwrite: bool) -> None:
     """Save the fitted region, the critical curves and the caustics, each with a tag."""
     observation = result.inversion.observation
     frame = frame_of(observation)

@@ -11,6 +11,7 @@ from astropy.io import fits
 from astropy.table import Table
 from regions import Regions
 
+from .._utils.values import Values
 from ..imaging.frame import Frame
 from ..imaging.masks import outline, region_pixels
 from ..imaging.observation import Observation, frame_of, restored_observation
@@ -31,7 +32,9 @@ _SINCE_VERSION_1: dict[str, Any] = {
 _SUMS = ("weight", "beam_pixels", "blank_chi2", "log_normalization", "n_visibilities")
 
 
-def image_hdu(name: str, image: Any, frame: Frame | None = None, unit: Any = None) -> fits.ImageHDU:
+def image_hdu(
+    name: str, image: Values, frame: Frame | None = None, unit: u.UnitBase | None = None
+) -> fits.ImageHDU:
     """Return an image with its sky coordinates, or else with linear ones in arcseconds."""
     values = np.asarray(image)
     hdu = fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, name=name)

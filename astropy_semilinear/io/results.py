@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._utils.values import Array
+from .._utils.values import Array, PathLike
 from ..imaging.reading.files import open_fits
 from ..inference.budget import Budget
 from ..inference.coordinates import Offsets
@@ -105,13 +105,13 @@ def _hdus(result: Fit) -> fits.HDUList:
     return fits.HDUList([*hdus, fits.TableHDU.from_columns([column], name="RECORD")])
 
 
-def write_result(result: Fit, path: Any, *, overwrite: bool) -> None:
+def write_result(result: Fit, path: PathLike, *, overwrite: bool) -> None:
     """Save a fit."""
     with atomic_path(path, overwrite=overwrite) as temporary:
         _hdus(result).writeto(temporary, checksum=True)
 
 
-def read_fit(path: Any, models: Sequence[type]) -> Fit:
+def read_fit(path: PathLike, models: Sequence[type]) -> Fit:
     """Restore a fit."""
     path = Path(path).expanduser()
     with open_fits(path) as hdus:

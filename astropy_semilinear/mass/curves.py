@@ -25,7 +25,7 @@ _POLISH_STEPS = 3
 _CIRCLE_POINTS = 720
 
 
-def _flat(x: Any, y: Any) -> tuple[Array, Array, tuple[int, ...]]:
+def _flat(x: Values, y: Values) -> tuple[Array, Array, tuple[int, ...]]:
     x, y = np.broadcast_arrays(arcsec(x), arcsec(y))
     return x.flatten(), y.flatten(), x.shape
 

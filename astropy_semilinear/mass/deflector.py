@@ -170,7 +170,7 @@ class Deflector:
     #: How far the source plane has been moved.
     shift: Array = np.zeros(2)
 
-    def __init__(self, lens: Any) -> None:
+    def __init__(self, lens: Model) -> None:
         if not isinstance(lens, Model) or (lens.n_inputs, lens.n_outputs) != (2, 2):
             raise ValueError(
                 "The lens must be an astropy model with two inputs, (x, y), and two outputs, "

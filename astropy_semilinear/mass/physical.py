@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import constants
 from astropy import units as u
 from scipy.optimize import brentq
 
-from .._utils.values import arcsec, positive
+from .._utils.values import Angle, Number, arcsec, positive
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 # A halo's mass is that within the sphere of this many times the universe's critical density.
 _OVERDENSITY = 200
 
 
-def _universe(cosmology: Any) -> Any:
+def _universe(cosmology: FLRW | None) -> FLRW:
     from astropy.cosmology import default_cosmology
 
     return default_cosmology.get() if cosmology is None else cosmology
 
 
-def _distances(z_lens: float, z_source: float, cosmology: Any) -> tuple[u.Quantity, float]:
+def _distances(z_lens: float, z_source: float, cosmology: FLRW | None) -> tuple[u.Quantity, float]:
     """Return the distance to the lens, and the ratio D_ls / D_s."""
     if not 0 < z_lens < z_source:
         raise ValueError(
@@ -35,32 +38,38 @@ def _distances(z_lens: float, z_source: float, cosmology: Any) -> tuple[u.Quanti
     return lens / (1 + z_lens), float(between / source)
 
 
-def einstein_radius(dispersion: Any, z_lens: float, z_source: float, cosmology: Any) -> float:
+def einstein_radius(
+    dispersion: Number, z_lens: float, z_source: float, cosmology: FLRW | None
+) -> float:
     """Return 4 pi (sigma / c)^2 D_ls / D_s in arcseconds."""
     sigma = positive(dispersion, "velocity_dispersion", u.km / u.s) * u.km / u.s
     ratio = _distances(z_lens, z_source, cosmology)[1]
     return float((4 * np.pi * (sigma / constants.c) ** 2 * ratio * u.rad).to_value(u.arcsec))
 
 
-def velocity_dispersion(radius: Any, z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+def velocity_dispersion(
+    radius: Angle, z_lens: float, z_source: float, cosmology: FLRW | None
+) -> u.Quantity:
     """Return the dispersion of the isothermal lens with this Einstein radius."""
     per_unit = einstein_radius(1.0, z_lens, z_source, cosmology)
     return np.sqrt(arcsec(radius) / per_unit) * u.km / u.s
 
 
-def critical_density(z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+def critical_density(z_lens: float, z_source: float, cosmology: FLRW | None) -> u.Quantity:
     """Return the mass of a square arcsecond at a convergence of one."""
     distance, ratio = _distances(z_lens, z_source, cosmology)
     per_steradian = constants.c**2 / (4 * np.pi * constants.G) * distance / ratio
     return (per_steradian * u.arcsec.to(u.rad) ** 2).to(u.Msun)
 
 
-def critical_area(mass: Any, z_lens: float, z_source: float, cosmology: Any) -> float:
+def critical_area(mass: Number, z_lens: float, z_source: float, cosmology: FLRW | None) -> float:
     """Return the square arcseconds that a mass would cover at a convergence of one."""
     return positive(mass, "mass", u.Msun) / critical_density(z_lens, z_source, cosmology).value
 
 
-def einstein_mass(radius: Any, z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+def einstein_mass(
+    radius: Angle, z_lens: float, z_source: float, cosmology: FLRW | None
+) -> u.Quantity:
     """Return the projected mass inside the Einstein radius."""
     return np.pi * arcsec(radius) ** 2 * critical_density(z_lens, z_source, cosmology)
 
@@ -70,24 +79,24 @@ def days_per_distance() -> u.Quantity:
     return (u.arcsec.to(u.rad) ** 2 / constants.c).to(u.day / u.Mpc)
 
 
-def days_per_fermat(z_lens: float, z_source: float, cosmology: Any) -> u.Quantity:
+def days_per_fermat(z_lens: float, z_source: float, cosmology: FLRW | None) -> u.Quantity:
     """Return the delay for a square arcsecond of Fermat potential."""
     distance, ratio = _distances(z_lens, z_source, cosmology)
     return ((1 + z_lens) * distance / ratio * days_per_distance()).to(u.day)
 
 
-def _arcsec_length(z_lens: float, cosmology: Any) -> u.Quantity:
+def _arcsec_length(z_lens: float, cosmology: FLRW | None) -> u.Quantity:
     return _universe(cosmology).angular_diameter_distance(z_lens) * u.arcsec.to(u.rad)
 
 
-def angle_of(size: Any, name: str, z_lens: float, cosmology: Any) -> float:
+def angle_of(size: Number, name: str, z_lens: float, cosmology: FLRW | None) -> float:
     """Return an angle, or a length at the lens, in arcseconds."""
     if isinstance(size, u.Quantity) and size.unit.is_equivalent(u.kpc):
         size = (size / _arcsec_length(z_lens, cosmology)).to_value(u.one)
     return positive(size, name)
 
 
-def distance_ratio(z_lens: float, z_near: float, z_far: float, cosmology: Any) -> float:
+def distance_ratio(z_lens: float, z_near: float, z_far: float, cosmology: FLRW | None) -> float:
     """Return the deflection for the nearer of two sources, over that for the farther."""
     if not z_near < z_far:
         raise ValueError(f"The nearer source's redshift, {z_near}, must be less than {z_far}.")
@@ -99,7 +108,7 @@ def _enclosed(x: float) -> float:
     return float(np.log1p(x) - x / (1 + x))
 
 
-def _sphere_area(z_lens: float, z_source: float, cosmology: Any) -> float:
+def _sphere_area(z_lens: float, z_source: float, cosmology: FLRW | None) -> float:
     """Return the `critical_area` of a sphere of one arcsecond's radius at a halo's mean density."""
     density = critical_density(z_lens, z_source, cosmology)
     volume = 4 / 3 * np.pi * _arcsec_length(z_lens, cosmology) ** 3
@@ -107,7 +116,7 @@ def _sphere_area(z_lens: float, z_source: float, cosmology: Any) -> float:
     return float((mass / density).to_value(u.one))
 
 
-def halo_scales(mass: Any, concentration: float, *geometry: Any) -> tuple[float, float]:
+def halo_scales(mass: Number, concentration: float, *geometry: Any) -> tuple[float, float]:
     """Return kappa_s and the scale radius of an NFW halo, given two redshifts and a cosmology."""
     area, ratio = critical_area(mass, *geometry), positive(concentration, "concentration", u.one)
     radius = (area / _sphere_area(*geometry)) ** (1 / 3) / ratio

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy.visualization import make_lupton_rgb
+from matplotlib.axes import Axes
 
 from .._utils.values import Array
 from ..imaging.bands.alignment import values_at
@@ -52,7 +52,7 @@ def _images(band: BandFit, sky: tuple[Array, Array], plane: tuple[Array, Array])
     return np.array([*images, inversion.grid.evaluate(inversion.source, *plane)]) / peak
 
 
-def draw_colors(axes: Sequence[Any], result: Fit) -> None:
+def draw_colors(axes: Sequence[Axes], result: Fit) -> None:
     """Draw data, arcs, model and source on four axes, with the bands in order from blue to red.
 
     Each band is scaled to its arcs, so the source is white on average and shows its gradients.
@@ -79,7 +79,12 @@ def draw_colors(axes: Sequence[Any], result: Fit) -> None:
         label_axes(own, frame_of(observation), title)
     draw_curves(axes[3], caustics(result.lens), "caustic")
     for line, (color, bands) in enumerate(zip(("#ff8a80", "#8aff9a", "#8ab8ff"), channels)):
-        style = {"color": color, "size": "small", "transform": axes[0].transAxes}
         axes[0].text(
-            0.03, 0.16 - 0.065 * line, " + ".join(b.name for b in bands), parse_math=False, **style
+            0.03,
+            0.16 - 0.065 * line,
+            " + ".join(band.name for band in bands),
+            color=color,
+            size="small",
+            transform=axes[0].transAxes,
+            parse_math=False,
         )

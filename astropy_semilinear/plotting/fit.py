@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from .._utils.values import Array
+from .._utils.values import Array, PathLike
 from ..imaging.light import MultiGaussian
 from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
@@ -46,7 +47,7 @@ _FAINTEST = 0.005
 _NEIGHBOR_COLOR, _POINT_COLOR = "#7dff8a", "#00b050"
 
 
-def _draw_source(axes: Any, inversion: Inversion, title: str) -> None:
+def _draw_source(axes: Axes, inversion: Inversion, title: str) -> None:
     label = str(inversion.observation.unit or "")
     grid, image = raster(inversion.grid, np.asarray(inversion.source))
     frame = grid_frame(grid, frame_of(inversion.observation))
@@ -137,7 +138,7 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
     ]
 
 
-def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
+def _draw_band(axes: Sequence[Axes], band: BandFit, result: Fit) -> None:
     """Draw a band's first exposure, and its source. The first band shows the runners-up."""
     for own, panel in zip(axes, image_panels(band.exposures[0])):
         show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
@@ -156,7 +157,7 @@ def _draw_band(axes: Sequence[Any], band: BandFit, result: Fit) -> None:
         _draw_runners_up(axes[0], result, handles)
 
 
-def _draw_neighbors(axes: Any, inversion: Inversion) -> list[Any]:
+def _draw_neighbors(axes: Axes, inversion: Inversion) -> list[Any]:
     """Outline what was fitted as a neighbour's light, and return one outline for a legend."""
     light = inversion.lens_light
     outlines = [
@@ -174,13 +175,20 @@ def _draw_neighbors(axes: Any, inversion: Inversion) -> list[Any]:
     return [axes.add_artist(each) for each in outlines][:1]
 
 
-def _draw_runners_up(axes: Any, result: Fit, handles: list[Any]) -> None:
+def _draw_runners_up(axes: Axes, result: Fit, handles: list[Any]) -> None:
     """Draw each runner-up's critical curve, and a legend with how far it fell short."""
     for (lens, deficit), style in zip(result.runners_up, ("--", ":", "-.")):
         label = f"runner-up: {lens_radius(lens):.2f}\N{DOUBLE PRIME}, {deficit:.0f} behind"
         for curve in critical_curves(lens)[:1]:
-            options = {"color": "white", "linewidth": 0.8, "scalex": False, "scaley": False}
-            handles += axes.plot(*curve.T, style, label=label, **options)
+            handles += axes.plot(
+                *curve.T,
+                style,
+                label=label,
+                color="white",
+                linewidth=0.8,
+                scalex=False,
+                scaley=False,
+            )
     if handles:
         add_legend(axes, handles, "x-small")
 
@@ -240,7 +248,7 @@ def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     return figure
 
 
-def save_thumbnail(result: Fit, path: Any) -> None:
+def save_thumbnail(result: Fit, path: PathLike) -> None:
     """Save the arcs, their model and the residuals side by side, in a row for each band."""
     n_bands = len(result.bands)
     figure = Figure(figsize=(3.6, 1.2 * n_bands))

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D
 
 from .._utils.values import Array
@@ -20,7 +22,7 @@ RESIDUAL_RANGE = 5.0
 _CURVE_COLOR, BLANK_COLOR = "#4dd9ff", "0.82"
 
 
-def draw_image(axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str) -> Any:
+def draw_image(axes: Axes, image: Array, frame: Frame, norm: Normalize, cmap: str) -> AxesImage:
     """Draw an image in arcseconds, whatever its rotation or parity."""
     affine = np.eye(3)
     affine[:2, :2], affine[:2, 2] = frame.matrix, frame.to_arcsec(0, 0)
@@ -35,7 +37,7 @@ def draw_image(axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str
 
 
 def show(
-    axes: Any, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
+    axes: Axes, image: Array, frame: Frame, norm: Normalize, cmap: str, title: str, label: str
 ) -> None:
     """Draw an image with its colour bar, which has the ``label``."""
     drawn = draw_image(axes, image, frame, norm, cmap)
@@ -50,7 +52,7 @@ def show(
     label_axes(axes, frame, title)
 
 
-def label_axes(axes: Any, frame: Frame, title: str) -> None:
+def label_axes(axes: Axes, frame: Frame, title: str) -> None:
     """Name a panel and its axes."""
     west = ", west" if frame.sky is not None else ""
     axes.set(
@@ -61,27 +63,27 @@ def label_axes(axes: Any, frame: Frame, title: str) -> None:
     )
 
 
-def frame_view(axes: Any, x: Array, y: Array, pixel: float) -> None:
+def frame_view(axes: Axes, x: Array, y: Array, pixel: float) -> None:
     """Show the square that holds some pixels."""
     half = (max(np.ptp(x), np.ptp(y)) + pixel) / 2
     middle_x, middle_y = (x.min() + x.max()) / 2, (y.min() + y.max()) / 2
     axes.set(xlim=(middle_x - half, middle_x + half), ylim=(middle_y - half, middle_y + half))
 
 
-def view_fitted(axes: Any, observation: Observation) -> None:
+def view_fitted(axes: Axes, observation: Observation) -> None:
     """Show the square that holds an image's fitted pixels."""
     fitted = observation.fitted
     frame_view(axes, observation.x[fitted], observation.y[fitted], observation.pixel_scale)
 
 
-def draw_curves(axes: Any, curves: list[Array], label: str) -> None:
+def draw_curves(axes: Axes, curves: list[Array], label: str) -> None:
     """Draw curves, with one entry in a legend."""
     lines = [axes.plot(*c.T, color=_CURVE_COLOR, linewidth=0.9, label=label)[0] for c in curves]
     if lines:
         add_legend(axes, lines[:1], "small")
 
 
-def add_legend(axes: Any, handles: list[Any], size: str) -> None:
+def add_legend(axes: Axes, handles: list[Any], size: str) -> None:
     """Name some lines on a dark image."""
     axes.legend(
         handles=handles, loc="upper right", fontsize=size, facecolor="0.15", labelcolor="white"

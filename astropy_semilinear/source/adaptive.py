@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from .._utils.values import Array, count, positive
+from .._utils.values import Array, Position, count, positive
 from ..imaging.observation import Observation, require_observation
 from ..mass.deflector import Deflector
 from .annulus import image_area_function
@@ -93,7 +91,9 @@ class AdaptiveGrid(Pixelization):
                 labels[square], n_pixels = n_pixels, n_pixels + 1
         self._build(labels, finest.pixel_scale, grid.center, grid.interpolation)
 
-    def _build(self, labels: Array, pixel_scale: float, center: Any, interpolation: str) -> None:
+    def _build(
+        self, labels: Array, pixel_scale: float, center: Position, interpolation: str
+    ) -> None:
         self.labels, self.interpolation = labels, check_interpolation(interpolation)
         self.finest = finest = SourceGrid(
             labels.shape, pixel_scale, center, interpolation, region=labels >= 0
@@ -146,12 +146,14 @@ class AdaptiveGrid(Pixelization):
 class _Restored(AdaptiveGrid):
     """An `AdaptiveGrid` whose pixels have been cut already."""
 
-    def __init__(self, labels: Array, pixel_scale: float, center: Any, interpolation: str) -> None:
+    def __init__(
+        self, labels: Array, pixel_scale: float, center: Position, interpolation: str
+    ) -> None:
         self._build(labels, pixel_scale, center, interpolation)
 
 
 def grid_of_labels(
-    labels: Array, pixel_scale: float, center: Any, interpolation: str
+    labels: Array, pixel_scale: float, center: Position, interpolation: str
 ) -> AdaptiveGrid:
     """Return the adaptive grid with these ``labels``, on finest pixels of this size."""
     return _Restored(labels, pixel_scale, center, interpolation)

@@ -31,7 +31,7 @@ def check_interpolation(interpolation: str) -> str:
     return interpolation
 
 
-def source_region(region: Any, x: Array, y: Array) -> Array:
+def source_region(region: RegionLike, x: Array, y: Array) -> Array:
     """Return which source-plane points lie in a pixel region drawn in arcseconds."""
 
     def refuse(item: Any) -> Any:

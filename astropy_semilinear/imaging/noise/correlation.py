@@ -6,13 +6,14 @@ others. The covariance of two pixels is their coefficient times both their sigma
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.stats import mad_std
 from scipy import ndimage
 
-from ..._utils.values import Array
+from ..._utils.values import Array, Seed
 from .sky import noise_ratios
 
 # The correlation is measured out to a lag of this many pixels.
@@ -64,7 +65,7 @@ def power_spectrum(correlation: Array, shape: tuple[int, ...] = ()) -> Array:
     return np.fft.fft2(image).real
 
 
-def correlated_draw(correlation: Array | None, shape: tuple[int, ...], seed: Any) -> Array:
+def correlated_draw(correlation: Array | None, shape: tuple[int, ...], seed: Seed) -> Array:
     """Return Gaussian noise of unit variance."""
     rng = np.random.default_rng(seed)
     if correlation is None or not is_correlated(correlation):
@@ -103,7 +104,9 @@ def checked_correlation(given: Any) -> Array | str | None:
     return table
 
 
-def _smoothed(image: Array, usable: Array, smooth: Any, width: float) -> Array:
+def _smoothed(
+    image: Array, usable: Array, smooth: Callable[[Array, float], Array], width: float
+) -> Array:
     total, share = (smooth(np.where(usable, part, 0.0), width) for part in (image, 1.0))
     return total / np.maximum(share, 1e-6)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 from astropy.stats import SigmaClip, mad_std
@@ -38,7 +36,9 @@ _LEAST_BLANK = 9
 _MOST_LONE_ZEROS = 0.02
 
 
-def _sky_steps(data: Array, sigma: Any, lag: int = _LAG, side: int = _SKY_SIDE) -> Array | None:
+def _sky_steps(
+    data: Array, sigma: Array | float, lag: int = _LAG, side: int = _SKY_SIDE
+) -> Array | None:
     """Return second differences in the faintest parts of an image, over sigma; None if too few.
 
     They remove the sky and smooth light, and scatter as one pixel does. They are independent of
@@ -68,7 +68,7 @@ def _scatter(steps: Array | None) -> float | None:
     return None if steps is None else float(StdBackgroundRMS(sigma_clip=clip)(steps))
 
 
-def _noisy_scatter(data: Array, sigma: Any) -> float | None:
+def _noisy_scatter(data: Array, sigma: Array | float) -> float | None:
     """Return the sky's scatter over sigma, or None if the image is a model without noise."""
     steps = _sky_steps(data, sigma)
     near, far = _scatter(steps), _scatter(_sky_steps(data, sigma, 2 * _LAG))
@@ -95,7 +95,7 @@ def uncovered(data: Array) -> Array:
     return np.zeros(data.shape, dtype=bool)
 
 
-def _clean(data: Any, mask: Any) -> Array:
+def _clean(data: ImageLike, mask: MaskLike | None) -> Array:
     image = unpack(data, "data")
     bad = make_mask(mask, image.values.shape) | make_mask(image.mask, image.values.shape)
     return np.where(
@@ -151,7 +151,9 @@ def estimate_noise(
     return noise_of_weights(data, 1.0, mask, gain)[0]
 
 
-def noise_of_weights(data: Any, weights: Any, mask: Any, gain: Any) -> tuple[Array, float]:
+def noise_of_weights(
+    data: ImageLike, weights: Array | float, mask: MaskLike | None, gain: Number | None
+) -> tuple[Array, float]:
     """Return sigma for weights in proportion to the exposure, and the sky's at a weight of one.
 
     ``gain`` too is that at a weight of one.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ..._utils.text import read_text
-from ..._utils.values import Array
+from ..._utils.values import Array, PathLike
 from ..reading.files import open_fits
 
 # The names that a table's columns may have, in any case.
@@ -35,7 +36,7 @@ _TEXT_FORMATS = {".ecsv": "ascii.ecsv"} | dict.fromkeys(
 )
 
 
-def _named(names: Any) -> dict[str, str]:
+def _named(names: Sequence[str]) -> dict[str, str]:
     """Return the column that holds each argument, as far as a table has them."""
     lower = {name.strip().lower(): name for name in names}
     return {key: lower[n] for key, own in _COLUMNS.items() for n in own[::-1] if n in lower}
@@ -48,7 +49,7 @@ def _visibility_hdu(hdus: fits.HDUList) -> Any:
     return next((hdu for hdu in tables if {"u", "v"} <= _named(hdu.columns.names).keys()), None)
 
 
-def holds_visibilities(path: Any) -> bool:
+def holds_visibilities(path: PathLike) -> bool:
     """Return whether a file is UVFITS, a FITS table of baselines, or a table as text."""
     if not (path := Path(path).expanduser()).is_file():
         return False
@@ -73,7 +74,7 @@ def _values(column: Any, name: str) -> Any:
     return 1e3 * values if str(unit).lower() == "klambda" else values << unit
 
 
-def _of_table(table: Table, channels: Any) -> dict[str, Any]:
+def _of_table(table: Table, channels: slice | Sequence[int] | None) -> dict[str, Any]:
     named = _named(table.colnames)
     if not ({"u", "v", "real", "imag"} <= named.keys() or {"u", "v", "data"} <= named.keys()):
         raise ValueError(
@@ -141,7 +142,7 @@ def _phase_center(hdus: fits.HDUList, sources: Array | None) -> SkyCoord | None:
     )
 
 
-def _of_groups(hdus: fits.HDUList, channels: Any) -> dict[str, Any]:
+def _of_groups(hdus: fits.HDUList, channels: slice | Sequence[int] | None) -> dict[str, Any]:
     header, groups = hdus[0].header, hdus[0].data
     seconds = [_parameter(groups, name) for name in ("UU", "VV")]
     places = [_axis(header, name)[0] for name in ("IF", "FREQ", "STOKES")]
@@ -202,7 +203,9 @@ def _text_table(path: Path, kind: str) -> Table:
     return Table.read([lines[first].lstrip("# "), *rows], format=kind, **options)
 
 
-def read_arguments(source: Any, channels: Any) -> dict[str, Any]:
+def read_arguments(
+    source: PathLike | Table, channels: slice | Sequence[int] | None
+) -> dict[str, Any]:
     """Return the arguments that a table or a file holds, in the chosen channels."""
     if isinstance(source, Table):
         return _of_table(source, channels)

@@ -11,7 +11,7 @@ from astropy.stats import gaussian_sigma_to_fwhm
 from scipy import ndimage
 
 from ..._utils.memory import require_memory
-from ..._utils.values import Array, point, positive
+from ..._utils.values import Angle, Array, Position, point, positive
 from ..frame import Frame
 from ..observation import Observation, replaced
 from .beam import Beam
@@ -114,7 +114,12 @@ def field_for(
     return (max(size, 2 * gap + size / 2) if gap < size else size), center
 
 
-def _square(samples: Samples, size: Any, pixel_scale: Any, center: Any) -> Square:
+def _square(
+    samples: Samples,
+    size: Angle | None,
+    pixel_scale: Angle | None,
+    center: Position | SkyCoord | None,
+) -> Square:
     size = _USUAL_SIZE if size is None else positive(size, "size")
     beam, fringe = _widths(samples)
     if pixel_scale is None:
@@ -159,7 +164,12 @@ def _noise_factor(samples: Samples, square: Square, notes: list[str]) -> float:
 
 
 def dirty_image(
-    samples: Samples, size: Any, pixel_scale: Any, center: Any, *, measure: bool
+    samples: Samples,
+    size: Angle | None,
+    pixel_scale: Angle | None,
+    center: Position | SkyCoord | None,
+    *,
+    measure: bool,
 ) -> DirtyImage:
     """Return the dirty image of the sky as it is averaged over each pixel."""
     square, notes = _square(samples, size, pixel_scale, center), list(samples.notes)

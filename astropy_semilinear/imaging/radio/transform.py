@@ -6,7 +6,8 @@ Columns run west and rows north, so a pixel at (x, y) has the phase 2 pi (u x - 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from astropy import units
@@ -55,7 +56,7 @@ class Square(NamedTuple):
 _OPTIONS = {"eps": _PRECISION, "nthreads": 1}
 
 
-def _finufft() -> Any:
+def _finufft() -> ModuleType:
     return import_extra("finufft", "Interferometer data")
 
 

@@ -17,7 +17,7 @@ from .files import read_arguments
 from .reducing import Samples, dirty_image
 
 
-def _like(values: Any, shape: tuple[int, ...], name: str) -> Array:
+def _like(values: Values, shape: tuple[int, ...], name: str) -> Array:
     """Return one value for all, for each row, or for each visibility, in the data's shape."""
     values = np.asarray(values)
     if values.shape not in ((), shape[:1], shape):
@@ -25,7 +25,9 @@ def _like(values: Any, shape: tuple[int, ...], name: str) -> Array:
     return np.broadcast_to(values.reshape(values.shape + (1,) * (len(shape) - values.ndim)), shape)
 
 
-def _wavelengths(baseline: Any, frequency: Any, shape: tuple[int, ...], name: str) -> Array:
+def _wavelengths(
+    baseline: Any, frequency: Quantity | None, shape: tuple[int, ...], name: str
+) -> Array:
     is_length = getattr(baseline, "unit", units.one).is_equivalent(units.m)
     if is_length != (frequency is not None):
         raise ValueError(

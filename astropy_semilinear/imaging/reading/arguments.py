@@ -15,7 +15,7 @@ from astropy.wcs import NoConvergence
 
 from ..._utils.errors import warn
 from ..._utils.limits import require_image_size
-from ..._utils.values import Array, arcsec
+from ..._utils.values import Angle, Array, PathLike, arcsec
 from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
 from ..frame import celestial_wcs, make_frame, pixel_position
 from ..masks import load_region, region_pixels
@@ -55,7 +55,9 @@ def _shows(plane: Plane, center: Any) -> bool:
     return False
 
 
-def _window(shape: tuple[int, ...], size: Any, arguments: dict[str, Any]) -> tuple[slice, slice]:
+def _window(
+    shape: tuple[int, ...], size: Angle | Sequence[Angle], arguments: dict[str, Any]
+) -> tuple[slice, slice]:
     """Return the cutout's slices, and move WCS, centre and region onto it."""
     wcs, center = arguments["wcs"], arguments.get("center")
     frame = make_frame(shape, arguments.get("pixel_scale"), wcs, None)
@@ -81,7 +83,13 @@ def _window(shape: tuple[int, ...], size: Any, arguments: dict[str, Any]) -> tup
 class _Reader:
     """An image in a file, to which its mask, noise and PSF are added one by one."""
 
-    def __init__(self, name: Any, size: Any, options: dict[str, Any], stack: ExitStack) -> None:
+    def __init__(
+        self,
+        name: PathLike,
+        size: Angle | Sequence[Angle] | None,
+        options: dict[str, Any],
+        stack: ExitStack,
+    ) -> None:
         self.reading = Reading({key: value for key, value in options.items() if value is not None})
         self.arguments, self.notes = arguments, notes = self.reading.arguments, self.reading.notes
         self.stack, (path, key) = stack, split_hdu(name)
@@ -243,7 +251,9 @@ class _Reader:
         self.arguments["psf"] = own
 
 
-def read_arguments(name: Any, size: Any, options: dict[str, Any]) -> Reading:
+def read_arguments(
+    name: PathLike, size: Angle | Sequence[Angle] | None, options: dict[str, Any]
+) -> Reading:
     """Return the arguments of `Observation` for an image file."""
     with ExitStack() as stack:
         reader = _Reader(name, size, options, stack)
@@ -253,7 +263,7 @@ def read_arguments(name: Any, size: Any, options: dict[str, Any]) -> Reading:
     return reader.reading
 
 
-def band_files(name: Any, wanted: Sequence[str] | None) -> dict[str, str]:
+def band_files(name: PathLike, wanted: Sequence[str] | None) -> dict[str, str]:
     """Return for some bands of a file, or for all, the name under which each is read."""
     path, key = split_hdu(name)
     if key is not None:

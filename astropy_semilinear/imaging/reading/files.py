@@ -15,10 +15,11 @@ from typing import Any
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..._utils.values import PathLike
 from ..frame import SIP_NOTE, celestial_wcs
 
 
-def split_hdu(name: Any) -> tuple[Path, Any]:
+def split_hdu(name: PathLike) -> tuple[Path, Any]:
     """Split ``file.fits[SCI,2]`` into the path and the HDU's key, None if it names none."""
     text = os.fspath(name)
     match = re.fullmatch(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*(\d+)\s*)?\]", text)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils.values import Array
+from ..tracer import Tracer
 from .solver import distortions
 
 # No image counts as magnified by more than about one over this, along any axis.
@@ -38,14 +39,14 @@ class Positions:
     images: Array
     sigmas: Array
 
-    def _source_fit(self, lens: Any) -> _SourceFit:
+    def _source_fit(self, lens: Tracer) -> _SourceFit:
         stretches, axes = np.linalg.eigh(distortions(lens, self.images))
         factors = np.copysign(1 / np.hypot(stretches, _LEAST_STRETCH), stretches)
         to_image = axes * (factors / self.sigmas[:, None])[:, None] @ axes.transpose(0, 2, 1)
         covariance = np.linalg.inv((weights := to_image @ to_image).sum(axis=0))
         return _SourceFit(to_image, covariance, covariance @ weights)
 
-    def source(self, lens: Any) -> Array:
+    def source(self, lens: Tracer) -> Array:
         """Return the point that best suits the images."""
         return np.einsum("iab,bi->a", self._source_fit(lens).shares, lens.trace(*self.images))
 
@@ -55,19 +56,19 @@ class Positions:
         offsets = np.einsum("iab,...bi->...ia", fit.to_image, landed - mean[..., None])
         return offsets.reshape(*offsets.shape[:-2], -1)
 
-    def offsets(self, lens: Any) -> Array:
+    def offsets(self, lens: Tracer) -> Array:
         """Return x and y of each image less those of the model's, in sigmas."""
         return self._image_offsets(self._source_fit(lens), np.array(lens.trace(*self.images)))
 
-    def misses(self, lens: Any) -> Array:
+    def misses(self, lens: Tracer) -> Array:
         """Return how far each image is from the model's, in arcseconds."""
         return np.hypot(*self.offsets(lens).reshape(-1, 2).T) * self.sigmas
 
-    def slopes(self, lens: Any) -> Array:
+    def slopes(self, lens: Tracer) -> Array:
         """Return the derivative of `offsets` (rows) by the parameters, where they are small."""
         return -self._image_offsets(self._source_fit(lens), lens.derivatives(*self.images)).T
 
-    def fermat_slopes(self, lens: Any, center: tuple[float, float]) -> Array:
+    def fermat_slopes(self, lens: Tracer, center: tuple[float, float]) -> Array:
         """Return the derivative of each image's Fermat potential less the first's, by parameter.
 
         That of the potential is an integral of the deflection's, along a spiral about a centre.
@@ -86,7 +87,7 @@ class Positions:
         )
         return (moves @ (self.images - self.images[:, :1]) - by_potential).T
 
-    def fermat_scatter(self, lens: Any) -> Array:
+    def fermat_scatter(self, lens: Tracer) -> Array:
         """Return the covariance of those differences that the positions cause at a fixed mass."""
         steps = self.images - self.images[:, :1]
         return steps.T @ self._source_fit(lens).covariance @ steps

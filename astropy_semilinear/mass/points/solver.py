@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units as u
@@ -13,6 +13,7 @@ from ..._utils.values import Angle, Array, Position, point, positive
 from ..curves import lens_center, lens_radius
 from ..deflector import Deflector, own_center, summands
 from ..physical import days_per_fermat
+from ..tracer import Tracer
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -36,7 +37,7 @@ _MOST_IMAGES = 60
 _CORNERS = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])[:, :, None]
 
 
-def distortions(lens: Any, images: Array) -> Array:
+def distortions(lens: Tracer, images: Array) -> Array:
     """Return the derivative of the source's position by each image's, as (image, 2, 2)."""
     return np.eye(2) - lens.hessian(*images).transpose(2, 0, 1)
 
