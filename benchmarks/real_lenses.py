@@ -12,7 +12,7 @@ from astropy_semilinear import Observation
 def data_folder():
     if "SEMILINEAR_DATA" not in os.environ:
         sys.exit(
-            "Skipped: set SEMILINEAR_DATA to the folder of public lenses (docs/validation.rst)."
+            "Skipped: set SEMILINEAR_DATA to the folder of public lenses (docs/reference/validation.rst)."
         )
     return Path(os.environ["SEMILINEAR_DATA"])
 

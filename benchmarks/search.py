@@ -112,7 +112,7 @@ def tasks_of(part):
 
 
 def write_for_manual(table):
-    """Write the table that docs/validation.rst shows, as docs/tables/real_lenses.csv."""
+    """Write the table that docs/reference/validation.rst shows, as docs/tables/real_lenses.csv."""
     lines = ["Lens,Published,Ours,Total error,Offset,Reliable"] + [
         f"{row['name']},{row['true_einstein_radius']:.2f},{row['einstein_radius']:.3f},"
         f"{row['einstein_radius_total_err']:.3f},{row['offset']:+.1%},{'yes' if row['reliable'] else 'no'}"

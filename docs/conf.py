@@ -1,6 +1,7 @@
 """Sphinx settings. The tutorials run at every build, and any error in them fails it."""
 
 import os
+import sys
 from pathlib import Path
 
 from sphinx_astropy.conf.v2 import *  # noqa: F403
@@ -14,9 +15,11 @@ author = "The astropy_semilinear developers"
 copyright = f"2026, {author}"
 version = release = __version__
 
-unused = ("intersphinx_toggle", "missing_static", "inheritance_diagram", "doctest")
+unused = ("intersphinx_toggle", "missing_static", "inheritance_diagram", "doctest", "mathjax")
 extensions = [name for name in extensions if not name.endswith(unused)]
-extensions += ["sphinx_gallery.gen_gallery"]
+sys.path.append(str(Path(__file__).parent / "_ext"))
+extensions += ["sphinx_gallery.gen_gallery", "mathml"]
+html_math_renderer = "mathml"
 exclude_patterns += ["examples", "_templates"]
 templates_path, autosummary_generate, autodoc_inherit_docstrings = ["_templates"], True, False
 # Links into other projects' manuals need their inventories, and so a network.
@@ -27,10 +30,14 @@ default_role = "py:obj"
 autodoc_typehints = "none"
 numpydoc_xref_param_type = False
 html_theme = "pydata_sphinx_theme"
-html_theme_options = {"navbar_align": "left", "show_prev_next": True}
+html_theme_options = {
+    "navbar_align": "left",
+    "show_prev_next": True,
+    "header_links_before_dropdown": 6,
+}
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_logo = html_favicon = None
-html_sidebars = {"index": [], "maintainers": []}
+html_sidebars = {"index": [], "install": []}
 plot_formats, plot_html_show_formats, plot_html_show_source_link = [("png", 110)], False, False
 sphinx_gallery_conf = {
     "examples_dirs": "examples",

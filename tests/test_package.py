@@ -84,7 +84,7 @@ def test_no_folder_has_more_than_16_files():
 
 
 def test_every_public_name_is_documented_and_in_the_manual():
-    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.rst").read_text(), re.MULTILINE)
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference/api.rst").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(astropy_semilinear.__all__)
     for name in listed:
         item = getattr(astropy_semilinear, name)
@@ -129,7 +129,7 @@ def test_the_readmes_example_finds_the_lens(ring, tmp_path, monkeypatch):
 def test_every_flag_is_explained_in_the_manual():
     rows = re.findall(
         r"^   \* - (?!Flag)(.+)$",
-        (ROOT / "docs/flags.rst").read_text(encoding="utf-8"),
+        (ROOT / "docs/reference/flags.rst").read_text(encoding="utf-8"),
         re.MULTILINE,
     )
     assert set(rows) == {

@@ -195,7 +195,7 @@ def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, Argumen
     Parameters
     ----------
     names : list of str
-        Its ``lens_model_list``, of the profiles that :doc:`/conventions` lists.
+        Its ``lens_model_list``, of the profiles that :doc:`/reference/conventions` lists.
     kwargs : list of dict
         Its ``kwargs_lens``, in arcseconds. A shear or a sheet must be about the origin.
 

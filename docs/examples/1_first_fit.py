@@ -17,13 +17,5 @@ result.plot()
 print(result)
 
 # %%
-# Check ``reliable`` before you use the numbers; :doc:`../flags` explains what can go wrong.
-# ``result.write("fit.fits")`` saves everything, and ``read_result`` brings it back.
-#
-# With files of your own, only the first step differs:
-#
-# .. code-block:: python
-#
-#    obs = Observation.read("image.fits", noise="noise.fits", psf="psf.fits", pixel_scale=0.05)
-#
-# The first fit after installing takes longer, since it compiles the numerical kernels.
+# The true Einstein radius is 1.2 arcsec, and the true axis ratio 0.75. :doc:`../start` explains
+# each entry, and shows how to read files of your own.

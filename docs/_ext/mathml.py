@@ -1,0 +1,20 @@
+"""Write formulas as MathML, which browsers draw themselves, with no script and no network."""
+
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
+
+def _inline(writer, node):
+    writer.body.append(tex2mathml(node.astext()).replace("\n", ""))
+    raise nodes.SkipNode
+
+
+def _block(writer, node):
+    formulas = (tex2mathml(each, as_block=True) for each in node.astext().split("\n\n") if each)
+    writer.body += [writer.starttag(node, "div", CLASS="formula"), *formulas, "</div>"]
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (_inline, None), (_block, None))
+    return {"parallel_read_safe": True}
