@@ -1,8 +1,8 @@
-"""A fit of mass and source as plain data, and the figures that follow from it."""
+"""A fit of mass and source as plain data, and the tables that show it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,19 +19,14 @@ from .._version import __version__
 from ..checks.flags import ADVISORY
 from ..imaging.masks import RegionLike
 from ..imaging.observation import Observation, frame_of
-from ..inference.budget import TERMS, Budget
-from ..inference.coordinates import Offsets
-from ..inference.parameters import natural_unit, owners
+from ..inference.budget import TERMS
 from ..inference.sampler import Chain
 from ..inversion.reconstruction import Measurement
 from ..inversion.result import Inversion
 from ..mass import physical
-from ..mass.components.second_plane import SecondPlane
-from ..mass.curves import effective_radius, galaxy_radii, lens_center, lens_radius
-from ..mass.deflector import main_component
-from ..mass.multipole import Multipole
-from ..mass.shear import ExternalShear
+from ..mass.curves import lens_center
 from .bands import BandFit, BandFits, MassErrors, source_errors_of
+from .figures import Figure, MassFigures, Sensitivity
 from .photometry import band_table
 from .points import PointFit
 from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
@@ -45,37 +40,6 @@ class RunnerUp(NamedTuple):
 
     lens: Model
     log_evidence_deficit: float
-
-
-class Figure(NamedTuple):
-    """A value, its statistical error, and the variance that each term of the budget adds."""
-
-    value: float
-    error: float
-    added: dict[str, float]
-
-    @property
-    def total_error(self) -> float:
-        """The error with all that is added."""
-        return float(np.sqrt(self.error**2 + sum(self.added.values())))
-
-
-@dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """What carries a fit's errors on: the derivatives of all ``parameters`` by the free ones.
-
-    ``budget`` is missing only from a file of version 1. The radii are set if they were
-    measured already: without its class, a user's model from a file could not be measured again.
-    """
-
-    parameters: Array
-    budget: Budget | None
-    #: The priors on the offsets, in the corrected coordinates.
-    offsets: Offsets
-    einstein_radius: Figure | None = None
-    effective_radius: Figure | None = None
-    #: The curvature in the free parameters that is lost as the source's prior follows the mass.
-    relief: Array | None = None
 
 
 def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
@@ -145,43 +109,11 @@ class Fit:
         frame = frame_of(self.observation)
         return None if frame.sky is None else frame.to_sky(*lens_center(self.lens, self.start))
 
-    @property
-    def _errors(self) -> MassErrors:
-        return MassErrors(self.param_cov, self.error_scale, self._sensitivity.parameters)
-
-    def _figure(self, value: float, slopes: Array) -> Figure:
-        budget = self._sensitivity.budget
-        added = budget.variances(slopes) if budget else {}
-        return Figure(float(value), float(np.sqrt(self._errors.variance(slopes))), added)
-
-    def _parameter(self, name: str, unit: u.UnitBase = u.one) -> Figure:
-        factor = (
-            natural_unit(self.lens, name).to(unit)
-            if natural_unit(self.lens, name) != u.one
-            else 1.0
-        )
-        index = self.lens.param_names.index(name)
-        return self._figure(
-            self.lens.parameters[index] * factor, self._sensitivity.parameters[index] * factor
-        )
-
     @cached_property
-    def _einstein_radius(self) -> Figure:
-        if self._sensitivity.einstein_radius is not None:
-            return self._sensitivity.einstein_radius
-        main = main_component(self.lens, self.start)
-        for full, (model, name) in zip(self.lens.param_names, owners(self.lens)):
-            if model is main and name == "einstein_radius":
-                return self._parameter(full, u.arcsec)
-        return self._measured(lens_radius)
-
-    def _measured(self, function: Callable[[Model], float]) -> Figure:
-        value, slopes = function(self.lens), []
-        for step, direction in self._errors.small_steps(self.lens):
-            moved = self.lens.copy()
-            moved.parameters = self.lens.parameters + step * direction
-            slopes.append((function(moved) - value) / step)
-        return self._figure(value, np.array(slopes))
+    def _mass(self) -> MassFigures:
+        errors = MassErrors(self.param_cov, self.error_scale, self._sensitivity.parameters)
+        two_sources = self.settings.get("n_sources", 1) > 1
+        return MassFigures(self.lens, self.start, errors, self._sensitivity, two_sources)
 
     @cached_property
     def full_covariance(self) -> Array:
@@ -251,7 +183,7 @@ class Fit:
     def _radius(self, *, total: bool) -> tuple[float, float]:
         if total:
             self._require_budget()
-        figure = self._einstein_radius
+        figure = self._mass.einstein_radius
         return figure.value, figure.total_error if total else figure.error
 
     def velocity_dispersion(
@@ -296,49 +228,6 @@ class Fit:
         value = physical.einstein_mass(radius, z_lens, z_source, cosmology)
         return Measurement(value, value * 2 * error / radius)
 
-    @cached_property
-    def _figures(self) -> dict[str, Figure]:
-        """The mass, under the names and in the units of the summary."""
-        figures = {"einstein_radius": self._einstein_radius}
-        if self._sensitivity.effective_radius or len(galaxy_radii(self.lens)) > 1:
-            figures[EFFECTIVE] = self._sensitivity.effective_radius or self._measured(
-                effective_radius
-            )
-        figures["axis_ratio"] = figures["position_angle"] = Figure(np.nan, np.nan, {})
-        if self.settings.get("n_sources", 1) > 1:
-            figures["distance_ratio"] = Figure(np.nan, np.nan, {})
-        every = owners(self.lens)
-        n_given = sum(not isinstance(model, SecondPlane) for model, _ in owners(self.start))
-        shear = next((model for model, _ in every if isinstance(model, ExternalShear)), None)
-        for number, (full, (model, name)) in enumerate(zip(self.lens.param_names, every)):
-            if number >= n_given and name in ("ellip", "theta"):
-                continue  # a companion that the search has added is round
-            if isinstance(model, Multipole) and name in ("x_0", "y_0") and self.lens.tied[full]:
-                continue  # it is the main lens's
-            if isinstance(model, SecondPlane):
-                if model.image is None or name not in ("source_x", "source_y"):
-                    figures[name] = self._parameter(full, model.parameter_units.get(name, u.one))
-            elif model is not shear and model is not main_component(self.lens, self.start):
-                figures[full] = self._parameter(full, natural_unit(self.lens, full))
-            elif name == "ellip":
-                figure = self._parameter(full)
-                figures["axis_ratio"] = figure._replace(value=1 - figure.value)
-            elif name == "theta":
-                index, factor = (
-                    self.lens.param_names.index(full),
-                    natural_unit(self.lens, full).to(u.deg, equivalencies=u.dimensionless_angles()),
-                )
-                angle = (self.lens.parameters[index] * factor - 90) % 180 % 180
-                figures["position_angle"] = self._figure(
-                    angle, self._sensitivity.parameters[index] * factor
-                )
-            elif name != "einstein_radius":
-                is_angle = natural_unit(self.lens, full).is_equivalent(u.arcsec)
-                figures[name] = self._parameter(
-                    full, u.arcsec if is_angle else natural_unit(self.lens, full)
-                )
-        return figures
-
     def error_budget(self) -> QTable:
         """Return where the total error of each figure of the mass comes from.
 
@@ -351,7 +240,7 @@ class Fit:
         """
         self._require_budget()
         table = QTable({"term": ["total", "statistical", *TERMS]})
-        for key, figure in self._figures.items():
+        for key, figure in self._mass.by_name.items():
             if figure.error > 0:
                 errors = [
                     figure.total_error,
@@ -372,7 +261,7 @@ class Fit:
             It prints as a table, and its ``to_table()`` gives a `~astropy.table.QTable`.
         """
         entries: dict[str, Any] = {}
-        for key, figure in self._figures.items():
+        for key, figure in self._mass.by_name.items():
             entries[key] = figure.value
             if self._sensitivity.budget:
                 entries[key + "_total_err"] = figure.total_error
@@ -439,17 +328,17 @@ def points_in(result: Fit) -> PointFit | None:
 
 def figure_of(fit: Fit, value: float, slopes: Array) -> Figure:
     """Return a value with its errors, given its derivatives by all parameters of the lens."""
-    return fit._figure(value, slopes @ sensitivity_of(fit).parameters)  # noqa: SLF001
+    return fit._mass.figure(value, slopes @ sensitivity_of(fit).parameters)  # noqa: SLF001
 
 
 def radius_of(fit: Fit) -> Figure:
     """Return the Einstein radius with its errors."""
-    return fit._einstein_radius  # noqa: SLF001
+    return fit._mass.einstein_radius  # noqa: SLF001
 
 
 def effective_radius_of(fit: Fit) -> Figure | None:
     """Return the Einstein radius of the whole, if the lens has several galaxies."""
-    return fit._figures.get(EFFECTIVE)  # noqa: SLF001
+    return fit._mass.by_name.get(EFFECTIVE)  # noqa: SLF001
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:

@@ -33,7 +33,8 @@ from ..inversion.result import Inversion, inversion_of
 from ..mass.components.second_plane import SecondPlane
 from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
-from .fit import Fit, Sensitivity, attach_errors
+from .figures import Sensitivity
+from .fit import Fit, attach_errors
 from .members import Fitted, Member, band_fits, frame_error, linearized
 from .points import point_fit
 from .settings import SearchSettings, Settings, record_of
