@@ -19,6 +19,8 @@ from ..mass.tracer import Tracer
 LEAST_COUNTER_SNR, _COUNTER_RANGE = 4.0, (0.4, 2.5)
 # Images are apart beyond this angle about the lens.
 _APART = np.radians(45)
+# Two images are too alike to be told apart if one less their squared correlation is below this.
+_DEGENERATE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,17 @@ def saddle_cells(system: System) -> Array:
     return np.repeat(inside, len(sampling.kernels))
 
 
+def is_degenerate(normal: Array) -> bool:
+    """Return whether the normal equations of two images leave their amplitudes undetermined."""
+    return bool(np.linalg.det(normal) <= _DEGENERATE * normal.diagonal().prod())
+
+
 def _fit_parts(band: Band, images: Array) -> tuple[Array, Array]:
     """Return the amplitudes of two weighted images in the data, and their significances."""
     # The data are free of the light already. Two products with a vector are the quicker.
     on_light = np.array([band.columns @ image for image in images])
     normal = images @ images.T - on_light @ on_light.T
-    if np.linalg.det(normal) <= 1e-9 * normal.diagonal().prod():
+    if is_degenerate(normal):
         return np.zeros(2), np.zeros(2)
     covariance = np.linalg.inv(normal)
     amplitudes = covariance @ (images @ band.data)

@@ -56,9 +56,7 @@ _LEAST_POINT_SNR = 4.0
 
 
 def _whitened_arcs(solution: Solution) -> Array:
-    return solution.problem.band.dataset.forward((solution.system.mapping @ solution.source)[None])[
-        0
-    ]
+    return solution.system.arcs(solution.source)
 
 
 def lensed_map(solution: Solution) -> Array:

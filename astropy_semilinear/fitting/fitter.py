@@ -184,7 +184,7 @@ class SemiLinearFitter(Fitter):
         from ..inference.descent import Descent
         from ..inference.parameters import refuse_constraints
         from ..mass.curves import lens_center, lens_radius
-        from ..results.fit import attach_errors
+        from ..results.fit import attach_errors, used_inversions
         from ..results.report import warn_if_unreliable
         from .inputs import bands_of, grids_for, lights_for
         from .lens_fit import lens_fit_of
@@ -212,7 +212,7 @@ class SemiLinearFitter(Fitter):
             noise_known=noise_known,
         )
         inversion, self.result = result.inversion, lens_fit_of(result)
-        used = [band.inversion for band in result.bands.values() if band.used]
+        used = used_inversions(result)
         self.fit_info = OptimizeResult(
             x=minimum.free,
             param_names=result.param_names,

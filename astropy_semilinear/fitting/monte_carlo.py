@@ -21,7 +21,7 @@ from ..inference.objective import Density
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
-from ..results.fit import Fit
+from ..results.fit import Fit, used_inversions
 from ..source.pixelization import Pixelization
 from .repeat import density_of
 
@@ -81,7 +81,7 @@ def _redrawn(
 def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array, Array, bool]]:
     """Return, for each seed, the peak of the fit's posterior for mock data, and its source."""
     density, first, scale, fits = density_of(result), result.bands[0], result.error_scale, []
-    used = [band.inversion for band in result.bands.values() if band.used]
+    used = used_inversions(result)
     parameters, offsets = density.prior.coordinates.parameters, density.prior.coordinates.offsets
     seen = density.prior.positions
     with serial_blas():

@@ -12,7 +12,7 @@ from ..inversion.band import Band, image_band
 from ..inversion.joint.exposures import stacked
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.reconstruction import Measurement
-from ..inversion.strength import by_evidence
+from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector
 from ..search.candidates import Candidate
@@ -36,7 +36,9 @@ def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: S
     if snr >= LEAST_ARC_SNR:
         return snr
     band = band_of(scenes, 2)
-    own = by_evidence(System(Problem(band, rough.problem.source), rough.system.lens), precision=0.3)
+    own = by_evidence(
+        System(Problem(band, rough.problem.source), rough.system.lens), precision=ROUGH_PRECISION
+    )
     return max(snr, float(np.sqrt(2 * max(own.log_evidence - light_evidence(band), 0))))
 
 

@@ -17,7 +17,7 @@ from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..inversion.wings import quick_band
-from ..results.fit import Fit, sensitivity_of
+from ..results.fit import Fit, sensitivity_of, used_inversions
 from ..results.settings import SearchSettings, Settings, settings_of
 from ..source.pixelization import continuous
 from .automatic.request import Request
@@ -67,7 +67,7 @@ def density_of(result: Fit) -> Density:
     settings, parameters = _settings(result), FreeParameters(result.lens, result.start)
     coordinates = Coordinates(parameters, sensitivity_of(result).offsets)
     with serial_blas():
-        bands = [_evidence_of(b.inversion, settings) for b in result.bands.values() if b.used]
+        bands = [_evidence_of(each, settings) for each in used_inversions(result)]
     return Density(bands, prior_for(coordinates, settings.priors, bands[0].problem.band))
 
 

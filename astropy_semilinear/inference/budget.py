@@ -22,7 +22,7 @@ from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import fit_envelope
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.problem import Problem, Solution, System
-from ..inversion.strength import adapt, by_evidence
+from ..inversion.strength import ROUGH_PRECISION, adapt_afresh, by_evidence
 from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
 from ..mass.freedom import Freed
@@ -104,10 +104,10 @@ def _other_prior(solution: Solution) -> Solution:
         center = np.add(grid.center, grid.pixel_scale / 2)
         grid = SourceGrid(grid.shape, grid.pixel_scale, center, region=grid.kept)
     problem = Problem(solution.problem.band, Source(grid, make_regularization("gradient", grid)))
-    plain = by_evidence(System(problem, solution.system.lens), precision=0.3)
+    plain = by_evidence(System(problem, solution.system.lens), precision=ROUGH_PRECISION)
     if solution.problem.regularization.name == "adaptive":
         return plain
-    return adapt(adapt(plain, 0.3, rough=True), precision=0.1)
+    return adapt_afresh(plain)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from ..inversion.joint.parts import by_source
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
-from ..inversion.strength import balanced_strength, by_evidence
+from ..inversion.strength import ROUGH_PRECISION, balanced_strength, by_evidence
 from ..inversion.wings import whole_band
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
@@ -129,7 +129,9 @@ def _focus(problems: Sequence[Problem], climb: Climb, prior: MassPrior) -> None:
         system = System(Problem(problem.band, source), lens)
         if not system.diagonal.any():
             return
-        strength = max(balanced_strength(system), by_evidence(system, precision=0.3).strength)
+        strength = max(
+            balanced_strength(system), by_evidence(system, precision=ROUGH_PRECISION).strength
+        )
         solutions.append(Solution(system, strength))
     climb.ascend(density_about(solutions, prior, positive=False), _ROUGH)
 

@@ -56,6 +56,11 @@ def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> d
     return {k: v for k, v in usual.items() if not (on_shape and k in ("e1", "e2"))} | dict(own)
 
 
+def recorded(gaussians: Gaussians) -> dict[str, list[float]]:
+    """Return priors as the plain lists that a fit's settings hold."""
+    return {name: list(map(float, pair)) for name, pair in gaussians.items()}
+
+
 class MassPrior:
     """Gaussians in some Cartesian `Coordinates`, which can be evaluated in polar ones too.
 

@@ -14,7 +14,7 @@ from ..source.grid import SourceGrid
 from ..source.regularization import smoothed
 from .components import Source
 from .problem import Problem, Solution, System
-from .strength import by_evidence
+from .strength import ROUGH_PRECISION, by_evidence
 
 # A climb ends when a step promises less than this gain in -2 ln E; a rough one, the second.
 _TOLERANCE, _ROUGH = 0.1, 1.0
@@ -156,13 +156,17 @@ def _first_trial(system: System) -> _Trial:
         disc = _round_clump(np.zeros(2), _DISC * np.hypot(*field.points).mean(), 1.0)
         clumps = [disc, _round_clump(np.zeros(2), 2 * _NUCLEUS, _NUCLEUS_HEIGHT)]
     else:
-        brightness = smoothed(system.problem.grid, by_evidence(system, precision=0.3).source, 2)
+        brightness = smoothed(
+            system.problem.grid, by_evidence(system, precision=ROUGH_PRECISION).source, 2
+        )
         weights = np.square(brightness / (np.abs(brightness).max() or 1)) + 1e-9
         middle = np.average(field.points, axis=1, weights=weights)
         variance = np.average(np.square(field.points.T - middle).sum(axis=1), weights=weights)
         clumps = [_round_clump(middle, np.sqrt(variance) + _LEAST_SIZE, 1.0)]
     envelope = Envelope(np.log(_FIRST_LENGTHS), np.log(_FIRST_FLOOR), np.array(clumps))
-    first = by_evidence(system.regularized(EnvelopeRegularization(field, envelope)), precision=0.3)
+    first = by_evidence(
+        system.regularized(EnvelopeRegularization(field, envelope)), precision=ROUGH_PRECISION
+    )
     return _Trial(system, field, _vector(first.strength, envelope))
 
 
@@ -203,7 +207,7 @@ def on_finer_grid(solution: Solution, factor: float) -> Solution:
     grid = SourceGrid(shape, problem.grid.pixel_scale / factor, problem.grid.center)
     source = Source(grid, EnvelopeRegularization(Field(grid), prior.envelope.scaled(factor)))
     system = System(Problem(problem.band, source), solution.system.lens)
-    return fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength)
+    return fit_envelope(system, by_evidence(system, solution.strength, ROUGH_PRECISION).strength)
 
 
 def envelope_forces(solution: Solution) -> Array:

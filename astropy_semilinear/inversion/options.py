@@ -21,7 +21,14 @@ from .envelope import fit_envelope
 from .joint.parts import by_source, image_of, joined
 from .positive import non_negative
 from .problem import Problem, Solution, System
-from .strength import adapt, by_evidence, by_n_lambda
+from .strength import (
+    ADAPTIVE_PRECISION,
+    ROUGH_PRECISION,
+    adapt,
+    adapt_afresh,
+    by_evidence,
+    by_n_lambda,
+)
 from .wings import quick_band, whole_band
 
 
@@ -103,8 +110,8 @@ class Options:
         if self.is_named("envelope"):
             return fit_envelope(system, guess)
         if guess:
-            return adapt(Solution(system, guess), precision=0.1)
-        return adapt(adapt(by_evidence(system, precision=0.3), 0.3, rough=True), precision=0.1)
+            return adapt(Solution(system, guess), ADAPTIVE_PRECISION)
+        return adapt_afresh(by_evidence(system, precision=ROUGH_PRECISION))
 
     def solve(self, problem: Problem, lens: Tracer, guess: float | None = None) -> Solution:
         """Choose shape and strength, and solve; ``guess`` suits the regularization as it is."""

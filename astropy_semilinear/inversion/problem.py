@@ -204,6 +204,10 @@ class System:
         dataset = band.dataset.whole if whole else band.dataset
         return dataset.forward((self.mapping @ unknowns[:n]).T) + unknowns[n:].T @ band.columns
 
+    def arcs(self, source: Array) -> Array:
+        """Return the whitened data that some source pixels give, without the band's own light."""
+        return self.problem.band.dataset.forward((self.mapping @ source)[None])[0]
+
     def project(self, values: Array, *, whole: bool = False) -> Array:
         """Apply the transpose of `predict`."""
         band = self.problem.band

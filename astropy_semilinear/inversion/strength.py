@@ -16,6 +16,10 @@ from .problem import Solution, System
 _DECADES = 9.0
 # The evidence's peak is located to this many decades; it is far wider than that.
 _PRECISION = 0.004
+#: This many decades will do for a strength that only starts a further search, or ranks trials.
+ROUGH_PRECISION = 0.3
+#: The strength of an adaptive prior is located to this many, as its shape is a rough one too.
+ADAPTIVE_PRECISION = 0.1
 # The adaptive prior lets an empty pixel vary by one of these fractions of what it lets the
 # brightest vary, whichever has the most evidence.
 _FLOORS = (0.2, 0.05, 0.012)
@@ -111,9 +115,16 @@ def adapt(solution: Solution, precision: float = _PRECISION, *, rough: bool = Fa
     for floor in _FLOORS[1:2] if rough else _FLOORS:
         prior = weighted_gradient(grid, floor + (1 - floor) * shape)
         guess = typical / (np.square(prior.rows @ solution.source).sum() or 1.0)
-        trials.append(by_evidence(system.regularized(prior), guess, precision=0.1))
+        trials.append(by_evidence(system.regularized(prior), guess, ADAPTIVE_PRECISION))
         solution, typical = trials[-1], trials[-1].penalty or 1.0
         if len(trials) > 1 and trials[-1].log_evidence < trials[-2].log_evidence:
             break
     best = max(trials, key=lambda trial: trial.log_evidence).released()
-    return best if precision >= 0.1 else by_evidence(best.system, best.strength, precision)
+    if precision >= ADAPTIVE_PRECISION:
+        return best
+    return by_evidence(best.system, best.strength, precision)
+
+
+def adapt_afresh(uniform: Solution) -> Solution:
+    """Return the adaptive solution that two passes make of one under a uniform prior."""
+    return adapt(adapt(uniform, ROUGH_PRECISION, rough=True), ADAPTIVE_PRECISION)

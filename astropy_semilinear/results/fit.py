@@ -268,7 +268,7 @@ class Fit:
             entries[key + "_err"] = figure.error
         if (center := self.center) is not None:
             entries["ra"], entries["dec"] = float(center.ra.deg), float(center.dec.deg)
-        inversions, scaled = [band.inversion for band in self.bands.values() if band.used], ""
+        inversions, scaled = used_inversions(self), ""
         first, reduced = inversions[0], joint_chi2(inversions)
         grids = [each.inversion.grid for each in used_sources(self)]
         exposures = [
@@ -308,6 +308,11 @@ def joint_chi2(inversions: Sequence[Inversion]) -> float:
         if len(reduced) == 1
         else float(np.average(reduced, weights=[max(each.dof, 1) for each in inversions]))
     )
+
+
+def used_inversions(result: Fit) -> list[Inversion]:
+    """Return the inversion of each band to which the mass was fitted."""
+    return [band.inversion for band in result.bands.values() if band.used]
 
 
 def used_sources(result: Fit) -> list[BandFit]:

@@ -84,7 +84,7 @@ def linearized(minimum: Minimum) -> list[Linearization]:
 def _scaled_source(band: Band, like: Solution) -> tuple[System, Measurement]:
     """Return a band's equations on another's grid, and the factor that fits that source to it."""
     system = System(Problem(band, like.problem.source), like.system.lens)
-    arcs = band.dataset.forward((system.mapping @ like.source)[None])[0]
+    arcs = system.arcs(like.source)
     arcs -= band.columns @ arcs @ band.columns
     dual = band.dataset.dual(arcs[None])[0]
     weight = float(dual @ arcs) or 1e-300

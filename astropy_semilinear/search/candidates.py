@@ -19,7 +19,7 @@ from ..inversion.band import Band
 from ..inversion.components import Source
 from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, Solution, System
-from ..inversion.strength import by_evidence
+from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..mass.curves import effective_radius
 from ..mass.deflector import Deflector
 from ..mass.shear import ExternalShear
@@ -155,7 +155,9 @@ def unlensed_margin(candidate: Candidate, *, whole: bool = False) -> float:
     source = _round_source(field, width, round(np.sqrt(solution.source.size)))
     problem = Problem(field.less(candidate.reading.amplitudes), source)
     system = System(problem, Deflector(ExternalShear(0, 0)).shifted(middle))
-    patch = fit_envelope(system, by_evidence(system, solution.strength, 0.3).strength, rough=True)
+    patch = fit_envelope(
+        system, by_evidence(system, solution.strength, ROUGH_PRECISION).strength, rough=True
+    )
     # It pays for its place and its brightness, which are half of an object's numbers.
     return max(_over_no_lens(field, patch)[0] - float(price_of(arcs @ arcs / 2)) / 2, 0)
 
@@ -179,7 +181,7 @@ class Judge:
         bright = solution.source.clip(0)
         # Without a second image there is no lens, however well the source draws the first.
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
-        arcs = solution.problem.band.dataset.forward((solution.system.mapping @ bright)[None])[0]
+        arcs = solution.system.arcs(bright)
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
         margin -= (spare := max(margin - _REPEATED[0] * repeated, 0))
         return Candidate(
@@ -191,7 +193,7 @@ class Judge:
     ) -> Candidate:
         lens = self.coordinates.deflector(point)
         system = System(Problem(field.around(source.grid, lens), source), lens)
-        return self._judged(field, point, by_evidence(system, strength, precision=0.3))
+        return self._judged(field, point, by_evidence(system, strength, precision=ROUGH_PRECISION))
 
     def first(
         self, field: Field, point: Array, width: float, side: int, strength: float | None = None

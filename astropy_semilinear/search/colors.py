@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.values import Array
-from ..checks.counter_image import inside_critical_curve
+from ..checks.counter_image import inside_critical_curve, is_degenerate
 from ..imaging.binning import coarse_copy
 from ..imaging.sampling import Sampling
 from .candidates import Candidate
@@ -38,7 +38,7 @@ def _ratio(scene: Scene, candidate: Candidate) -> tuple[float, float]:
     inner = inside_critical_curve(lens, sampling.x, sampling.y)
     images = sampling.blur(cells * np.array([inner, ~inner])) / observation.noise[fitted]
     normal = images @ images.T
-    if np.linalg.det(normal) <= 1e-9 * normal.diagonal().prod():
+    if is_degenerate(normal):
         return 0.0, np.inf
     covariance = np.linalg.inv(normal)
     errors = np.sqrt(covariance.diagonal())

@@ -24,6 +24,7 @@ from ..mass.curves import lens_center
 from ..source.pixelization import Pixelization
 from .floor import measure_floor
 from .objects import find_objects
+from .readings import lands_on
 from .scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
 from .views import arcs_in
 
@@ -76,15 +77,12 @@ def _neighbors(
     found, (left,) = coarse_copy(
         replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
     )
-    grid, lens, kept = (
-        winner.covered or winner.solution.problem.grid,
-        winner.solution.system.lens,
-        [],
-    )
+    grid = winner.covered or winner.solution.problem.grid
+    lens, kept = winner.solution.system.lens, []
     core = min(3 * width, winner.radius / 2)
     for each in find_objects(found, left, dark=False):
         x, y = np.array([[each.x], [each.y]])
-        on_source = grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y))[0] > 0.5
+        on_source = lands_on(grid, lens, x, y)[0]
         known = any(other.at(x, y)[0] > other.height / 2 for other in winner.neighbors)
         outshines = each.height > values_at(observation, arcs, x, y)[0]
         in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < core

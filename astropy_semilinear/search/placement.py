@@ -12,7 +12,7 @@ from ..inversion.band import Band
 from ..inversion.components import Source
 from ..inversion.joint.exposures import by_exposure
 from ..inversion.problem import Problem, Solution, System
-from ..inversion.strength import adapt, by_evidence
+from ..inversion.strength import ROUGH_PRECISION, adapt, by_evidence
 from ..mass.deflector import Deflector
 from ..source.grid import SourceGrid
 from ..source.pixelization import bounds_of
@@ -91,7 +91,7 @@ def _grid(
 
 def _adapted(band: Band, grid: SourceGrid, lens: Deflector, strength: float | None) -> Solution:
     system = System(Problem(band, Source(grid, make_regularization("adaptive", grid))), lens)
-    return by_evidence(system, strength, precision=0.3)
+    return by_evidence(system, strength, precision=ROUGH_PRECISION)
 
 
 def place_source(
@@ -108,7 +108,7 @@ def place_source(
         if best is not None and np.allclose(bounds_of(grid), bounds_of(best.problem.grid)):
             continue
         plain = _adapted(band, grid, lens, strength)
-        trial, strength = adapt(plain, precision=0.3, rough=True), plain.strength
+        trial, strength = adapt(plain, precision=ROUGH_PRECISION, rough=True), plain.strength
         if best is not None:
             # Until the pixels have to grow, a wider box costs only time.
             free = (
@@ -125,7 +125,7 @@ def place_source(
     grid = _grid(previous, power, chosen, band, most)
     if grid.n_pixels == best.problem.grid.n_pixels:
         return best
-    finer = adapt(_adapted(band, grid, lens, strength), precision=0.3, rough=True)
+    finer = adapt(_adapted(band, grid, lens, strength), precision=ROUGH_PRECISION, rough=True)
     return finer if finer.log_evidence > best.log_evidence + _WORTHWHILE else best
 
 

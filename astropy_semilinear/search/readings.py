@@ -6,7 +6,6 @@ the field's objects as unlensed light, and pays the object's price for it.
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +38,11 @@ def light_evidence(band: Band) -> float:
     """Return the log evidence of a band with neither a source nor any object."""
     twice = np.log(2 * np.pi / (1 + band.ridge)).sum() - band.chi2_without_source
     return float(twice / 2 + band.dataset.log_normalization + band.log_prior)
+
+
+def lands_on(grid: Pixelization, lens: Tracer, x: Array, y: Array) -> Array:
+    """Return which rays meet a source's grid. Only there can the source cast an image."""
+    return grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y)) > 0.5
 
 
 def _select(matrix: Array, pull: Array, prices: Array) -> tuple[Array, float]:
@@ -113,17 +117,14 @@ class Field:
 
     def less(self, amplitudes: Array) -> Band:
         """Return the band with some of the objects taken out of its data."""
-        band, dataset = copy.copy(self.band), copy.copy(self.band.dataset)
-        band.in_cells, dataset.data = band.in_cells.copy(), dataset.data - amplitudes @ self.columns
-        band.take_data(dataset)
-        return band
+        return self.band.less(amplitudes @ self.columns)
 
     def around(self, grid: Pixelization, lens: Tracer) -> Band:
         """Return the band without the objects that cannot be images of a source on a grid."""
         if not self.objects:
             return self.band
         x, y = self._positions.T.copy()
-        seen = grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y)) > 0.5
+        seen = lands_on(grid, lens, x, y)
         bright = np.array([each.height > 0 for each in self.objects], dtype=bool)
         return self.less(
             self.without_lens.amplitudes * ~(seen & bright | np.isinf(self._lens_prices))

@@ -23,6 +23,8 @@ from .readings import Field
 #: While searching, this part of whatever stands above the lens's light counts as noise. A rough
 #: lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
 ROUGHNESS = 0.1
+#: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
+NARROWEST_LIGHT = 0.4
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
 _LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
@@ -92,7 +94,7 @@ class Scene:
             # Binning does not average the light's errors down, and spoils its cusp.
             noise = np.hypot(observation.noise, LIGHT_FLOOR * galaxy * np.sqrt(1 - factor**-2.0))
             observation = replaced(observation, noise=noise)
-            light = light_between(light, 0.4 * observation.pixel_scale, radius)
+            light = light_between(light, NARROWEST_LIGHT * observation.pixel_scale, radius)
         elif light is not None:
             light = LightImages(np.array(images))
         band = image_band(replaced(observation, data=residuals), 2, light, _LIGHT_RIDGE)

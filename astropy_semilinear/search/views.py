@@ -24,7 +24,7 @@ from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
 from ..inversion.problem import Solution
 from ..inversion.reconstruction import Measurement
-from .scene import Scene, galaxy_scene, plain_scene, scene_at, within_reach
+from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, within_reach
 
 # A feature has a say in the colour if it has this signal-to-noise ratio in any band.
 _FEATURE_SNR = 4.0
@@ -151,7 +151,7 @@ def _scene_like(observation: Observation, lens_light: Any, lender: Scene) -> Sce
         if np.hypot(*np.subtract(own.center, center)) < width:
             return own
     assert isinstance(lender.light, MultiGaussian)
-    light = light_between(lender.light, 0.4 * observation.pixel_scale, np.inf)
+    light = light_between(lender.light, NARROWEST_LIGHT * observation.pixel_scale, np.inf)
     return replace(plain_scene(near, center, light), ellipticity=lender.ellipticity, lender=lender)
 
 

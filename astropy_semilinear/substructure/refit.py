@@ -17,7 +17,7 @@ from ..imaging.observation import replaced
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Climb, Cycle, Peak
 from ..inference.descent import Descent
-from ..inference.mass_prior import Gaussians, MassPrior
+from ..inference.mass_prior import Gaussians, MassPrior, recorded
 from ..inference.objective import Density, Evidence, evidence_about
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
@@ -232,7 +232,7 @@ class Refitter:
             maxiter=_DESCENT.maxiter,
             acc=_DESCENT.acc,
             noise_known=self._result.settings.get("noise_known", True),
-            priors={k: list(map(float, v)) for k, v in stage.family.gaussians.items()},
+            priors=recorded(stage.family.gaussians),
         )
         minimum = stage.peak.measured(self._grids)
         rescale: Rescale = "up" if settings.noise_known else "always"

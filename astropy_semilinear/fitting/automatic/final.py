@@ -18,7 +18,7 @@ from ...inference.anchor import Anchor
 from ...inference.coordinates import Coordinates
 from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
-from ...inference.mass_prior import Gaussians, MassPrior, overruled
+from ...inference.mass_prior import Gaussians, MassPrior, overruled, recorded
 from ...inference.parameters import FreeParameters
 from ...mass.curves import lens_center
 from ...mass.deflector import Deflector, plane_index, summands
@@ -28,6 +28,7 @@ from ...results.report import report
 from ...search.candidates import Candidate
 from ...search.final_scene import Arcs, final_scene
 from ...search.placement import MOST_SIDE
+from ...search.readings import lands_on
 from ...search.verdict import (
     are_apart,
     doubts,
@@ -173,7 +174,7 @@ class FinalFit:
             fit_psf=settings.fit_psf and not self.hopeless,
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
-        record = replace(settings, priors={k: list(map(float, v)) for k, v in self.priors.items()})
+        record = replace(settings, priors=recorded(self.priors))
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
             minimum = cycle.run(free, grids, self.priors)
@@ -207,8 +208,7 @@ class SecondFit(FinalFit):
     def _is_lensed(self, x: Array, y: Array) -> Array:
         """Return also where the first source could cast an image, and had no neighbour."""
         nearer = used_sources(self.first)[0].inversion
-        grid, light = nearer.grid, nearer.lens_light
-        seen = grid.evaluate(np.ones(grid.n_pixels), *Deflector(nearer.lens).trace(x, y)) > 0.5
+        seen, light = lands_on(nearer.grid, Deflector(nearer.lens), x, y), nearer.lens_light
         for each in light.neighbors if isinstance(light, MultiGaussian) else ():
             seen &= each.at(x, y) < each.height / 2
         return seen | super()._is_lensed(x, y)

@@ -24,7 +24,7 @@ from ...imaging.preparation import choose_region
 from ...inference.coordinates import Coordinates, Offsets
 from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
-from ...inference.mass_prior import Gaussians, overruled
+from ...inference.mass_prior import Gaussians, overruled, recorded
 from ...inference.objective import evidence_about
 from ...inference.parameters import FreeParameters
 from ...inversion.band import Band
@@ -291,7 +291,7 @@ class QuasarFit:
             )
         return Member(images, band, notes=notes)
 
-    def fit(self, doubts: dict[str, str] | None = None) -> Fit:
+    def fit(self, doubts: dict[str, str]) -> Fit:
         """Return the fit. If there are ``doubts`` already, a rough one will do."""
         settings, quick = self.request.settings, bool(doubts)
         self._focus()
@@ -314,14 +314,14 @@ class QuasarFit:
             [m.band for m in members], offsets, _ROUGH_DESCENT if quick else DESCENT
         )
         priors = self._priors(self.lens.expectation, always=settings.use_priors)
-        record = replace(settings, priors={k: list(map(float, v)) for k, v in priors.items()})
+        record = replace(settings, priors=recorded(priors))
 
         if cycle.placed and cycle.options.is_named("envelope") and cycle.options.by_data:
             evidences = [evidence_about(each, positive=cycle.options.positive) for each in hosts]
             minimum = cycle.resume(self.lens.free, None, evidences, priors).measured(grids)
         else:
             minimum = cycle.run(self.lens.free, grids, priors)
-        found = (doubts or {}) | self._doubts(minimum, priors)
+        found = doubts | self._doubts(minimum, priors)
         result = report(minimum, members, self.request.template, record, "up", found=found)
         return flagged(result, flags.NO_LENS, _TWO_STARS) if self._is_bare(result) else result
 
