@@ -202,7 +202,7 @@ def fit_lens(
     return finished(fit_automatically(request, progress=progress))
 
 
-def _checked_sources(n_sources: Any, template: Model, grid: Any) -> int:
+def _checked_sources(n_sources: int | None, template: Model, grid: object) -> int:
     index = plane_index(template)
     if n_sources is None:
         n_sources = 1 if index is None else 2

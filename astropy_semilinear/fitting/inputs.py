@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,9 +15,10 @@ from .._utils.values import Array, arcsec
 from ..imaging.arrays import make_sigma, unpack
 from ..imaging.bands.given import Bands, for_each_band, is_several, named_bands
 from ..imaging.frame import frame_of_points, lattice_indices
+from ..imaging.masks import RegionLike
 from ..imaging.noise.sky import estimate_noise
 from ..imaging.observation import Observation, frame_of, replaced
-from ..imaging.psf import make_kernel
+from ..imaging.psf import PSFLike, make_kernel
 from ..imaging.radio.dirty import DirtyImage
 from ..source.pixelization import Pixelization, require_pixelization
 
@@ -34,7 +36,9 @@ def lights_for(lens_light: Any, bands: Bands, *, by_default: bool = False) -> li
     ]
 
 
-def grids_for(grid: Any, bands: Bands) -> dict[str, Pixelization] | None:
+def grids_for(
+    grid: Pixelization | Mapping[str, Pixelization] | None, bands: Bands
+) -> dict[str, Pixelization] | None:
     """Return each band's grid, or None if they are to be placed."""
     if grid is None:
         return None
@@ -141,7 +145,10 @@ def _of_arrays(
 
 
 def _overridden(
-    observation: Observation, psf: Any, psf_oversampling: Any, region: Any
+    observation: Observation,
+    psf: PSFLike | None,
+    psf_oversampling: int | None,
+    region: RegionLike | None,
 ) -> Observation:
     if psf is not None and isinstance(observation, DirtyImage):
         raise ValueError("Visibilities have their own beam. Leave out psf.")

@@ -13,6 +13,7 @@ from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.bands.alignment import Image, OffsetsFor, aligned_images, by_band
 from ..imaging.bands.given import Bands
+from ..imaging.light import LightLike
 from ..imaging.points.attached import points_of
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Cycle, Minimum
@@ -27,7 +28,7 @@ from ..mass.curves import lens_center
 from ..mass.deflector import plane_index
 from ..results.fit import Fit
 from ..results.members import Member, offsets_of
-from ..results.report import report
+from ..results.report import Rescale, report
 from ..results.settings import FitterSettings
 from ..search.candidates import margin_of
 from ..search.placement import place_source
@@ -78,7 +79,7 @@ def fit_from_start(
     *,
     grids: Mapping[str, Pixelization] | None,
     options: Options,
-    lights: Sequence[Any],
+    lights: Sequence[LightLike],
     descent: Descent,
     priors: Any,
     offsets: OffsetsFor,
@@ -106,11 +107,8 @@ def fit_from_start(
         if grids is None:
             members, first, free = _find_sources(images, exposures, parameters)
         else:
-            members, first, free = (
-                _members(images, exposures, {}),
-                list(grids.values()),
-                parameters.start,
-            )
+            members = _members(images, exposures, {})
+            first, free = list(grids.values()), parameters.start
         cycle = Cycle(
             bands=[member.band for member in members if member.used],
             coordinates=Coordinates(parameters, offsets_of(members, offsets)),
@@ -122,8 +120,7 @@ def fit_from_start(
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
             minimum = cycle.run(free, grids, settings.priors)
-            return report(
-                minimum, members, lens, settings, "never" if noise_known else "always"
-            ), minimum
+            rescale: Rescale = "never" if noise_known else "always"
+            return report(minimum, members, lens, settings, rescale), minimum
 
         return with_room(fit, free, first, placed=cycle.placed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -65,7 +65,7 @@ class Draws:
         return np.cov(np.hstack([self.sources, self.parameters]).T)
 
 
-def as_executor(executor: Any) -> Executor:
+def as_executor(executor: ExecutorLike) -> Executor:
     """Return an executor as it is, and a Dask client as one."""
     return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
@@ -86,10 +86,8 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
     seen = density.prior.positions
     with serial_blas():
         for seed in seeds:
-            rng, problem = (
-                np.random.default_rng(seed),
-                reconstruction_of(first.inversion).solution.joint.problem,
-            )
+            rng = np.random.default_rng(seed)
+            problem = reconstruction_of(first.inversion).solution.joint.problem
             whole = _redrawn(problem, first.inversion, scale, rng)
             rng = np.random.default_rng(seed) if first.used else rng  # it gets the same noise
             bands = [
@@ -111,7 +109,9 @@ def _refit(result: Fit, seeds: list[np.random.SeedSequence]) -> list[tuple[Array
     return fits
 
 
-def monte_carlo(result: Fit, n_draws: int, seed: Any, executor: Any, *, progress: bool) -> Draws:
+def monte_carlo(
+    result: Fit, n_draws: int, seed: int | None, executor: ExecutorLike | None, *, progress: bool
+) -> Draws:
     """Return the draws of `LensFit.monte_carlo`."""
     seeds = np.random.SeedSequence(seed).spawn(count(n_draws, "n_draws", 2))
     tasks = [seeds[i : i + _DRAWS_PER_TASK] for i in range(0, len(seeds), _DRAWS_PER_TASK)]

@@ -91,7 +91,16 @@ def repeat(result: Fit) -> Fit:
     if isinstance(settings, SearchSettings):
         asked = zip(lights, lights_for(settings.lens_light, bands, by_default=True))
         kinds = [light if kind == "given" else kind for light, kind in asked]
-        return fit_automatically(Request(bands, result.start, kinds, grids, settings, lights))
+        return fit_automatically(
+            Request(
+                bands=bands,
+                template=result.start,
+                lights=kinds,
+                grids=grids,
+                settings=settings,
+                earlier=lights,
+            )
+        )
     if settings.fitter not in _FITTERS:
         raise ValueError(f"The fit used {settings.fitter!r}; repeat it with SemiLinearFitter.")
     descent = Descent(

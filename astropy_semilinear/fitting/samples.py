@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units as u
@@ -21,7 +21,7 @@ from ..inference.sampler import Chain, draw
 from ..mass.deflector import main_component
 from ..mass.shear import ExternalShear
 from ..results.fit import Fit, sensitivity_of
-from .monte_carlo import as_executor
+from .monte_carlo import ExecutorLike, as_executor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,13 @@ def _at_points(posterior: Posterior, points: Array) -> list[float]:
 
 
 def sample(
-    result: Fit, posterior: Posterior, n_samples: int, *, seed: Any, executor: Any, progress: bool
+    result: Fit,
+    posterior: Posterior,
+    n_samples: int,
+    *,
+    seed: int | None,
+    executor: ExecutorLike | None,
+    progress: bool,
 ) -> Chain:
     """Return the chain of `LensFit.sample`."""
     n_samples, unknown = count(n_samples, "n_samples", 2), np.isinf(result.param_cov.diagonal())

@@ -249,11 +249,8 @@ class _Rounds:
 
     def final(self, solution: Solution, rows: Sequence[int | None], grid: Pixelization) -> Solution:
         """Return a band's solution under its whole PSFs, in its corrected coordinates."""
-        coordinates, point, problem = (
-            self.climb.coordinates,
-            self.climb.outcome.point,
-            solution.problem,
-        )
+        coordinates, point = self.climb.coordinates, self.climb.outcome.point
+        problem = solution.problem
         offsets, lens = coordinates.shift(point).reshape(-1, 2), coordinates.deflector(point)
         band = whole_band(problem.band)
         if offsets.size:
@@ -295,13 +292,15 @@ class Peak:
         climb, objective = self.climb, Objective(self.density, self.climb.coordinates)
         surface = measure_surface(objective, climb.outcome.point)
         return Minimum(
-            climb.coordinates,
-            climb.outcome,
-            list(map(self.rounds.final, self.solutions, climb.coordinates.offsets.rows, grids)),
-            self.density,
-            surface,
-            climb.n_evaluations + objective.n_evaluations,
-            self.unsettled,
+            coordinates=climb.coordinates,
+            outcome=climb.outcome,
+            solutions=list(
+                map(self.rounds.final, self.solutions, climb.coordinates.offsets.rows, grids)
+            ),
+            density=self.density,
+            surface=surface,
+            n_evaluations=climb.n_evaluations + objective.n_evaluations,
+            unsettled=self.unsettled,
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling.core import Fittable1DModel
-from astropy.modeling.fitting import TRFLSQFitter
+from astropy.modeling.fitting import Fitter, TRFLSQFitter
 from astropy.modeling.parameters import Parameter
 from astropy.utils.exceptions import AstropyUserWarning
 
@@ -34,7 +34,7 @@ class Descent:
     natural steps of the parameters.
     """
 
-    fitter: Any = None
+    fitter: Fitter | None = None
     maxiter: int | None = None
     tolerance: float = 5e-3
     acc: float = 1e-5
@@ -90,7 +90,7 @@ class _Residuals(Fittable1DModel):
 
 
 @cache
-def _residual_class(n: int) -> Any:
+def _residual_class(n: int) -> type[_Residuals]:
     return type("_Residuals", (_Residuals,), {f"p{i}": Parameter(default=1.0) for i in range(n)})
 
 

@@ -47,7 +47,7 @@ def checked_priors(priors: Any, parameters: FreeParameters) -> dict[str, list[fl
     return found
 
 
-def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> dict[str, Any]:
+def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> Gaussians:
     """Return a user's priors, and those of the usual ones that are on something else."""
     named = dict(zip(parameters.lens.param_names, owners(parameters.lens)))
     on_shape = any(
@@ -93,12 +93,9 @@ class MassPrior:
         self._weights = 1 / sigmas
 
     def _own(self, coordinates: Coordinates, point: Array) -> Array:
-        same = coordinates is self.coordinates
-        return (
-            point
-            if same
-            else self.coordinates.of(coordinates.free(point), coordinates.shift(point))
-        )
+        if coordinates is self.coordinates:
+            return point
+        return self.coordinates.of(coordinates.free(point), coordinates.shift(point))
 
     def _misses(self, coordinates: Coordinates, point: Array) -> Array:
         if self.positions is None:

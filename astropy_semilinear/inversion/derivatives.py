@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +19,10 @@ from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer
 from .components import LensedComponent
 from .dataset import batches_of, cell_slices
-from .problem import Solution
+from .problem import Landed, Solution
 
 
-def _planes(solution: Solution) -> Iterator[tuple[LensedComponent, Tracer, Any, slice]]:
+def _planes(solution: Solution) -> Iterator[tuple[LensedComponent, Tracer, Landed, slice]]:
     """Yield each source with its tracer, its batches of traced rays, and its unknowns."""
     problem, system = solution.problem, solution.system
     return zip(problem.sources, system.tracers, system.landed, problem.slices.values())
@@ -42,9 +41,7 @@ class Linearization:
         self.solution, self._others, problem = solution, others, solution.problem
         dataset, batches = problem.band.dataset, batches_of(problem.band.dataset)
 
-        def slope(
-            source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
-        ) -> Array:
+        def slope(source: LensedComponent, landed: Landed, part: slice, batch: int) -> Array:
             return source.gradient(solution.source[part], *landed[batch], batches[batch].per_cell)
 
         cells = [
@@ -132,15 +129,11 @@ def exact_gradient(
     values = -np.repeat(back, np.diff(mapping.indptr)) * solution.source[mapping.indices]
     if determinant:
         values += _determinant_by_entry(solution.free) / 2
-    by_entry, batches = (
-        sparse.csr_array((values, mapping.indices, mapping.indptr), mapping.shape),
-        batches_of(dataset),
-    )
+    by_entry = sparse.csr_array((values, mapping.indices, mapping.indptr), mapping.shape)
+    batches = batches_of(dataset)
     cells = consecutive(batch.rays[0].size // batch.per_cell for batch in batches)
 
-    def pull(
-        source: LensedComponent, landed: Sequence[tuple[Array, Array]], part: slice, batch: int
-    ) -> Array:
+    def pull(source: LensedComponent, landed: Landed, part: slice, batch: int) -> Array:
         group = batches[batch].per_cell
         return source.pull(by_entry[cells[batch], part], *landed[batch], group) / group
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
@@ -23,7 +21,7 @@ from .result import Inversion, inversion_of
 
 
 def make_band(
-    lens: Model, observation: Observation | Visibilities, options: Options, lens_light: Any
+    lens: Model, observation: Observation | Visibilities, options: Options, lens_light: LightLike
 ) -> Band:
     """Return the band of an observation, with the light that the user asks for."""
     observation = require_observation(imaged(observation, lens_center(lens), lens_radius(lens)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,9 @@ from ..source.regularization import Regularization
 from .band import Band, named_slices
 from .components import LensedComponent, Source
 from .dataset import batches_of
+
+#: Where each batch of rays meets one source plane, as x and y.
+Landed: TypeAlias = Sequence[tuple[Array, Array]]
 
 # A pivot with less than this part of its diagonal left shows equations that are nearly singular.
 _WEAK_PIVOT = 1e-8
@@ -98,11 +101,14 @@ class Problem:
         return padded
 
 
-def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list[Any]]:
+def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list[Landed]]:
     """Return the cells' weights on all sources, and where each batch of rays meets each plane."""
-    batches, parts, landed = batches_of(problem.band.dataset), [], []
+    batches, parts = batches_of(problem.band.dataset), []
+    landed: list[Landed] = []
 
-    def trace(source: LensedComponent, tracer: Tracer, slots: Array, index: int) -> Any:
+    def trace(
+        source: LensedComponent, tracer: Tracer, slots: Array, index: int
+    ) -> tuple[tuple[Array, Array], Array, Array, Array]:
         batch = batches[index]
         points = tracer.through(batch.exposure).trace(*batch.rays)
         lengths, columns, values = source.weights(*points, batch.per_cell)
@@ -145,9 +151,8 @@ class System:
             *band.dataset.curvature(self.entries, problem.n_clusters, workspace or Workspace()),
             partial(back_project, *self.entries, band.in_cells, projected),  # for an idle thread
         ]
-        self.curvature: list[Blocks] = run_pieces(lambda i: tasks[i](), len(tasks), len(tasks) - 1)[
-            :-1
-        ]
+        done = run_pieces(lambda i: tasks[i](), len(tasks), len(tasks) - 1)
+        self.curvature: list[Blocks] = done[:-1]
         self.data_vector = np.append(
             projected[problem.source_slots, band.n_fixed], -band.ridge * band.start
         )
@@ -180,9 +185,8 @@ class System:
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal of F, for the source pixels."""
-        return diagonal_of(self.curvature, self.problem.n_clusters).ravel()[
-            self.problem.source_slots
-        ]
+        by_slot = diagonal_of(self.curvature, self.problem.n_clusters).ravel()
+        return by_slot[self.problem.source_slots]
 
     def dense_curvature(self) -> Array:
         """Return F for all unknowns."""
@@ -250,12 +254,8 @@ class Solution:
         pinned: Array | None = None,
         free: Solution | None = None,
     ) -> None:
-        self.system, self.problem, self.strength, self._free = (
-            system,
-            system.problem,
-            strength,
-            free,
-        )
+        self.system, self.problem = system, system.problem
+        self.strength, self._free = strength, free
         self.damping: float = free.damping if free else 0.0
         self.factor = system.factor(strength, pinned, self.damping)
         if not free and self.factor.least_pivot < _WEAK_PIVOT:

@@ -14,6 +14,7 @@ from .._utils.errors import warn
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_image
+from ..imaging.masks import RegionLike
 from ..imaging.observation import Observation
 from ..imaging.points.attached import points_of
 from ..linalg.selected_inverse import SelectedInverse
@@ -118,14 +119,14 @@ def recipe_of(
     source, strength = sources.pop(plane)
     first, *others = (
         Recipe(
-            lens,
-            band.first.observation,
-            source.grid,
-            source.regularization,
-            strength,
-            band.first.sampling.subsampling,
-            band.light,
-            positive,
+            lens=lens,
+            observation=band.first.observation,
+            grid=source.grid,
+            regularization=source.regularization,
+            strength=strength,
+            subsampling=band.first.sampling.subsampling,
+            lens_light=band.light,
+            positive=positive,
             plane=plane,
             partner=sources[0] if sources else None,
         )
@@ -213,7 +214,7 @@ class Reconstruction:
             variance -= float(np.vdot(solved, self.solution.restraint(solved)))
         return Measurement(float(weights @ self.solution.source), float(np.sqrt(max(variance, 0))))
 
-    def flux_weights(self, region: Any) -> Array:
+    def flux_weights(self, region: RegionLike | None) -> Array:
         """Return the area of each source pixel in a region, and zero outside it."""
         grid = self.recipe.grid
         if region is None:

@@ -256,14 +256,14 @@ def wrap(reconstruction: Reconstruction) -> Inversion:
     """Return the public face of a reconstruction."""
     recipe = reconstruction.recipe
     return Inversion(
-        recipe.lens,
-        recipe.observation,
-        recipe.grid,
-        recipe.strength,
-        recipe.subsampling,
-        recipe.lens_light,
-        recipe.positive,
-        reconstruction,
+        lens=recipe.lens,
+        observation=recipe.observation,
+        grid=recipe.grid,
+        strength=recipe.strength,
+        subsampling=recipe.subsampling,
+        lens_light=recipe.lens_light,
+        positive=recipe.positive,
+        _reconstruction=reconstruction,
     )
 
 
@@ -274,7 +274,7 @@ def inversion_of(lens: Model, solution: Solution, *, positive: bool) -> Inversio
     return wrap(Reconstruction(recipe, solution=solution))
 
 
-def source_map(inversion: Inversion, values: Array) -> Any:
+def source_map(inversion: Inversion, values: Array) -> Array | u.Quantity:
     """Return one value per source pixel in the layout and unit of `Inversion.source`."""
     values = np.where(np.isnan(reconstruction_of(inversion).values.pixels), np.nan, values)
     return with_unit(inversion.observation, inversion.grid.unflatten(values))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,7 +11,7 @@ from astropy.table import QTable
 from scipy.special import chdtrc
 
 from .._utils.errors import warn
-from .._utils.values import Array, in_unit
+from .._utils.values import Array, Values, in_unit
 from ..imaging.observation import Observation, with_unit
 from ..inference.budget import WiderModel
 from ..inference.cycle import Minimum
@@ -20,6 +19,7 @@ from ..inversion.joint.points import solved_points
 from ..inversion.reconstruction import Measurement
 from ..mass.curves import lens_center
 from ..mass.physical import days_per_distance
+from ..mass.points.positions import Positions
 from ..mass.points.solver import fermat_potentials
 from .bands import MassErrors
 
@@ -76,7 +76,7 @@ class PointFit:
         table["delay_err"] = np.sqrt(self.covariance.diagonal().clip(0)) * per_fermat
         return _brief(table)
 
-    def _differences(self, delays: Any, errors: Any) -> tuple[Array, Array, Array]:
+    def _differences(self, delays: Values, errors: Values) -> tuple[Array, Array, Array]:
         """Return the matrix that takes differences, those of the delays, and their noise."""
         delays, errors = in_unit(delays, u.day, "delays"), in_unit(errors, u.day, "errors")
         if delays.shape != self.fermat.shape or errors.shape not in ((), delays.shape):
@@ -94,7 +94,9 @@ class PointFit:
         steps = rows[1:] - rows[0]
         return steps, steps @ np.nan_to_num(delays), steps * errors**2 @ steps.T
 
-    def distance(self, delays: Any, errors: Any, convergence: Any, *, total: bool) -> Measurement:
+    def distance(
+        self, delays: Values, errors: Values, convergence: tuple[float, float], *, total: bool
+    ) -> Measurement:
         """Return `LensFit.time_delay_distance`."""
         if np.shape(convergence) != (2,) or not (convergence[0] < 1 and convergence[1] >= 0):
             raise ValueError("external_convergence must be (mean, sigma), with a mean below one.")
@@ -131,27 +133,25 @@ def point_fit(minimum: Minimum, mass: MassErrors, wider: WiderModel | None) -> P
     if (positions := minimum.density.prior.positions) is None:
         return None
     parameters = minimum.coordinates.parameters
-    lens, center = (
-        parameters.at(minimum.free),
-        lens_center(parameters.model(minimum.free), parameters.lens),
-    )
+    lens = parameters.at(minimum.free)
+    center = lens_center(parameters.model(minimum.free), parameters.lens)
     source = positions.source(lens)
     order = fermat_potentials(lens, positions.images, source).argsort()
-    positions = type(positions)(positions.images[:, order].copy(), positions.sigmas[order])
+    positions = Positions(positions.images[:, order].copy(), positions.sigmas[order])
     slopes = positions.fermat_slopes(lens, center) @ mass.chain
     with np.errstate(invalid="ignore"):
         covariance = slopes @ mass.covariance @ slopes.T + positions.fermat_scatter(lens)
     added = wider.moments(positions.fermat_slopes(wider.freed, center)) if wider else 0
-    bands: Sequence[Any] = [next(solved_points(solution)) for solution in minimum.solutions]
+    bands = [next(solved_points(solution)) for solution in minimum.solutions]
     return PointFit(
-        positions.images,
-        positions.sigmas,
-        positions.misses(lens),
-        np.array([each.fluxes[order] for each in bands]),
-        np.array([each.flux_errors[order] for each in bands]),
-        1 / lens.determinant(*positions.images),
-        fermat_potentials(lens, positions.images, source),
-        source,
-        covariance,
-        covariance + added,
+        images=positions.images,
+        sigmas=positions.sigmas,
+        misses=positions.misses(lens),
+        fluxes=np.array([each.fluxes[order] for each in bands]),
+        flux_errors=np.array([each.flux_errors[order] for each in bands]),
+        magnifications=1 / lens.determinant(*positions.images),
+        fermat=fermat_potentials(lens, positions.images, source),
+        source=source,
+        covariance=covariance,
+        total_covariance=covariance + added,
     )

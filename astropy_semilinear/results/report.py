@@ -192,29 +192,25 @@ def report(
         fitted = [replace(near, farther=far) for near, far in zip(fitted[::2], fitted[1::2])]
     bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
     offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))
+    relief = relief_of(minimum.surface, coordinates.slopes(point))
     return Fit(
-        lens,
-        bands[0].inversion,
-        bands[0].observation,
-        parameters.names,
-        covariance,
-        scale,
-        order,
-        [
+        lens=lens,
+        inversion=bands[0].inversion,
+        observation=bands[0].observation,
+        param_names=parameters.names,
+        param_cov=covariance,
+        error_scale=scale,
+        flags=order,
+        notes=[
             *(note_on(flag, doubts[flag]) for flag in order),
             *_companion_notes(lens, start),
             *_notes(members, bands, minimum.unsettled),
         ],
-        [],
-        start.copy(),
-        record_of(settings),
-        bands,
-        Sensitivity(
-            mass.chain,
-            budget,
-            offsets,
-            relief=relief_of(minimum.surface, coordinates.slopes(point)),
-        ),
+        runners_up=[],
+        start=start.copy(),
+        settings=record_of(settings),
+        bands=bands,
+        _sensitivity=Sensitivity(mass.chain, budget, offsets, relief=relief),
         _points=point_fit(minimum, mass, wider),
     )
 

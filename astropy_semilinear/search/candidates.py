@@ -75,11 +75,9 @@ class Candidate:
     @cached_property
     def size(self) -> float:
         """The Einstein radius of the whole, with any companions, in arcseconds."""
-        return (
-            effective_radius(self.lens) or self.radius
-            if self.expectation.companions
-            else self.radius
-        )
+        if not self.expectation.companions:
+            return self.radius
+        return effective_radius(self.lens) or self.radius
 
     @property
     def neighbors(self) -> list[Blob]:
@@ -185,7 +183,16 @@ class Judge:
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
         margin -= (spare := max(margin - _REPEATED[0] * repeated, 0))
         return Candidate(
-            self.expectation, point, radius, margin, solution, field, reading, arcs, repeated, spare
+            expectation=self.expectation,
+            point=point,
+            radius=radius,
+            margin=margin,
+            solution=solution,
+            field=field,
+            reading=reading,
+            arcs=arcs,
+            repeated=repeated,
+            spare=spare,
         )
 
     def _with(

@@ -14,6 +14,7 @@ from regions import (
     PointPixelRegion,
     PointSkyRegion,
     PolygonPixelRegion,
+    Region,
     SkyRegion,
 )
 
@@ -53,7 +54,7 @@ class Marks:
         return observation.with_mask(mask) if mask.any() else observation
 
 
-def _kind(region: Any, number: int) -> str:
+def _kind(region: Region, number: int) -> str:
     tags = region.meta.get("tag", [])
     words = [region.meta.get(key, "") for key in ("text", "label")]
     words += [tags] if isinstance(tags, str) else tags
@@ -71,7 +72,7 @@ def _kind(region: Any, number: int) -> str:
     return kinds[0]
 
 
-def _pixels(region: Any, observation: Observation) -> Array:
+def _pixels(region: Region, observation: Observation) -> Array:
     if isinstance(region, SkyRegion) and observation.wcs is None:
         raise ValueError("It is in sky coordinates, but the image has no WCS.")
     if isinstance(region, PointSkyRegion):

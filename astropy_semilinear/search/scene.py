@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +11,7 @@ from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.detection import as_independent, detection_map, with_floor
-from ..imaging.light import LensLight, LightImages, MultiGaussian, light_between
+from ..imaging.light import LensLight, LightImages, LightLike, MultiGaussian, light_between
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, replaced, resolution
 from ..inversion.band import image_band
@@ -130,7 +129,7 @@ def within_reach(observation: Observation, center: tuple[float, float]) -> Obser
 
 
 def scene_at(
-    observation: Observation, lens_light: Any, center: tuple[float, float], *, is_galaxy: bool
+    observation: Observation, lens_light: LightLike, center: tuple[float, float], *, is_galaxy: bool
 ) -> Scene:
     """Return the scene of an image whose lens is at a centre, with or without a galaxy there."""
     near = within_reach(observation, center)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +17,7 @@ from ..imaging.bands.alignment import values_at
 from ..imaging.binning import distance_from
 from ..imaging.centers import galaxy_near, galaxy_snr, likely_centers
 from ..imaging.detection import as_independent, detection_map
-from ..imaging.light import LightImages, MultiGaussian, light_between
+from ..imaging.light import LightImages, LightLike, MultiGaussian, light_between
 from ..imaging.observation import Observation, frame_of, kernel_of, replaced, resolution
 from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
@@ -140,7 +139,7 @@ def summed(scenes: Sequence[Scene], clearest: int = 0) -> View:
     return View(scene, scenes, clearest)
 
 
-def _scene_like(observation: Observation, lens_light: Any, lender: Scene) -> Scene:
+def _scene_like(observation: Observation, lens_light: LightLike, lender: Scene) -> Scene:
     """Return an image's scene; if it does not show the galaxy plainly, another's shape serves."""
     center, width = lender.center, resolution(observation)
     if lens_light is not True or lender.ellipticity is None:
@@ -157,7 +156,7 @@ def _scene_like(observation: Observation, lens_light: Any, lender: Scene) -> Sce
 
 def _lenders(
     image: Observation,
-    light: Any,
+    light: LightLike,
     centers: Sequence[tuple[tuple[float, float], bool]],
     *,
     given: bool,
@@ -180,7 +179,7 @@ def _lenders(
 
 def views(
     images: Sequence[Observation],
-    lights: Sequence[Any],
+    lights: Sequence[LightLike],
     center: tuple[float, float] | None,
     hint: tuple[float, float],
 ) -> Iterator[View]:

@@ -59,10 +59,12 @@ def correct(response: Response, places: Places) -> Correction:
     gain, modes, pulls, variances = max(best, key=lambda each: each[0])
     heights, squares = modes @ (variances * pulls), distances**2 / (2 * width**2) + 1e-12
     return Correction(
-        places.x,
-        places.y,
-        places.image(width**2 * (np.log(squares) + exp1(squares) + np.euler_gamma) @ heights),
-        places.image(np.exp(-squares) @ heights),
-        places.image(np.sqrt(np.square(np.exp(-squares) @ modes) @ variances)),
-        float(gain),
+        x=places.x,
+        y=places.y,
+        potential=places.image(
+            width**2 * (np.log(squares) + exp1(squares) + np.euler_gamma) @ heights
+        ),
+        convergence=places.image(np.exp(-squares) @ heights),
+        convergence_error=places.image(np.sqrt(np.square(np.exp(-squares) @ modes) @ variances)),
+        log_evidence_gain=float(gain),
     )

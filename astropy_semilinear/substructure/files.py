@@ -8,6 +8,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from .._utils.values import PathLike
 from ..imaging.frame import Frame, frame_of_points
 from ..imaging.observation import frame_of
 from ..io.atomic import atomic_path, refuse_existing, require_writable, write_text
@@ -23,7 +24,7 @@ FILES = _MAPS, _PICTURE, _FIT, TABLE = (
 )
 
 
-def make_room(directory: Any, *, overwrite: bool) -> Path:
+def make_room(directory: PathLike, *, overwrite: bool) -> Path:
     """Return a folder, once it is known to take the files."""
     folder = Path(directory).expanduser()
     for name in FILES:
@@ -54,7 +55,9 @@ def _maps(found: Any) -> fits.HDUList:
     )
 
 
-def write_substructure(found: Any, directory: Any, title: str | None, *, overwrite: bool) -> None:
+def write_substructure(
+    found: Any, directory: PathLike, title: str | None, *, overwrite: bool
+) -> None:
     """Write the files of a `Substructure`."""
     from matplotlib.figure import Figure  # it is slow to load
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units as u
@@ -188,7 +188,11 @@ def _table(fit: Fit, found: Sequence[Detection], radius: float, density: u.Quant
 
 
 def _scales(
-    result: Fit, z_lens: float | None, z_source: float | None, cosmology: Any, radius: Any
+    result: Fit,
+    z_lens: float | None,
+    z_source: float | None,
+    cosmology: FLRW | None,
+    radius: Angle | None,
 ) -> tuple[u.Quantity, float]:
     """Return the critical density, and the radius within which masses are measured."""
     if z_lens is not None and z_source is not None:
@@ -284,15 +288,15 @@ def find_substructure(
         without = refitter.report(smooth)
         fit = refitter.report(stage) if found else without
     return Substructure(
-        _table(fit, found, aperture, density),
-        first.threshold,
-        places.x,
-        places.y,
-        first.masses * density,
-        first.significance,
-        first.sensitivity * density,
-        correction,
-        lens_fit_of(without),
-        lens_fit_of(fit),
-        density,
+        candidates=_table(fit, found, aperture, density),
+        threshold=first.threshold,
+        x=places.x,
+        y=places.y,
+        masses=first.masses * density,
+        significance=first.significance,
+        sensitivity=first.sensitivity * density,
+        correction=correction,
+        smooth=lens_fit_of(without),
+        fit=lens_fit_of(fit),
+        _density=density,
     )

@@ -141,9 +141,11 @@ def scan(response: Response, places: Places) -> Scan:
     *columns, highest = zip(*each_of(tried, *zip(*tasks)))
     scores, precisions = (np.concatenate(c).reshape(masses.size, -1) for c in columns)
     return Scan(
-        places,
-        masses,
-        places.image(scores / precisions),
-        places.image(precisions),
-        float(np.sqrt(np.quantile(np.max(highest, axis=0), 1 - _FALSE_ALARMS) ** 2 + _FREED_PRICE)),
+        places=places,
+        masses=masses,
+        significance=places.image(scores / precisions),
+        expected=places.image(precisions),
+        threshold=float(
+            np.sqrt(np.quantile(np.max(highest, axis=0), 1 - _FALSE_ALARMS) ** 2 + _FREED_PRICE)
+        ),
     )

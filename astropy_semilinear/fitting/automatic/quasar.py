@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ...imaging.bands.alignment import Image, by_band
 from ...imaging.binning import distance_from
 from ...imaging.centers import galaxy_near
 from ...imaging.detection import as_independent
-from ...imaging.light import Blob, MultiGaussian
+from ...imaging.light import Blob, LightLike, MultiGaussian
 from ...imaging.observation import Observation, replaced, resolution
 from ...imaging.points.attached import on_sky, positions_of, with_points
 from ...imaging.points.galaxy import SersicLight, sersic_like
@@ -133,7 +133,7 @@ class QuasarFit:
         bare = without(own, points.image(own.shape), _UNREFINED * points.outline(own.shape))
         return bare.with_mask(np.min(distances, axis=0) < resolution(own))
 
-    def _first_scene(self, image: Image, scene: Scene, asked: Any) -> Scene:
+    def _first_scene(self, image: Image, scene: Scene, asked: LightLike) -> Scene:
         own, light = image.aligned, scene.light
         if asked is True and isinstance(light, MultiGaussian) and scene.galaxy.any():
             known = replaced(own, fitted=own.fitted & scene.observation.fitted)
@@ -150,8 +150,8 @@ class QuasarFit:
         circle = own.annulus(0, max(usual, farthest + _MARGIN * resolution(own)), center=center)
         return replace(image, aligned=own.with_region(circle))
 
-    def _priors(self, expectation: Expectation, *, always: bool = True) -> Gaussians:
-        usual = point_priors(expectation, self.found.radius) if always else {}
+    def _priors(self, expectation: Expectation, *, with_usual: bool = True) -> Gaussians:
+        usual = point_priors(expectation, self.found.radius) if with_usual else {}
         parameters = expectation.coordinates.parameters
         return overruled(usual, self.request.own_priors(parameters), parameters)
 
@@ -250,7 +250,9 @@ class QuasarFit:
         companions = filter(
             None, map(own_center, list(summands(lens))[request.template.n_submodels :])
         )
-        known = [Blob(x, y, 2 * width, 0.0, 0.0, 0.0, 1.0) for x, y in companions]
+        known = [
+            Blob(x, y, 2 * width, ellip=0.0, theta=0.0, halo=0.0, height=1.0) for x, y in companions
+        ]
         covered = SourceGrid(2, _FIRST_REACH * radius, self._source)
         for band, host in zip(self.bands, hosts):
             for index, own in enumerate(by_exposure(host)):
@@ -313,7 +315,7 @@ class QuasarFit:
         cycle = self._cycle(
             [m.band for m in members], offsets, _ROUGH_DESCENT if quick else DESCENT
         )
-        priors = self._priors(self.lens.expectation, always=settings.use_priors)
+        priors = self._priors(self.lens.expectation, with_usual=settings.use_priors)
         record = replace(settings, priors=recorded(priors))
 
         if cycle.placed and cycle.options.is_named("envelope") and cycle.options.by_data:

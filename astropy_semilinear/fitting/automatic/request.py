@@ -6,13 +6,13 @@ import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from astropy.modeling.core import Model
 
 from ..._utils.cached import cached_property
 from ...imaging.bands.given import Bands
+from ...imaging.light import LensLight, LightLike
 from ...imaging.radio.dirty import DirtyImage
 from ...inference.mass_prior import Gaussians
 from ...inference.parameters import FreeParameters
@@ -20,9 +20,7 @@ from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
 from ...results.settings import SearchSettings
 from ...search.marks import Marks
-from ...search.verdict import (
-    Hints,
-)
+from ...search.verdict import Hints
 from ...source.pixelization import Pixelization
 
 # Catalogues place a cutout to about this many arcseconds.
@@ -36,11 +34,11 @@ class Request:
     bands: Bands
     template: Model
     #: The argument ``lens_light`` for each image, and the grid of each band unless they are placed.
-    lights: Sequence[Any]
+    lights: Sequence[LightLike]
     grids: Mapping[str, Pixelization] | None
     settings: SearchSettings
     #: Each image's light in the fit that is being repeated, if one is.
-    earlier: Sequence[Any] = ()
+    earlier: Sequence[LensLight | None] = ()
 
     @cached_property
     def nearer(self) -> Model:

@@ -91,7 +91,7 @@ def _quasar(request: Request, first: Observation) -> Configuration | None:
 
 
 def _extended(
-    request: Request, images: Sequence[Image], notes: Sequence[list[str]], bar: Any
+    request: Request, images: Sequence[Image], notes: Sequence[list[str]], bar: tqdm
 ) -> Fit:
     """Return the fit of one or two extended sources."""
     view, ranked = _best_reading(request, images, bar)
@@ -173,7 +173,7 @@ def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
 
 
 def _best_reading(
-    request: Request, images: Sequence[Image], bar: Any
+    request: Request, images: Sequence[Image], bar: tqdm
 ) -> tuple[View, list[Candidate]]:
     """Try the likely centres in turn. The first stands unless another has a clearer lens."""
     best, aligned = None, [image.aligned for image in images]
@@ -193,6 +193,6 @@ def _best_reading(
     return by_visibilities(aligned, *best, center_is_free=request.settings.center is None)
 
 
-def _advance(bar: Any, stage: int) -> None:
+def _advance(bar: tqdm, stage: int) -> None:
     bar.set_description_str(_STAGES[stage], refresh=False)
     bar.update(max(stage - bar.n, 0))

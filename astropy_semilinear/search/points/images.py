@@ -122,10 +122,8 @@ def configurations(
         images = on_sky(observation, np.array([each.place for each in chosen]))
         places, fluxes = [1, 1j] @ images, np.array([each.flux for each in chosen])
         others = [(peak, True) for peak in peaks if np.abs(places - peak).min() > width]
-        dark, centers = (
-            _dark_center(places, fluxes),
-            [(complex(*center), True)] if center else others,
-        )
+        dark = _dark_center(places, fluxes)
+        centers = [(complex(*center), True)] if center else others
         near = AMONG * np.abs(places - dark).mean()
         if not center and all(abs(peak - dark) > near for peak, _ in others):
             centers = [*others, (dark, False)]
@@ -135,7 +133,17 @@ def configurations(
                 radius, shear, chi2 = _rough_lens(places - middle, fluxes)
                 where, shape = (middle.real, middle.imag), (shear.real, shear.imag)
                 cost = base + _TAIL * np.log1p(chi2 / _TAIL) + _DARK * (not lit)
-                found.append(Configuration(chosen, images, where, lit, radius, shape, cost))
+                found.append(
+                    Configuration(
+                        spots=chosen,
+                        images=images,
+                        center=where,
+                        has_galaxy=lit,
+                        radius=radius,
+                        shear=shape,
+                        cost=cost,
+                    )
+                )
     found.sort(key=lambda each: each.cost)
     return [each for each in found if np.isfinite(each.cost)][:_FINALISTS]
 
@@ -201,10 +209,8 @@ def fit_positions(
 ) -> PointLens:
     """Return the best of the descents from a rough lens, with its shear as such or as a shape."""
     coordinates, labels = expectation.coordinates, expectation.coordinates.labels
-    prior, limits = (
-        MassPrior(coordinates, priors, positions),
-        (coordinates.lower, coordinates.upper),
-    )
+    prior = MassPrior(coordinates, priors, positions)
+    limits = coordinates.lower, coordinates.upper
     starts = [coordinates.start, expectation.point(found.radius)]
     shear = next((i for i, label in enumerate(labels[:-3]) if label.startswith("gamma1")), None)
     for first, factor in ((shear, 1), (labels.index("e1") if "e1" in labels else None, -3)):
