@@ -43,9 +43,8 @@ def _alone(minimum: Minimum, index: int) -> tuple[Array, Array]:
     )
     point = descend(objective, minimum.outcome.point, _DESCENT).point
     scale = np.sqrt(max(mean_square(objective.at(point).solutions), 1))
-    ((shift, errors),) = WiderModel(objective.density, coordinates, point, scale).by_band(
-        total=True
-    )
+    wider = WiderModel(objective.density, coordinates, point, scale)
+    ((shift, errors),) = wider.by_band(total=True)
     return coordinates.free(point) + shift, errors
 
 

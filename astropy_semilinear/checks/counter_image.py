@@ -75,11 +75,8 @@ def measure_counter_image(system: System, source: Array) -> CounterImage:
     must also be seen well away from the brightest.
     """
     band, cells = system.problem.band, system.mapping @ source
-    sampling, observation, saddle = (
-        band.image.sampling,
-        band.image.observation,
-        saddle_cells(system),
-    )
+    sampling, observation = band.image.sampling, band.image.observation
+    saddle = saddle_cells(system)
     if not saddle.any():
         return CounterImage(0.0, 0.0)
     images = band.dataset.forward(np.array([cells * saddle, cells * ~saddle]))

@@ -172,9 +172,8 @@ class _BandTerms:
             dimmed = band.dataset.forward(gains * (solution.system.mapping @ solution.source))
             linear = Linearization(solution, chain, [*dimmed, *images])
             self.matrix, self.jacobian, self.images = linear.matrix, linear.jacobian, linear.images
-            return exact_gradient(
-                solution, chain, determinant=evidence.marginal, gains=gains
-            ), by_psf
+            exact = exact_gradient(solution, chain, determinant=evidence.marginal, gains=gains)
+            return exact, by_psf
 
         def rival() -> Array | None:
             if not (rivals and solution.strength):
@@ -224,10 +223,8 @@ class WiderModel:
         *,
         rivals: bool = True,
     ) -> None:
-        start, lens = (
-            coordinates.parameters.lens,
-            coordinates.parameters.model(coordinates.free(point)),
-        )
+        start = coordinates.parameters.lens
+        lens = coordinates.parameters.model(coordinates.free(point))
         freed, self._center, self._scale = Freed(lens, start), lens_center(lens, start), scale
         own, n_freed = coordinates.chain(point), len(freed.kinds)
         # A tracer's parameters are the lens's, the freed ones, and then the offsets.

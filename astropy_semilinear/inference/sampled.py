@@ -23,9 +23,9 @@ from .parameters import natural_unit
 _local = threading.local()
 # Each process keeps the set-up of this many unpickled functions.
 _MOST_REMEMBERED = 4
+_remembered: dict[bytes, list[Problem]] = {}
 # The relief is known near the peak only, so it levels off at this chi^2.
 _MOST_RELIEF = 50.0
-_remembered: dict[bytes, list[Problem]] = {}
 
 
 class SampledFunction:
@@ -105,10 +105,8 @@ class SampledFunction:
             lens.check()
         except ValueError:  # unbounded, and where the model is undefined
             return -np.inf
-        coordinates, workspace = (
-            density.prior.coordinates,
-            vars(_local).setdefault("workspace", Workspace()),
-        )
+        coordinates = density.prior.coordinates
+        workspace = vars(_local).setdefault("workspace", Workspace())
         point = coordinates.of(free)
         if self._following is not None:
             point[free.size :] = self._following @ (point - coordinates.start)[: free.size]

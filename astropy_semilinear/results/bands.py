@@ -178,11 +178,8 @@ class BandFit:
         """
         if self._errors.template:
             return self._errors.template[0].magnification(region)
-        plain, model, mass = (
-            reconstruction_of(self.inversion),
-            self.inversion.lens,
-            self._errors.mass,
-        )
+        plain = reconstruction_of(self.inversion)
+        model, mass = self.inversion.lens, self._errors.mass
         lens, weights = Deflector(model), plain.flux_weights(region)
         image_areas = image_area_function(lens.in_plane(plain.recipe.plane), self.inversion.grid)
 

@@ -66,10 +66,8 @@ def _row(band: BandFit) -> dict[str, Any]:
 
 def band_table(bands: BandFits) -> QTable:
     """Return the table of `LensFit.band_table`."""
-    rows, table = (
-        [_row(band) for band in bands.values()],
-        QTable(meta={"format_version": FORMAT_VERSION}),
-    )
+    rows = [_row(band) for band in bands.values()]
+    table = QTable(meta={"format_version": FORMAT_VERSION})
     unit, *others = {band.inversion.observation.unit for band in bands.values()}
     units = {
         "flux": None if others or unit is None else unit * u.arcsec**2,

@@ -34,10 +34,8 @@ def stars_of(band: BandFit, radius: float) -> Stars:
         )
     shapes, n = np.array(light.gaussians), len(light.gaussians)
     used = (distance_from(image, light.center) < _REACH * shapes[:, 0].max()) & ~(mask | image.mask)
-    data, noise = (
-        (image.data - inversion.lensed_image - inversion.point_image)[used],
-        image.noise[used],
-    )
+    data = (image.data - inversion.lensed_image - inversion.point_image)[used]
+    noise = image.noise[used]
     basis = MultiGaussian(light.center, light.gaussians, (), light.neighbors)
     columns = light_columns(basis, Sampling(image, inversion.subsampling, used))
     columns = np.vstack([columns, -columns[n : n + 3]])  # the sky's plane may have either sign

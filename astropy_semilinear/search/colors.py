@@ -29,11 +29,8 @@ def _ratio(scene: Scene, candidate: Candidate) -> tuple[float, float]:
     )
     if not (fitted := observation.fitted).any():
         return 0.0, np.inf
-    sampling, lens, source = (
-        Sampling(observation, 2, fitted),
-        solution.system.lens,
-        solution.source.clip(0),
-    )
+    sampling = Sampling(observation, 2, fitted)
+    lens, source = solution.system.lens, solution.source.clip(0)
     cells = sampling.average(lambda x, y: solution.problem.grid.evaluate(source, *lens.trace(x, y)))
     inner = inside_critical_curve(lens, sampling.x, sampling.y)
     images = sampling.blur(cells * np.array([inner, ~inner])) / observation.noise[fitted]

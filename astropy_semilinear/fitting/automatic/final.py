@@ -29,10 +29,7 @@ from ...search.candidates import Candidate
 from ...search.final_scene import Arcs, final_scene
 from ...search.placement import MOST_SIDE
 from ...search.readings import lands_on
-from ...search.verdict import (
-    are_apart,
-    doubts,
-)
+from ...search.verdict import are_apart, doubts
 from ...search.views import View
 from ...source.grid import SourceGrid
 from ...source.pixelization import Pixelization
@@ -86,27 +83,25 @@ class FinalFit:
         #: Whether there is no lens to speak of. A quick fit will then do to show that.
         self.hopeless = winner.margin < 0
         brightness = view.brightness(winner.solution)
-        scenes, more = zip(
-            *(
-                final_scene(
-                    image.aligned,
-                    scene,
-                    Arcs(
-                        winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors
-                    ),
-                    self._is_lensed,
-                    fit_light=light is True,
-                    find_neighbors=settings.mask_neighbors
-                    and not isinstance(image.aligned, DirtyImage),
-                    measure_noise=settings.measure_noise,
-                    brightness=factor.value,
-                    earlier=earlier,
-                )
-                for image, scene, light, factor, earlier in zip_longest(
-                    images, view.parts, request.lights, brightness, request.earlier
-                )
+        arcs = Arcs(winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors)
+        prepared = [
+            final_scene(
+                image.aligned,
+                scene,
+                arcs,
+                self._is_lensed,
+                fit_light=light is True,
+                find_neighbors=settings.mask_neighbors
+                and not isinstance(image.aligned, DirtyImage),
+                measure_noise=settings.measure_noise,
+                brightness=factor.value,
+                earlier=earlier,
             )
-        )
+            for image, scene, light, factor, earlier in zip_longest(
+                images, view.parts, request.lights, brightness, request.earlier
+            )
+        ]
+        scenes, more = zip(*prepared)
         self.images, self.scenes = by_band(images, images), by_band(images, scenes)
         self.left_out = reasons_to_leave(images, scenes, brightness, winner, one=self.hopeless)
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
@@ -135,14 +130,8 @@ class FinalFit:
         if used and grid is None:
             side = _HOPELESS_SIDE if self.hopeless else MOST_SIDE
             lens = self.winner.expectation.coordinates.parameters.at(self.winner.free)
-            band, grid = placed_band(
-                scenes,
-                band,
-                rough,
-                lens,
-                side,
-                add_rays=not (chosen or self.hopeless),
-            )
+            add_rays = not (chosen or self.hopeless)
+            band, grid = placed_band(scenes, band, rough, lens, side, add_rays=add_rays)
         notes = [*chain(*self.notes[name]), *self.left_out[name]]
         return Member(self.images[name], band, used, notes), [grid] if used and grid else []
 

@@ -293,9 +293,8 @@ class QuasarFit:
             )
         return Member(images, band, notes=notes)
 
-    def fit(self, doubts: dict[str, str]) -> Fit:
-        """Return the fit. If there are ``doubts`` already, a rough one will do."""
-        settings, quick = self.request.settings, bool(doubts)
+    def _hosts(self, *, quick: bool) -> list[Solution]:
+        """Refine lens, points, PSFs and galaxy in turn; return each band's host beside them."""
         self._focus()
         hosts = self._refine(
             [self._host(band, _FIRST_REACH, rough=True) for band in self.bands], galaxy=False
@@ -308,6 +307,12 @@ class QuasarFit:
                 [self._host(*each, rough=False) for each in zip(self.bands, reaches)]
             )
             hosts = self._refine(self._climb(self._refine(hosts)))
+        return hosts
+
+    def fit(self, doubts: dict[str, str]) -> Fit:
+        """Return the fit. If there are ``doubts`` already, a rough one will do."""
+        settings, quick = self.request.settings, bool(doubts)
+        hosts = self._hosts(quick=quick)
         members = [self._member(number, host.problem.band) for number, host in enumerate(hosts)]
         given = self.request.grids
         grids = list(given.values()) if given else [host.problem.grid for host in hosts]

@@ -148,10 +148,8 @@ class QuasarBand:
         """
         scene, points = self.scenes[index], self.points[index]
         own, outline = scene.observation, points.outline(scene.observation.shape)
-        model, floor = (
-            point_image(points, own.shape, arcs.solution.amplitudes),
-            max(self.floor, FIRST_FLOOR) * outline,
-        )
+        model = point_image(points, own.shape, arcs.solution.amplitudes)
+        floor = max(self.floor, FIRST_FLOOR) * outline
         found, notes = final_scene(
             without(own, model, floor),
             replace(
@@ -169,6 +167,5 @@ class QuasarBand:
         if isinstance(scene.light, SersicLight) and isinstance(found.light, MultiGaussian):
             found = replace(found, light=scene.light.with_parts(found.light))
         noise = np.sqrt(np.maximum(found.observation.noise**2 - floor**2, own.noise**2))
-        return replace(
-            found, observation=replaced(found.observation, data=own.data, noise=noise)
-        ), notes
+        observation = replaced(found.observation, data=own.data, noise=noise)
+        return replace(found, observation=observation), notes

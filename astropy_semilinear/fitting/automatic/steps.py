@@ -76,10 +76,8 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
 def _quasar(request: Request, first: Observation) -> Configuration | None:
     """Return the images of a point. Unless they were asked for, they must be beyond doubt."""
     settings, hints = request.settings, request.hints
-    asked, can_show = (
-        settings.point_source,
-        first.psf.size > 1 and not isinstance(first, DirtyImage),
-    )
+    asked = settings.point_source
+    can_show = first.psf.size > 1 and not isinstance(first, DirtyImage)
     if asked is False or not can_show or settings.n_sources > 1:
         return None
     given = hints.positions if asked else None
