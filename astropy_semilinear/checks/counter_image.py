@@ -14,9 +14,10 @@ from ..inversion.options import Options
 from ..inversion.problem import Problem, Solution, System
 from ..mass.tracer import Tracer
 
-# A counter-image must be seen at this signal-to-noise ratio, and with between these
-# multiples of the brightness that the other images predict.
-LEAST_COUNTER_SNR, _COUNTER_RANGE = 4.0, (0.4, 2.5)
+# A counter-image must be seen at this signal-to-noise ratio.
+_LEAST_COUNTER_SNR = 4.0
+# It must have between these multiples of the brightness that the other images predict.
+_COUNTER_RANGE = (0.4, 2.5)
 # Images are apart beyond this angle about the lens.
 _APART = np.radians(45)
 # Two images are too alike to be told apart if one less their squared correlation is below this.
@@ -34,7 +35,7 @@ class CounterImage:
     def seen(self) -> bool:
         """Whether it is there, and about as bright as predicted."""
         return (
-            self.snr > LEAST_COUNTER_SNR and _COUNTER_RANGE[0] < self.amplitude < _COUNTER_RANGE[1]
+            self.snr > _LEAST_COUNTER_SNR and _COUNTER_RANGE[0] < self.amplitude < _COUNTER_RANGE[1]
         )
 
 

@@ -33,20 +33,27 @@ _STRUCTURE_SIGMAS = 6.0
 _POOR_FRACTION = 0.2
 # It is poor too if chi^2 on the arcs is this many times the noise's, which would double the errors.
 _POOR_CHI2 = 4.0
+# Gaussian noise has a sigma of this many times its median absolute value.
 _MAD_TO_SIGMA = 1.4826
 # The paper's test: a source pixel this many sigma below zero speaks against the mass.
+_NEGATIVE_SIGMAS = 4.0
 # With many pixels the limit rises, to keep false alarms at this rate.
-_NEGATIVE_SIGMAS, _FALSE_ALARMS = 4.0, 0.01
+_FALSE_ALARMS = 0.01
 # The grid cuts the source if its rim is this bright against the peak, and above the noise.
 _RIM_FRACTION = 0.25
 # Reduced chi^2 is far from one beyond this factor, and beyond three standard deviations.
 _CHI2_FACTOR = 1.3
-# A parameter is at its bound within this many natural steps, or this part of its error: fitters
-# that stay inside their bounds stop short of them.
-_AT_BOUND_STEPS, _AT_BOUND_SIGMAS = 1e-3, 0.2
-# A galaxy of this many sigma cannot be told from an image that has this part of its brightness
-# within one resolution element of its centre, or from a ring of this many in radius.
-_GALAXY_SIGMAS, _BLENDED, _LEAST_RADIUS = 5.0, 0.5, 2.0
+# A parameter is at its bound if it lies within this many natural steps of it.
+_AT_BOUND_STEPS = 1e-3
+# So it is within this part of its error: fitters that stay inside their bounds stop short of them.
+_AT_BOUND_SIGMAS = 0.2
+# A galaxy can be blended with an image only if its centre stands out by this many sigma.
+_GALAXY_SIGMAS = 5.0
+# An image is blended if it has this part of the galaxy's brightness within one resolution element
+# of the centre.
+_BLENDED = 0.5
+# A ring is blended if its radius is below this many resolution elements.
+_LEAST_RADIUS = 2.0
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
 # A lens fails its point images if chance misses them by as much less often than this.

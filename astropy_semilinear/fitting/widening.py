@@ -13,8 +13,10 @@ from ..results.fit import Fit, used_sources
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization
 
-# A side moves out by this part of the grid's width, if it has this part of the rim's peak.
-_GROWTH, _BRIGHT_SIDE = 0.25, 0.3
+# A bright side of the grid moves out by this part of the grid's width.
+_GROWTH = 0.25
+# A side is bright if it has this part of the rim's peak.
+_BRIGHT_SIDE = 0.3
 
 
 def _widened(grid: SourceGrid, source: Array) -> SourceGrid:

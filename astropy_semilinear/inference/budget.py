@@ -40,11 +40,15 @@ from .structure import structure_covariance
 
 #: The sources of error, in the order in which they are shown.
 TERMS = ("slope", "shear", "multipoles", "dust", "psf", "lens_light", "source_prior")
+# Coordinates of the wider model stand for these, so they are correlated with each other.
+_JOINT_TERMS = ("slope", "shear", "multipoles", "dust", "psf")
 # A PSF from a model or a star is right to 10% in width and 5% in axis ratio, as variances.
 _PSF_CHANGES = [0.2 * ROUND, *(0.05 * each for each in STRETCHES)]
 # Dust in an early-type lens dims one image by about a tenth more than another (Falco et al. 1999).
-# These changes of the light's log, from the centre to one side and per e-fold of radius, do that.
-_DUST_ACROSS, _DUST_OUTWARDS = 0.05, 0.2
+# This change of the light's log, from the centre to one side, does that.
+_DUST_ACROSS = 0.05
+# So does this change per e-fold of radius.
+_DUST_OUTWARDS = 0.2
 # A direction is left out if it is constrained by less than this part of the best one.
 _ROUNDING = 1e-12
 # The rival of a graded grid has pixels that are wider by this factor.
@@ -65,7 +69,7 @@ class Budget:
     def variances(self, slopes: Array) -> dict[str, float]:
         """Return what each term adds to the variance of a quantity with these derivatives."""
         own = {key: max(float(slopes @ part @ slopes), 0) for key, part in self.terms.items()}
-        joint = [key for key in TERMS[:5] if key in own]
+        joint = [key for key in _JOINT_TERMS if key in own]
         # Those terms are correlated, so their joint variance is shared out among them.
         share = max(float(slopes @ self.model @ slopes), 0) / (sum(own[k] for k in joint) or 1)
         return {key: own.get(key, 0.0) * (share if key in joint else 1) for key in TERMS}

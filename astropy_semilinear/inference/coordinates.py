@@ -18,8 +18,14 @@ from ..mass.displaced import Displaced
 from ..mass.tracer import Tracer
 from .parameters import FreeParameters, owners
 
-# A step that changes the image noticeably: lengths as a fraction of the Einstein radius.
-_LENGTH_STEP, _ANGLE_STEP, _SHEAR_STEP, _OTHER_STEP = 0.05, 0.3, 0.04, 0.1
+# A natural step changes the image noticeably. For a length it is this part of the Einstein radius.
+_LENGTH_STEP = 0.05
+# For an angle it is this many radians.
+_ANGLE_STEP = 0.3
+# For a component of the shear it is this.
+_SHEAR_STEP = 0.04
+# For any other number it is this; or this part of its value, if the model is not a `MassModel`.
+_OTHER_STEP = 0.1
 # A round lens is given this ellipticity, so that both components have a derivative.
 _LEAST_ELLIP = 1e-7
 

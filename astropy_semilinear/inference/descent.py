@@ -20,8 +20,10 @@ from .objective import Objective
 
 # scipy's least-squares methods stop when a step gains less than this part of the sum.
 _SCIPY_FTOL = 1e-8
-# Default limits on the steps of fitters that use our Jacobian, and of those that do not.
-_MAXITER_WITH_JACOBIAN, _MAXITER_WITHOUT = 100, 3000
+# By default, a fitter that uses our Jacobian takes at most this many steps.
+_MAXITER_WITH_JACOBIAN = 100
+# One that does not use it needs far more.
+_MAXITER_WITHOUT = 3000
 # The warning filters are global, so threads take turns at changing them.
 _WARNINGS_LOCK = threading.RLock()
 

@@ -27,8 +27,11 @@ from .objective import Evaluation, Evidence, mean_square
 ROUND, *STRETCHES = np.array([[[1.0, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
 # The round one runs from a PSF that is a fifth narrower to one that is twice as wide.
 _BLUR_RANGE = (-0.36, 3.0)
-# A PSF is corrected if the arcs ask for it by this many sigma, and then to within this many.
-_BLUR_SIGMAS, _BLUR_SETTLED = 3.0, 0.7
+# A PSF is corrected if the arcs ask for it by this many sigma.
+_BLUR_SIGMAS = 3.0
+# The correction then goes on until a step is below this many.
+_BLUR_SETTLED = 0.7
+# Derivatives are differences over this part of a change.
 _STEP = 1e-3
 
 

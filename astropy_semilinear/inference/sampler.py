@@ -16,19 +16,26 @@ from .coordinates import Coordinates
 # Few walkers make long chains, whose correlation can be measured.
 _LEAST_WALKERS = 16
 # The walkers start from the fit's Gaussian, and need only one stage of this many steps to forget
-# its faults. The proposal is fitted anew after each of the first few stages, and then stays.
-_STAGE, _FITTED_STAGES = 8, 5
+# its faults.
+_STAGE = 8
+# The proposal is fitted anew after each of this many stages, and then stays.
+_FITTED_STAGES = 5
 # Proposals are fresh draws from a Student's t, and differences of walkers, which follow a curved
-# valley. These are its degrees of freedom and its share, in general and for a Gaussian posterior.
-_CAUTIOUS, _GAUSSIAN = (12, 0.8), (40, 1.0)
+# valley. In general the t has these degrees of freedom, and this share of the steps.
+_CAUTIOUS = (12, 0.8)
+# For a Gaussian posterior, it has these.
+_GAUSSIAN = (40, 1.0)
 # A pixelized source ripples the log posterior by this much. One that a parabola describes so well
 # counts as Gaussian.
 _RIPPLE = 0.25
 # The fit's own parabola is expected to be right to this much in each coefficient.
 _TRUST = 0.2
-# A point that lies this far above the parabola shows another peak. The highest few such points
-# get this share of the fresh draws.
-_OTHER_PEAK, _MOST_PEAKS, _PEAKS_SHARE = 3.0, 6, 0.35
+# A point whose log posterior lies this far above the parabola shows another peak.
+_OTHER_PEAK = 3.0
+# Only this many such points are kept, the highest first.
+_MOST_PEAKS = 6
+# Together they get this share of the fresh draws.
+_PEAKS_SHARE = 0.35
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,10 @@ from .objective import Objective, mean_square
 # The surface is measured this many sigma from the minimum: across the small ripples that
 # a pixelized source leaves, and within the range that the errors describe.
 _PROBE_SIGMAS = 2.0
-# In a curved valley the step is shortened, by this factor at most, until the wall adds only
-# this part to the curvature.
-_LEAST_SHRINK, _MOST_EXCESS = 0.15, 0.04
+# In a curved valley the step is shortened, but to no less than this part of it.
+_LEAST_SHRINK = 0.15
+# It is shortened until the valley's wall adds only this part to the curvature.
+_MOST_EXCESS = 0.04
 # A direction that bends by less than this part of what Gauss-Newton claims is measured
 # again, as much farther out. It is then credited with this part at most.
 _SOFT_BEND = 0.25
@@ -78,7 +79,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
     are lowered by what that gives back, which integrates the envelopes' numbers out.
     """
     here = objective.at(point)
-    held, prior, centre, relief = here.matrix, here.prior_matrix, here.gradient, here.relief
+    held, prior, center, relief = here.matrix, here.prior_matrix, here.gradient, here.relief
     matrix, shared = held - relief, here.shared
     # Offsets are firmly tied to the images, so they only follow the mass and are not probed.
     n = objective.coordinates.n_free
@@ -95,7 +96,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
 
     def sample(own: Objective, step: Array) -> tuple[float, Array]:
         if ((point + step < limits.lower) | (point + step > limits.upper)).any():
-            return 0.0, centre
+            return 0.0, center
         return 1.0, own.at(point + step).gradient - relief @ step
 
     def probe(sigma: Array, distance: float) -> Array | None:
@@ -105,7 +106,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         above, below = each_of(sample, sides, [reach * sigma, -reach * sigma])
         # A straight step leaves a curved valley, and climbs its wall. The gradient's even
         # part shows by how much; the excess falls as the square of the step.
-        even = (above[1] + below[1] - 2 * centre) @ sigmas / 2
+        even = (above[1] + below[1] - 2 * center) @ sigmas / 2
         excess = 2 * (even @ even) / reach**2 * above[0] * below[0]
         if excess > 2 * _MOST_EXCESS and distance == _PROBE_SIGMAS:
             reach *= max(np.sqrt(_MOST_EXCESS / excess), _LEAST_SHRINK)

@@ -80,8 +80,9 @@ class Band:
             norms[norms == 0] = 1
             self.columns, transform = _orthonormal(columns[free] / norms)
             self._transform = np.eye(free.size)[:, free] @ (transform / norms)
+        self.ridge = np.full(len(self.columns), ridge)
         #: The log of the constant factor of the prior on the amplitudes.
-        self.ridge, self.log_prior = np.full(len(self.columns), ridge), 0.0
+        self.log_prior = 0.0
         if not free.all():
             scaling = np.diag(np.where(free, 0, widths))[:, ~free]
             self._hold(columns[~free] * widths[~free, None], scaling)

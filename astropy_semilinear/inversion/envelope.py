@@ -16,8 +16,11 @@ from .components import Source
 from .problem import Problem, Solution, System
 from .strength import ROUGH_PRECISION, by_evidence
 
-# A climb ends when a step promises less than this gain in -2 ln E; a rough one, the second.
-_TOLERANCE, _ROUGH = 0.1, 1.0
+# A climb ends when a step promises less than this gain in -2 ln E.
+_TOLERANCE = 0.1
+# A climb that another will follow ends at this gain.
+_ROUGH = 1.0
+# A climb that has not ended after this many steps stays where it is.
 _MOST_STEPS = 25
 # A further clump must gain this much in -2 ln E: Akaike's price for its numbers.
 _CLUMP_PRICE = 2.0 * len(CLUMP)
@@ -25,19 +28,28 @@ _CLUMP_PRICE = 2.0 * len(CLUMP)
 _MOST_CLUMPS = 3
 # A narrower clump, in pixels, would tie the source to one node of the grid.
 _LEAST_SIZE = 1.5
-# A graded grid has a node on its source's nucleus, which may be this narrow. It starts this many
-# times as high as the rest, which starts at this part of the grid's mean radius.
-_NUCLEUS, _NUCLEUS_HEIGHT, _DISC = 0.5, 20.0, 0.3
+# A graded grid has a node on its source's nucleus, which may be this many pixels narrow.
+_NUCLEUS = 0.5
+# The nucleus starts this many times as high as the disc around it.
+_NUCLEUS_HEIGHT = 20.0
+# The disc starts at this part of the grid's mean radius.
+_DISC = 0.3
 # The floor runs from darker than any image can show, to a uniform regularization.
 _FLOORS = (1e-3, 10.0)
 # A graded grid shows far more contrast, from a cusp to large and faint pixels.
 _GRADED_FLOORS = (1e-6, 10.0)
 # A clump's wings run from a Gaussian's to those of r^-1/2.
 _WINGS = (0.02, 2.0)
-# Where a climb starts: the field's two lengths, the floor, and a clump's wings.
-_FIRST_LENGTHS, _FIRST_FLOOR, _FIRST_WINGS = (4.0, 0.5), 0.03, 0.2
-# The damping of the first Newton step, and the least one, in -2 ln E per squared unit.
-_FIRST_DAMPING, _LEAST_DAMPING = 4.0, 0.5
+# A climb starts from these two lengths of the field.
+_FIRST_LENGTHS = (4.0, 0.5)
+# It starts from this floor, as a part of the first clump's height.
+_FIRST_FLOOR = 0.03
+# A new clump starts with these wings.
+_FIRST_WINGS = 0.2
+# The first Newton step has this damping, in -2 ln E per squared unit.
+_FIRST_DAMPING = 4.0
+# No step is damped by less than this.
+_LEAST_DAMPING = 0.5
 # This only keeps the information definite, where a number changes nothing.
 _LEAST_INFORMATION = 1e-3
 

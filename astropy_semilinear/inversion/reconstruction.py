@@ -32,9 +32,10 @@ from .positive import solve_at
 from .problem import Problem, Solution, System
 from .wings import quick_band
 
-# The errors of more source pixels than this come from a finite difference of this relative size,
-# to which they are then right.
-_MOST_COLUMNS, _STEP = 2500, 1e-4
+# The errors of more source pixels than this come from a finite difference.
+_MOST_COLUMNS = 2500
+# That difference has this relative size, and the errors are right to as much.
+_STEP = 1e-4
 
 
 class Measurement(NamedTuple):

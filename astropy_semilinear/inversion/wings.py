@@ -16,9 +16,11 @@ from .band import Band
 from .dataset import Dataset, ImageDataset
 from .joint.exposures import stacked
 
-# The core reaches this many resolution elements, and holds this part of the flux. The determinant
-# then follows the mass to 1%, which near a fit is a few thousandths in log evidence.
-_CORE_WIDTHS, _CORE_FLUX = 1.75, 0.87
+# The core reaches at least this many resolution elements.
+_CORE_WIDTHS = 1.75
+# It holds at least this part of the flux. The determinant then follows the mass to 1%, which near a
+# fit is a few thousandths in log evidence.
+_CORE_FLUX = 0.87
 # The convolutions pay for themselves if F is spared this many products of a pixel and the PSF.
 _LEAST_SAVING = 3e5
 

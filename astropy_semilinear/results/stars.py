@@ -14,8 +14,11 @@ from .bands import BandFit
 
 # The light is fitted within this many sigma of its widest Gaussian, so that the sky shows.
 _REACH = 3.0
-# What stands above it by this many sigma is another object, and loses weight in so many rounds.
-_OUTLIER_SIGMAS, _ROUNDS = 3.0, 4
+# What stands above it by this many sigma is another object, and loses weight.
+_OUTLIER_SIGMAS = 3.0
+# The weights are set anew this many times.
+_ROUNDS = 4
+# The deflection is smooth, so this many points give its mean on a circle.
 _CIRCLE_POINTS = 90
 
 

@@ -31,14 +31,21 @@ from .readings import Field, Reading, light_evidence
 
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
-# A source's grid is resized in steps of this factor, up to this many Einstein radii.
-_RESIZING, _WIDEST = 1.5, 1.5
-# A grid is this many times as wide as the source on it; the second is for a ring's radius.
-_ROOM, _RING_ROOM = 7.0, 3.0
+# A source's grid is resized in steps of this factor.
+_RESIZING = 1.5
+# It stays narrower than this many Einstein radii.
+_WIDEST = 1.5
+# A grid is this many times as wide as the size of the source on it.
+_ROOM = 7.0
+# A grid that is laid over a whole ring is this many times as wide as the ring's radius.
+_RING_ROOM = 3.0
 #: A lens should account for what lies within this many Einstein radii.
 ZONE_RADII = 1.6
-# The margin, and the gain, count for these multiples of what the further images gain at most.
-_REPEATED = (2.0, 10.0)
+# A margin counts for at most this many times what the images other than the brightest gain.
+_MOST_MARGIN = 2.0
+# A source's gain counts for at most this many times that.
+_MOST_GAIN = 10.0
+# A candidate's descent takes at most this many steps.
 _MOST_STEPS = 10
 
 
@@ -89,7 +96,7 @@ class Candidate:
         """The log evidence that the source adds to the light, in the data that it was given."""
         return min(
             self.solution.log_evidence - light_evidence(self.solution.problem.band),
-            _REPEATED[1] * self.repeated,
+            _MOST_GAIN * self.repeated,
         )
 
     @property
@@ -181,7 +188,7 @@ class Judge:
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
         arcs = solution.system.arcs(bright)
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
-        margin -= (spare := max(margin - _REPEATED[0] * repeated, 0))
+        margin -= (spare := max(margin - _MOST_MARGIN * repeated, 0))
         return Candidate(
             expectation=self.expectation,
             point=point,

@@ -12,9 +12,11 @@ from .candidates import Candidate
 from .scene import Scene
 from .views import View
 
-# The log of the ratio of two brightnesses scatters from band to band by the first number for
-# images of one source, and by the second for unrelated galaxies.
-_SAME_SOURCE, _UNRELATED = 0.2, 0.7
+# For two images of one source, the log of the ratio of their brightnesses scatters by this much
+# from band to band.
+_SAME_SOURCE = 0.2
+# For unrelated galaxies, it scatters by this much.
+_UNRELATED = 0.7
 # In this part of true lenses, dust or the galaxy's residue spoils the colour of an image.
 _ODD_COLORS = 0.03
 

@@ -18,8 +18,10 @@ from ..mass.isothermal import SIE
 from .priors import Expectation
 from .scene import Scene
 
-# Light is compared within this many resolution elements, or at least the second in arcseconds.
-_APERTURE, _LEAST_APERTURE = 2.0, 0.3
+# The light of two galaxies is compared within this many resolution elements of each.
+_APERTURE = 2.0
+# That radius is at least this many arcseconds.
+_LEAST_APERTURE = 0.3
 # A marked galaxy that shows no light is taken to have this part of the main one's Einstein radius.
 _UNSEEN = 0.2
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.

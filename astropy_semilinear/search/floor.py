@@ -17,11 +17,14 @@ from ..linalg.whitening import Whitening
 
 # A larger part is no pattern on a galaxy, but another object.
 _MOST_FLOOR = 0.1
-# The floor is measured where this much of the light would equal the noise, on at least so many
-# pixels, which give their scatter to a tenth.
-_BRIGHT, _LEAST_PIXELS = 0.04, 50
-# The mean square of Gaussian noise, if each square counts for this much at most.
-_MOST_SQUARE, _CLIPPED_MEAN = 9.0, 0.995
+# The floor is measured where this part of the light would exceed the noise.
+_BRIGHT = 0.04
+# It needs this many such pixels, which give their scatter to a tenth.
+_LEAST_PIXELS = 50
+# A squared residual counts for this much at most.
+_MOST_SQUARE = 9.0
+# Gaussian noise then has this mean square.
+_CLIPPED_MEAN = 0.995
 
 
 def measure_floor(observation: Observation, galaxy: Array, residuals: Array) -> float:

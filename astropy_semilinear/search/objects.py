@@ -23,7 +23,10 @@ _HALO_END = 4.0
 _FILTERS = (1.0, 2.2, 5.0, 11.0)
 # An object is narrower than this part of the field. Wider light is the sky's or the galaxy's.
 _WIDEST = 0.15
-_MOST_OBJECTS, _MOST_STEPS = 70, 8
+# An image is described by at most this many objects.
+_MOST_OBJECTS = 70
+# The fit of one object takes at most this many steps.
+_MOST_STEPS = 8
 
 
 def price_of(gain: Array | float) -> Array:
@@ -185,7 +188,7 @@ class _Pursuit:
         return best
 
     def window(self, vector: Array) -> tuple[slice, ...]:
-        """Return the pixels that an object reaches; of a wide one, only every so many."""
+        """Return the pixels that an object reaches."""
         reach = (
             np.sqrt(2 * _HALO_END * HALO * (1 + vector[3:6] @ vector[3:6])) * self.unit / self.pixel
         )
@@ -194,6 +197,7 @@ class _Pursuit:
 
     def fit(self, sign: float, vector: Array) -> tuple[Array, float]:
         """Return the object near a vector that best fits what is left, and its gain."""
+        # A wide object is fitted on only every so many pixels.
         step = 1 + int(
             np.sqrt(1 + min(vector[3] ** 2, vector[5] ** 2)) * self.unit / self.pixel / 4
         )

@@ -22,6 +22,8 @@ from ..source.regularization import make_regularization
 # the margin as a part of the box's size. The last are for the wings of a bright source,
 # which bias the mass by many sigma if they are cut.
 _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
+# This many of the boxes are not for wings. Each is taken unless it loses evidence or coarsens the
+# pixels.
 _TIGHT_BOXES = 3
 # A wider box must add this much log evidence.
 _WORTHWHILE = 3.0
@@ -32,17 +34,26 @@ _FAINTEST_IN_SIGMA = 0.3
 _LEAST_CLUMP = 0.03
 # The margin is wider by this much on a side where the source ran into the old rim.
 _GROWTH = 0.2
-# Pixels along the side of a square grid: enough to see a shape, the number aimed at, and
-# few enough to be quick.
-_LEAST_SIDE, _USUAL_SIDE, MOST_SIDE = 16, 26, 40
-# As far as those allow, source pixels are between these parts of max(a, b/2) wide, which
-# is what magnifications of 3 to 10 resolve, and no narrower than this many ray spacings.
-_FINEST, _COARSEST, _RAYS_PER_PIXEL = 0.3, 0.55, 1.2
+# A square grid has at least this many pixels along its side, which is enough to see a shape.
+_LEAST_SIDE = 16
+# This is the number that is aimed at.
+_USUAL_SIDE = 26
+# It has at most this many, which is few enough to be quick.
+MOST_SIDE = 40
+# As far as those allow, a source pixel is at least this part of an image pixel, or of half the
+# PSF's FWHM if that is more.
+_FINEST = 0.3
+# It is at most this part. The two are what magnifications of 10 and 3 resolve.
+_COARSEST = 0.55
+# It is also no narrower than this many spacings of the rays.
+_RAYS_PER_PIXEL = 1.2
 # Too few rays draw a bright knot with an error that changes with the mass, and ripples the
 # posterior by twice its norm in chi^2. The norm, in sigma, is kept below this.
 _ALIASING = 0.15
-# Rays per pixel side, and rays in all, that a fit can afford.
-_MOST_SUBSAMPLING, _MOST_RAYS = 12, 1.5e6
+# A fit can afford this many rays per pixel side.
+_MOST_SUBSAMPLING = 12
+# It can afford this many rays in all.
+_MOST_RAYS = 1.5e6
 
 
 def _source_power(solution: Solution) -> Array:

@@ -14,8 +14,10 @@ from ..mass.freedom import CENTER_SCATTER, MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 
-# The mass is somewhat rounder than the light, and scatters about that by this ellipticity.
-_LIGHT_SHARE, _ELLIP_SCATTER = 0.8, 0.12
+# The mass is somewhat rounder than the light: it has this part of its ellipticity.
+_LIGHT_SHARE = 0.8
+# Each component of its ellipticity scatters about that by this much.
+_ELLIP_SCATTER = 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # The centre lies within this part of the Einstein radius of a guess.

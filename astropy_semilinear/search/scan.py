@@ -13,8 +13,11 @@ from .readings import Field
 
 # The source plane is binned in these many steps per Einstein radius: for knots, and for discs.
 _BINS = (20, 8)
-# A source lies within this part of the Einstein radius of the axis, and has about this sigma.
-_REACH, _SOURCE_SIZE = 0.85, 0.15
+# A source lies within this part of the Einstein radius of the lens's axis.
+_REACH = 0.85
+# Its sigma is about this part of that radius.
+_SOURCE_SIZE = 0.15
+# The image is cut into this many sectors. Light from two that do not touch counts as two images.
 _SECTORS = 6
 # Light that is marked as an arc counts this many times.
 _MARKED = 10.0

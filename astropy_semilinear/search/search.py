@@ -19,8 +19,10 @@ from .scene import Scene
 
 # Trial Einstein radii differ by this factor, a small part of a compact source's width.
 _RADIUS_RATIO = 1.06
-# They run from this many resolution elements to this part of the way to the image's edge.
-_SMALLEST_RADIUS, _LARGEST_RADIUS = 1.6, 0.85
+# The smallest trial radius is this many resolution elements.
+_SMALLEST_RADIUS = 1.6
+# The largest is this part of the way to the image's edge.
+_LARGEST_RADIUS = 0.85
 # A wider ring, in arcseconds, is a cluster's. It is looked for only near a guess.
 _GALAXY_SCALE = 6.0
 # Trial lenses depart from the expected shape by these ellipticities, in so many directions.
@@ -29,14 +31,30 @@ _TRIAL_SHAPES = ((0.12, 6), (0.24, 10), (0.38, 12), (0.6, 14))
 _HALVING = 40.0
 # Images are looked for out to this many Einstein radii.
 _FIELD_RADII = 2.2
-# Pixels are binned until the Einstein radius spans at most this many: at first, and at last.
-_COARSE, _FINE = 18, 36
-# The side of the source's grid at those two stages, and its first width in Einstein radii.
-_SIDES, _FIRST_WIDTH = (13, 22), 0.8
-# How many trials are judged, how many of those descend, and how many of those compete.
-_JUDGED, _DESCENTS, _FINALISTS = 30, 8, 3
+# At first, pixels are binned until the Einstein radius spans at most this many.
+_COARSE = 18
+# For the finalists, it may span this many.
+_FINE = 36
+# The source's grid has these sides at those two stages.
+_SIDES = (13, 22)
+# It is first this many Einstein radii wide.
+_FIRST_WIDTH = 0.8
+# This many of the trial lenses are judged by their evidence.
+_JUDGED = 30
+# This many of those descend to a minimum.
+_DESCENTS = 8
+# This many of the minima compete.
+_FINALISTS = 3
 # Two lenses are alike within this many natural steps.
 _ALIKE = 1.2
+# A natural step of the Einstein radius changes its log by this much.
+_RADIUS_STEP = 0.05
+# Trials have about the same radius if its log differs by less than this.
+_SAME_RADIUS = 0.13
+# At most this many of those are judged, so that other radii get their turn.
+_MOST_PER_RADIUS = 4
+# They must lie this many natural steps apart.
+_TRIAL_SPACING = 1.5
 # A guess narrows the search to within this factor.
 _GUESS_FACTOR = 1.3
 # Given image positions must meet in the source plane to this part of the Einstein radius.
@@ -134,7 +152,9 @@ class Search:
         """Return how many natural steps two lenses are apart; lengths count by their own size."""
         radii = [self.coordinates.radius(each) for each in (one, other)]
         one, other = (self.coordinates.with_radius(each, 1.0) for each in (one, other))
-        return max(abs(np.log(radii[0] / radii[1])) / 0.05, np.abs(one - other)[:-2].max(initial=0))
+        return max(
+            abs(np.log(radii[0] / radii[1])) / _RADIUS_STEP, np.abs(one - other)[:-2].max(initial=0)
+        )
 
     def _distinct(
         self,
@@ -167,8 +187,12 @@ class Search:
         logs = [np.log(coordinates.radius(point)) for point in chosen]
         for _, point in sorted(seeds, key=lambda seed: -seed[0]):
             log = np.log(coordinates.radius(point))
-            crowd = [other for other, theirs in zip(chosen, logs) if abs(log - theirs) < 0.13]
-            if len(crowd) < 4 and all(self._gap(point, other) > 1.5 for other in crowd):
+            crowd = [
+                other for other, theirs in zip(chosen, logs) if abs(log - theirs) < _SAME_RADIUS
+            ]
+            if len(crowd) < _MOST_PER_RADIUS and all(
+                self._gap(point, other) > _TRIAL_SPACING for other in crowd
+            ):
                 chosen, logs = [*chosen, point], [*logs, log]
                 if len(chosen) == _JUDGED:
                     break

@@ -32,11 +32,16 @@ _RIVAL_RADIUS = 1.12
 _RIVAL_OFFSET = 0.25
 # Lenses within this factor in size are resolved by the same pixels.
 _SHARED_PIXELS = 1.5
-# A companion is tried if it lies within this many Einstein radii, and its light suggests this part
-# of that radius. Above the last part it changes the images so much that the search starts anew.
-_COMPANION_REACH, _LEAST_SHARE, _MAJOR_SHARE = 2.0, 0.15, 0.5
-# A lens should account for this part of what lies around it; one near a guess, for the second.
-_LEAST_EXPLAINED, _CONVINCING = 0.25, 0.75
+# A companion is tried if it lies within this many Einstein radii.
+_COMPANION_REACH = 2.0
+# Its light must suggest at least this part of the main lens's Einstein radius.
+_LEAST_SHARE = 0.15
+# Above this part, it changes the images so much that the search starts anew.
+_MAJOR_SHARE = 0.5
+# A lens should account for this part of what lies around it.
+_LEAST_EXPLAINED = 0.25
+# One that accounts for this part is convincing, and can cut the search short.
+_CONVINCING = 0.75
 
 
 def explained_share(candidate: Candidate) -> float:

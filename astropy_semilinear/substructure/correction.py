@@ -17,8 +17,10 @@ from .scan import Places
 MOST_NODES = 14
 # Each node holds a Gaussian convergence whose sigma is this many steps, so that they add up evenly.
 _NODE_WIDTH = 0.6
-# The prior's correlation length, in steps, and its scatter, are those of these with most evidence.
-_LENGTHS, _SCATTERS = (0.1, 1.0, 3.0), np.geomspace(1e-3, 1.0, 31)
+# The prior's correlation length, in steps, is the one of these with the most evidence.
+_LENGTHS = (0.1, 1.0, 3.0)
+# So is its scatter, in convergence.
+_SCATTERS = np.geomspace(1e-3, 1.0, 31)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,8 +34,10 @@ if TYPE_CHECKING:
 
 # Each subhalo costs another fit and another scan. A lens that wants more is wrong in another way.
 _MOST_SUBHALOES = 3
-# Masses are measured within this length, or without redshifts this part of the ring's radius.
-_APERTURE, _APERTURE_PART = 1 * u.kpc, 0.2
+# By default, masses are measured within this length.
+_APERTURE = 1 * u.kpc
+# Without redshifts, they are measured within this part of the ring's radius.
+_APERTURE_PART = 0.2
 # Light is there above this many sigma.
 _LIGHT_SIGMAS = 3.0
 

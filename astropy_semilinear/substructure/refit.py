@@ -43,10 +43,16 @@ from ..source.pixelization import continuous
 from .response import Response
 
 _DESCENT = Descent(maxiter=60, tolerance=0.1)
-# A source's pixels shrink by this factor while that gains so much log evidence, up to this number.
-_FINER, _WORTHWHILE, _MOST_PIXELS = 1.4, 3.0, 2000
-# A stiff source has this many times the strength, and is fitted to within this much chi^2.
-_STIFFER, _ROUGH = 10.0, 1.0
+# A source's pixels shrink in steps of this factor.
+_FINER = 1.4
+# Each step must gain this much log evidence.
+_WORTHWHILE = 3.0
+# No step leads to more pixels than about this many.
+_MOST_PIXELS = 2000
+# A stiff source has this many times the strength.
+_STIFFER = 10.0
+# Its lens is fitted to within this much chi^2.
+_ROUGH = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,14 @@ from .response import Response
 
 # The trials' truncation radii, in Einstein radii of the lens. Their masses are 16 times apart.
 _SIZES = np.array([0.06, 0.15, 0.375])
-# They lie within this many Einstein radii, in at most this many steps to either side.
-_REACH, _MOST_STEPS = 1.7, 21
-# The part of smooth lenses in which noise alone may pass the threshold, and the draws that find it.
-_FALSE_ALARMS, _DRAWS = 0.01, 1000
+# They lie within this many Einstein radii of the lens.
+_REACH = 1.7
+# Their places are at most this many steps to either side of it.
+_MOST_STEPS = 21
+# Noise alone may pass the threshold in this part of smooth lenses.
+_FALSE_ALARMS = 0.01
+# This many draws of the noise find that threshold.
+_DRAWS = 1000
 # A full fit also frees a trial's place and size. This is Akaike's price for those three, in chi^2.
 _FREED_PRICE = 6.0
 # The trials in one batch have about this many pixels in all.

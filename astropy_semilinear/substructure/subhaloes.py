@@ -16,9 +16,11 @@ from ..mass.components.round import PseudoJaffe
 from .refit import Family, Refitter, Stage
 from .scan import Scan, scan
 
-# This many peaks of a scan are fitted, if they come within so many sigma of its threshold. A real
-# subhalo gains that much when it leaves the grid, and when its effect is no longer taken as linear.
-_MOST_PEAKS, _SHORTFALL = 3, 1.6
+# At most this many peaks of a scan are fitted.
+_MOST_PEAKS = 3
+# They must come within this many sigma of its threshold. A real subhalo gains that much when it
+# leaves the grid, and when its effect is no longer taken as linear.
+_SHORTFALL = 1.6
 # A subhalo stays within about this many Einstein radii of its peak, and of its first size.
 _WANDER = 0.2
 # No smaller part of the Einstein radius is tried for its size.

@@ -52,26 +52,41 @@ from .request import Request
 
 T = TypeVar("T")
 # The host's finest pixels are this part of the Einstein radius; on mocks, coarser ones bias the
-# ellipticity. They need rays that lie this many times closer, and grow beyond so many of them.
-_FINEST, _RAYS_PER_PIXEL, _CORE = 0.012, 1.2, 5.0
-# The host reaches this many Einstein radii; or the second, if its outer part has this much of a
-# pixel's sigma. A grid that is wider than the host would take in galaxies at other distances.
-_FIRST_REACH, _REACH, _FAINT = 0.4, 1.5, 1.0
-# Rays per pixel side: for a large image or a rough fit, and at most.
-_FEW_RAYS, _MOST_RAYS = 3, 8
-# Its arcs are focused on a grid of this side, and this many Einstein radii wide.
-_FOCUS_SIDE, _FOCUS_WIDTH = 24, 1.4
+# ellipticity.
+_FINEST = 0.012
+# They need rays that lie this many times closer together.
+_RAYS_PER_PIXEL = 1.2
+# Pixels grow beyond this many of the finest from the quasar.
+_CORE = 5.0
+# The host's grid reaches this many Einstein radii. One that is wider than the host would take in
+# galaxies at other distances.
+_FIRST_REACH = 0.4
+# It reaches this many if the host is still seen in its outer part.
+_REACH = 1.5
+# The host is seen there if it has this much of a pixel's sigma.
+_FAINT = 1.0
+# A large image or a rough fit has this many rays per pixel side, and no fit has fewer by default.
+_FEW_RAYS = 3
+# No fit has more than this many by default.
+_MOST_RAYS = 8
+# The host's arcs are focused on a grid with this many pixels along its side.
+_FOCUS_SIDE = 24
+# That grid is this many Einstein radii wide.
+_FOCUS_WIDTH = 1.4
 # Until the last fit, the host has this prior whatever the user has asked for.
 _HOST = Options(regularization="envelope")
-# The galaxy may depart from its Sersic profile by the first part while the host is small. It then
-# starts from the second, so that the host can claim its own wings.
-_FIRST_DEPARTURE, _TIGHT = 0.1, 0.003
+# The galaxy may depart from its Sersic profile by this part while the host is small.
+_FIRST_DEPARTURE = 0.1
+# It then starts again from this part, so that the host can claim its own wings.
+_TIGHT = 0.003
 # The region reaches this many resolution elements beyond the farthest image.
 _MARGIN = 6.0
 # Until its PSF is refined, this part of a point's light counts as noise.
 _UNREFINED = 0.15
-# The profile has settled once the logs of its radius and index change by less than this.
-_MOST_STEPS, _SETTLED = 5, 0.1
+# The galaxy's profile is stepped at most this many times.
+_MOST_STEPS = 5
+# It has settled once the logs of its radius and index change by less than this.
+_SETTLED = 0.1
 _TWO_STARS = "Neither a lens galaxy nor a host is seen, so the points may be stars."
 _ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
 

@@ -28,8 +28,10 @@ from ...search.scene import Scene
 from ..preparing import band_of
 from .request import Request
 
-#: A PSF is first taken to be wrong by this part, and to differ between images by the second.
-FIRST_LOOSENESS, FIRST_FLOOR = 0.1, 0.03
+# A PSF is first taken to be wrong by this part.
+FIRST_LOOSENESS = 0.1
+# It is first taken to differ between the images by this part.
+FIRST_FLOOR = 0.03
 # The PSF that blurs the host reaches at least this many resolution elements.
 _LEAST_REACH = 8.0
 

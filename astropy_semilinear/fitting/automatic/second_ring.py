@@ -33,8 +33,10 @@ from ...search.views import View, arcs_in, views
 from .request import Request
 
 # Sources are mostly small galaxies. The Einstein radius of one has this sigma about zero, as a part
-# of the lens's: that of a galaxy with 0.45 of its velocity dispersion. A fit starts at the second.
-_SOURCE_MASS, _FIRST_SOURCE_MASS = 0.2, 0.05
+# of the lens's: that of a galaxy with 0.45 of its velocity dispersion.
+_SOURCE_MASS = 0.2
+# A fit starts it at this part, or more.
+_FIRST_SOURCE_MASS = 0.05
 
 
 class _Scaled(MassModel):

@@ -14,9 +14,10 @@ from ...imaging.points.model import Points
 from ..components import PointImages, PsfErrors
 from ..problem import Solution
 
-# The images are linear in their places up to this part of the PSF's FWHM, and in the PSF's errors
-# while their fluxes stay within this factor.
-_LONGEST_STEP, _MOST_CHANGE = 0.25, 1.3
+# The images are linear in their places up to this part of the PSF's FWHM.
+_LONGEST_STEP = 0.25
+# They are linear in the PSF's errors while their fluxes stay within this factor.
+_MOST_CHANGE = 1.3
 # A PSF's core has a radius of this many FWHM.
 _CORE = 1.5
 

@@ -21,19 +21,28 @@ from ...mass.points.positions import Positions
 from ...mass.points.solver import images_of
 from ..priors import Expectation
 
-# A rough lens places images to this part of its Einstein radius, and needs about this shear.
-_ROUGH, _SHEAR = 0.04, 0.12
+# A rough lens places images to this part of its Einstein radius.
+_ROUGH = 0.04
+# It needs a shear of about this size.
+_SHEAR = 0.12
 # Microlensing, dust and variability change the log of an image's flux by about this.
 _FLUX_SCATTER = 0.7
-# The blur of a point scatters by this from one image to the next, and the PSF's own by the second.
-# Noise adds the third over the signal-to-noise ratio.
-_BLUR_SCATTER, _PSF_SCATTER, _BLUR_NOISE = 0.08, 0.12, 4.0
+# The blur of a point scatters by this much from one image to the next.
+_BLUR_SCATTER = 0.08
+# The PSF's own blur, which all images share, scatters by this much.
+_PSF_SCATTER = 0.12
+# Noise adds this much, divided by the signal-to-noise ratio.
+_BLUR_NOISE = 4.0
 # The host and the PSF stretch a point by about this.
 _STRETCH = 0.15
-# To explain the brightest spot is worth this much chi^2, and this much less for each e-fold below.
-_WORTH, _WORTH_FADING = 24.0, 4.0
-# A lens whose galaxy is not seen costs this much, and so does each image of its that is not seen.
-_DARK, _MISSING = 6.0, 20.0
+# To explain the brightest spot is worth this much chi^2.
+_WORTH = 24.0
+# A fainter spot is worth this much less for each e-fold in flux.
+_WORTH_FADING = 4.0
+# A lens whose galaxy is not seen costs this much chi^2.
+_DARK = 6.0
+# Each of its images that is not seen costs this much.
+_MISSING = 20.0
 # Three images cost this much: a galaxy seldom makes them, and any three points lie on a ring.
 _TRIPLE = 15.0
 # An image is missed if it would have this part of the faintest one's magnification.
@@ -44,6 +53,7 @@ _HIDDEN = 1.5
 AMONG = 0.5
 # A chi^2 beyond this grows only as its log, since a satellite can move an image far.
 _TAIL = 12.0
+# Only this many configurations go on, the likeliest first.
 _FINALISTS = 4
 # The mean and the scatter of the slopes of SLACS lenses (Auger et al. 2010).
 _SLOPES = (2.08, 0.16)

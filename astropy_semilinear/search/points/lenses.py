@@ -31,17 +31,24 @@ from .images import (
     unseen_images,
 )
 
-# Images are looked for within this many arcseconds of the lens, or this many guessed radii.
-_REACH, _RADII = 5.0, 2.5
+# Images are looked for within this many arcseconds of the lens.
+_REACH = 5.0
+# A guess of the Einstein radius widens that to this many times the guess.
+_RADII = 2.5
 # An unrefined PSF places a point to this many of its FWHM.
 _FIRST_ERROR = 0.02
-# Nobody asked for points, so they must be beyond doubt: the brightest three each this
-# significant, and no more blurred or stretched than this.
-_PLAIN_SNR, _PLAIN_BLUR, _PLAIN_STRETCH = 80.0, 0.3, 0.22
+# Points that nobody asked for must be beyond doubt: the brightest three are each this significant.
+_PLAIN_SNR = 80.0
+# They are no more blurred than this.
+_PLAIN_BLUR = 0.3
+# They are no more stretched than this.
+_PLAIN_STRETCH = 0.22
 # Four unstretched images around a galaxy are points, even under a PSF that lacks this much blur.
 _QUAD_BLUR = 0.5
-# Companions are tried within this many Einstein radii, and so many at most.
-_COMPANION_REACH, _MOST_TRIED = 2.2, 5
+# Companions are tried within this many Einstein radii.
+_COMPANION_REACH = 2.2
+# At most this many are tried, the brightest first.
+_MOST_TRIED = 5
 
 
 def _places(observation: Observation, images: Array) -> Array:

@@ -28,7 +28,10 @@ class Sizes(NamedTuple):
     galaxy_floor: float
 
 
-_LEAST, _MOST = Sizes(0.005, 0.001, 0.001, 0.001), Sizes(0.5, 0.2, 1.0, 0.1)
+# No size is searched below its value here.
+_LEAST = Sizes(0.005, 0.001, 0.001, 0.001)
+# Nor is any searched above its value here.
+_MOST = Sizes(0.5, 0.2, 1.0, 0.1)
 # Each is searched in steps of this factor.
 _FACTOR = 2.0
 # A free amplitude is held to this many times what one sigma of the data allows.

@@ -30,10 +30,13 @@ from .starts import Valley, valleys
 _FIELD_RADII = 2.6
 # A ring with more pixels in its radius is well resolved, and its binned image is quicker to use.
 _MOST_PIXELS = 24
-# The grid on a Gaussian source is so many sigma wide, and all grids have this side.
-_WIDTH, _SIDE = 9.0, 22
+# The grid on a Gaussian source is this many sigma wide.
+_WIDTH = 9.0
+# All grids have this many pixels along their side.
+_SIDE = 22
 # Two lenses are the same within this many natural steps.
 _ALIKE = 1.5
+# This many of the best distinct minima join the finalists.
 _MOST_VALLEYS = 3
 _DESCENT = Descent(maxiter=15, tolerance=0.5)
 
@@ -48,6 +51,8 @@ def _distinct(points: Sequence[Array]) -> list[int]:
 
 
 class _Contest:
+    """Lenses on the visibilities of one image. ``free`` says that no centre was given."""
+
     def __init__(self, image: DirtyImage, view: View, winner: Candidate, *, free: bool) -> None:
         self.scene, self.expectation, self._free = view.scene, winner.expectation, free
         self.coordinates = coordinates = winner.expectation.coordinates

@@ -19,14 +19,18 @@ from ...inversion.dataset import Dataset
 
 # So many starts take so many steps; then the best so many take more.
 _ROUNDS = ((64, 5), (16, 10), (6, 30))
-# The starts scatter by these many natural steps: in the size and shape, and in all else.
-_SHAPE_SCATTER, _OTHER_SCATTER = 3.0, 1.5
-# The centre scatters by this many.
+# The starts scatter by this many natural steps in size and shape.
+_SHAPE_SCATTER = 3.0
+# They scatter by this many in the other parameters, but not at all in the slope.
+_OTHER_SCATTER = 1.5
+# The centre scatters by this many natural steps.
 _CENTER_SCATTER = 4.0
 # A source starts with a sigma of this part of the Einstein radius.
 _FIRST_SIGMA = 0.12
-# No step is longer than this many natural ones, and one that gains less than this is the last.
-_LONGEST, _SETTLED = 3.0, 0.1
+# No step is longer than this many natural ones.
+_LONGEST = 3.0
+# A step that gains less than this in chi^2 is the last.
+_SETTLED = 0.1
 # A natural step of the source's shape and of the log of its brightness.
 _SOURCE_STEP = 0.2
 
