@@ -18,6 +18,7 @@ from .fitting.presets import (
     USUAL_MODEL,
     preset_arguments,
     read_images,
+    read_visibilities,
     reading_options,
 )
 
@@ -255,13 +256,15 @@ def _flat_options(args: argparse.Namespace) -> list[dict[str, Any]]:
 def _inspect(args: argparse.Namespace) -> int:
     from matplotlib.figure import Figure
 
+    from .imaging.radio.files import holds_visibilities
     from .io.atomic import atomic_path
     from .io.inspection import inspect_image
     from .plotting.panels import FIGURE_SIZE
 
-    figure = inspect_image(
-        figure=Figure(figsize=FIGURE_SIZE), **reading_options(**_flat_options(args)[0])
-    )
+    flat = _flat_options(args)[0]
+    is_radio = holds_visibilities(flat["image"])
+    options = {"image": read_visibilities(**flat)} if is_radio else reading_options(**flat)
+    figure = inspect_image(figure=Figure(figsize=FIGURE_SIZE), **options)
     path = Path(args.output).expanduser()
     # People inspect a file again and again, so an earlier picture of this kind is replaced.
     ours = path.is_file() and _PICTURE_MARK.encode() in path.read_bytes()[:1000]

@@ -53,6 +53,12 @@ def positive(value: Any, name: str, unit: u.UnitBase = u.arcsec) -> float:
     return number.item()
 
 
+def per_pixel(value: Any) -> Any:
+    """Return a scale in arcseconds per pixel as the angle of one pixel, and all else as it is."""
+    is_rate = getattr(value, "unit", u.one).is_equivalent(u.arcsec / u.pix)
+    return value * u.pix if is_rate else value
+
+
 def finite(value: Any, name: str) -> float:
     """Return one finite number."""
     number = in_unit(value, u.one, name)

@@ -189,7 +189,5 @@ class LensedImage(_LensWrapper):
             )
         if np.array_equal(values, inversion.lens.parameters):
             return inversion.model_image[where]
-        return (
-            reconstruction_of(inversion).render(self._deflector.at(values))
-            + inversion.lens_light_image
-        )[where]
+        arcs = reconstruction_of(inversion).render(self._deflector.at(values))
+        return (arcs + inversion.lens_light_image + inversion.point_image)[where]

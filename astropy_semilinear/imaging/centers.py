@@ -11,7 +11,7 @@ from .detection import as_independent, detection_map
 from .noise.sky import estimate_sky
 from .observation import Observation, frame_of, replaced, require_observation, resolution
 
-Position = tuple[float, float]
+_Place = tuple[float, float]
 
 # A galaxy's centre is a peak under a filter this many resolution elements wide (sigma).
 _FILTER = 1.2
@@ -62,14 +62,12 @@ class _Light:
         self.significant = (snr > _LEAST_SNR) & (smooth > 0)
         self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
 
-    def favour(self, near: Position) -> Array:
+    def favour(self, near: _Place) -> Array:
         """Return a weight for each pixel, which falls with its distance from a position."""
         reach = _REACH * min(*self.whole.shape, _MOST_SIDE) * self.whole.pixel_scale
         return (1 + (distance_from(self.whole, near) / reach) ** 2) ** -1.5
 
-    def peak(
-        self, near: Position, within: float = np.inf, *, nearest: bool = False
-    ) -> Position | None:
+    def peak(self, near: _Place, within: float = np.inf, *, nearest: bool = False) -> _Place | None:
         """Return the brightest peak, with those near a position favoured, or else the nearest."""
         from photutils.centroids import centroid_com
 
@@ -84,7 +82,7 @@ class _Light:
         x, y = frame_of(self.whole).to_arcsec(left + across, top + up)
         return float(x), float(y)
 
-    def lopsidedness(self, center: Position, radius: float) -> float:
+    def lopsidedness(self, center: _Place, radius: float) -> float:
         """Return the part of the squared light within a radius that a half turn does not match."""
         column, row = frame_of(self.whole).to_pixel(*center)
         rows, columns = np.nonzero((distance_from(self.whole, center) < radius) & self.significant)
@@ -94,7 +92,7 @@ class _Light:
         )
         return float(weights @ np.maximum(here - there, 0) ** 2 / (weights @ here**2 or 1))
 
-    def ring(self, near: Position) -> tuple[Position, float, bool]:
+    def ring(self, near: _Place) -> tuple[_Place, float, bool]:
         """Return a circle through the bright pixels, and whether they do form a ring."""
         weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
         bright = self.significant & (weights > _RING_BRIGHTNESS * weights.max())
@@ -111,7 +109,7 @@ class _Light:
         return (near[0] + float(a), near[1] + float(b)), radius, bool(is_ring)
 
 
-def find_center(observation: Observation) -> Position:
+def find_center(observation: Observation) -> tuple[float, float]:
     """Return the centre of the lens: its galaxy's, or its ring's if it shows no galaxy.
 
     The galaxy is the brightest peak, with those near the origin favoured.
@@ -132,18 +130,18 @@ def find_center(observation: Observation) -> Position:
     )[0][0]
 
 
-def galaxy_near(observation: Observation, position: Position, within: float = 0) -> Position | None:
+def galaxy_near(observation: Observation, position: _Place, within: float = 0) -> _Place | None:
     """Return the significant peak next to a position, or ``within`` reach, if there is one."""
     return _Light(observation).peak(position, max(within, _CLOSE * resolution(observation)))
 
 
-def galaxy_snr(observation: Observation, near: Position) -> float:
+def galaxy_snr(observation: Observation, near: _Place) -> float:
     """Return how plainly an image shows light at a position, or failing that near it."""
     light = _Light(observation)
     return float((light.snr * light.favour(near)).max())
 
 
-def _is_crowded(observation: Observation, peak: Position) -> bool:
+def _is_crowded(observation: Observation, peak: _Place) -> bool:
     """Return whether a peak breaks up, seen sharply, into several of like brightness."""
     sharp = _Light(observation, _SHARP_FILTER)
     nearby = distance_from(observation, peak) < _CROWD_RADIUS * resolution(observation)
@@ -152,8 +150,8 @@ def _is_crowded(observation: Observation, peak: Position) -> bool:
 
 
 def _bright_centers(
-    observation: Observation, given: Position | None, hint: Position, *, lit: bool
-) -> list[tuple[Position, bool]]:
+    observation: Observation, given: _Place | None, hint: _Place, *, lit: bool
+) -> list[tuple[_Place, bool]]:
     """Return the centres that the brightest light suggests, each with whether it is a galaxy."""
     if given is not None:
         return [(given, lit and galaxy_near(observation, given) is not None)]
@@ -180,8 +178,8 @@ def _bright_centers(
 
 
 def likely_centers(
-    observation: Observation, given: Position | None, hint: Position, *, lit: bool
-) -> list[tuple[Position, bool]]:
+    observation: Observation, given: _Place | None, hint: _Place, *, lit: bool
+) -> list[tuple[_Place, bool]]:
     """Return possible centres, the likeliest first, each with whether a galaxy is there."""
     found = _bright_centers(observation, given, hint, lit=lit)
     close = _CLOSE * resolution(observation)

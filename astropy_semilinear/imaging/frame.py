@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
 from astropy.wcs import WCS
 
-from .._utils.values import Angle, Array, arcsec, in_unit, positive
+from .._utils.values import Angle, Array, arcsec, in_unit, per_pixel, positive
 
 # A pixel scale may differ from the WCS's by this fraction: users round it.
 _SCALE_TOLERANCE = 0.01
@@ -146,9 +146,7 @@ def make_frame(
 ) -> Frame:
     """Return the frame of an image from what the user says about it."""
     middle = (np.array(shape[::-1]) - 1) / 2
-    if getattr(pixel_scale, "unit", u.one).is_equivalent(u.arcsec / u.pix):
-        pixel_scale = pixel_scale * u.pix
-    scale = None if pixel_scale is None else positive(pixel_scale, "pixel_scale")
+    scale = None if pixel_scale is None else positive(per_pixel(pixel_scale), "pixel_scale")
     if wcs is not None:
         frame = local_frame(wcs, middle)
         if scale is not None and abs(scale / frame.pixel_scale - 1) > _SCALE_TOLERANCE:

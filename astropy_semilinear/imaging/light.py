@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import CompoundModel, Model
+from astropy.nddata import NDData
 
 from .._utils.values import Array, arcsec, in_unit, point
 from ..mass.base import rotate
@@ -152,6 +153,11 @@ def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
     yield from light._further(x, y)  # noqa: SLF001
 
 
+def neighbors_of(light: LensLight | None) -> Sequence[Blob]:
+    """Return the neighbours that are a part of some light."""
+    return light.neighbors if isinstance(light, MultiGaussian) else ()
+
+
 def light_sigmas(light: LensLight) -> Array | None:
     """Return the sigma of each amplitude's prior, or None if all are free."""
     return light._sigmas() if isinstance(light, MultiGaussian) else None  # noqa: SLF001
@@ -213,7 +219,7 @@ def given_light(lens_light: Any, observation: Observation) -> LensLight:
         if isinstance(item, Model):
             profiles = [brightness_of(model, "lens_light") for model in summands(item)]
             images += [render(observation, profile, _MODEL_SUBSAMPLING) for profile in profiles]
-        elif np.shape(item) == observation.shape:
+        elif np.shape(item.data if isinstance(item, NDData) else item) == observation.shape:
             images.append(unpack(item, "lens_light").values)
         else:
             raise ValueError(

@@ -13,7 +13,7 @@ from astropy.modeling.core import Model
 from astropy.stats import gaussian_fwhm_to_sigma
 
 from .._utils.limits import require_image_size
-from .._utils.values import Angle, Array, PathLike, arcsec, count, positive
+from .._utils.values import Angle, Array, PathLike, arcsec, count, per_pixel, positive
 from .arrays import ImageLike, flatten_cube
 from .frame import Frame, make_frame
 from .psf_kernel import centered, peak_offset, resampled, trimmed
@@ -81,7 +81,7 @@ class PSF:
             if self.oversampling is not None:
                 raise ValueError("Give the PSF a pixel_scale or an oversampling, not both.")
             object.__setattr__(
-                self, "pixel_scale", positive(self.pixel_scale, "The PSF's pixel_scale")
+                self, "pixel_scale", positive(per_pixel(self.pixel_scale), "The PSF's pixel_scale")
             )
         if self.oversampling is not None:
             count(self.oversampling, "The PSF's oversampling")

@@ -20,7 +20,7 @@ from astropy.table import Table
 
 from .._utils.limits import require_catalog_size
 from .._utils.text import read_text
-from .._utils.values import PathLike, positive
+from .._utils.values import PathLike, per_pixel, positive
 
 # Catalogues also have columns of these names that hold no file names. Those are ignored.
 _MAYBE_FILES = ("variance", "inverse_variance", "weight", "mask", "marks")
@@ -225,8 +225,7 @@ def _length(row: dict[str, str], column: str, where: str) -> float | None:
     if (text := row.get(column)) is None:
         return None
     try:
-        value = u.Quantity(text.replace(",", ".").replace('"', " arcsec"))
-        value = value * u.pix if value.unit.is_equivalent(u.arcsec / u.pix) else value
+        value = per_pixel(u.Quantity(text.replace(",", ".").replace('"', " arcsec")))
         return positive(value.value if value.unit == u.one else value, column)
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -89,7 +89,8 @@ def inspect_image(
     figure : `~matplotlib.figure.Figure`, optional
         An empty figure to draw in; by default a new one from pyplot.
     **options
-        For a file, the arguments of `Observation.read`.
+        For a file, the arguments of `Observation.read`. For visibilities, ``size``,
+        ``pixel_scale`` and ``center`` choose the field.
 
     Returns
     -------
@@ -98,8 +99,10 @@ def inspect_image(
     if isinstance(image, str | os.PathLike) and holds_visibilities(image):
         image = Visibilities.read(image)
     if isinstance(image, Visibilities):
-        field = options.get("size"), options.get("pixel_scale")
-        image, options = image.dirty_image(*field, measure_noise=True), {}
+        field = {key: options.pop(key, None) for key in ("size", "pixel_scale", "center")}
+        if options:
+            raise ValueError(f"These are visibilities, so leave out {', '.join(options)}.")
+        image = image.dirty_image(**field, measure_noise=True)
     if not isinstance(image, Observation):
         observation, origins = read_observation(
             Observation, image, options.pop("size", None), options

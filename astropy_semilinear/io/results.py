@@ -18,11 +18,10 @@ from ..inference.coordinates import Offsets
 from ..inference.sampler import Chain
 from ..mass.deflector import Deflector, summands
 from ..results.bands import MassErrors
+from ..results.figures import Figure, Sensitivity
 from ..results.fit import (
-    Figure,
     Fit,
     RunnerUp,
-    Sensitivity,
     attach_errors,
     chains_of,
     effective_radius_of,

@@ -153,6 +153,12 @@ def _our_model(kind: Any, theirs: Mapping[str, Any]) -> Model:
     return kind(**ours)
 
 
+def _sum(models: Sequence[Model]) -> Model:
+    if not models:
+        raise ValueError("There is no profile to convert: the list is empty.")
+    return reduce(operator.add, models)
+
+
 def to_lenstronomy(lens: Model) -> tuple[list[str], list[dict[str, Argument]]]:
     """Return a lens as lenstronomy's ``lens_model_list`` and ``kwargs_lens``.
 
@@ -207,7 +213,7 @@ def from_lenstronomy(names: Sequence[str], kwargs: Sequence[Mapping[str, Argumen
         NFW if n == _ROUND_NFW else _class_named(n, _LENSTRONOMY, "lenstronomy") for n in names
     ]
     models = [_our_model(*pair) for pair in zip(kinds, kwargs, strict=True)]
-    return reduce(operator.add, models)
+    return _sum(models)
 
 
 def _pyautolens_factor(parameters: Mapping[str, float]) -> float:
@@ -274,4 +280,4 @@ def from_pyautolens(profiles: Sequence[tuple[str, Mapping[str, Argument]]]) -> M
         if kind is NIE:
             ours["core_radius"] = theirs["core_radius"] * (1 - ours["ellip"]) ** 0.5
         models.append(kind(theirs["einstein_radius"] * _pyautolens_factor(ours), **ours))
-    return reduce(operator.add, models)
+    return _sum(models)

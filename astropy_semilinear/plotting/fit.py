@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from .._utils.values import Array, PathLike
-from ..imaging.light import MultiGaussian
+from ..imaging.light import neighbors_of
 from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
 from ..imaging.radio.dirty import DirtyImage
@@ -170,7 +170,7 @@ def _draw_neighbors(axes: Axes, inversion: Inversion) -> list[Any]:
             linewidth=0.8,
             label="neighbour",
         )
-        for each in (light.neighbors if isinstance(light, MultiGaussian) else ())
+        for each in neighbors_of(light)
     ]
     return [axes.add_artist(each) for each in outlines][:1]
 

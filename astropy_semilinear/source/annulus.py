@@ -61,9 +61,9 @@ def source_annulus(
     keep = hit.reshape(sharp.shape) > 0
     if not keep.any():
         raise ValueError("No image of the grid falls on the observation. Check its center.")
-    return outline(
-        ndimage.distance_transform_edt(~keep) <= arcsec(margin, "margin") / sharp.pixel_scale
-    )
+    if not (width := arcsec(margin, "margin")) >= 0:
+        raise ValueError(f"margin must be zero or more, not {margin!r}.")
+    return outline(ndimage.distance_transform_edt(~keep) <= width / sharp.pixel_scale)
 
 
 def image_area_function(lens: Tracer, grid: Pixelization) -> Callable[[Tracer], Array]:

@@ -189,4 +189,9 @@ def regularization_matrix(grid: Pixelization, regularization: str) -> sparse.csr
     `~scipy.sparse.csr_array`
         Dimensionless and (I, I), with ``G_L = source @ H @ source``.
     """
+    if regularization == "envelope":
+        raise ValueError(
+            "The envelope takes its shape from the data. Use the regularization_matrix of an "
+            "Inversion instead."
+        )
     return make_regularization(regularization, require_pixelization(grid)).matrix

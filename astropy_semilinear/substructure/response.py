@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._utils.values import Array
-from ..imaging.light import MultiGaussian
+from ..imaging.light import neighbors_of
 from ..imaging.observation import resolution
 from ..inference.budget import WiderModel
 from ..inference.coordinates import Coordinates
@@ -92,7 +92,7 @@ def _light_image(solution: Solution, x: float, y: float) -> tuple[Array, float]:
     for each in band.exposures:
         own, light = each.image.observation, each.light
         points = own.x[own.fitted], own.y[own.fitted]
-        blobs = light.neighbors if isinstance(light, MultiGaussian) else ()
+        blobs = neighbors_of(light)
         known.append(each.image.whitened(sum((b.at(*points) for b in blobs), 0 * points[0])))
     return image, float(np.concatenate(known) @ image / (np.linalg.norm(image) or 1))
 

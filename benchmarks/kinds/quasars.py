@@ -19,7 +19,7 @@ from scipy import ndimage
 from thresholds import finish, require
 
 from astropy_semilinear import Observation
-from astropy_semilinear.search.points.lenses import find_quasars, is_plain
+from astropy_semilinear.search.points.lenses import find_quasars
 
 REAL = ("DESJ0408-5354/F160W", "DESJ0408-5354/F814W", "dolphin_lensed_quasar/F814W")
 KINDS = ("double", "cross", "fold", "cusp")
@@ -222,8 +222,7 @@ def alarms():
     """Count the images that are taken for a quasar when none was asked for."""
 
     def is_taken(observation):
-        found = find_quasars(observation, (0, 0), None, None)
-        return bool(found) and is_plain(found[0])
+        return bool(find_quasars(observation, (0, 0), None, None, plain=True))
 
     names = [*real_lenses.published(), *real_lenses.dinos_names()]
     for folder in ("cowls", "euclid_q1"):

@@ -13,7 +13,7 @@ from astropy_semilinear.imaging.points.finding import star_of
 from astropy_semilinear.imaging.points.galaxy import SersicLight
 from astropy_semilinear.imaging.points.model import Points
 from astropy_semilinear.imaging.sampling import Sampling
-from astropy_semilinear.search.points.lenses import find_quasars, is_plain
+from astropy_semilinear.search.points.lenses import find_quasars
 from astropy_semilinear.source.graded import graded_grid
 from astropy_semilinear.source.pixelization import Interpolator, interpolator, rows_to_matrix
 from tests import oracle, scenes
@@ -45,13 +45,13 @@ def test_the_images_of_crosses_doubles_cusps_and_folds_are_found_beside_a_star(s
 
 
 def test_only_points_are_taken_for_a_quasar_unasked():
-    assert is_plain(find_quasars(quasar((0.02, 0.01)), (0, 0), None, None)[0])
+    assert find_quasars(quasar((0.02, 0.01)), (0, 0), None, None, plain=True)
     for size in (0.03, 0.06):
         knot = Gaussian2D(0.2 / size**2 / 2, 0.02, 0.01, size, size)
         observation = simulate(
             LENS, knot, 60, noise=0.01, psf=0.2, pixel_scale=0.08, lens_light=GALAXY
         )
-        assert not any(map(is_plain, find_quasars(observation, (0, 0), None, None)[:1]))
+        assert not find_quasars(observation, (0, 0), None, None, plain=True)
 
 
 def test_held_columns_give_the_source_and_evidence_of_a_dense_solve():

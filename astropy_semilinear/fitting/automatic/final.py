@@ -11,7 +11,7 @@ import numpy as np
 from ..._utils.values import Array
 from ...checks import flags
 from ...imaging.bands.alignment import Image, by_band
-from ...imaging.light import MultiGaussian
+from ...imaging.light import neighbors_of
 from ...imaging.observation import replaced
 from ...imaging.radio.dirty import DirtyImage
 from ...inference.anchor import Anchor
@@ -198,7 +198,7 @@ class SecondFit(FinalFit):
         """Return also where the first source could cast an image, and had no neighbour."""
         nearer = used_sources(self.first)[0].inversion
         seen, light = lands_on(nearer.grid, Deflector(nearer.lens), x, y), nearer.lens_light
-        for each in light.neighbors if isinstance(light, MultiGaussian) else ():
+        for each in neighbors_of(light):
             seen &= each.at(x, y) < each.height / 2
         return seen | super()._is_lensed(x, y)
 

@@ -15,7 +15,7 @@ from ...imaging.bands.alignment import Image, by_band
 from ...imaging.binning import distance_from
 from ...imaging.centers import galaxy_near
 from ...imaging.detection import as_independent
-from ...imaging.light import Blob, LightLike, MultiGaussian
+from ...imaging.light import Blob, LightLike, MultiGaussian, neighbors_of
 from ...imaging.observation import Observation, replaced, resolution
 from ...imaging.points.attached import on_sky, positions_of, with_points
 from ...imaging.points.galaxy import SersicLight, sersic_like
@@ -278,7 +278,7 @@ class QuasarFit:
         self.bands = [replace(b, scenes=own) for b, own in zip(self.bands, self._by_band(scenes))]
         # Without the points' glare, a companion is placed better.
         light = scenes[self.view.clearest].light
-        objects = light.neighbors if isinstance(light, MultiGaussian) else ()
+        objects = neighbors_of(light)
         self._place_lens(self.bands[0].observations()[0], objects or None)
         self._focus()
 

@@ -22,7 +22,7 @@ from ...results.fit import Fit
 from ...results.report import flagged
 from ...search.candidates import Candidate
 from ...search.points.images import Configuration, best_configuration
-from ...search.points.lenses import find_quasars, is_plain
+from ...search.points.lenses import find_quasars
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
 from ...search.verdict import (
@@ -81,8 +81,10 @@ def _quasar(request: Request, first: Observation) -> Configuration | None:
     if asked is False or not can_show or settings.n_sources > 1:
         return None
     given = hints.positions if asked else None
-    found = find_quasars(first, request.middle, settings.center, hints.radius, given)
-    if not found or not (asked or is_plain(found[0])):
+    found = find_quasars(
+        first, request.middle, settings.center, hints.radius, given, plain=not asked
+    )
+    if not found:
         return None
     coordinates = Coordinates(FreeParameters(request.template), shift=True)
     return best_configuration(found, Expectation(coordinates, request.middle, None))

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from ..._utils.cached import cached_property
 from ..._utils.values import Array
@@ -102,6 +101,8 @@ def restored(image: DirtyImage) -> Observation:
 
     Its noise is independent, and scatters over a patch as the real noise does.
     """
+    from scipy.signal import fftconvolve  # it is slow to load, and images do not need it
+
     reduction, sigma = reduction_of(image), float(image.noise.flat[0])
     if not (kept := reduction._restored):  # noqa: SLF001
         fluxes, left = reduction.operator.clean(image.data, sigma)

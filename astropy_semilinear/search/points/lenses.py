@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -62,19 +63,33 @@ def find_quasars(
     center: tuple[float, float] | None,
     radius: float | None,
     given: Array | None = None,
+    *,
+    plain: bool = False,
 ) -> list[Configuration]:
-    """Return the likely readings of an image as a lensed point, or those of ``given`` images."""
+    """Return the likely readings of an image as a lensed point, or those of ``given`` images.
+
+    With ``plain``, there are none unless the best is beyond doubt.
+    """
     finder, reach = Finder(observation), max(_REACH, _RADII * (radius or 0))
     spots = finder.spots(observation.fitted & (distance_from(observation, middle) < reach))
     if given is None:
-        return likely_configurations(observation, spots, finder.pairs(spots), center)
+        pairs = finder.pairs(spots)
+        # Most images have no two sharp spots, and are spared the trial of all their sets.
+        if plain and sum(_is_sharp(each, _QUAD_BLUR) for each in chain(spots, *pairs.values())) < 2:
+            return []
+        found = likely_configurations(observation, spots, pairs, center)
+        return [] if plain and not (found and _is_plain(found[0])) else found
     own = finder.measured([Spot(place, 0.0) for place in _places(observation, given)])
     if dark := [number for number, each in enumerate(own, 1) if not each.flux > 0]:
         raise ValueError(f"No point is seen at position {dark[0]}. Check positions, or the mask.")
     return configurations(observation, [own], spots, center)
 
 
-def is_plain(found: Configuration) -> bool:
+def _is_sharp(spot: Spot, blur: float) -> bool:
+    return spot.snr > _PLAIN_SNR and abs(spot.blur) < blur
+
+
+def _is_plain(found: Configuration) -> bool:
     """Return whether some images are points beyond doubt.
 
     A lens stretches each image of a quad its own way, and a wrong PSF stretches all alike.
@@ -83,8 +98,7 @@ def is_plain(found: Configuration) -> bool:
     is_quad = len(found.spots) > 3
     shared = np.mean([each.stretch for each in found.spots]) * is_quad
     return (found.has_galaxy or is_quad) and all(
-        each.snr > _PLAIN_SNR
-        and abs(each.blur) < (_QUAD_BLUR if is_quad and found.has_galaxy else _PLAIN_BLUR)
+        _is_sharp(each, _QUAD_BLUR if is_quad and found.has_galaxy else _PLAIN_BLUR)
         and abs(each.stretch - shared) < _PLAIN_STRETCH
         for each in spots
     )
