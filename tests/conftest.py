@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -39,3 +40,8 @@ def quad_fit(quad):
     fitter = SemiLinearFitter(scenes.GRID)
     fitter(scenes.start(), quad)
     return fitter.result
+
+
+def pytest_collection_finish():
+    # The modules live to the end, so the collector need not visit their objects again and again.
+    gc.freeze()

@@ -29,6 +29,7 @@ def test_the_demo_recovers_the_papers_ring_and_keeps_an_earlier_result(tmp_path,
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_fit_takes_a_mosaic_a_weight_map_an_even_psf_and_its_own_region_back(
     tmp_path, quad, capsys
 ):
@@ -65,6 +66,7 @@ def test_fit_takes_a_mosaic_a_weight_map_an_even_psf_and_its_own_region_back(
     assert one["n_image_pixels"] == two["n_image_pixels"]
 
 
+@pytest.mark.slow
 def test_fit_takes_bands_from_one_file_or_from_several(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blue, red = (scenes.quad(shape=34, noise=0.05, seed=seed) for seed in (1, 2))
@@ -147,6 +149,7 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, capsys, monkeypatch
     assert "pip install 'astropy_semilinear[all]'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_euclid_lens_is_fitted_from_its_file_and_hdu_name(data_folder, tmp_path):
     assert (
         main(
@@ -158,6 +161,7 @@ def test_the_euclid_lens_is_fitted_from_its_file_and_hdu_name(data_folder, tmp_p
     assert summary_in(tmp_path)["einstein_radius"] == pytest.approx(1.239, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_real_hst_lens_is_fitted_from_a_rough_guess(data_folder, tmp_path):
     image, noise, psf = (
         str(data_folder / f"slacs/J1627-0053/{name}.fits") for name in ("image", "noise", "psf")

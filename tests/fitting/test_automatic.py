@@ -61,6 +61,7 @@ def test_a_neighbour_is_fitted_as_light_and_shown(raw, found):
     assert labels[1].startswith(f"runner-up: {found.runners_up[0].lens.parameters[0]:.2f}")
 
 
+@pytest.mark.slow
 def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
     found.write(tmp_path / "a.fits")
     stored = read_result(tmp_path / "a.fits")
@@ -81,6 +82,7 @@ def test_a_fit_is_repeated_exactly_from_its_file(found, tmp_path, monkeypatch):
         {"positions": [(0.95, -0.6), (-0.45, 0.9)], "model": SIE()},
     ],
 )
+@pytest.mark.slow
 def test_a_guess_narrows_the_search_and_a_wrong_one_is_overruled(raw, hint):
     result = fit_lens(raw, subsampling=2, **hint)
     assert result.reliable
@@ -88,6 +90,7 @@ def test_a_guess_narrows_the_search_and_a_wrong_one_is_overruled(raw, hint):
 
 
 @pytest.mark.parametrize(("radius", "scale", "fwhm"), [(0.4, 0.03, 0.07), (5.0, 0.2, 0.5)])
+@pytest.mark.slow
 def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale, fwhm):
     x, y = 0.5 * radius, -0.3 * radius
     mock = scenes.quad(
@@ -105,6 +108,7 @@ def test_scales_come_from_the_data_and_the_lens_may_be_off_centre(radius, scale,
     assert ("lens away from the centre" in result.flags) == (radius > 1)
 
 
+@pytest.mark.slow
 def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
     region = quad.annulus(0.4, 1.7)
     result = fit_lens(
@@ -146,6 +150,7 @@ def test_an_image_with_no_lens_is_not_reliable(light, flag):
         pytest.param(73, id="arcs that outshine their galaxy"),
     ],
 )
+@pytest.mark.slow
 def test_hard_mocks_are_found(seed):
     observation, truth = mocks.make(seed)
     summary = fit_lens(observation, subsampling=3).summary()
@@ -211,6 +216,7 @@ def test_bad_arguments_are_named(quad, options, message):
         ("sim_tinylensgpu", ("image", "noise"), 0.074, (1.5, 0.9, 0.05, 0.05)),
     ],
 )
+@pytest.mark.slow
 def test_other_codes_simulations_are_recovered(data_folder, folder, files, scale, truth):
     image, noise, psf = (data_folder / folder / f"{name}.fits" for name in (*files, "psf"))
     summary = fit_lens(Observation.read(image, noise=noise, psf=psf, pixel_scale=scale)).summary()

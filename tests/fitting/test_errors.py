@@ -23,6 +23,7 @@ from tests.scenes import GRID, TRUTH
         (SourceGrid(16, 0.048, GRID.center), {"strength": "evidence"}),
     ],
 )
+@pytest.mark.slow
 def test_quoted_errors_match_the_scatter_over_noise_draws(grid, options):
     fits = [
         scenes.fit(scenes.quad(seed=seed, noise=0.04), TRUTH, grid, subsampling=4, **options)

@@ -215,6 +215,7 @@ def test_a_start_a_fifth_off_is_recovered(quad, radius, grid):
 @pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
 @pytest.mark.parametrize("radius", [0.5, 2.0])
 @pytest.mark.parametrize("grid", [GRID, None])
+@pytest.mark.slow
 def test_a_far_start_is_reliable_if_and_only_if_it_is_recovered(quad, radius, grid):
     result = scenes.fit(quad, SIE(radius), grid)
     assert result.reliable == np.allclose(result.lens.parameters, TRUTH.parameters, atol=0.02)

@@ -72,6 +72,7 @@ def test_a_file_keeps_the_noise_and_psf_as_given_and_as_fitted(misdescribed, tmp
     assert read.posterior(point) == pytest.approx(result.posterior(point), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_what_is_right_is_kept_and_both_can_be_switched_off(misdescribed):
     mock, result = misdescribed
     kept = fit_lens(mock, **QUICK).inversion.observation
@@ -91,6 +92,7 @@ def test_monte_carlo_draws_scatter_as_the_errors_say_under_correlated_noise():
     assert result.lens.stds.stds[0] > 1.2 * scenes.fit(scenes.quad()).lens.stds.stds[0]
 
 
+@pytest.mark.slow
 def test_a_psf_with_wings_gives_the_fit_of_the_fitter():
     mock = scenes.quad(psf=0.85 * gaussian(0.7, 15) + 0.15 * gaussian(5, 15))
     result = fit_lens(mock, **QUICK, priors=False)

@@ -90,6 +90,7 @@ def test_a_stored_fit_of_two_sources_opens():
     assert stored.second_source.flux().value == pytest.approx(0.0176, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_brighter_outer_ring_is_the_farther_in_two_bands_and_redshifts_fix_the_ratio():
     plane = SecondPlane(0.65, fixed={"distance_ratio": True})
     near, far = NEAR.copy(), FAR.copy()
@@ -103,6 +104,7 @@ def test_a_brighter_outer_ring_is_the_farther_in_two_bands_and_redshifts_fix_the
     assert result.bands["b"].second_source.flux().value > 4 * result.bands["b"].flux().value
 
 
+@pytest.mark.slow
 def test_one_ring_is_not_taken_for_two():
     with pytest.warns(SemiLinearWarning, match="No second source"):
         result = fit_lens(rings(far=None), model=SIE(), n_sources=2, **QUICK)

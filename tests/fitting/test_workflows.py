@@ -129,6 +129,7 @@ def sampled(quad):
     return Likelihood(result.lens, quad, GRID, **QUICK), np.array(result.lens.stds.stds)
 
 
+@pytest.mark.slow
 def test_emcee_on_a_process_pool_agrees_with_the_fitter(sampled):
     likelihood, errors = sampled
     random = np.random.RandomState(0)
@@ -149,6 +150,7 @@ class Box:
         return self.middle + self.half * (2 * unit - 1)
 
 
+@pytest.mark.slow
 def test_dynesty_on_a_process_pool_agrees_with_the_fitter(sampled):
     likelihood, errors = sampled
     with Pool(2) as pool:

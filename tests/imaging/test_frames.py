@@ -56,6 +56,7 @@ def test_a_round_psf_stays_round_on_the_sky(wcs, psf):
     assert_allclose(moments / sigma**2, np.eye(2), atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_lens_is_found_in_oblong_pixels():
     mock = scenes.quad(
         shape=(36, 50), wcs=scenes.sky((36, 50), 20, scale=0.08, stretch=1.4), psf=0.2

@@ -145,3 +145,11 @@ def test_an_unusable_lens_light_is_named(quad):
     for light in ("sersic", np.ones((3, 3)), TRUTH):
         with pytest.raises(ValueError, match="lens_light must be"):
             invert(TRUTH, quad, GRID, lens_light=light)
+
+
+def test_the_lenss_light_may_come_in_a_container(quad):
+    image = scenes.GALAXY(quad.x, quad.y)
+    plain, held = (
+        invert(scenes.TRUTH, quad, scenes.GRID, lens_light=each) for each in (image, NDData(image))
+    )
+    assert held.chi2 == plain.chi2

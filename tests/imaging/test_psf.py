@@ -192,3 +192,7 @@ def test_a_description_applies_to_the_containers_own_psf_and_needs_one(quad):
     assert (observation.psf.shape, observation.psf_effective) == (PSF.shape, True)
     with pytest.raises(ValueError, match="none was given or found"):
         Observation(quad.data, **options)
+
+
+def test_a_psfs_scale_may_be_given_per_pixel():
+    assert Described(0.1, pixel_scale=50 * u.mas / u.pix).pixel_scale == pytest.approx(0.05)

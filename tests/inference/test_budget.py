@@ -40,6 +40,7 @@ def terms(result, key):
 
 
 @pytest.mark.filterwarnings("ignore:The fit may be unsuccessful")
+@pytest.mark.slow
 def test_total_errors_cover_what_statistical_ones_miss():
     pulls = []
     for seed in range(10):
@@ -56,6 +57,7 @@ def test_total_errors_cover_what_statistical_ones_miss():
     assert total == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_total_error_is_the_distance_from_a_wider_fits_posterior():
     truth = scenes.TRUTH + ExternalShear(0.004, 0) + Multipole(4, 0.004, 0, 0.03, -0.02)
     observation, wide = scenes.quad(truth), EPL(*scenes.TRUTH.parameters) + ExternalShear()

@@ -61,3 +61,11 @@ def test_the_command_replaces_its_own_picture_and_no_other(tmp_path, quad, capsy
     (tmp_path / "inspect.png").write_text("mine")
     assert main(command) == 2
     assert (tmp_path / "inspect.png").read_text() == "mine"
+
+
+def test_the_field_of_visibilities_is_chosen_and_other_options_are_refused():
+    data = scenes.visibilities(300)
+    figure = inspect_image(data, size=2, center=(3, 1), figure=Figure())
+    assert np.mean(figure.axes[0].get_xlim()) == pytest.approx(3, abs=0.1)
+    with pytest.raises(ValueError, match="visibilities, so leave out psf"):
+        inspect_image(data, psf=0.1)

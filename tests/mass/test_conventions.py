@@ -58,3 +58,9 @@ def test_what_has_no_match_is_named():
         from_lenstronomy(["SERSIC"], [{}])
     with pytest.raises(ValueError, match="cannot be converted"):
         to_pyautolens(SIE() - SIE())
+
+
+def test_an_empty_list_of_profiles_is_refused():
+    for convert in (lambda: from_lenstronomy([], []), lambda: from_pyautolens([])):
+        with pytest.raises(ValueError, match="the list is empty"):
+            convert()

@@ -15,6 +15,7 @@ from astropy_semilinear import (
     EPL,
     SIE,
     ExternalShear,
+    LensedImage,
     Observation,
     SemiLinearWarning,
     find_images,
@@ -144,6 +145,7 @@ def test_without_the_option_a_quasar_is_flagged_with_the_remedy():
     assert not rough.reliable
 
 
+@pytest.mark.slow
 def test_an_extended_source_and_a_missing_psf_are_named(quad, quad_fit):
     ring = scenes.quad(source=Gaussian2D(1, 0, 0, 0.15, 0.15), lens=SIE(1.0, 0.05), shape=34)
     with pytest.warns(SemiLinearWarning, match="No point images"):
@@ -154,12 +156,14 @@ def test_an_extended_source_and_a_missing_psf_are_named(quad, quad_fit):
         quad_fit.time_delays(0.5, 2)
 
 
+@pytest.mark.slow
 def test_two_stars_are_no_lens():
     stars = scenes.quad(SIE(0.8), None, 34, point_source=(0.2, 0.1, 20))
     with pytest.warns(SemiLinearWarning, match="may be stars"):
         fit_lens(stars, point_source=True)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_a_double_without_a_host_in_two_bands(tmp_path, capsys):
     lens, galaxy = SIE(0.9, 0.1, 0.5), Sersic2D(0.3, 0.5, 3, 0, 0, 0.1, 0.5)
     bands = {
@@ -181,3 +185,11 @@ def test_the_command_line_fits_a_double_without_a_host_in_two_bands(tmp_path, ca
     assert summary["einstein_radius"] == pytest.approx(
         0.9, abs=2 * summary["einstein_radius_total_err"]
     )
+
+
+def test_a_lensed_image_keeps_the_points_when_its_mass_moves(result):
+    model, inversion = LensedImage(result.lens), result.inversion
+    model.inversion = inversion
+    model.einstein_radius_0.value += 1e-9
+    image = model(inversion.observation.x, inversion.observation.y)
+    assert image == pytest.approx(inversion.model_image, abs=1e-5)

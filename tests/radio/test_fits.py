@@ -73,6 +73,7 @@ def test_what_needs_an_image_says_so(result, tmp_path):
             call()
 
 
+@pytest.mark.slow
 def test_noise_alone_is_no_lens():
     u, v = scenes.baselines(2000)
     noise = np.random.default_rng(3).standard_normal((2000, 2)) @ [1, 1j]
@@ -80,6 +81,7 @@ def test_noise_alone_is_no_lens():
         assert not fit_lens(Visibilities(u, v, noise, noise=1).dirty_image(5, 0.1)).reliable
 
 
+@pytest.mark.slow
 def test_the_command_line_inspects_and_fits_a_table(tmp_path, capsys):
     mock, path = scenes.visibilities(), str(tmp_path / "vis.fits")
     parts = {"real": mock.data.real, "imag": mock.data.imag, "sigma": mock.noise}
@@ -95,6 +97,7 @@ def test_the_command_line_inspects_and_fits_a_table(tmp_path, capsys):
     assert summary["einstein_radius"] == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_spt0346_from_a_rough_start(data_folder):
     data = Visibilities.read(data_folder / "alma/SPT0346-52/140GHz/visibilities.fits")
     result = fit_lens(data, SIE(0.85) + ExternalShear())

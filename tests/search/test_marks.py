@@ -72,6 +72,7 @@ def test_a_catalogue_has_one_file_of_marks_for_each_lens(tmp_path):
         read_catalog(path)
 
 
+@pytest.mark.slow
 def test_a_marked_lens_gets_a_mass_and_a_marked_neighbour_a_mask(tmp_path):
     lens = scenes.TRUTH + SIE(0.15, 0, 0, 1.25, 0.95)
     source = Gaussian2D(1, 0.18, 0.1, 0.11, 0.08, 0.4)

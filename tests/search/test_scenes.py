@@ -20,6 +20,7 @@ from astropy_semilinear.search.views import summed
 from tests import scenes
 
 
+@pytest.mark.slow
 def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     lens = scenes.TRUTH + SIE(0.25, 0, 0, 0.9, 1.1)
     light = scenes.GALAXY + Sersic2D(0.25, 0.2, 2, 0.9, 1.1)

@@ -139,3 +139,13 @@ def test_the_annulus_of_a_cored_lens_has_the_central_image(quad):
 def test_a_bad_grid_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         SourceGrid(**{"shape": 5, "pixel_scale": 0.1} | options)
+
+
+def test_the_envelope_has_no_matrix_without_data():
+    with pytest.raises(ValueError, match="takes its shape from the data"):
+        regularization_matrix(scenes.GRID, "envelope")
+
+
+def test_an_annulus_has_no_negative_margin(quad):
+    with pytest.raises(ValueError, match="margin must be zero or more"):
+        source_annulus(scenes.TRUTH, quad, scenes.GRID, margin=-0.1)

@@ -50,6 +50,7 @@ def found():
         return find_substructure(fitted(SMOOTH + SUBHALO), **REDSHIFTS)
 
 
+@pytest.mark.slow
 def test_a_subhalo_is_found_and_weighed(found):
     (row,) = found.candidates
     assert row["significance"] > found.threshold > 3.3
@@ -62,6 +63,7 @@ def test_a_subhalo_is_found_and_weighed(found):
     assert "1 candidate above" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_maps_show_it_too(found):
     best, correction = np.nanargmax(found.significance.max(axis=0)), found.correction
     assert np.hypot(found.x.flat[best] - 0.62, found.y.flat[best] - 0.85) < 0.3
@@ -76,6 +78,7 @@ def test_the_maps_show_it_too(found):
     assert found.subhalo(1e9, 0, 0).mass(**REDSHIFTS).value == pytest.approx(1e9)
 
 
+@pytest.mark.slow
 def test_files_hold_the_table_the_maps_and_the_fit(found, tmp_path):
     found.write(tmp_path, title="$a_")
     table = QTable.read(tmp_path / "candidates.ecsv")

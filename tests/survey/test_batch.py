@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -21,11 +20,13 @@ from distributed import Client, LocalCluster
 from astropy_semilinear import SIE, Observation, fit_catalog, fit_lens, read_result
 from astropy_semilinear.cli import main
 from astropy_semilinear.io.catalog import read_catalog
-from astropy_semilinear.survey import processes
+from astropy_semilinear.survey import job, processes, worker
 from astropy_semilinear.survey.gallery import write_gallery
 from astropy_semilinear.survey.job import Job, run_job
 from astropy_semilinear.survey.table import results_table, write_table
 from tests import scenes
+from tests.survey import stand_in
+from tests.survey.stand_in import held, wait_for
 
 RADII = {"0047": 0.95, "=<b>$x&": 1.05}
 OPTIONS = {"model": "sie", "lens_light": False, "progress": False}
@@ -45,13 +46,31 @@ def finished(tmp_path_factory):
         "name,image\n" + "".join(f"{name},{i}.fits\n" for i, name in enumerate(RADII))
     )
     fit_catalog(folder / "list.csv", folder / "out", workers=1, **OPTIONS)
-    assert not fitting_processes(os.getpid())
+    assert not fitting_processes()
+    (folder / "stored").mkdir()
+    for index, name in enumerate(RADII):
+        shutil.copy(
+            folder / "out" / name / "fit.fits", stand_in.stored_fit(folder / f"{index}.fits")
+        )
     return folder
 
 
 @pytest.fixture
 def work(finished, tmp_path):
     return Path(shutil.copytree(finished, tmp_path / "moved"))
+
+
+@pytest.fixture
+def here(monkeypatch):
+    """Lenses are fitted in this process, or not at all if their fit is stored."""
+    lock = threading.Lock()
+
+    def ask(request, **limits):
+        with lock:
+            return worker._run(*json.loads(json.dumps(request)))  # noqa: SLF001
+
+    monkeypatch.setattr(worker, "_fit", stand_in.replaying(worker._fit))  # noqa: SLF001
+    monkeypatch.setattr(job, "ask_process", ask)
 
 
 def summaries(output):
@@ -62,37 +81,21 @@ def stamps(output):
     return {path.parent.name: path.stat().st_mtime_ns for path in output.glob("[!.]*/fit.fits")}
 
 
-def command(work, *extra, output="out"):
-    return [
-        sys.executable,
-        "-m",
-        "astropy_semilinear",
-        "batch",
-        work / "list.csv",
-        "-o",
-        work / output,
-        *FLAGS,
-        *extra,
-    ]
+def batch(work, *extra, **options):
+    """Start the command line in a process of its own, with fitting processes that obey the test."""
+    arguments = ["batch", "list.csv", "-o", "out", "-q", *FLAGS, *extra]
+    return subprocess.Popen([sys.executable, stand_in.__file__, *arguments], cwd=work, **options)
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return found
+def fitting_processes():
+    return [each.popen for each in processes._alive]  # noqa: SLF001
 
 
-def fitting_processes(pid):
+def has_ended(pid):
     try:
-        return [
-            p
-            for p in psutil.Process(pid).children(recursive=True)
-            if "survey.worker" in " ".join(p.cmdline())
-        ]
-    except psutil.Error:
-        return []
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def test_local_workers_give_the_numbers_of_single_fits(finished):
@@ -109,12 +112,12 @@ def test_local_workers_give_the_numbers_of_single_fits(finished):
     assert "<b>$x" not in page
 
 
-def test_a_second_run_fits_only_what_changed_and_a_bad_file_costs_only_itself(work, capsys):
+def test_a_second_run_fits_only_what_changed_and_a_bad_file_costs_only_itself(work, here, capsys):
     before = stamps(work / "out")
     (work / "out/0047/my notes.txt").write_text("mine")
     (work / "out/other").mkdir()
     (work / "out/other/thesis.tex").write_text("mine")
-    scenes.write_lens(work / "0.fits", scenes.quad(SIE(0.9, 0.25, 0.6), shape=34, noise=0.05))
+    shutil.copy(work / "1.fits", work / "0.fits")
     (work / "bad.fits").write_text("no image")
     with (work / "list.csv").open("a") as file:
         file.write('"#bad",bad.fits\ngone,gone.fits\nother,1.fits\n')
@@ -126,7 +129,7 @@ def test_a_second_run_fits_only_what_changed_and_a_bad_file_costs_only_itself(wo
         table["message"][2:], ("not a FITS file", "does not exist", "no batch wrote")
     ):
         assert words in message
-    assert table["einstein_radius"][0].value == pytest.approx(0.9, abs=0.01)
+    assert table["einstein_radius"][0].value == pytest.approx(1.05, abs=0.01)
     assert [after[name] == before[name] for name in RADII] == [False, True]
     assert (
         (work / "out/0047/my notes.txt").read_text()
@@ -136,7 +139,9 @@ def test_a_second_run_fits_only_what_changed_and_a_bad_file_costs_only_itself(wo
     assert set(after) == set(RADII)
 
 
-def test_other_settings_refit_and_a_time_limit_spoils_no_earlier_result(work):
+def test_other_settings_refit_and_a_time_limit_spoils_no_earlier_result(work, monkeypatch):
+    monkeypatch.setattr(processes, "_START", stand_in.START)
+    (work / "hold").touch()
     before = summaries(work / "out")
     table = fit_catalog(
         work / "list.csv", work / "out", time_limit=0.2 * u.s, **OPTIONS | {"model": "epl"}
@@ -148,21 +153,19 @@ def test_other_settings_refit_and_a_time_limit_spoils_no_earlier_result(work):
     ) == ["ok", "ok"]
 
 
-@pytest.mark.parametrize("blow", ["worker", signal.SIGKILL, signal.SIGINT])
-def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finished, blow):
+@pytest.mark.parametrize(
+    "blow",
+    ["worker", *(pytest.param(s, marks=pytest.mark.slow) for s in (signal.SIGKILL, signal.SIGINT))],
+)
+def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finished, here, blow):
     shutil.rmtree(work / "out/=<b>$x&")
     before = stamps(work / "out")
-    with subprocess.Popen(
-        command(work, "--workers", "1"),
-        stderr=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        # A shell's background job inherits an order to ignore Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as run:
-        (worker,) = wait_for(lambda: fitting_processes(run.pid))
-        worker.kill() if blow == "worker" else run.send_signal(blow)
+    (work / "hold").touch()
+    with batch(work, "--workers", "1") as run:
+        pid = held(work)
+        os.kill(*((pid, signal.SIGKILL) if blow == "worker" else (run.pid, blow)))
         assert run.wait(60) == {"worker": 1, signal.SIGKILL: -9, signal.SIGINT: 130}[blow]
-    wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
+    wait_for(lambda: has_ended(pid))
     assert stamps(work / "out") == before
     if blow != signal.SIGKILL:
         table = QTable.read(work / "out/results.ecsv")
@@ -175,7 +178,7 @@ def test_after_a_kill_a_second_run_loses_nothing_and_repeats_nothing(work, finis
     assert not list((work / "out").glob(".*"))
 
 
-def test_a_brief_output_has_the_same_numbers_and_no_file_of_an_earlier_fit(work, finished):
+def test_a_brief_output_has_the_same_numbers_and_no_file_of_an_earlier_fit(work, finished, here):
     shutil.copy(work / "1.fits", work / "0.fits")
     (work / "out/0047/my notes.txt").write_text("mine")
     arguments = ["batch", str(work / "list.csv"), "-o", str(work / "out"), "-q", *FLAGS]
@@ -192,57 +195,57 @@ def test_a_brief_output_has_the_same_numbers_and_no_file_of_an_earlier_fit(work,
     assert set(stamps(work / "out")) == set(RADII)
 
 
+@pytest.mark.slow
 def test_a_process_serves_lens_after_lens_until_it_dies_runs_over_or_idles(tmp_path, monkeypatch):
     (tmp_path / "bad.fits").write_text("no image")
     (entry,) = read_catalog(QTable([{"name": "a", "image": str(tmp_path / "bad.fits")}]))
-    job = Job(entry, str(tmp_path), {"model": "sie", "lens_light": False})
+    bad = Job(entry, str(tmp_path / "out"), {"model": "sie", "lens_light": False})
+    monkeypatch.setattr(processes, "_START", stand_in.START)
+    monkeypatch.setattr(processes, "_IDLE_SECONDS", 1e3)
 
     def served():
-        assert "not a FITS file" in run_job(job)["message"]
-        (process,) = fitting_processes(os.getpid())
+        assert "not a FITS file" in run_job(bad)["message"]
+        (process,) = fitting_processes()
         return process
 
     try:
         first = served()
-        assert served() == first
+        assert served() is first
         first.kill()
-        wait_for(lambda: first.status() == psutil.STATUS_ZOMBIE and first.num_threads() == 1)
-        (second := served()).suspend()
-        assert "time limit" in run_job(replace(job, time_limit=0.05))["message"]
-        assert not second.is_running()
+        first.wait()
+        second = served()
+        (tmp_path / "hold").touch()
+        assert "time limit" in run_job(replace(bad, time_limit=0.05))["message"]
+        assert second.poll() is not None
+        (tmp_path / "hold").unlink()
         monkeypatch.setattr(processes, "_IDLE_SECONDS", 0.05)
-        assert "not a FITS file" in run_job(job)["message"]
-        wait_for(lambda: not fitting_processes(os.getpid()))
+        assert "not a FITS file" in run_job(bad)["message"]
+        wait_for(lambda: not fitting_processes())
     finally:
         processes.stop_processes()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_dies(work, finished, quad):
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        pids = client.run(lambda: __import__("os").getpid()).values()
-        with subprocess.Popen(
-            command(work, "--scheduler", cluster.scheduler_address, "-q", output="new")
-        ) as run:
-            psutil.Process(
-                wait_for(lambda: [pid for pid in pids if fitting_processes(pid)])[0]
-            ).kill()
+    shutil.rmtree(work / "stored")
+    shutil.rmtree(work / "out/0047")
+    (work / "hold").touch()
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        client.run(stand_in.install)  # the worker that replaces this one is an ordinary one
+        with batch(work, "--scheduler", cluster.scheduler_address) as run:
+            psutil.Process(held(work)).parent().kill()
             assert run.wait(180) == 0
-        assert summaries(work / "new") == summaries(finished / "out")
-        before = stamps(work / "new")
-        assert list(
-            fit_catalog(work / "list.csv", work / "new", client=client, **OPTIONS)["status"]
-        ) == ["ok", "ok"]
-        assert stamps(work / "new") == before
+        assert summaries(work / "out") == summaries(finished / "out")
+        before = stamps(work / "out")
+        table = fit_catalog(work / "list.csv", work / "out", client=client, **OPTIONS)
+        assert list(table["status"]) == ["ok", "ok"]
+        assert stamps(work / "out") == before
         result = scenes.fit(quad)
-        there, here = (
+        there, local = (
             result.monte_carlo(5, executor=e, progress=False).parameters for e in (client, None)
         )
-        assert np.array_equal(there, here)
+        assert np.array_equal(there, local)
 
 
 def test_a_scheduler_that_goes_away_leaves_the_table_of_what_is_finished(work):
@@ -262,6 +265,7 @@ def test_a_scheduler_that_goes_away_leaves_the_table_of_what_is_finished(work):
     assert list(QTable.read(work / "out/results.ecsv")["status"]) == ["ok", "ok"]
 
 
+@pytest.mark.slow
 def test_a_row_is_read_as_from_python_and_the_users_own_modules_are_not_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("regions", "numpy"):
@@ -278,31 +282,20 @@ def test_a_row_is_read_as_from_python_and_the_users_own_modules_are_not_run(tmp_
     assert not Path("ran").exists()
 
 
-def test_a_disk_that_fills_up_is_a_clear_error_and_spoils_nothing(work, monkeypatch):
-    """A limit on the size of files stands in for a full disk, before the run and during it."""
-    resource = pytest.importorskip("resource")
-    before = {path: path.read_bytes() for path in (work / "out").rglob("*") if path.is_file()}
-    scenes.write_lens(work / "0.fits", scenes.quad(SIE(0.9, 0.25, 0.6), shape=34, noise=0.05))
-    for from_the_start in (True, False):
-        small = (100_000, 100_000)
-        limit = (
-            (lambda small=small: resource.setrlimit(resource.RLIMIT_FSIZE, small))
-            if from_the_start
-            else None
-        )
-        with subprocess.Popen(
-            command(work, "-q"), stderr=subprocess.PIPE, text=True, preexec_fn=limit
-        ) as run:
-            if not from_the_start:
-                wait_for(lambda run=run: fitting_processes(run.pid))[0].rlimit(
-                    resource.RLIMIT_FSIZE, small
-                )
-            (line,) = run.stderr.read().splitlines()
-        assert run.returncode == 2
-        assert "Cannot write in" in line
-        assert {
-            path: path.read_bytes() for path in (work / "out").rglob("*") if path.is_file()
-        } == before
+@pytest.mark.parametrize("when", ["full already", "full"])
+@pytest.mark.slow
+def test_a_disk_that_fills_up_is_a_clear_error_and_spoils_nothing(work, when):
+    def contents():
+        return {path: path.read_bytes() for path in (work / "out").rglob("*") if path.is_file()}
+
+    before = contents()
+    shutil.copy(work / "1.fits", work / "0.fits")
+    (work / when).touch()
+    with batch(work, stderr=subprocess.PIPE, text=True) as run:
+        (line,) = run.stderr.read().splitlines()
+    assert run.returncode == 2
+    assert "Cannot write in" in line
+    assert contents() == before
 
 
 def test_a_read_only_folder_is_a_clear_error(work, monkeypatch):
@@ -348,7 +341,9 @@ def test_the_output_of_version_1_counts_as_done(tmp_path):
     assert (table["status"][0], table["einstein_radius"][0]) == ("ok", stored["einstein_radius"][0])
 
 
-def test_a_lens_of_several_bands_is_one_row_and_its_page_shows_them_all(work):
+@pytest.mark.slow
+def test_a_lens_of_several_bands_is_one_row_and_its_page_shows_them_all(work, here):
+    shutil.rmtree(work / "stored")
     scenes.write_lens(work / "red.fits", scenes.quad(SIE(0.95, 0.25, 0.6), shape=34, seed=2))
     (work / "bands.csv").write_text("name,image,band\na,0.fits,<g>\na,red.fits,r\n")
     (row,) = fit_catalog(work / "bands.csv", work / "bands", **OPTIONS)
@@ -358,11 +353,14 @@ def test_a_lens_of_several_bands_is_one_row_and_its_page_shows_them_all(work):
     assert list(QTable.read(work / "bands/a/bands.ecsv")["band"]) == ["<g>", "r"]
 
 
-def test_a_batch_searches_for_substructure_and_a_later_fit_drops_those_files(work):
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*No second source")
+def test_a_batch_searches_for_substructure_and_a_later_fit_drops_those_files(work, here):
     (work / "list.csv").write_text("name,image\n0047,0.fits\n")
     table = fit_catalog(work / "list.csv", work / "out", substructure=True, **OPTIONS)
     assert list(table["n_candidates"]) == [0]
     assert (work / "out/0047/substructure.png").exists()
+    shutil.rmtree(work / "stored")
     table = fit_catalog(work / "list.csv", work / "out", n_sources=2, **OPTIONS)
     assert list(table["flags"]) == ["no second source"]
     assert np.isnan(table["distance_ratio"][0])
