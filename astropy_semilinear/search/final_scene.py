@@ -142,8 +142,8 @@ def final_scene(
         scene = replace(scene, light=replace(scene.light, neighbors=tuple(seen)))
         observation = with_floor(observation, ROUGHNESS * others)
         notes.append(
-            f"Neighbours were fitted as {len(seen)} light components, and {ROUGHNESS:.0%} of their "
-            "light was added to the noise."
+            f"Neighbours were fitted as {len(seen)} light component{'s' * (len(seen) > 1)}, and "
+            f"{ROUGHNESS:.0%} of their light was added to the noise."
         )
     elif seen:
         mask = observation.fitted & (others > np.maximum(observation.noise / 3, arcs))

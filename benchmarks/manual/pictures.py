@@ -27,12 +27,12 @@ LENSES = [
     ("J1430+4105", "SDSS J1430+4105", SLACS),
     ("J2238-0754", "SDSS J2238-0754", SLACS),
     ("J1432+6317", "SDSS J1432+6317", SLACS),
+    ("J1402+6321", "SDSS J1402+6321", SLACS),
     ("dinos/SDSSJ1631+1854/F814W", "SDSS J1631+1854", "NASA/ESA HST, BELLS and Project Dinos"),
     ("COSMOS-Web", "The COSMOS-Web ring", COWLS),
     ("Euclid", "Euclid Q1 102020532", "ESA and the Euclid Consortium"),
     (ALMA, "SPT0346-52", "ALMA and Justin Spilker"),
     ("J0157-0056", "SDSS J0157-0056", SLACS),
-    ("J0841+3824", "SDSS J0841+3824", SLACS),
 ]
 ENTRY = """.. figure:: /_static/gallery/{file}
    :alt: Data, model, residuals and source of {title}
@@ -46,21 +46,21 @@ def save_small(figure, path, dpi):
     """Save a figure with a palette, which makes its file a third as large."""
     figure.savefig(buffer := io.BytesIO(), dpi=dpi)
     path.parent.mkdir(exist_ok=True)
-    Image.open(buffer).convert("RGB").quantize(dither=Image.Dither.NONE).save(path, optimize=True)
+    image = Image.open(buffer).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 def strip(result):
-    """Return four panels of a fit's picture side by side, without their labels."""
-    figure = result.plot(figure=Figure(figsize=(6.4, 1.6)))
+    """Return the panels of a fit's picture side by side, without labels and runners-up."""
+    figure = result.plot(figure=Figure(figsize=(6.5, 1.3)))
     figure.set_layout_engine("none")
-    kept = [figure.axes[i] for i in (0, 1 if "Dirty" in figure.axes[0].get_title() else 2, 3, 4)]
-    for axes in figure.axes:
-        axes.set_visible(axes in kept)
-    for column, axes in enumerate(kept):
+    *panels, caption = figure.axes
+    for part in (caption, *panels[0].lines, *panels[0].patches):
+        part.remove()
+    for column, axes in enumerate(panels):
         for part in filter(None, [axes.get_legend(), *axes.child_axes]):
             part.remove()
-        axes.set(title="", position=(column / 4 + 0.002, 0, 0.246, 1))
-        axes.axis("off")
+        axes.set(title="", position=(column / 5 + 0.002, 0, 0.196, 1), xticks=[], yticks=[])
     return figure
 
 

@@ -23,8 +23,8 @@ and explains what ``print(result)`` gives.
    :alt: Data, model, residuals and source of SDSS J1627-0053
 
 The galaxy outshines the ring in the first panel, and the second shows the data without it. The
-model in the third follows both arcs, and the residuals show no trace of them. The source lies on
-the small caustic, which is why the ring is nearly closed.
+model in the third follows the ring, and the residuals look like noise. The source reaches across
+the small caustic, which is why the ring is closed.
 
 Drizzling has smoothed the noise, and the notes say what was made of that
 (:doc:`../guide/instrument`).
