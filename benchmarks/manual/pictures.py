@@ -60,7 +60,8 @@ def strip(result):
     for column, axes in enumerate(panels):
         for part in filter(None, [axes.get_legend(), *axes.child_axes]):
             part.remove()
-        axes.set(title="", position=(column / 5 + 0.002, 0, 0.196, 1), xticks=[], yticks=[])
+        axes.set(title="", xlabel="", ylabel="", xticks=[], yticks=[])
+        axes.set_position((column / 5 + 0.002, 0, 0.196, 1))
     return figure
 
 
