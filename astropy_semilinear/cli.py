@@ -314,6 +314,8 @@ def _batch(args: argparse.Namespace) -> int:
     failed = table[table["status"] != "ok"]
     for row in failed[:_FAILURES_SHOWN]:
         print(f"{row['name']}: {row['message']}", file=sys.stderr)
+    for row in table[(table["status"] == "ok") & ~table["reliable"]][:_FAILURES_SHOWN]:
+        print(f"{row['name']} is not reliable: {row['flags']}")
     print(
         f"{len(table) - len(failed)} fitted ({table['reliable'].sum()} reliable), "
         f"{len(failed)} failed. See results.ecsv and index.html in {args.output}"

@@ -59,7 +59,9 @@ def describe(observation: Observation, origins: dict[str, str]) -> str:
             f"{observation.psf_fwhm:.3g} arcsec, {holds} the pixel's response"
         )
     rows = {
-        "archive": origins.get("archive", "not recognised"),
+        "archive": origins.get(
+            "archive", "not recognised" if origins else "not known without the file"
+        ),
         "image": f"{origins.get('image', 'as given')}; {height} x {width} pixels, in "
         f"{observation.unit or 'no stated unit'}",
         "scale": scale,

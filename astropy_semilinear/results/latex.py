@@ -124,7 +124,7 @@ def latex_table(fits: Fit | Mapping[str, Fit] | Table, columns: Sequence[str] = 
     Lens
     $\theta_\mathrm{E}$ (arcsec)
     ring\_1
-    $1.5... \pm 0.00...$
+    $1.5833 \pm 0.0015$
     """
     rows = _rows(fits)
     every = (key for _, row in rows for key in row if math.isfinite(_number(row, key)))

@@ -96,7 +96,8 @@ def _notes(members: Sequence[Member], bands: BandFits, unsettled: float) -> list
     """Return what was done to each input, and to the errors."""
     notes = []
     for member in members:
-        notes += [image.label + note for image in member.images for note in image.given.notes]
+        for image in member.images:
+            notes += [image.label + note for note in (*image.given.notes, *image.notes)]
         notes += member.notes
         for image, exposure in zip(member.images, bands[member.name].exposures):
             used = exposure.inversion.observation

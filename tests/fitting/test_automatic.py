@@ -177,7 +177,9 @@ def test_images_that_blend_with_the_galaxy_are_flagged():
 
 def test_a_lens_of_extreme_shape_is_flagged():
     sheared = scenes.quad(SIE(1.0, 0.1, 0.6) + ExternalShear(0.35, 0.1), shape=50)
-    with pytest.warns(SemiLinearWarning, match="extreme shape, shear"):
+    with pytest.warns(
+        SemiLinearWarning, match=r"extreme shape, shear.*Its gamma1_1 is the farthest"
+    ):
         result = fit_lens(
             sheared, SIE(1.0) + ExternalShear(0.3, 0.1), lens_light=None, subsampling=2
         )

@@ -21,6 +21,7 @@ from astropy_semilinear import (
 )
 from astropy_semilinear.checks import flags
 from astropy_semilinear.fitting.preparing import arc_snr
+from astropy_semilinear.imaging.bands.alignment import aligned_images
 from astropy_semilinear.inversion.derivatives import Linearization
 from astropy_semilinear.inversion.joint.shared_source import shared_variance
 from astropy_semilinear.inversion.reconstruction import Measurement
@@ -302,3 +303,16 @@ def test_options_must_suit_the_bands(bands):
         SemiLinearFitter(psf=0.2)(TRUTH, bands)
     with pytest.raises(KeyError, match="Its bands are: 0"):
         scenes.fit(bands["blue"]).bands["green"]
+
+
+def test_a_band_that_lies_too_far_off_to_be_corrected_is_named():
+    far = Observation(
+        np.roll(scenes.quad(shape=60, seed=2).data, (5, -15), (0, 1)),
+        noise=0.02,
+        psf=0.19,
+        pixel_scale=0.1,
+    )
+    bands = {"a": [scenes.quad(shape=60)], "b": [far]}
+    with pytest.warns(SemiLinearWarning, match=r"b: Its objects seem to lie \(-1.5, 0.5\) arcsec"):
+        images = aligned_images(bands, "bands", (0, 0))
+    assert (images[0].notes, len(images[1].notes)) == ((), 1)

@@ -298,6 +298,13 @@ def test_a_disk_that_fills_up_is_a_clear_error_and_spoils_nothing(work, when):
     assert contents() == before
 
 
+def test_the_command_names_the_lenses_that_are_not_reliable(work, capsys):
+    summary = summaries(work / "out")["0047"] | {"reliable": False, "flags": ["rival solution"]}
+    (work / "out/0047/summary.json").write_text(json.dumps(summary))
+    assert main(["batch", str(work / "list.csv"), "-o", str(work / "out"), "-q", *FLAGS]) == 0
+    assert capsys.readouterr().out.startswith("0047 is not reliable: rival solution\n2 fitted (1 ")
+
+
 def test_a_read_only_folder_is_a_clear_error(work, monkeypatch):
     def refuse(*args, **kwargs):  # permissions do not bind the superuser
         raise OSError(30, "Read-only file system")

@@ -53,8 +53,14 @@ def lens_doubts(
     """Return the flags for a fitted lens that is too odd, or not where it was expected."""
     plain, found = Coordinates(parameters), {}
     ours = {key: pair for key, pair in priors.items() if key not in request.own_priors(parameters)}
-    if MassPrior(plain, ours).penalty(plain, plain.of(free)) > _EXTREME:
-        found[flags.IMPLAUSIBLE] = "It needs an extreme shape, shear or offset from its galaxy."
+    point = plain.of(free)
+    if MassPrior(plain, ours).penalty(plain, point) > _EXTREME:
+        chi2, key = max((MassPrior(plain, {k: ours[k]}).penalty(plain, point), k) for k in ours)
+        name = "ellipticity" if key in ("e1", "e2") else key
+        found[flags.IMPLAUSIBLE] = (
+            "It needs an extreme shape, shear or offset from its galaxy. "
+            f"Its {name} is the farthest from its prior, by {np.sqrt(chi2):.1f} sigma."
+        )
     x, y = lens_center(parameters.model(free), parameters.lens)
     if request.is_elsewhere((x, y), size):
         gap = np.hypot(*np.subtract((x, y), request.middle))

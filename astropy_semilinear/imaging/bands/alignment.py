@@ -10,6 +10,7 @@ import numpy as np
 from astropy.stats import mad_std
 from scipy import ndimage
 
+from ..._utils.errors import warn
 from ..._utils.values import Array
 from ..observation import Observation, frame_of, resolution, shifted
 from .given import Bands, on_same_sky
@@ -28,6 +29,8 @@ _REACH = 64
 _FEATURE_SIGMAS = 3.0
 # Two images match if their correlation stands this many sigma above chance.
 _LEAST_MATCH = 5.0
+# A match beyond that offset is reported if it is this many times as good as any within it.
+_FAR_BETTER = 2.0
 # Colour gradients can move a match by this part of the resolution.
 _MATCH_ERROR = 0.5
 
@@ -43,6 +46,8 @@ class Image:
     aligned: Observation
     offset: Array
     sigma: float
+    #: What is doubtful about its place.
+    notes: tuple[str, ...] = ()
 
 
 def checked_offsets(offsets: Any) -> OffsetsFor:
@@ -81,10 +86,10 @@ def _features(observation: Observation, width: float, x: Array, y: Array) -> Arr
     return np.tanh(values_at(observation, sharp / noise, x, y) / _FEATURE_SIGMAS).clip(0) ** 2
 
 
-def _match(
+def _correlation(
     one: Observation, other: Observation, center: tuple[float, float]
-) -> tuple[Array, float]:
-    """Return how far things in ``other`` lie from the same in ``one``, and at how many sigma."""
+) -> tuple[Array, Array, float]:
+    """Return the correlation of two images' features at each shift, its length, and the step."""
     width = max(resolution(one), resolution(other))
     pixel, steps = width / 2, np.arange(-_REACH, _REACH + 1)
     x, y = np.meshgrid(*(middle + pixel * steps for middle in center))
@@ -95,7 +100,36 @@ def _match(
     scores = np.fft.fftshift(
         np.fft.irfft2(np.fft.rfft2(second) * np.fft.rfft2(first).conj(), x.shape)
     )
-    distance = pixel * np.hypot(*np.meshgrid(steps, steps))
+    return scores, pixel * np.hypot(*np.meshgrid(steps, steps)), pixel
+
+
+def _chance(scores: Array, distance: Array, pixel: float) -> float:
+    """Return the scatter of a correlation over its shifts."""
+    return float(np.std(scores[distance < pixel * _REACH / 2]))
+
+
+def _misplaced(first: Observation, other: Observation, center: tuple[float, float]) -> list[str]:
+    """Return a note if an image matches the first only at a shift that is too large to trust.
+
+    It is not applied, since an arc in one band can match the galaxy in another just as well.
+    """
+    scores, distance, pixel = _correlation(first, other, center)
+    near = scores[distance < max(_MOST_OFFSET, 2 * pixel)].max()
+    if scores.max() <= max(_FAR_BETTER * near, _LEAST_MATCH * _chance(scores, distance, pixel)):
+        return []
+    y, x = pixel * (np.array(np.unravel_index(scores.argmax(), scores.shape)) - _REACH)
+    return [
+        f"Its objects seem to lie ({x:.1f}, {y:.1f}) arcsec from those of the first image, which "
+        "is too far to be corrected. Check its WCS, or fit the images one at a time."
+    ]
+
+
+def _match(
+    one: Observation, other: Observation, center: tuple[float, float]
+) -> tuple[Array, float]:
+    """Return how far things in ``other`` lie from the same in ``one``, and at how many sigma."""
+    scores, distance, pixel = _correlation(one, other, center)
+    width, steps = 2 * pixel, np.arange(-_REACH, _REACH + 1)
     favour = np.where(
         distance < max(_MOST_OFFSET, width), (1 + distance / _USUAL_OFFSET) ** -0.25, 0
     )
@@ -110,7 +144,7 @@ def _match(
     if min(bends) <= 0:
         return np.zeros(2), 0.0
     fine = [np.clip((line[2] - line[0]) / (2 * bend), -1, 1) for line, bend in zip(lines, bends)]
-    chance = np.std(scores[distance < pixel * _REACH / 2])
+    chance = _chance(scores, distance, pixel)
     return pixel * (steps[[column, row]] + fine), float(scores[row, column] / chance)
 
 
@@ -148,10 +182,14 @@ def aligned_images(bands: Bands, offsets: OffsetsFor, center: tuple[float, float
             own = offsets == "exposures" or (offsets == "bands" and not number)
             plain.append((name, label, given, on_same_sky(given, first, label), own))
     found = iter(_offsets([image for *_, image, own in plain if own], center))
-    images, offset, sigma = [], np.zeros(2), 0.0
+    images: list[Image] = []
+    offset, sigma = np.zeros(2), 0.0
     for name, label, given, image, own in plain:
         offset, sigma = next(found) if own else (offset, sigma)
-        images.append(
-            Image(name, label and f"{label}: ", given, shifted(image, offset), offset, sigma)
-        )
+        prefix, notes = label and f"{label}: ", []
+        if own and images:
+            notes = _misplaced(first, image, center)
+        for note in notes:
+            warn(prefix + note)
+        images.append(Image(name, prefix, given, shifted(image, offset), offset, sigma, (*notes,)))
     return images

@@ -246,7 +246,8 @@ class _Reader:
         if own.effective is None:
             self.notes.append(
                 "The PSF is taken to lack the pixel's response, which the model adds. For a "
-                "star's image, give PSF(..., effective=True) or --psf-effective."
+                "star's image, give PSF(..., effective=True), --psf-effective, or in a catalogue "
+                "the column psf_effective."
             )
         self.arguments["psf"] = own
 
