@@ -98,7 +98,10 @@ def main():
     (DOCS / "tables/gallery.inc").write_text("".join(entries).rstrip() + "\n", encoding="utf-8")
     tutorial = run_tutorial()
     save_small(tutorial["figure"], DOCS / "_static/real_lens.png", 90)
-    (DOCS / "tables/real_lens.txt").write_text(f"{tutorial['result']}\n", encoding="utf-8")
+    lines = str(tutorial["result"]).splitlines()
+    indent = " " * re.match(r"\w+ +", lines[0]).end()
+    text = "".join(textwrap.fill(line, 96, subsequent_indent=indent) + "\n" for line in lines)
+    (DOCS / "tables/real_lens.txt").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

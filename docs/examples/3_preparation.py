@@ -77,5 +77,6 @@ figure = result.plot()
 from astropy_semilinear import invert
 
 sersic = Sersic2D(1, 0.7, 3, *result.inversion.lens_light.center, 0.2, 0.7)
-inversion = invert(result.lens, prepared, result.inversion.grid, lens_light=sersic)
+near = Gaussian2D(1, -1.6, 1.2, 0.12, 0.1)  # the neighbour that the mask has spared
+inversion = invert(result.lens, prepared, result.inversion.grid, lens_light=[sersic, near])
 print(f"reduced chi-square {inversion.reduced_chi2:.2f}")

@@ -36,7 +36,7 @@ catalog = folder / "lenses.csv"
 catalog.write_text("name,image,pixel_scale\nA,a.fits,0.1\nB,b.fits,0.1\nC,lost.fits,0.1\n")
 
 table = fit_catalog(catalog, folder / "fits", progress=False)
-print(table["name", "status", "reliable", "einstein_radius", "einstein_radius_err"])
+print(table["name", "status", "reliable", "einstein_radius", "einstein_radius_total_err"])
 print(table["message"][2].replace(scratch.name, "..."))
 
 plt.imshow(plt.imread(folder / "fits/B/thumbnail.png"))
