@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
 
-from astropy_semilinear import SIE, find_images, invert, simulate
+from astropy_semilinear import SIE, Observation, find_images, invert, simulate
 from astropy_semilinear.imaging.light import light_columns, light_sigmas
 from astropy_semilinear.imaging.points.attached import with_points
 from astropy_semilinear.imaging.points.finding import star_of
@@ -105,3 +105,12 @@ def test_a_graded_grid_holds_a_cusp_with_its_flux_and_its_slopes_are_differences
     assert fast.gradient(values, x, y, 4) == pytest.approx(slow.gradient(values, x, y, 4), abs=1e-3)
     rows = rows_to_matrix(*fast.weights(x, y, 4), grid.n_pixels)
     assert fast.pull(rows, x, y, 4) == pytest.approx(slow.pull(rows, x, y, 4), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_peak_on_a_noisy_pixel_is_no_spot_and_gives_no_warning():
+    y, x = np.mgrid[-20:21, -20:21]
+    noise = np.where((x == 0) & (y == 0), 50.0, 0.01)
+    data = Gaussian2D(1, 0, 0, 2, 2)(x, y) + np.random.default_rng(0).normal(0, 0.01, x.shape)
+    observation = Observation(data, noise=noise, psf=0.4, pixel_scale=0.1)
+    assert find_quasars(observation, (0, 0), None, None) == []

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from photutils.detection import find_peaks
+from photutils.utils import NoDetectionsWarning
 from scipy import ndimage
 
 from ..._utils.values import Array
@@ -167,7 +169,8 @@ class Finder:
         limit = np.maximum(_LEAST_SNR * noise, _LEAST_PART * sharp.max())
         if not (sharp > limit).any():
             return []
-        peaks = find_peaks(sharp, limit, box_size=2 * round(0.3 * self.star.fwhm + 0.2) + 1)
+        with warnings.catch_warnings(action="ignore", category=NoDetectionsWarning):
+            peaks = find_peaks(sharp, limit, box_size=2 * round(0.3 * self.star.fwhm + 0.2) + 1)
         found: list[Spot] = []
         top = self.star.outline(np.zeros(1))[0]
         for column, row, height in sorted(
