@@ -15,6 +15,7 @@ def summary_in(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_the_papers_ring_and_keeps_an_earlier_result(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     assert "final fit" in capsys.readouterr().err

@@ -121,6 +121,7 @@ def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
     assert_allclose(result.lens.parameters, [*TRUTH.parameters, 2.0], atol=0.01)
 
 
+@pytest.mark.slow
 def test_errors_grow_with_a_reduced_chi2_above_one(quad):
     result = fit_lens(
         replaced(quad, noise=quad.noise / 1.5), SIE(1.0), lens_light=None, measure_noise=False

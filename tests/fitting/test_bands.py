@@ -178,6 +178,7 @@ def blind():
     return fit_lens(given, model=SIE(), einstein_radius=1.0)
 
 
+@pytest.mark.slow
 def test_a_blind_fit_leaves_out_a_band_without_arcs_and_finds_all_offsets(blind):
     empty, blue, red = blind.bands.values()
     assert blind.reliable
@@ -215,16 +216,19 @@ def test_a_band_that_shows_another_part_of_the_source_is_not_taken_for_empty():
     assert none < 4
 
 
+@pytest.mark.slow
 def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):
     blue = blind.bands["blue"]
     assert (np.abs(blue.offset - OFFSET) < 2 * blue.offset_err).all()
     assert any(note.startswith("Positions are those of empty $") for note in blind.notes)
 
 
+@pytest.mark.slow
 def test_a_lens_without_neighbours_is_given_none(blind):
     assert not any(band.inversion.lens_light.neighbors for band in blind.bands.values())
 
 
+@pytest.mark.slow
 def test_the_error_of_the_flux_covers_what_the_galaxy_can_trade_with_the_source():
     galaxy = MultiGaussian((0.03, -0.02), [(s, 0.25, 0.6) for s in 0.045 * 1.65 ** np.arange(9)])
     light = Gaussian2D(1, 0.03, -0.02, *galaxy.gaussians[4][0] * 0.75 ** np.array([-0.5, 0.5]), 0.6)
@@ -242,6 +246,7 @@ def test_the_error_of_the_flux_covers_what_the_galaxy_can_trade_with_the_source(
     assert np.sqrt(np.mean((misses / [fit.inversion.flux().error for fit in fits]) ** 2)) > 2
 
 
+@pytest.mark.slow
 def test_all_bands_come_back_from_a_file(blind, tmp_path):
     blind.write(tmp_path / "fit.fits")
     back = read_result(tmp_path / "fit.fits")
@@ -264,6 +269,7 @@ def test_a_stored_fit_of_several_bands_repeats(joint, tmp_path):
     assert_allclose(again.bands["red"].offset, joint.bands["red"].offset, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_picture_has_a_row_for_each_band_and_one_in_colour(blind):
     figure = blind.plot(figure=Figure(figsize=(18, 12)))
     figure.draw_without_rendering()

@@ -49,6 +49,7 @@ def test_constraints_that_cannot_be_honoured_raise_astropys_error(quad, name, ca
         call(SIE(**{name: [lambda values, *_: 1 - values[0]]}), quad)
 
 
+@pytest.mark.slow
 def test_the_order_of_a_sum_does_not_matter():
     held = dict.fromkeys(("ellip", "theta", "x_0", "y_0"), True)
     source = Gaussian2D(1, -0.05, -0.05, 0.1, 0.08)

@@ -34,6 +34,7 @@ def result():
     return fit_lens(rings(), model=SIE(), n_sources=2, **QUICK)
 
 
+@pytest.mark.slow
 def test_the_second_ring_is_found_and_measured(result):
     summary = result.summary()
     assert result.reliable
@@ -56,6 +57,7 @@ def test_the_second_ring_is_found_and_measured(result):
     assert "Second source" in [axes.get_title() for axes in result.plot().axes]
 
 
+@pytest.mark.slow
 def test_each_source_has_the_errors_of_the_joint_solve(result):
     joint = reconstruction_of(result.inversion).solution.joint
     curvature = joint.system.dense_curvature()
@@ -70,6 +72,7 @@ def test_each_source_has_the_errors_of_the_joint_solve(result):
     assert result.inversion.reduced_chi2 == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_posterior_peaks_at_the_fit_and_survives_a_file(result, tmp_path):
     result.write(tmp_path / "fit.fits")
     stored = read_result(tmp_path / "fit.fits")

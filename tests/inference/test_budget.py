@@ -107,6 +107,7 @@ def test_what_is_free_already_or_fixed_adds_nothing(quad):
     assert result.summary()["x_0_total_err"] == 0
 
 
+@pytest.mark.slow
 def test_structure_that_no_model_holds_is_measured_on_the_residuals(quad):
     pulls = []
     for seed in range(10):

@@ -107,6 +107,7 @@ def test_the_posterior_pickles_and_comes_back_from_a_file(power_law, tmp_path):
     assert posterior(posterior.initial * [-1, 1, 1, 1, 1, 1]) == -np.inf
 
 
+@pytest.mark.slow
 def test_the_posterior_holds_the_priors_and_the_error_scale_of_fit_lens(quad):
     mock = replaced(quad, noise=quad.noise / 1.5)
     result = fit_lens(

@@ -101,6 +101,7 @@ def test_dropping_negligible_blocks_changes_no_digit_that_matters(large, monkeyp
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("method", [None, *multiprocessing.get_all_start_methods()[:2]])
+@pytest.mark.slow
 def test_pools_of_threads_and_processes_get_the_same_values(large, method, monkeypatch):
     monkeypatch.setenv("SEMILINEAR_THREADS", "2")
     points = TRUTH.parameters + np.random.default_rng(0).normal(0, 0.01, (6, 5))

@@ -47,6 +47,7 @@ def test_other_orders_are_refused():
         Multipole(2)(1.0, 0.0)
 
 
+@pytest.mark.slow
 def test_it_is_fitted_on_the_main_lenss_centre_and_stays_there_in_files(tmp_path):
     truth = TRUTH + Multipole(4, 0.03, -0.02, *TRUTH.parameters[3:])
     model = SIE(1.0) + Multipole(4)

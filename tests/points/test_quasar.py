@@ -56,6 +56,7 @@ def result():
     return fit_lens(mock(), point_source=True, subsampling=5)
 
 
+@pytest.mark.slow
 def test_images_fluxes_lens_and_psf_are_recovered(result):
     images, summary = result.point_images, result.summary()
     assert result.reliable
@@ -76,6 +77,7 @@ def test_images_fluxes_lens_and_psf_are_recovered(result):
     )
 
 
+@pytest.mark.slow
 def test_delays_and_the_distance_have_the_truth_within_their_errors(result):
     delays = result.time_delays(0.5, 2.0, COSMOLOGY)
     assert (abs(delays["delay"] - TRUE["delay"]) <= 2.5 * delays["delay_total_err"] + 1 * u.s).all()
@@ -98,6 +100,7 @@ def test_delays_and_the_distance_have_the_truth_within_their_errors(result):
             result.time_delay_distance(delays, 0.1)
 
 
+@pytest.mark.slow
 def test_a_delays_error_is_its_scatter_over_the_lenss_covariance(result):
     images, rng, spans = result.point_images, np.random.default_rng(0), []
     seen, sigmas = np.array([images["x"].value, images["y"].value]), images["position_err"].value
@@ -110,6 +113,7 @@ def test_a_delays_error_is_its_scatter_over_the_lenss_covariance(result):
     )
 
 
+@pytest.mark.slow
 def test_a_result_is_stored_pickled_drawn_and_at_the_peak_of_its_posterior(result, tmp_path):
     result.write(tmp_path / "fit.fits")
     for other in (read_result(tmp_path / "fit.fits"), pickle.loads(pickle.dumps(result))):
@@ -187,6 +191,7 @@ def test_the_command_line_fits_a_double_without_a_host_in_two_bands(tmp_path, ca
     )
 
 
+@pytest.mark.slow
 def test_a_lensed_image_keeps_the_points_when_its_mass_moves(result):
     model, inversion = LensedImage(result.lens), result.inversion
     model.inversion = inversion

@@ -75,6 +75,7 @@ def test_a_table_from_a_spreadsheet_and_one_with_channels(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_uvfits_from_pyuvdata_gives_the_lens_and_not_its_mirror_image(tmp_path, monkeypatch):
     """No sign is ours: pyuvdata phases a point at each image's sky position to one centre."""
     pyuvdata, start = pytest.importorskip("pyuvdata"), fits.GroupData.__new__

@@ -115,6 +115,7 @@ def test_the_linear_step_predicts_what_a_full_fit_loses(smooth):
     assert lost == pytest.approx(sigmas**2 - 2 * sigmas * found.significance[1, 0, 0], rel=0.4)
 
 
+@pytest.mark.slow
 def test_the_command_finds_nothing_in_a_smooth_lens(smooth, tmp_path, capsys):
     smooth.write(tmp_path / "fit.fits")
     assert main(["substructure", str(tmp_path), "-q"]) == 0
