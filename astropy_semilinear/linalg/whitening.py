@@ -86,5 +86,8 @@ class Whitening:
     def undo(self, values: Array) -> Array:
         """Return the inverse of the matrix times a vector."""
         order, undone = self._order, np.empty(values.size)
-        undone[order] = spsolve_triangular(self.matrix[order][:, order], values[order])
+        matrix = self.matrix[order][:, order]
+        # SciPy 1.15 solves only with indices of 32 bits.
+        matrix.indices, matrix.indptr = matrix.indices.astype("i4"), matrix.indptr.astype("i4")
+        undone[order] = spsolve_triangular(matrix, values[order])
         return undone
