@@ -21,7 +21,7 @@ Values: TypeAlias = ArrayLike | u.Quantity
 #: An (x, y) on the sky. Bare numbers are in arcseconds.
 Position: TypeAlias = Sequence[Angle] | Array
 #: The (ny, nx) of an array, or the side of a square one.
-Shape: TypeAlias = int | Sequence[int]
+Shape: TypeAlias = int | Sequence[int] | Array
 PathLike: TypeAlias = str | os.PathLike[str]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
