@@ -21,6 +21,8 @@ from thresholds import finish, require
 from astropy_semilinear import EPL, PSF, ExternalShear, Multipole, Observation, simulate
 
 SCALE, GAIN, DRAWS, INGREDIENT_DRAWS = 0.05, 30.0, 60, 8
+# The two parts that measure the bias have twice as many lenses.
+OWN_DRAWS = dict.fromkeys(("plain", "opposite"), 2 * DRAWS)
 # Drizzling at the detector's own scale shares each pixel like this between two, along each axis.
 DRIZZLE = np.outer([0.79, 0.21], [0.79, 0.21])
 INGREDIENTS = (
@@ -152,7 +154,8 @@ def main():
         return rows[part][:n]
 
     for part in args.parts or (parts[:3] if args.quick else parts):
-        n = args.draws or (INGREDIENT_DRAWS if args.quick or part in INGREDIENTS else DRAWS)
+        few = args.quick or part in INGREDIENTS
+        n = args.draws or (INGREDIENT_DRAWS if few else OWN_DRAWS.get(part, DRAWS))
         if part in INGREDIENTS:
             moves = table_of(part, n)["slope"] - table_of("plain", n)["slope"]
             scatter = moves.std(ddof=1)

@@ -122,6 +122,21 @@ def test_a_named_model_keeps_its_constraints_and_a_given_region_is_kept(quad):
 
 
 @pytest.mark.slow
+def test_the_grid_of_a_free_slope_takes_in_more_of_the_wings_and_survives_a_file(tmp_path):
+    image = scenes.quad(source=Sersic2D(0.3, 0.2, 2.5, 0.08, 0.03, 0.3, 0.4), subsampling=8)
+    held, free = (
+        fit_lens(image, model=EPL(fixed={"slope": fixed}), einstein_radius=1, lens_light=None)
+        for fixed in (True, False)
+    )
+    assert free.inversion.grid.n_pixels > 1.2 * held.inversion.grid.n_pixels
+    assert abs(free.lens.slope - 2) < 3 * free.lens.slope.std
+    free.write(tmp_path / "fit.fits")
+    posterior = read_result(tmp_path / "fit.fits").posterior
+    steps = np.linalg.cholesky(free.param_cov).T
+    assert all(posterior(posterior.initial + s) < posterior(posterior.initial) for s in steps)
+
+
+@pytest.mark.slow
 def test_errors_grow_with_a_reduced_chi2_above_one(quad):
     result = fit_lens(
         replaced(quad, noise=quad.noise / 1.5), SIE(1.0), lens_light=None, measure_noise=False

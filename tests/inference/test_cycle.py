@@ -4,9 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.modeling.models import Sersic2D
 
-from astropy_semilinear import SemiLinearWarning
+from astropy_semilinear import EPL, SemiLinearWarning, SourceGrid
 from astropy_semilinear.inference import cycle
+from astropy_semilinear.inference.coordinates import Coordinates
+from astropy_semilinear.inference.descent import Descent
+from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.inversion.band import image_band
+from astropy_semilinear.inversion.options import Options
 from tests import scenes
 
 
@@ -30,3 +36,26 @@ def test_a_peak_that_moves_each_time_it_is_set_up_widens_the_errors(quad, monkey
 def test_a_mass_that_keeps_moving_far_has_not_converged(quad, monkeypatch):
     with pytest.warns(SemiLinearWarning, match="still moved after 8 rounds"):
         assert not fit_with_gains(quad, [20] * 8, monkeypatch).reliable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("index", "grows"), [(0.3, False), (2.0, True)])
+def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):
+    truth = EPL(1.0, 0.25, 0.6, slope=2.0, fixed={"x_0": True, "y_0": True})
+    image = scenes.quad(truth, Sersic2D(0.5, 0.12, index, 0.08, 0.03, 0.3, 0.4))
+    coordinates, grid = Coordinates(FreeParameters(truth)), SourceGrid(14, 0.045, (0.08, 0.03))
+    cut, whole = (
+        cycle.Cycle(
+            bands=[image_band(image, 4)],
+            coordinates=coordinates,
+            options=Options(regularization="envelope"),
+            descent=Descent(),
+            focused=True,
+            placed=True,
+            widen=widen,
+        ).run(coordinates.parameters.start, [grid], {})
+        for widen in (False, True)
+    )
+    assert (whole.solutions[0].source.size > grid.n_pixels) == grows
+    assert (whole.solutions[0].log_evidence > cut.solutions[0].log_evidence + 3) == grows
+    assert whole.free[-1] == pytest.approx(2.0, abs=0.06)

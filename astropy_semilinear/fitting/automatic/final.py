@@ -141,6 +141,15 @@ class FinalFit:
         notes = [*chain(*self.notes[name]), *self.left_out[name]]
         return Member(self.images[name], band, used, notes), [grid] if used and grid else []
 
+    @property
+    def _needs_wings(self) -> bool:
+        """Whether a slope is free, and the grid of a single source may grow to suit it."""
+        request, main = self.request, self.parameters.main
+        slope = getattr(main, "slope", None)
+        free = slope is not None and not (slope.fixed or slope.tied)
+        placed = request.grids is None and request.settings.options.is_named("envelope")
+        return free and placed and not self.hopeless and plane_index(self.parameters.lens) is None
+
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         """Return the search's flags, and those for where the final fit has ended."""
         found = doubts(self.winner, self.others)
@@ -167,6 +176,7 @@ class FinalFit:
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,
+            widen=self._needs_wings,
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
