@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
-from .._utils.threads import serial_blas
+from .._utils.threads import run_pieces, serial_blas
 from .._utils.values import Array, Position, point
 from .binning import distance_from
 from .light import LensLight, LightLike, MultiGaussian, given_light, light_columns
@@ -41,6 +41,8 @@ _MOST_ELLIP = 0.85
 _SHAPE_PRIOR = [0.3, 0.3, 3, 3, 3, 3]
 # Derivatives by the shape are differences over this step.
 _DIFFERENCE = 1e-4
+# The light's columns are weighted this many pixels at a time.
+_BATCH = 2048
 
 
 def polar(first: float, second: float) -> tuple[float, float]:
@@ -191,17 +193,29 @@ def fit_shape(
     return MultiGaussian(middle, tuple(gaussians), multipoles), (float(mean[0]), float(mean[1]))
 
 
+def _weighted_products(rows: Array, weights: Array) -> Array:
+    """Return the products of some weighted rows, summed in batches that stay in the cache."""
+
+    def batch(index: int) -> Array:
+        own = slice(index * _BATCH, (index + 1) * _BATCH)
+        design = rows[:, own] * weights[own]
+        return design @ design.T
+
+    return np.sum(run_pieces(batch, -(-weights.size // _BATCH)), axis=0)
+
+
 def fit_amplitudes(observation: Observation, basis: LensLight) -> LightFit:
     """Fit the amplitudes alone, giving little weight to what stands above the model."""
     fitted = observation.fitted
     columns = light_columns(basis, Sampling(observation, 1, fitted))
     data, noise = observation.data[fitted], observation.noise[fitted]
     weights = 1 / np.hypot(noise, LIGHT_FLOOR * (data - np.percentile(data, 5)))
+    rows = np.vstack([columns, data])
     for _ in range(2 * _ROUNDS):
-        design = columns * weights
-        norms = np.linalg.norm(design, axis=1) + 1e-300
-        normal = design @ design.T / np.outer(norms, norms) + 1e-12 * np.eye(len(norms))
-        model = np.linalg.solve(normal, design @ (data * weights) / norms) / norms @ columns
+        products = _weighted_products(rows, weights)
+        norms = np.sqrt(products.diagonal()[:-1]) + 1e-150
+        normal = products[:-1, :-1] / np.outer(norms, norms) + 1e-12 * np.eye(len(norms))
+        model = np.linalg.solve(normal, products[-1, :-1] / norms) / norms @ columns
         galaxy = np.maximum(model - np.percentile(model, 1), 0)
         weights = _robust_weights(data - model, np.hypot(noise, LIGHT_FLOOR * galaxy))
     images = np.zeros((2, *observation.shape))

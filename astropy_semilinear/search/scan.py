@@ -55,6 +55,29 @@ def _pair_gains(
     return gains.reshape(wide, wide)[1:-1, 1:-1]
 
 
+@kernel
+def _gains_by_radius(
+    landed: Array,
+    moves: Array,
+    lenses: tuple[Array, Array, Array, Array],
+    pixels: tuple[Array, Array, Array, float],
+    side: int,
+) -> Array:
+    """Return `_pair_gains` for lenses whose rays have each made a share of the ``moves``."""
+    (shares, counts, corners, steps), (signal, weights, sectors, least) = lenses, pixels
+    gains, x, y = np.empty((shares.size, side, side)), np.empty(signal.size), np.empty(signal.size)
+    for k, n in enumerate(counts):
+        for i in range(n):
+            x[i] = landed[0, i] + shares[k] * moves[0, i]
+            y[i] = landed[1, i] + shares[k] * moves[1, i]
+        near = signal[:n], weights[:n], sectors[:n], least
+        own = _pair_gains(x, y, near, corners[k], steps[k], side)
+        for row in range(side):
+            for column in range(side):
+                gains[k, row, column] = own[row, column]
+    return gains
+
+
 @cache
 def _smoothing(bins: int) -> Array:
     """Return the matrix that sums the source plane's bins under a Gaussian, along one axis."""
@@ -63,34 +86,47 @@ def _smoothing(bins: int) -> Array:
 
 
 class BackProjection:
-    """The lens-subtracted pixels within a ``reach``, to be traced by lenses of one ``radius``."""
+    """The lens-subtracted pixels, to be traced by lenses of one shape and of rising ``radii``.
+
+    Each lens traces those within ``reach`` times its radius. An isothermal deflection is linear in
+    the Einstein radius, and over an octave any other nearly is. So only two lenses need be traced.
+    """
 
     def __init__(
-        self, field: Field, center: tuple[float, float], radius: float, reach: float
+        self, field: Field, center: tuple[float, float], radii: Array, reach: float
     ) -> None:
-        near = np.hypot(field.x - center[0], field.y - center[1]) < reach
-        x, y, weights = field.x[near], field.y[near], field.band.image.weights**2
+        offsets = field.x - center[0] + 1j * (field.y - center[1])
+        order, weights = np.abs(offsets).argsort(), field.band.image.weights**2
+        self._counts = np.searchsorted(np.abs(offsets)[order], reach * radii)
+        near = order[: self._counts[-1]]
         signal = field.residuals[field.observation.fitted] * weights
         signal *= np.where(field.arcs, _MARKED, 1)
-        angles = np.arctan2(y - center[1], x - center[0])
-        sectors = (angles * _SECTORS // (2 * np.pi)).astype(np.int64) % _SECTORS
+        sectors = (np.angle(offsets[near]) * _SECTORS // (2 * np.pi)).astype(np.int64) % _SECTORS
         self._pixels = signal[near], weights[near], sectors, float(weights.mean())
-        # Four more rays, on the ring, show where the lens's axis lies.
-        ring = np.reshape(center, (2, 1)) + radius * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
-        self._rays, self._radius = np.hstack([[x, y], ring]), radius
+        # Four more rays, on each ring, show where the lens's axis lies.
+        rays = np.append(offsets[near], np.outer(radii, [1, 1j, -1, -1j])) + complex(*center)
+        self._rays, self._radii = (rays.real.copy(), rays.imag.copy()), radii
+        #: How far each radius lies from the first towards the last.
+        self.shares = (radii - radii[0]) / (np.ptp(radii) or 1)
 
-    def focus(self, lens: Deflector) -> tuple[float, Array]:
-        """Return how well a lens focuses a source near its axis, and where that is.
+    def focus(self, first: Deflector, last: Deflector) -> tuple[Array, Array]:
+        """Return how well each lens focuses a source near its axis, and where that is, as rows.
 
         An image that is seen only once adds nothing.
         """
-        x, y = lens.trace(*self._rays)
-        best, position = -np.inf, (axis := np.array([x[-4:].sum(), y[-4:].sum()]) / 4)
+        landed, n = np.array(first.trace(*self._rays)), self._radii.size
+        moves = last.trace(*self._rays) - landed
+        start, move = (each[:, -4 * n :].reshape(2, n, 4).mean(axis=2) for each in (landed, moves))
+        axes = np.ascontiguousarray((start + self.shares * move).T)
+        best, positions = np.full(n, -np.inf), axes
         for bins in _BINS:
-            step, side = self._radius / bins, 2 * int(_REACH * bins) + 1
-            corner, smoothing = axis - step * side / 2, _smoothing(bins)
-            gains = smoothing @ _pair_gains(x, y, self._pixels, corner, step, side) @ smoothing
-            if gains.flat[index := int(gains.argmax())] > best:
-                best = gains.flat[index]
-                position = corner + step * np.array([index % side + 0.5, index // side + 0.5])
-        return float(best), position
+            steps, side = self._radii / bins, 2 * int(_REACH * bins) + 1
+            corners, smoothing = axes - steps[:, None] * side / 2, _smoothing(bins)
+            lenses = self.shares, self._counts, corners, steps
+            gains = _gains_by_radius(landed, moves, lenses, self._pixels, side)
+            gains = (smoothing @ gains @ smoothing).reshape(n, -1)
+            rows, columns = np.divmod(gains.argmax(axis=1), side)
+            peaks = corners + steps[:, None] * (np.column_stack([columns, rows]) + 0.5)
+            positions = np.where((gains.max(axis=1) > best)[:, None], peaks, positions)
+            best = np.maximum(best, gains.max(axis=1))
+        return best, positions

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, groupby, zip_longest
+from typing import TypeAlias
 
 import numpy as np
 
@@ -61,6 +62,15 @@ _GUESS_FACTOR = 1.3
 _POSITION_SCATTER = 0.2
 
 
+#: Says whether one candidate is so far ahead of another that no more time should go to that.
+Outclasses: TypeAlias = Callable[[Candidate, Candidate], bool]
+
+
+def never(one: Candidate, other: Candidate) -> bool:
+    """Return that no candidate outclasses another."""
+    return False
+
+
 def radius_range(scene: Scene) -> tuple[float, float]:
     """Return the least and the greatest Einstein radius that an image could show."""
     observation = scene.observation
@@ -91,13 +101,10 @@ class Search:
         pixels = self._span * radius / self.scene.observation.pixel_scale
         return max(int(np.ceil(np.log2(pixels / _COARSE))), 0)
 
-    def _octave_field(self, octave: int) -> Field | None:
-        scale = self.scene.observation.pixel_scale
-        return self.scene.field(_FIELD_RADII * _COARSE * scale * 2**octave, 2**octave)
-
     def _field(self, radius: float) -> Field | None:
         """Return the pixels that serve an octave of radii."""
-        return self._octave_field(self._octave(radius))
+        scale, factor = self.scene.observation.pixel_scale, 2 ** self._octave(radius)
+        return self.scene.field(_FIELD_RADII * _COARSE * scale * factor, factor)
 
     def _shapes(self, radius: float) -> Iterator[Array]:
         """Yield the expected lens of one radius, and then other shapes."""
@@ -130,23 +137,32 @@ class Search:
         traced = np.array(lens.trace(*self.positions))
         return float(traced.std(axis=1).sum()) / self.coordinates.radius(point), traced.mean(axis=1)
 
-    def _seeds(self, radius: float, points: list[Array]) -> list[tuple[float, Array]]:
-        """Return lenses of one radius, each with its source, after how promising it is."""
-        if (field := self._field(radius)) is None:
+    def _seeds(
+        self, radii: Array, shapes: Iterable[tuple[Array, Array]]
+    ) -> list[tuple[float, Array]]:
+        """Return lenses of an octave's radii, each with its source, after how promising it is.
+
+        Each of the ``shapes`` is given as its lens at the first radius, and at the last.
+        """
+        if (field := self._field(radii[0])) is None:
             return []
-        coordinates, prior, seeds = self.coordinates, self.judge.prior(radius), []
-        size = self._span * radius
-        projection = BackProjection(field, self.scene.center, size, _FIELD_RADII * size)
-        for point in points:
-            lens = coordinates.parameters.at(coordinates.free(point))
+        coordinates, prior = self.coordinates, self.judge.prior(radii[0])
+        projection = BackProjection(field, self.scene.center, self._span * radii, _FIELD_RADII)
+        seeds: list[tuple[float, Array]] = []
+        for first, last in shapes:
+            points = first + np.outer(projection.shares, last - first)
             if self.positions is None:
-                score, source = projection.focus(lens)
+                ends = (coordinates.parameters.at(coordinates.free(end)) for end in (first, last))
+                scores, sources = projection.focus(*ends)
             else:
-                scatter, source = self._scatter(point)
-                score = 1 / (scatter + 0.01)
-            score /= 1 + prior.penalty(coordinates, point) / _HALVING
-            seeds.append((score, np.append(point[:-2], source / coordinates.scales[-2:])))
+                scatters, sources = map(np.array, zip(*map(self._scatter, points)))
+                scores = 1 / (scatters + 0.01)
+            points[:, -2:] = sources / coordinates.scales[-2:]
+            seeds += zip(scores / (1 + prior.penalty(coordinates, first) / _HALVING), points)
         return seeds
+
+    def _octave_seeds(self, radii: Array) -> list[tuple[float, Array]]:
+        return self._seeds(radii, zip(self._shapes(radii[0]), self._shapes(radii[-1])))
 
     def _gap(self, one: Array, other: Array) -> float:
         """Return how many natural steps two lenses are apart; lengths count by their own size."""
@@ -179,11 +195,10 @@ class Search:
         own = coordinates.radius(coordinates.start)
         n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
         radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
-        each_of(self._octave_field, dict.fromkeys(map(self._octave, radii)))
-        seeds = [
-            seed for radius in radii for seed in self._seeds(radius, list(self._shapes(radius)))
-        ]
-        chosen = [point for _, point in self._seeds(own, [coordinates.start])] if from_start else []
+        octaves = [np.array(list(each)) for _, each in groupby(radii, self._octave)]
+        seeds = list(chain(*each_of(self._octave_seeds, octaves)))
+        given = [(coordinates.start, coordinates.start)]
+        chosen = [point for _, point in self._seeds(np.array([own]), given)] if from_start else []
         logs = [np.log(coordinates.radius(point)) for point in chosen]
         for _, point in sorted(seeds, key=lambda seed: -seed[0]):
             log = np.log(coordinates.radius(point))
@@ -212,8 +227,13 @@ class Search:
         mixed = [each for pair in zip_longest(chosen, others) for each in pair if each]
         return list(dict.fromkeys(mixed))[:most]
 
-    def explore(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
-        """Return the minima found from radii in a range, and from the model's own values."""
+    def explore(
+        self, least: float, most: float, *, from_start: bool, outclasses: Outclasses = never
+    ) -> list[Candidate]:
+        """Return the minima found from radii in a range, and from the model's own values.
+
+        A rough minimum is left as it is once a finished one ``outclasses`` it.
+        """
         trials = self._trials(least, most, from_start=from_start)
         if not trials:
             raise ValueError(
@@ -235,7 +255,10 @@ class Search:
         n_descents = max(_DESCENTS * len(trials) // _JUDGED, 2)
         # These systems are too small for threads, which would only take turns at the interpreter.
         found = list(map(descended, self._promising(trials, n_descents, 2.0)))
-        better = list(map(improved, self._promising(found, 1 + len(found) // 2, _ALIKE)))
+        better: list[Candidate] = []
+        for rough in self._promising(found, 1 + len(found) // 2, _ALIKE):
+            beaten = any(outclasses(each, rough) for each in better)
+            better.append(rough if beaten else improved(rough))
         return self.finalists(better)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:

@@ -19,7 +19,7 @@ from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
-from .search import Search, common_field, contenders, near, radius_range
+from .search import Outclasses, Search, common_field, contenders, near, never, radius_range
 from .views import View
 
 #: One reading clearly beats another with this much more log evidence.
@@ -77,6 +77,11 @@ def convinces(candidate: Candidate, margin: float) -> bool:
     return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
+def _outclasses(one: Candidate, other: Candidate) -> bool:
+    """Return whether a lens is beyond doubt, and has over twice the margin of another."""
+    return one.margin > 2 * other.margin and convinces(one, OVERWHELMING)
+
+
 def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
     """Return whether two Einstein radii are different answers, or differ by another factor."""
     return bool(abs(np.log(other / one)) > np.log(factor))
@@ -110,6 +115,8 @@ class Hints:
     positions: Array | None = None
     start_is_guess: bool = False
     companions: bool = False
+    #: Whether the runners-up matter however far behind they are, as for a second ring.
+    thorough: bool = False
 
 
 class _Contest:
@@ -138,19 +145,23 @@ class _Contest:
         faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
         return list(map(Candidate.against, refined, faced))
 
-    def _compete(self, candidates: list[Candidate]) -> list[Candidate]:
+    def _compete(
+        self, candidates: list[Candidate], outclasses: Outclasses = never
+    ) -> list[Candidate]:
         """Return the finalists, ranked.
 
         Pixels that hold a large lens do not resolve a small one. So each size is first judged on
-        pixels of its own, and only those with half of the best margin then meet.
+        pixels of its own, and only those with half of the best margin then meet. A finalist that
+        the leader ``outclasses``, before that is judged and after, keeps its rough margin.
         """
         left, refined = self.search.finalists(candidates), []
         least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf
-        while left:
+        while left and not any(outclasses(each, left[0]) for each in refined):
             alike = [c for c in left if not are_apart(c.size, left[0].size, _SHARED_PIXELS)]
+            alike = [c for c in alike if not outclasses(left[0], c)]
             refined += self._together(alike, least=least)
             left = [c for c in left if c not in alike]
-        meeting = contenders(ranked := self.search.finalists(refined))
+        meeting = contenders(ranked := self.search.finalists(refined + left))
         if ranked[0].margin > 0 and len({c.field for c in meeting}) > 1:
             ranked[: len(meeting)] = self._together(meeting, least=np.inf)
         return self.search.finalists(ranked)
@@ -165,9 +176,10 @@ class _Contest:
             ranked = self._compete(found := self.search.explore(*near(radius), from_start=start))
             if convinces(ranked[0], CLEAR):
                 return ranked
-        everywhere = self._compete(
-            found + self.search.explore(*radius_range(self.scene), from_start=False)
-        )
+        outclasses = never if hints.thorough else _outclasses
+        radii = radius_range(self.scene)
+        others = self.search.explore(*radii, from_start=False, outclasses=outclasses)
+        everywhere = self._compete(found + others, outclasses)
         # The guess stands unless something else is a clear lens.
         return ranked if found and everywhere[0].margin < CLEAR else everywhere
 

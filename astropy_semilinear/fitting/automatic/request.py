@@ -72,6 +72,7 @@ class Request:
             else np.transpose(settings.positions).copy(),
             start_is_guess=is_guess,
             companions=settings.companions,
+            thorough=settings.n_sources > 1,
         )
 
     def own_priors(self, parameters: FreeParameters) -> Gaussians:
