@@ -1,8 +1,9 @@
 """Time blind fits of one band, in PyAutoLens evaluations of the HST case.
 
-``python benchmarks/whole.py [slacs] [dinos]``, on an otherwise idle machine. The lenses are fitted
+``python benchmarks/whole.py [slacs] [dinos] [hopeless]``, on an otherwise idle machine. The lenses are fitted
 one at a time on all cores; those of Project Dinos in their reddest band. Neither code is timed on
 its first call. A shared machine's speed drifts, so PyAutoLens is timed again after every few lenses.
+"hopeless" times images on which a fit can get nowhere. Each must end, and none may be reliable.
 """
 
 import sys
@@ -12,10 +13,15 @@ import numpy as np
 import real_lenses
 from cases import make_case, time_peer
 from fitting import fit_quietly
+from scipy import ndimage
 from thresholds import finish, require
+
+from astropy_semilinear import Observation
 
 MOST_EVALUATIONS, MOST_OVER_MEDIAN = {"slacs": 20, "dinos": 30}, 4
 LENSES_BETWEEN = 10
+# A hopeless image may cost as much as the slowest real lens may.
+MOST_HOPELESS = MOST_OVER_MEDIAN * MOST_EVALUATIONS["dinos"]
 
 
 def names_of(part):
@@ -34,10 +40,43 @@ def timed(name):
     return seconds, busy, offset, result.reliable
 
 
+def hopeless_images():
+    """Yield a name and an HST-like observation for each image that no lens explains."""
+    rng, psf = np.random.default_rng(0), real_lenses.read("J1627-0053").psf
+    y, x = 0.05 * (np.indices((201, 201)) - 100)
+    radius, angle, stars = np.hypot(x, y), np.arctan2(y, x), np.zeros(x.shape)
+    stars.flat[rng.choice(x.size, 400)] = 100 * rng.pareto(1.2, 400)
+    skies = {
+        "noise": 0 * x,
+        "noise, 1500 x 1500": np.zeros((1500, 1500)),
+        "400 stars": stars,
+        "clouds": 400 * ndimage.gaussian_filter(rng.normal(size=x.shape), 3),
+        "a bright spiral": 300 * np.exp(-radius) * (2 + np.cos(2 * angle - 6 * np.log1p(radius))),
+        "stripes": 30 * np.sin(8 * x + 3 * y),
+    }
+    for name, sky in skies.items():
+        data = ndimage.convolve(sky, psf) + rng.normal(size=sky.shape)
+        yield name, Observation(data, noise=1.0, psf=psf, pixel_scale=0.05)
+    for lens in real_lenses.lenses_in("quasars"):
+        name = f"{lens}/{real_lenses.bands_of(lens)[-1]}"
+        yield name, real_lenses.read(name)
+
+
+def hopeless(unit):
+    for name, observation in hopeless_images():
+        start, result = time.perf_counter(), fit_quietly(observation)
+        cost = (time.perf_counter() - start) / unit
+        print(f"{name:30} {cost:4.0f} evaluations  {'; '.join(result.flags)}", flush=True)
+        require(f"{name}: the cost", cost, high=MOST_HOPELESS)
+        require(f"{name}: being reliable", result.reliable, high=0)
+
+
 def main():
-    case = make_case("HST")
+    case, parts = make_case("HST"), sys.argv[1:] or [*MOST_EVALUATIONS, "hopeless"]
     fit_quietly(real_lenses.read(real_lenses.slacs_names()[0]))
-    for part in sys.argv[1:] or MOST_EVALUATIONS:
+    if "hopeless" in parts:
+        hopeless(time_peer(case, 8)[0])
+    for part in (part for part in parts if part != "hopeless"):
         names, rows, peer = names_of(part), [], []
         for first in range(0, len(names), LENSES_BETWEEN):
             peer.append(time_peer(case, 8)[0])

@@ -11,9 +11,9 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -49,36 +49,67 @@ def thread_count() -> int:
     return max(1, min(available_cores(), _MOST_THREADS, *(int(n) for n in limits if n.isdecimal())))
 
 
+class _Job:
+    """Pieces of work, which any thread may claim."""
+
+    def __init__(self, task: Callable[[int], Any], n_pieces: int) -> None:
+        self._task, self._pieces = task, iter(range(n_pieces))
+        self.results: list[Any] = [None] * n_pieces
+        self.errors: list[BaseException] = []
+
+    def work(self) -> None:
+        """Do pieces until none is left."""
+        _local.busy = True
+        try:
+            for piece in self._pieces:
+                self.results[piece] = self._task(piece)
+        finally:
+            _local.busy = False
+
+    def help(self, seat: threading.Lock) -> None:
+        """Work while holding a seat, unless the job's owner has taken that back."""
+        if seat.acquire(blocking=False):
+            try:
+                self.work()
+            except BaseException as error:  # noqa: BLE001  (the owner raises it)
+                self.errors.append(error)
+            finally:
+                seat.release()
+
+
+def _serve(calls: SimpleQueue[Callable[[], None]]) -> None:
+    while True:
+        calls.get()()
+
+
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    """Return this process's threads; a forked child has another id and gets its own."""
-    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="semilinear")
+def _helpers(process_id: int, n_threads: int) -> SimpleQueue[Callable[[], None]]:
+    """Return the queue of this process's threads; a forked child has another id and gets its own.
+
+    A `~concurrent.futures.ThreadPoolExecutor` takes nearly three times as long to hand work over.
+    """
+    calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
+    for _ in range(n_threads):
+        threading.Thread(target=_serve, args=[calls], name="semilinear", daemon=True).start()
+    return calls
 
 
 def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREADS) -> list[T]:
     """Return ``[task(0), task(1), ...]``, computed on no more than ``most`` threads."""
-    n_threads = min(thread_count(), n_pieces, most) if min(n_pieces, most) > 1 else 1
-    if n_threads == 1:
+    if min(n_pieces, most) < 2 or (n_threads := thread_count()) == 1:
         return [task(piece) for piece in range(n_pieces)]
-    results: list[Any] = [None] * n_pieces
-    pieces = iter(range(n_pieces))
-
-    def work() -> None:
-        _local.busy = True
-        try:
-            for piece in pieces:
-                results[piece] = task(piece)
-        finally:
-            _local.busy = False
-
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
+    job, calls = _Job(task, n_pieces), _helpers(os.getpid(), n_threads - 1)
+    seats = [threading.Lock() for _ in range(min(n_threads, n_pieces, most) - 1)]
     try:
-        work()
+        for seat in seats:
+            calls.put(partial(job.help, seat))
+        job.work()
     finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    return results
+        for seat in seats:
+            seat.acquire()
+    if job.errors:
+        raise job.errors[0]
+    return job.results
 
 
 def each_of(task: Callable[..., T], *columns: Iterable[Any]) -> list[T]:

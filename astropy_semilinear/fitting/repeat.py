@@ -52,7 +52,7 @@ def _settings(result: Fit) -> Settings:
 
 def _evidence_of(inversion: Inversion, settings: Settings) -> Evidence:
     solution, grid = reconstruction_of(inversion).solution.joint, continuous(inversion.grid)
-    if solution.strength and (band := quick_band(solution.problem.band)).is_quick:
+    if solution.strength and (band := quick_band(solution.problem.band, grid)).is_quick:
         system = System(Problem(band, *solution.problem.sources), solution.system.lens)
         solution = solve_at(system, solution.strength, positive=inversion.positive)
     if grid is not inversion.grid:  # flat pixels: the mass was fitted on their twin

@@ -218,7 +218,8 @@ class _Rounds:
                 if better := blur.step(density.bands[index], here, index):
                     old = solutions[index]
                     band = stacked(list(map(_band_for, old.problem.band.exposures, better)))
-                    problem = Problem(self.options.quick(band), *old.problem.sources)
+                    band = self.options.quick(band, by_source(old)[0].problem.grid)
+                    problem = Problem(band, *old.problem.sources)
                     solutions[index] = self.options.solve(problem, old.system.lens, old.strength)
                 else:
                     del blurs[index]
@@ -355,8 +356,8 @@ class Cycle:
         prior = prior_for(self.coordinates, gaussians, self.bands[0])
         rounds = _Rounds(climb, prior, options, self.placed)
         # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
-        pairs = zip(self.bands, grids)
-        problems = [options.problem(options.quick(band), continuous(grid)) for band, grid in pairs]
+        pairs = zip(self.bands, map(continuous, grids))
+        problems = [options.problem(options.quick(band, grid), grid) for band, grid in pairs]
         if not self.focused and (
             options.regularization is not None
             or max(map(_misfit, problems, climb.tracers)) > _UNFOCUSED

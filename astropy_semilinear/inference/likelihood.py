@@ -83,7 +83,7 @@ class Likelihood(SampledFunction):
         )
         parameters = FreeParameters(lens)
         with serial_blas():
-            band = options.quick(make_band(lens, observation, options, lens_light))
+            band = options.quick(make_band(lens, observation, options, lens_light), grid)
             problem = options.problem(band, grid)
             if options.tuned:
                 solution = options.solve(problem, parameters.deflector)

@@ -91,10 +91,10 @@ class Options:
             "positive": bool(self.positive),
         }
 
-    def quick(self, band: Band) -> Band:
+    def quick(self, band: Band, grid: Pixelization) -> Band:
         """Return the band on which to solve for many masses: a quick one, if it is regularized."""
         regularized = self.regularization is not None and (self.by_data or self.strength > 0)
-        return quick_band(band) if regularized else whole_band(band)
+        return quick_band(band, require_pixelization(grid)) if regularized else whole_band(band)
 
     def problem(self, band: Band, grid: Pixelization) -> Problem:
         """Return the problem on a grid, unless its equations cannot fit in memory."""

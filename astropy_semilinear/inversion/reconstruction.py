@@ -102,7 +102,8 @@ class Recipe:
         """Return the problem, with its rays and light made anew."""
         each = (self, *self.others)
         band = stacked([image_band(e.observation, e.subsampling, e.lens_light) for e in each])
-        return joint_problem(quick_band(band) if self.quick else band, *zip(*self.sources))
+        band = quick_band(band, self.sources[0][0].grid) if self.quick else band
+        return joint_problem(band, *zip(*self.sources))
 
 
 def in_turn(recipes: Sequence[Recipe]) -> list[Recipe]:

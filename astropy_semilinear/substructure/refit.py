@@ -196,8 +196,9 @@ class Refitter:
     def _evidence(self, member: Member) -> Evidence:
         """Return a band's evidence about the fit's own lens."""
         options, fit = self._options, self._result.bands[member.name]
-        band, lens = options.quick(member.band), Deflector(fit.inversion.lens)
-        solution = options.solve(options.problem(band, continuous(fit.inversion.grid)), lens)
+        grid, lens = continuous(fit.inversion.grid), Deflector(fit.inversion.lens)
+        band = options.quick(member.band, grid)
+        solution = options.solve(options.problem(band, grid), lens)
         if fit.second_source:
             solution = options.behind(solution, fit.second_source.inversion.grid)
         sharpest = joined(band, list(map(self._sharpest, by_source(solution))), lens)
