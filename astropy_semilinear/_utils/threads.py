@@ -71,7 +71,7 @@ class _Job:
         if seat.acquire(blocking=False):
             try:
                 self.work()
-            except BaseException as error:  # noqa: BLE001  (the owner raises it)
+            except BaseException as error:  # the owner raises it
                 self.errors.append(error)
             finally:
                 seat.release()

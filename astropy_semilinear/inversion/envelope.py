@@ -131,21 +131,27 @@ def _limits(field: Field, n_clumps: int) -> Array:
 
 
 def _climb(trial: _Trial, tolerance: float) -> _Trial:
-    """Return the nearest peak of the evidence, by the method of Levenberg and Marquardt."""
-    damping = _FIRST_DAMPING
+    """Return the nearest peak of the evidence, by the method of Levenberg and Marquardt.
+
+    The steps hold the light in the PSF's wings. That fails for pixels that are seen through the
+    wings alone, whose held light can seem to gain without end. So the true equations judge the end.
+    """
+    start, damping = trial, _FIRST_DAMPING
     for _ in range(_MOST_STEPS):
         step, promised = trial.step(damping)
         if not promised > tolerance:
             break
         trial = trial.having(trial.solution.holding())
         other = trial.moved(trial.vector + step)
-        kept = (trial.cost - other.cost) / promised
+        possible = other.solution.merit > 0 or not other.solution.system.held
+        kept = (trial.cost - other.cost) / promised if possible else 0.0
         if kept > 0.7:
             damping = max(damping / 4, _LEAST_DAMPING)
         elif not kept > 0.25:
             damping = 5 * damping + 1
         trial = other if kept > 0 else trial
-    return trial.having(trial.solution.released())
+    end = trial.having(trial.solution.released())
+    return end if end.cost < start.cost + _ROUGH else start
 
 
 def _vector(strength: float, envelope: Envelope) -> Array:

@@ -89,7 +89,8 @@ class BackProjection:
     """The lens-subtracted pixels, to be traced by lenses of one shape and of rising ``radii``.
 
     Each lens traces those within ``reach`` times its radius. An isothermal deflection is linear in
-    the Einstein radius, and over an octave any other nearly is. So only two lenses need be traced.
+    the Einstein radius, and over an octave a power law is to a few per cent. So only the first and
+    the last lens need be traced.
     """
 
     def __init__(

@@ -154,7 +154,8 @@ class _Contest:
         pixels of its own, and only those with half of the best margin then meet. A finalist that
         the leader ``outclasses``, before that is judged and after, keeps its rough margin.
         """
-        left, refined = self.search.finalists(candidates), []
+        left = self.search.finalists(candidates)
+        refined: list[Candidate] = []
         least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf
         while left and not any(outclasses(each, left[0]) for each in refined):
             alike = [c for c in left if not are_apart(c.size, left[0].size, _SHARED_PIXELS)]

@@ -13,9 +13,10 @@ from astropy_semilinear.inversion import reconstruction
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
 from astropy_semilinear.inversion.derivatives import exact_gradient
+from astropy_semilinear.inversion.envelope import fit_envelope
 from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
-from astropy_semilinear.inversion.problem import Problem, System
+from astropy_semilinear.inversion.problem import Problem, Solution, System
 from astropy_semilinear.inversion.wings import quick_band, whole_band
 from astropy_semilinear.linalg.conjugate import conjugate_gradients
 from astropy_semilinear.mass.deflector import Deflector
@@ -55,6 +56,34 @@ def test_the_core_does_not_grow_with_the_wings():
     assert small.is_quick
     assert small.image.sampling.kernels.shape == large.image.sampling.kernels.shape
     assert large.image.sampling.kernels.size < 101**2 / 50
+
+
+def test_the_core_covers_the_image_of_a_coarse_source_pixel():
+    band = image_band(mock(101), RAYS)
+    fine, coarse = (quick_band(band, SourceGrid(5, pixel)) for pixel in (0.05, 0.6))
+    assert fine.image.sampling.kernels.shape == quick_band(band).image.sampling.kernels.shape
+    assert coarse.image.sampling.kernels.shape[1] >= 19
+
+
+def test_held_wings_give_the_evidence_of_another_strength_and_are_let_go_again():
+    solution = solved(quick_band(image_band(mock(), RAYS)))
+    held = solution.holding()
+    assert held.merit == pytest.approx(solution.merit)
+    quick, true = (Solution(each.system, 2 * STRENGTH) for each in (held, solution))
+    assert abs(true.merit - solution.merit) > 10
+    assert quick.merit == pytest.approx(true.merit, abs=0.05)
+    assert quick.released().merit == true.merit
+    assert_allclose(quick.released().source, true.source)
+
+
+def test_an_envelope_does_not_run_away_on_pixels_that_only_the_wings_show():
+    image = mock()
+    outside = replaced(image, fitted=np.hypot(image.x, image.y) > 1.9, noise=image.noise / 30)
+    band, grid = quick_band(image_band(outside, RAYS)), SourceGrid(9, 0.13, (0.08, 0.03))
+    problem = Problem(band, Source(grid, make_regularization("gradient", grid)))
+    assert band.is_quick
+    solution = fit_envelope(System(problem, Deflector(scenes.TRUTH)))
+    assert 0 < solution.merit < 0.99 * band.chi2_without_source
 
 
 def test_a_small_psf_is_kept_whole():

@@ -45,6 +45,8 @@ MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
 DESCENT = Descent(maxiter=60, tolerance=0.02)
+#: For a fit that another will follow, or that cannot be reliable.
+ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
 
 
 def lens_doubts(
@@ -172,7 +174,7 @@ class FinalFit:
             bands=[member.band for member in members if member.used],
             coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
             options=settings.options,
-            descent=DESCENT,
+            descent=ROUGH_DESCENT if self.hopeless else DESCENT,
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,

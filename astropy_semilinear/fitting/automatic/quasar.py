@@ -46,7 +46,7 @@ from ...search.scene import Scene
 from ...search.views import views
 from ...source.graded import GradedGrid, graded_grid
 from ...source.grid import SourceGrid
-from .final import DESCENT, MANY_PIXELS, lens_doubts
+from .final import DESCENT, MANY_PIXELS, ROUGH_DESCENT, lens_doubts
 from .quasar_light import FIRST_LOOSENESS, QuasarBand, without
 from .request import Request
 
@@ -88,7 +88,6 @@ _MOST_STEPS = 5
 # It has settled once the logs of its radius and index change by less than this.
 _SETTLED = 0.1
 _TWO_STARS = "Neither a lens galaxy nor a host is seen, so the points may be stars."
-_ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
 
 
 def _runs_on(host: Solution) -> bool:
@@ -202,7 +201,7 @@ class QuasarFit:
             return
         grid = SourceGrid(_FOCUS_SIDE, _FOCUS_WIDTH * self.found.radius / _FOCUS_SIDE, self._source)
         bands = [band.band(2) for band in self.bands]
-        cycle = self._cycle(bands, self._no_offsets, _ROUGH_DESCENT)
+        cycle = self._cycle(bands, self._no_offsets, ROUGH_DESCENT)
         priors = self._priors(self.lens.expectation)
         free = replace(cycle, options=_HOST).focus(self.lens.free, [grid] * len(bands), priors)
         self.lens = replace(self.lens, free=free)
@@ -247,7 +246,7 @@ class QuasarFit:
             shape = galaxy.shape[2], galaxy.shape[3]
             expectation = replace(self.lens.expectation, center=galaxy.center, ellipticity=shape)
             self.lens = replace(self.lens, expectation=expectation)
-        cycle = self._cycle([s.problem.band for s in hosts], self._no_offsets, _ROUGH_DESCENT)
+        cycle = self._cycle([s.problem.band for s in hosts], self._no_offsets, ROUGH_DESCENT)
         evidences = [evidence_about(each, positive=False) for each in hosts]
         peak = replace(cycle, placed=True, options=_HOST).resume(
             self.lens.free, None, evidences, self._priors(self.lens.expectation)
@@ -332,9 +331,7 @@ class QuasarFit:
         given = self.request.grids
         grids = list(given.values()) if given else [host.problem.grid for host in hosts]
         offsets = offsets_of(members, settings.offsets)
-        cycle = self._cycle(
-            [m.band for m in members], offsets, _ROUGH_DESCENT if quick else DESCENT
-        )
+        cycle = self._cycle([m.band for m in members], offsets, ROUGH_DESCENT if quick else DESCENT)
         priors = self._priors(self.lens.expectation, with_usual=settings.use_priors)
         record = replace(settings, priors=recorded(priors))
 

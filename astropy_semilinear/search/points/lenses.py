@@ -160,7 +160,8 @@ def lens_for(
         return alone
     reach = _COMPANION_REACH * found.radius
     if objects is None:
-        near, (left,) = coarse_copy(scene.rough, scene.center, reach, 1, scene.residuals)
+        radius = min(reach, distance_from(scene.observation, scene.center).max())
+        near, (left,) = coarse_copy(scene.rough, scene.center, radius, 1, scene.residuals)
         objects = find_objects(near, left, dark=False)
     likely = likely_companions(scene, objects, reach, known)
     tried = [
