@@ -14,12 +14,12 @@ from ..imaging.light import MultiGaussian, light_moved
 from ..imaging.observation import Observation, shifted
 from ..inversion.band import Band, image_band
 from ..inversion.components import Source
-from ..inversion.envelope import on_wider_grid
 from ..inversion.joint.exposures import stacked
 from ..inversion.joint.parts import by_source
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, Solution, System
+from ..inversion.regridding import regridded
 from ..inversion.strength import ROUGH_PRECISION, balanced_strength, by_evidence
 from ..inversion.wings import whole_band
 from ..linalg.blocks import Workspace
@@ -45,12 +45,6 @@ _RESTLESS = 9.0
 _UNFOCUSED = 2.0
 # A descent that another will follow need only come within this much chi^2 of its minimum.
 _ROUGH = 1.0
-# A grid that may cut a source's wings is tried this many times as wide.
-_WIDER = 1.5
-# It grows to about this many pixels at most.
-_MOST_PIXELS = 2000
-# It must add this much log evidence.
-_WORTHWHILE = 3.0
 
 
 @dataclass(frozen=True)
@@ -225,22 +219,10 @@ class _Rounds:
                     del blurs[index]
         return solutions
 
-    def widened(self, solutions: list[Solution]) -> list[Solution]:
-        """Return the solutions on wider grids, where the evidence asks for those.
-
-        A grid is placed under a rough lens and a simple prior, which find only the bright part of
-        a source. Its faint wings reach the radii that tell most about a slope.
-        """
+    def adjust_grids(self, solutions: list[Solution]) -> list[Solution]:
+        """Return the solutions on the grids that the evidence asks for near the peak."""
         self.climb.ascend(density := self.density(solutions), _ROUGH)
-        return list(map(self._widened, self.retuned(density)))
-
-    def _widened(self, solution: Solution) -> Solution:
-        factor = min(_WIDER, np.sqrt(_MOST_PIXELS / solution.source.size))
-        if factor <= 1:
-            return solution
-        problem = on_wider_grid(solution.problem, factor)
-        wider = self.options.solve(problem, solution.system.lens, solution.strength)
-        return wider if wider.log_evidence > solution.log_evidence + _WORTHWHILE else solution
+        return [regridded(solution, self.options) for solution in self.retuned(density)]
 
     def settle(self, solutions: list[Solution]) -> tuple[list[Solution], float]:
         """Climb in rounds; return the last solutions, and how `Minimum.unsettled` the mass is.
@@ -335,7 +317,7 @@ class Cycle:
 
     A start that is not known to be ``focused`` is focused first. Grids that were ``placed``
     on the source, not given by the user, follow it. ``fit_psf`` frees the PSFs' widths, and
-    ``widen`` lets the grid of a single source under an envelope grow.
+    ``regrid`` lets a single source under an envelope have a wider or a finer grid.
     """
 
     bands: Sequence[Band]
@@ -345,7 +327,7 @@ class Cycle:
     focused: bool
     placed: bool
     fit_psf: bool = False
-    widen: bool = False
+    regrid: bool = False
 
     def run(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Minimum:
         """Fit from values of the free parameters, with a grid for each source of each band."""
@@ -386,5 +368,5 @@ class Cycle:
 
     def _peak(self, rounds: _Rounds, solutions: list[Solution]) -> Peak:
         solutions = rounds.adjust_psfs(solutions) if self.fit_psf else solutions
-        solutions = rounds.widened(solutions) if self.widen else solutions
+        solutions = rounds.adjust_grids(solutions) if self.regrid else solutions
         return Peak(rounds, *rounds.settle(solutions))

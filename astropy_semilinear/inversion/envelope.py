@@ -228,16 +228,6 @@ def on_finer_grid(solution: Solution, factor: float) -> Solution:
     return fit_envelope(system, by_evidence(system, solution.strength, ROUGH_PRECISION).strength)
 
 
-def on_wider_grid(problem: Problem, factor: float) -> Problem:
-    """Return a problem with more pixels all round its `SourceGrid`, under the same envelope."""
-    old, prior = problem.grid, problem.regularization
-    assert isinstance(old, SourceGrid)
-    assert isinstance(prior, EnvelopeRegularization)
-    added = 2 * np.rint(np.multiply(old.shape, factor - 1) / 2).astype(int)
-    grid = SourceGrid(old.shape + added, old.pixel_scale, old.center)
-    return Problem(problem.band, Source(grid, EnvelopeRegularization(Field(grid), prior.envelope)))
-
-
 def envelope_forces(solution: Solution) -> Array:
     """Return, as columns, the forces on a source of independent errors in its envelope's numbers.
 

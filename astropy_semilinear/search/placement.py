@@ -12,6 +12,7 @@ from ..inversion.band import Band
 from ..inversion.components import Source
 from ..inversion.joint.exposures import by_exposure
 from ..inversion.problem import Problem, Solution, System
+from ..inversion.regridding import WORTHWHILE
 from ..inversion.strength import ROUGH_PRECISION, adapt, by_evidence
 from ..mass.deflector import Deflector
 from ..source.grid import SourceGrid
@@ -25,8 +26,6 @@ _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8
 # This many of the boxes are not for wings. Each is taken unless it loses evidence or coarsens the
 # pixels.
 _TIGHT_BOXES = 3
-# A wider box must add this much log evidence.
-_WORTHWHILE = 3.0
 # The source is where it is brighter than this part of the image's sigma, since lensing
 # keeps surface brightness.
 _FAINTEST_IN_SIGMA = 0.3
@@ -126,7 +125,7 @@ def place_source(
                 grid.pixel_scale < 1.05 * best.problem.grid.sizes[0]
                 and box in _BOXES[:_TIGHT_BOXES]
             )
-            if trial.log_evidence - best.log_evidence < (-_WORTHWHILE if free else _WORTHWHILE):
+            if trial.log_evidence - best.log_evidence < (-WORTHWHILE if free else WORTHWHILE):
                 setbacks += 1
                 if setbacks == 2:
                     break
@@ -137,7 +136,7 @@ def place_source(
     if grid.n_pixels == best.problem.grid.n_pixels:
         return best
     finer = adapt(_adapted(band, grid, lens, strength), precision=ROUGH_PRECISION, rough=True)
-    return finer if finer.log_evidence > best.log_evidence + _WORTHWHILE else best
+    return finer if finer.log_evidence > best.log_evidence + WORTHWHILE else best
 
 
 def enough_rays(solution: Solution) -> int:

@@ -52,9 +52,9 @@ def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):
             descent=Descent(),
             focused=True,
             placed=True,
-            widen=widen,
+            regrid=regrid,
         ).run(coordinates.parameters.start, [grid], {})
-        for widen in (False, True)
+        for regrid in (False, True)
     )
     assert (whole.solutions[0].source.size > grid.n_pixels) == grows
     assert (whole.solutions[0].log_evidence > cut.solutions[0].log_evidence + 3) == grows

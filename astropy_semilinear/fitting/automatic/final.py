@@ -144,8 +144,8 @@ class FinalFit:
         return Member(self.images[name], band, used, notes), [grid] if used and grid else []
 
     @property
-    def _needs_wings(self) -> bool:
-        """Whether a slope is free, and the grid of a single source may grow to suit it."""
+    def _may_regrid(self) -> bool:
+        """Whether a slope is free, and the grid of a single source may change to suit it."""
         request, main = self.request, self.parameters.main
         slope = getattr(main, "slope", None)
         free = slope is not None and not (slope.fixed or slope.tied)
@@ -178,7 +178,7 @@ class FinalFit:
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,
-            widen=self._needs_wings,
+            regrid=self._may_regrid,
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
