@@ -96,6 +96,7 @@ class Search:
         self.coordinates = expectation.coordinates
         #: The size of the whole lens, with its companions, in Einstein radii of the main one.
         self._span = 1 + sum(expectation.companions.values())
+        self._finished: dict[Candidate, Candidate] = {}
 
     def _octave(self, radius: float) -> int:
         pixels = self._span * radius / self.scene.observation.pixel_scale
@@ -227,13 +228,12 @@ class Search:
         mixed = [each for pair in zip_longest(chosen, others) for each in pair if each]
         return list(dict.fromkeys(mixed))[:most]
 
-    def explore(
-        self, least: float, most: float, *, from_start: bool, outclasses: Outclasses = never
-    ) -> list[Candidate]:
-        """Return the minima found from radii in a range, and from the model's own values.
+    def explore(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+        """Return the minima found from radii in a range, and from the model's own values."""
+        return self.finished(self.rough_minima(least, most, from_start=from_start))
 
-        A rough minimum is left as it is once a finished one ``outclasses`` it.
-        """
+    def rough_minima(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+        """Return the most promising ends of quick descents, as `explore` finds them."""
         trials = self._trials(least, most, from_start=from_start)
         if not trials:
             raise ValueError(
@@ -248,17 +248,23 @@ class Search:
             moved = judge.first(field, point, trial.width, side, trial.solution.strength)
             return judge.resized(moved, side)
 
-        def improved(start: Candidate) -> Candidate:
-            better = judge.improved(start, 2.0)
-            return better.against(unlensed_margin(better))
-
         n_descents = max(_DESCENTS * len(trials) // _JUDGED, 2)
         # These systems are too small for threads, which would only take turns at the interpreter.
         found = list(map(descended, self._promising(trials, n_descents, 2.0)))
+        return self._promising(found, 1 + len(found) // 2, _ALIKE)
+
+    def _improved(self, rough: Candidate) -> Candidate:
+        if rough not in self._finished:
+            better = self.judge.improved(rough, 2.0)
+            self._finished[rough] = better.against(unlensed_margin(better))
+        return self._finished[rough]
+
+    def finished(self, minima: list[Candidate], outclasses: Outclasses = never) -> list[Candidate]:
+        """Return the finalists of some rough minima. One that is outclassed is left as it is."""
         better: list[Candidate] = []
-        for rough in self._promising(found, 1 + len(found) // 2, _ALIKE):
+        for rough in minima:
             beaten = any(outclasses(each, rough) for each in better)
-            better.append(rough if beaten else improved(rough))
+            better.append(rough if beaten else self._improved(rough))
         return self.finalists(better)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:

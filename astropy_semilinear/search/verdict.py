@@ -167,6 +167,17 @@ class _Contest:
             ranked[: len(meeting)] = self._together(meeting, least=np.inf)
         return self.search.finalists(ranked)
 
+    def _everywhere(self, found: list[Candidate]) -> list[Candidate]:
+        """Return the finalists from all radii. Rivals are spared only by a lens beyond doubt."""
+        minima = self.search.rough_minima(*radius_range(self.scene), from_start=False)
+        if not self.hints.thorough:
+            hasty = self.search.finished(minima, _outclasses)
+            if convinces(hasty[0], OVERWHELMING):
+                ranked = self._compete(found + hasty, _outclasses)
+                if convinces(ranked[0], OVERWHELMING):
+                    return ranked
+        return self._compete(found + self.search.finished(minima))
+
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
         hints, found = self.hints, []
@@ -177,10 +188,7 @@ class _Contest:
             ranked = self._compete(found := self.search.explore(*near(radius), from_start=start))
             if convinces(ranked[0], CLEAR):
                 return ranked
-        outclasses = never if hints.thorough else _outclasses
-        radii = radius_range(self.scene)
-        others = self.search.explore(*radii, from_start=False, outclasses=outclasses)
-        everywhere = self._compete(found + others, outclasses)
+        everywhere = self._everywhere(found)
         # The guess stands unless something else is a clear lens.
         return ranked if found and everywhere[0].margin < CLEAR else everywhere
 
