@@ -13,24 +13,25 @@ from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
 from astropy_semilinear.search.verdict import OVERWHELMING, Hints, rank_readings
 from astropy_semilinear.search.views import View
+from tests import scenes
 
 RADII = np.geomspace(0.7, 1.4, 13)
 
 
 @pytest.mark.parametrize(("slope", "within"), [(2.0, 1e-9), (2.3, 0.15)])
-def test_an_octave_scanned_at_once_focuses_as_its_lenses_do_one_by_one(quad, slope, within):
-    field = plain_scene(quad, (0, 0), None).field(3.0, 1)
+def test_an_octave_scanned_at_once_focuses_as_its_lenses_do_one_by_one(slope, within):
+    image = scenes.quad(EPL(1.0, 0.25, 0.6, 0.03, -0.02, slope))
+    field = plain_scene(image, (0, 0), None).field(3.0, 1)
     lenses = [Deflector(EPL(radius, 0.25, 0.6, 0.03, -0.02, slope)) for radius in RADII]
     scores, sources = BackProjection(field, (0, 0), RADII, 2.2).focus(lenses[0], lenses[-1])
-    alone = np.ravel(
-        [
-            BackProjection(field, (0, 0), np.array([radius]), 2.2).focus(lens, lens)[0]
-            for radius, lens in zip(RADII, lenses)
-        ]
+    each = (
+        BackProjection(field, (0, 0), np.array([radius]), 2.2).focus(lens, lens)
+        for radius, lens in zip(RADII, lenses)
     )
+    alone, places = map(np.concatenate, zip(*each))
     assert scores == pytest.approx(alone, abs=within * alone.max())
-    assert RADII[scores.argmax()] == pytest.approx(1, abs=0.07)
-    assert sources[scores.argmax()] == pytest.approx([0.08, 0.03], abs=0.07)
+    assert RADII[best := scores.argmax()] == pytest.approx(1, abs=0.07)
+    assert sources[best] == pytest.approx(places[best], abs=within / 2)
 
 
 def test_the_rivals_of_an_overwhelming_lens_are_spared_and_the_winner_is_the_same(
