@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,8 +35,9 @@ UNITS = {
 
 
 def unit_of(key: str) -> u.UnitBase | None:
-    """Return the unit of a summary's entry."""
-    return UNITS.get(key.removesuffix("_err").removesuffix("_total"))
+    """Return the unit of a summary's entry. That of a further galaxy ends in the part's number."""
+    key = key.removesuffix("_err").removesuffix("_total")
+    return UNITS.get(key, UNITS.get(re.sub(r"_\d+$", "", key)))
 
 
 def decimals(error: float) -> int:
