@@ -2,8 +2,9 @@
 
 import numpy as np
 from astropy.modeling.models import Const2D, Gaussian2D, Sersic2D
+from scipy import ndimage
 
-from astropy_semilinear import SIE, ExternalShear, SourceGrid, simulate, source_annulus
+from astropy_semilinear import SIE, ExternalShear, Observation, SourceGrid, simulate, source_annulus
 
 # Pixel scale and PSF FWHM in arcseconds.
 INSTRUMENTS = {"HST": (0.05, 0.09), "Euclid": (0.1, 0.18)}
@@ -91,6 +92,23 @@ def make(seed, *, lensed=True):
     )
     text = f"{instrument} {kind}, S/N {snr:.0f}" if lensed else f"{instrument} galaxy"
     return observation, {"einstein_radius": radius if lensed else None, "text": text}
+
+
+def spiral(seed):
+    """A bulge and a disc with two clumpy arms, in HST pixels. It lenses nothing."""
+    rng, (scale, fwhm) = np.random.default_rng([seed, 3]), INSTRUMENTS["HST"]
+    y, x = scale * (np.indices((121, 121)) - 60)
+    turned = (x + 1j * y) * np.exp(1j * rng.uniform(0, np.pi))
+    face_on = turned.real + 1j * turned.imag / rng.uniform(0.6, 1)
+    radius = np.abs(face_on) / rng.uniform(0.4, 0.8)
+    phase = np.angle(face_on) - rng.uniform(2, 5) * np.log(radius + 0.1)
+    clumps = np.exp(3 * ndimage.gaussian_filter(rng.normal(size=x.shape), 2))
+    arms = 2 * np.cos(phase) ** 6 * clumps * radius**2 / (1 + radius**2)
+    sky = rng.uniform(10, 30) * np.exp(-radius) * (1 + arms) + 300 * np.exp(-np.hypot(x, y) / 0.1)
+    kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
+    data = ndimage.convolve(sky, kernel) + rng.normal(size=x.shape)
+    observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
+    return observation, {"einstein_radius": None, "text": "HST spiral"}
 
 
 def bare(seed):

@@ -6,6 +6,7 @@ threshold. Pictures and tables go to ``benchmarks/output``.
 
 import argparse
 import time
+from functools import partial
 from typing import NamedTuple
 
 import mocks
@@ -23,6 +24,7 @@ SEEDS = {
     "mocks": range(100),
     "unseen": range(100, 200),
     "galaxies": range(30),
+    "spirals": range(10),
     "bare": range(100, 140),
 }
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
@@ -54,9 +56,8 @@ QUICK = {"mocks": 6, "galaxies": 4, "real": 4}
 def fit_one(task):
     part, name, options = task
     if part in SEEDS:
-        observation, truth = (
-            mocks.bare(name) if part == "bare" else mocks.make(name, lensed=part != "galaxies")
-        )
+        others = {"bare": mocks.bare, "spirals": mocks.spiral}
+        observation, truth = others.get(part, partial(mocks.make, lensed=part != "galaxies"))(name)
     else:
         observation, truth = real_lenses.read(name), real_lenses.published()[name]
     start = time.perf_counter()
@@ -128,7 +129,7 @@ def report(part, table):
     print(
         f"\n{part}: {len(table)} fitted, {reliable.sum()} reliable, median {np.median(table['seconds']):.1f} s"
     )
-    if part != "galaxies":
+    if part in THRESHOLDS:
         for limit in (0.03, 0.05, 0.10):
             print(
                 f"  within {limit:.0%}: {(offset < limit).sum()}, of which reliable: {reliable[offset < limit].sum()}"
@@ -152,8 +153,8 @@ def report(part, table):
 
 def check(part, table, *, quick):
     reliable, offset, allowed = table["reliable"], np.abs(table["offset"]), 0 if quick else 1
-    if part == "galaxies":
-        require("galaxies: the number called reliable", reliable.sum(), high=allowed * FALSE_LENSES)
+    if part not in THRESHOLDS:
+        require(f"{part}: the number called reliable", reliable.sum(), high=allowed * FALSE_LENSES)
         return
     limits = THRESHOLDS[part]
     for label, which, most in (

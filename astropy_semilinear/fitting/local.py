@@ -31,7 +31,7 @@ from ..results.members import Member, offsets_of
 from ..results.report import Rescale, report
 from ..results.settings import FitterSettings
 from ..search.candidates import margin_of
-from ..search.placement import place_source
+from ..search.final.placement import place_source
 from ..search.priors import Expectation
 from ..search.radio.contest import by_visibilities
 from ..search.scene import plain_scene

@@ -16,7 +16,7 @@ from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector
 from ..search.candidates import Candidate
-from ..search.placement import enough_rays, place_source
+from ..search.final.placement import enough_rays, place_source
 from ..search.readings import light_evidence
 from ..search.scene import Scene
 from ..source.pixelization import Pixelization

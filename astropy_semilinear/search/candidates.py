@@ -21,24 +21,21 @@ from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..mass.curves import effective_radius
-from ..mass.deflector import Deflector
-from ..mass.shear import ExternalShear
 from ..source import envelope
 from ..source.grid import SourceGrid
-from .objects import price_of
 from .priors import Expectation
 from .readings import Field, Reading, light_evidence
 
+#: With this margin a lens is beyond doubt, and less time goes to its rivals.
+OVERWHELMING = 100.0
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
 # A source's grid is resized in steps of this factor.
 _RESIZING = 1.5
 # It stays narrower than this many Einstein radii.
 _WIDEST = 1.5
-# A grid is this many times as wide as the size of the source on it.
-_ROOM = 7.0
-# A grid that is laid over a whole ring is this many times as wide as the ring's radius.
-_RING_ROOM = 3.0
+#: A grid is this many times as wide as the size of the source on it.
+ROOM = 7.0
 #: A lens should account for what lies within this many Einstein radii.
 ZONE_RADII = 1.6
 # A margin counts for at most this many times what the images other than the brightest gain.
@@ -121,50 +118,26 @@ class Candidate:
 @cache
 def _round_prior(side: int) -> envelope.EnvelopeRegularization:
     """Return the prior of a smooth source that fades from the middle of a square grid."""
-    clump = [0, 0, np.log(side / _ROOM), 0, 0, np.log(0.3), 0]
+    clump = [0, 0, np.log(side / ROOM), 0, 0, np.log(0.3), 0]
     shape = envelope.Envelope(
         np.log(np.array([4.0, 0.5]) * (side / 20) ** 2), np.log(0.01), np.array([clump])
     )
     return envelope.EnvelopeRegularization(envelope.Field(SourceGrid(side, 1.0)), shape)
 
 
-def _round_source(field: Field, width: float, side: int) -> Source:
+def round_source(field: Field, width: float, side: int) -> Source:
+    """Return a square grid with the prior of a round source."""
     width = max(width, resolution(field.observation))
     return Source(SourceGrid(side, width / side), _round_prior(side))
 
 
-def _over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
+def over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
     """Return the margin and reading of a solution, once its source is kept from going negative."""
     for _ in range(2):
         pinned = (solution.source < 0) | ~solution.solved[: solution.source.size]
         solution = Solution(solution.system, solution.strength, pinned, solution.free)
     reading = field.reading(solution)
     return reading.log_evidence - field.without_lens.log_evidence, reading
-
-
-def unlensed_margin(candidate: Candidate, *, whole: bool = False) -> float:
-    """Return what a source as free as a candidate's gains on its brightest image, with no lens.
-
-    Pixels describe an irregular galaxy better than a few Gaussians do. That is no sign of a lens.
-    The same goes for spiral arms, against which the source is laid over the ``whole`` of the arcs.
-    """
-    field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
-    points = np.array([field.x, field.y]).T
-    near = np.hypot(*(points - points[arcs.argmax()]).T) < candidate.radius / 2
-    weights = arcs.clip(0) ** 2 * (near | whole)
-    if not (field.objects and weights.any()):
-        return 0.0
-    middle = np.average(points, axis=0, weights=weights)
-    size = np.sqrt(np.average(np.square(points - middle).sum(axis=1), weights=weights))
-    width = (_RING_ROOM if whole else _ROOM) * size
-    source = _round_source(field, width, round(np.sqrt(solution.source.size)))
-    problem = Problem(field.less(candidate.reading.amplitudes), source)
-    system = System(problem, Deflector(ExternalShear(0, 0)).shifted(middle))
-    patch = fit_envelope(
-        system, by_evidence(system, solution.strength, ROUGH_PRECISION).strength, rough=True
-    )
-    # It pays for its place and its brightness, which are half of an object's numbers.
-    return max(_over_no_lens(field, patch)[0] - float(price_of(arcs @ arcs / 2)) / 2, 0)
 
 
 class Judge:
@@ -181,14 +154,16 @@ class Judge:
         return MassPrior(self.coordinates, self.expectation.priors(radius, searching=True))
 
     def _judged(self, field: Field, point: Array, solution: Solution) -> Candidate:
-        (margin, reading), radius = _over_no_lens(field, solution), self.coordinates.radius(point)
+        (margin, reading), radius = over_no_lens(field, solution), self.coordinates.radius(point)
         margin -= self.prior(radius).penalty(self.coordinates, point) / 2
         bright = solution.source.clip(0)
         # Without a second image there is no lens, however well the source draws the first.
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
         arcs = solution.system.arcs(bright)
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
-        margin -= (spare := max(margin - _MOST_MARGIN * repeated, 0))
+        # Once that image is beyond doubt it sets no limit, or lenses would be ranked by it alone.
+        limit = _MOST_MARGIN * repeated
+        margin -= (spare := max(margin - limit, 0) if limit < OVERWHELMING else 0.0)
         return Candidate(
             expectation=self.expectation,
             point=point,
@@ -213,7 +188,7 @@ class Judge:
         self, field: Field, point: Array, width: float, side: int, strength: float | None = None
     ) -> Candidate:
         """Return the candidate at a point, with a round source on a grid of some width and side."""
-        return self._with(field, point, _round_source(field, width, side), strength)
+        return self._with(field, point, round_source(field, width, side), strength)
 
     def carried(self, start: Candidate, point: Array, field: Field, side: int) -> Candidate:
         """Return a candidate's source and its prior at a point, on another field and grid."""

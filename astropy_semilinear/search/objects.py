@@ -38,7 +38,7 @@ def price_of(gain: Array | float) -> Array:
     return 3 * np.log(2 * np.maximum(gain, 1.0)) + 3
 
 
-def _blur_variance(observation: Observation) -> float:
+def blur_variance(observation: Observation) -> float:
     """Return the variance along one axis of the narrowest thing that an image can show."""
     return (observation.psf_fwhm / 2.355) ** 2 + observation.pixel_scale**2 / 12
 
@@ -151,7 +151,7 @@ class _Pursuit:
     """
 
     def __init__(self, observation: Observation, image: Array) -> None:
-        self.unit, self.frame = np.sqrt(_blur_variance(observation)), frame_of(observation)
+        self.unit, self.frame = np.sqrt(blur_variance(observation)), frame_of(observation)
         self.x, self.y = observation.x / self.unit, observation.y / self.unit
         self.weights = np.where(observation.fitted, observation.noise, np.inf) ** -2.0
         self.left, self.pixel = np.where(observation.fitted, image, 0), observation.pixel_scale

@@ -15,8 +15,8 @@ from .readings import Field
 _BINS = (20, 8)
 # A source lies within this part of the Einstein radius of the lens's axis.
 _REACH = 0.85
-# Its sigma is about this part of that radius.
-_SOURCE_SIZE = 0.15
+#: Its sigma is about this part of that radius.
+SOURCE_SIZE = 0.15
 # The image is cut into this many sectors. Light from two that do not touch counts as two images.
 _SECTORS = 6
 # Light that is marked as an arc counts this many times.
@@ -81,7 +81,7 @@ def _gains_by_radius(
 @cache
 def _smoothing(bins: int) -> Array:
     """Return the matrix that sums the source plane's bins under a Gaussian, along one axis."""
-    steps = np.arange(2 * int(_REACH * bins) + 1) / bins / _SOURCE_SIZE
+    steps = np.arange(2 * int(_REACH * bins) + 1) / bins / SOURCE_SIZE
     return np.exp(-0.5 * np.subtract.outer(steps, steps) ** 2)
 
 

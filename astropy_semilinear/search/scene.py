@@ -24,6 +24,8 @@ from .readings import Field
 ROUGHNESS = 0.1
 #: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
 NARROWEST_LIGHT = 0.4
+# On a second look, errors do not average out within a cell. A field's radius spans this many.
+_CELLS = 40
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
 _LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
@@ -47,6 +49,8 @@ class Scene:
     #: Whether there may be neighbours, and what the user has said of the objects.
     crowded: bool = True
     marks: Marks = field(default_factory=Marks)
+    #: Whether the models' errors count once for each cell, however many pixels that has.
+    by_cell: bool = False
     _fields: dict[tuple[float, int], Field | None] = field(default_factory=dict, init=False)
 
     def floored(self) -> Observation:
@@ -54,8 +58,8 @@ class Scene:
         return with_floor(self.observation, LIGHT_FLOOR * self.galaxy)
 
     @cached_property
-    def rough(self) -> Observation:
-        """The observation with the noise that rough models of all its light add.
+    def _misfit(self) -> Array:
+        """The errors that rough models of all the light make.
 
         Nothing in the sky is dark, so what is darker than the galaxy's model shows how wrong that
         model is nearby.
@@ -65,9 +69,12 @@ class Scene:
         smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
         dark = np.where(detection_map(observation, self.residuals) < -3, smooth, 0)
         variance = (2 * LIGHT_FLOOR * self.galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
-        return with_floor(
-            observation, np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
-        )
+        return np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
+
+    @cached_property
+    def rough(self) -> Observation:
+        """The observation with the noise that rough models of all its light add."""
+        return with_floor(self.observation, self._misfit)
 
     def field(self, radius: float, factor: int) -> Field | None:
         """Return the pixels within a radius, binned by a factor; None if there are too few."""
@@ -78,21 +85,21 @@ class Scene:
     def _field(self, radius: float, factor: int) -> Field | None:
         light = self.light
         images = list(light.images) if isinstance(light, LightImages) else []
-        observation, (residuals, galaxy, *images) = coarse_copy(
-            self.rough,
-            self.center,
-            radius,
-            factor,
-            self.residuals,
-            self.galaxy,
-            *images,
+        fine, errors = (
+            (self.observation, self._misfit) if self.by_cell else (self.rough, self.galaxy)
+        )
+        observation, (residuals, errors, *images) = coarse_copy(
+            fine, self.center, radius, factor, self.residuals, errors, *images
         )
         if observation.fitted.sum() < _LEAST_PIXELS:
             return None
-        if isinstance(light, MultiGaussian):
+        if self.by_cell:
+            cell = max(radius / _CELLS / observation.pixel_scale, 1)
+            observation = with_floor(observation, cell * errors)
+        elif isinstance(light, MultiGaussian):
             # Binning does not average the light's errors down, and spoils its cusp.
-            noise = np.hypot(observation.noise, LIGHT_FLOOR * galaxy * np.sqrt(1 - factor**-2.0))
-            observation = replaced(observation, noise=noise)
+            observation = with_floor(observation, LIGHT_FLOOR * errors * np.sqrt(1 - factor**-2.0))
+        if isinstance(light, MultiGaussian):
             light = light_between(light, NARROWEST_LIGHT * observation.pixel_scale, radius)
         elif light is not None:
             light = LightImages(np.array(images))

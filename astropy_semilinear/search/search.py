@@ -12,11 +12,13 @@ from .._utils.threads import each_of
 from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
-from .candidates import Candidate, Judge, margin_of, unlensed_margin
+from .candidates import ROOM, Candidate, Judge, margin_of
 from .priors import Expectation
 from .readings import Field
 from .scan import BackProjection
 from .scene import Scene
+from .sketch import Sketch, sketch
+from .unlensed import on_arms, on_brightest, on_everything
 
 # Trial Einstein radii differ by this factor, a small part of a compact source's width.
 _RADIUS_RATIO = 1.06
@@ -190,7 +192,7 @@ class Search:
                 kept.append(candidate)
         return kept
 
-    def _trials(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+    def _trials(self, least: float, most: float, *, from_start: bool) -> list[Array]:
         """Return the lenses that focus best, with no radius taking more than its share."""
         coordinates = self.coordinates
         own = coordinates.radius(coordinates.start)
@@ -212,11 +214,13 @@ class Search:
                 chosen, logs = [*chosen, point], [*logs, log]
                 if len(chosen) == _JUDGED:
                     break
-        return [
-            self.judge.first(field, point, _FIRST_WIDTH * self._span * radius, _SIDES[0])
-            for point in chosen
-            if (field := self._field(radius := coordinates.radius(point)))
-        ]
+        return chosen
+
+    def _with_fields(self, points: Iterable[Array]) -> Iterator[tuple[Field, Array, float]]:
+        """Yield the field, the point and the Einstein radius of each lens that has a field."""
+        for point in points:
+            if field := self._field(radius := self.coordinates.radius(point)):
+                yield field, point, radius
 
     def _promising(self, candidates: list[Candidate], most: int, steps: float) -> list[Candidate]:
         """Return those with the best margins, and those whose sources take on the most.
@@ -234,7 +238,11 @@ class Search:
 
     def rough_minima(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
         """Return the most promising ends of quick descents, as `explore` finds them."""
-        trials = self._trials(least, most, from_start=from_start)
+        points = self._trials(least, most, from_start=from_start)
+        trials = [
+            self.judge.first(field, point, _FIRST_WIDTH * self._span * radius, _SIDES[0])
+            for field, point, radius in self._with_fields(points)
+        ]
         if not trials:
             raise ValueError(
                 f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
@@ -253,10 +261,26 @@ class Search:
         found = list(map(descended, self._promising(trials, n_descents, 2.0)))
         return self._promising(found, 1 + len(found) // 2, _ALIKE)
 
+    def sketched(self, least: float, most: float) -> list[Candidate]:
+        """Return the most promising lenses in a range that trials reach with a smooth source."""
+        judge, kept = self.judge, list[Sketch]()
+        trials = self._with_fields(self._trials(least, most, from_start=False))
+        found = [sketch(field, judge.prior(radius), point) for field, point, radius in trials]
+        for each in sorted(found, key=lambda each: -each.gain):
+            if all(self._gap(each.point, other.point) > _ALIKE for other in kept):
+                kept.append(each)
+        judged = [
+            judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
+            for each in kept
+            for field, point, radius in self._with_fields([each.point])
+            if least <= radius <= most
+        ]
+        return self._promising(judged, _FINALISTS, _ALIKE)
+
     def _improved(self, rough: Candidate) -> Candidate:
         if rough not in self._finished:
             better = self.judge.improved(rough, 2.0)
-            self._finished[rough] = better.against(unlensed_margin(better))
+            self._finished[rough] = better.against(on_brightest(better))
         return self._finished[rough]
 
     def finished(self, minima: list[Candidate], outclasses: Outclasses = never) -> list[Candidate]:
@@ -278,7 +302,7 @@ class Search:
         judge, point = self.judge, start.point if point is None else point
         best = judge.carried(start, point, field, _SIDES[1])
         best = judge.improved(best, 1.0) if descend else judge.tidied(best)
-        unlensed = max(unlensed_margin(best), unlensed_margin(best, whole=True))
+        unlensed = max(on_brightest(best), on_everything(best), on_arms(best))
         return best.less(judge.freedom_price(best)).against(unlensed)
 
 

@@ -14,18 +14,16 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import ZONE_RADII, Candidate
+from .candidates import OVERWHELMING, ZONE_RADII, Candidate
 from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
 from .search import Outclasses, Search, common_field, contenders, near, never, radius_range
-from .views import View
+from .views import USUAL_REACH, View
 
 #: One reading clearly beats another with this much more log evidence.
 CLEAR = 15.0
-#: With this margin a lens is beyond doubt, and less time goes to its rivals.
-OVERWHELMING = 100.0
 # Two Einstein radii are different answers if they differ by this factor.
 _RIVAL_RADIUS = 1.12
 # So are two centres that lie this part of the radius apart.
@@ -124,6 +122,7 @@ class _Contest:
 
     def __init__(self, view: View, expectation: Expectation, hints: Hints) -> None:
         self.view, self.scene, self.hints = view, view.scene, hints
+        self._expectation = expectation
         self.galaxy_scene = view.parts[view.clearest]
         self.known = marked_companions(self.galaxy_scene, self.scene.marks.lenses)
         self.search = self._search(with_companions(expectation, self.known))
@@ -192,6 +191,28 @@ class _Contest:
         # The guess stands unless something else is a clear lens.
         return ranked if found and everywhere[0].margin < CLEAR else everywhere
 
+    def _second_look(self, ranked: list[Candidate]) -> list[Candidate]:
+        """Return the finalists of a search for thin, bright arcs if it finds a new and clear lens.
+
+        In a sharp and deep image, no rough lens draws such arcs as well as ellipses do. So errors
+        now count by the cell. Large lenses are left out, since they could then pass off galaxies.
+        """
+        least, most = radius_range(self.scene)
+        guessed = self.hints.radius is not None or self.hints.positions is not None
+        if convinces(ranked[0], CLEAR if guessed else OVERWHELMING) or least >= USUAL_REACH:
+            return ranked
+        view = replace(self.view, scene=replace(self.scene, by_cell=True))
+        other = _Contest(view, self._expectation, self.hints)
+        found = other.search.finished(other.search.sketched(least, min(most, USUAL_REACH)))
+        if not found or found[0].margin < CLEAR or not are_apart(found[0].size, ranked[0].size):
+            return ranked
+        # The first winner meets it on the new terms.
+        winner, *others = again = other._compete([*found[:2], ranked[0]])
+        if doubts(winner, others) or not are_apart(winner.size, ranked[0].size):
+            return ranked
+        self.scene, self.search = other.scene, other.search
+        return again
+
     def _with(self, winner: Candidate, companion: Companion) -> Candidate:
         """Return the best lens that has one more galaxy than the winner, on the same pixels."""
         family = with_companions(winner.expectation, [companion])
@@ -215,7 +236,7 @@ class _Contest:
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
-        ranked = self._alone()
+        ranked = self._second_look(self._alone())
         if not (self.hints.companions and self.search.coordinates.scalable):
             return ranked
         first, field = ranked[0], ranked[0].field

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from astropy_semilinear import Observation
-from astropy_semilinear.search.floor import measure_floor
+from astropy_semilinear.search.final.floor import measure_floor
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,11 @@ from astropy_semilinear.imaging.observation import replaced, resolution
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.search import verdict
-from astropy_semilinear.search.candidates import Judge, unlensed_margin
+from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.colors import color_evidence
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
+from astropy_semilinear.search.unlensed import on_arms, on_brightest, on_everything
 from astropy_semilinear.search.views import summed
 from tests import scenes
 
@@ -34,6 +35,7 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     inside = np.mean(magnification(lens, x, y) < 0) * 36
     assert summary["effective_einstein_radius"] == pytest.approx(np.sqrt(inside / np.pi), rel=0.02)
     assert 0 < summary["effective_einstein_radius_err"] < 0.02
+    assert summary.to_table()["einstein_radius_1_err"].unit == "arcsec"
     assert any("was given a mass" in note for note in result.notes)
 
 
@@ -92,9 +94,19 @@ def test_broad_arms_are_drawn_as_well_without_a_lens_and_thin_arcs_are_not():
     radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
     arms = 0.03 * np.exp(-((radius - 1.1) ** 2) / 0.4) * (1 + np.cos(2 * angle - 3 * radius))
     spiral = candidate_for(replaced(blank, data=blank.data + arms), SIE(1.0), (0, 0), 1.5)
-    assert unlensed_margin(spiral, whole=True) > max(spiral.margin, unlensed_margin(spiral), 0)
+    assert on_everything(spiral) > max(spiral.margin, on_brightest(spiral), 0)
     lens = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
-    assert unlensed_margin(lens, whole=True) < lens.margin / 2
+    assert max(on_everything(lens), on_arms(lens)) < lens.margin / 2
+
+
+@pytest.mark.parametrize("n_arms", [1, 2])
+def test_thin_arms_are_the_galaxys_own_only_if_they_come_in_opposite_pairs(n_arms):
+    blank = scenes.quad(source=None)
+    radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
+    wave = np.exp(8 * np.cos(n_arms * (angle - 4 * radius)) - 8)
+    image = replaced(blank, data=blank.data + 0.15 * np.exp(-((radius - 1.1) ** 2) / 0.1) * wave)
+    spiral = candidate_for(image, SIE(1.0), (0, 0), 1.5)
+    assert (on_arms(spiral) > max(spiral.margin, on_everything(spiral), 0)) == (n_arms == 2)
 
 
 def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit():
@@ -102,6 +114,17 @@ def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit
     limited = replace(lens, margin=30.0, spare=50.0)
     assert limited.against(40).margin == 30
     assert limited.against(40).against(60).against(55).margin == 20
+
+
+def test_finer_pixels_do_not_ask_more_of_a_lens_with_bright_arcs():
+    options = {"psf": 0.15, "noise": 1e-4, "seed": 1}
+    powers = []
+    for scale in (0.05, 0.02):
+        source = Gaussian2D(1, 0.1, 0.05, 0.1, 0.1)
+        image = simulate(SIE(1.0), source, round(4.2 / scale), pixel_scale=scale, **options)
+        scene = replace(plain_scene(image, (0, 0), None), crowded=False, by_cell=True)
+        powers += [np.square(scene.field(2.0, 1).band.data).sum()]
+    assert powers[1] == pytest.approx(powers[0], rel=0.1)
 
 
 @pytest.mark.parametrize(

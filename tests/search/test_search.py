@@ -1,17 +1,20 @@
 """The scan over Einstein radii, and the time that rivals get."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from astropy_semilinear import EPL, SIE
+from astropy_semilinear import EPL, SIE, Observation, fit_lens
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.deflector import Deflector
+from astropy_semilinear.search.candidates import OVERWHELMING, Judge
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.verdict import OVERWHELMING, Hints, rank_readings
+from astropy_semilinear.search.verdict import Hints, _Contest, rank_readings
 from astropy_semilinear.search.views import View
 from tests import scenes
 
@@ -47,3 +50,33 @@ def test_the_rivals_of_an_overwhelming_lens_are_spared_and_the_winner_is_the_sam
     assert len(quick) > 1
     assert quick[0].margin > OVERWHELMING
     assert quick[0].radius == pytest.approx(thorough[0].radius, rel=0.005)
+
+
+def test_a_second_look_replaces_a_wrong_winner_and_leaves_a_right_one(quad, monkeypatch):
+    scene = plain_scene(quad, (0, 0), None)
+    family = Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
+    for radius in (0.5, 1.0):
+        first = Judge(family).first(scene.field(2.4, 1), family.point(radius), 0.6, 13)
+        first = replace(first, margin=20.0)
+        monkeypatch.setattr(_Contest, "_alone", lambda _, first=first: [first])
+        winner = rank_readings(View(scene, [scene]), family, Hints())[0]
+        assert (winner is first) == (radius == 1)
+        assert winner.radius == pytest.approx(1, abs=0.06)
+
+
+def test_a_lens_that_is_beyond_doubt_has_a_margin_that_its_counter_image_does_not_limit(quad):
+    scene = replace(plain_scene(quad, (0, 0), None), crowded=False)
+    search = Search(
+        scene, Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
+    )
+    best = search.explore(0.9, 1.1, from_start=False)[0]
+    assert best.margin > 2 * best.repeated > OVERWHELMING
+
+
+@pytest.mark.slow
+def test_a_thin_jwst_arc_among_neighbours_has_its_published_radius(data_folder):
+    folder = data_folder / "cowls/COSJ100047+015023/F277W"
+    files = {name: folder / f"{name}.fits" for name in ("noise", "psf")}
+    result = fit_lens(Observation.read(folder / "image.fits", pixel_scale=0.06, **files))
+    assert result.reliable
+    assert result.summary()["einstein_radius"] == pytest.approx(1.616, rel=0.05)

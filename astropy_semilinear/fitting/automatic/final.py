@@ -26,8 +26,8 @@ from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
-from ...search.final_scene import Arcs, final_scene
-from ...search.placement import MOST_SIDE
+from ...search.final.placement import MOST_SIDE
+from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
 from ...search.verdict import are_apart, doubts
 from ...search.views import View

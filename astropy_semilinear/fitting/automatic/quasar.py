@@ -37,7 +37,7 @@ from ...mass.points.positions import Positions
 from ...results.fit import Fit
 from ...results.members import Member, offsets_of
 from ...results.report import flagged, report
-from ...search.final_scene import Arcs
+from ...search.final.scene import Arcs
 from ...search.points.images import AMONG, Configuration, PointLens, point_priors, unseen_images
 from ...search.points.lenses import lens_for, located
 from ...search.points.scatter import position_scatter

@@ -22,7 +22,7 @@ from ...inversion.components import Light
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.joint.points import point_image, solved_points
 from ...inversion.problem import Problem, Solution, System
-from ...search.final_scene import Arcs, final_scene
+from ...search.final.scene import Arcs, final_scene
 from ...search.points.sizes import Leftover, Sizes, best_sizes
 from ...search.scene import Scene
 from ..preparing import band_of

@@ -20,7 +20,7 @@ from ...inversion.options import Options
 from ...inversion.positive import non_negative
 from ...mass.curves import lens_center
 from ..candidates import Candidate, Judge
-from ..placement import place_source
+from ..final.placement import place_source
 from ..priors import Expectation
 from ..search import Search, common_field
 from ..views import View

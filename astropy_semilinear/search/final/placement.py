@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from .._utils.values import Array
-from ..imaging.observation import resolution
-from ..imaging.sampling import Sampling
-from ..inversion.band import Band
-from ..inversion.components import Source
-from ..inversion.joint.exposures import by_exposure
-from ..inversion.problem import Problem, Solution, System
-from ..inversion.regridding import WORTHWHILE
-from ..inversion.strength import ROUGH_PRECISION, adapt, by_evidence
-from ..mass.deflector import Deflector
-from ..source.grid import SourceGrid
-from ..source.pixelization import bounds_of
-from ..source.regularization import make_regularization
+from ..._utils.values import Array
+from ...imaging.observation import resolution
+from ...imaging.sampling import Sampling
+from ...inversion.band import Band
+from ...inversion.components import Source
+from ...inversion.joint.exposures import by_exposure
+from ...inversion.problem import Problem, Solution, System
+from ...inversion.regridding import WORTHWHILE
+from ...inversion.strength import ROUGH_PRECISION, adapt, by_evidence
+from ...mass.deflector import Deflector
+from ...source.grid import SourceGrid
+from ...source.pixelization import bounds_of
+from ...source.regularization import make_regularization
 
 # Trial boxes, from the tightest: the part of the source's chi^2 left out on each side, and
 # the margin as a part of the box's size. The last are for the wings of a bright source,

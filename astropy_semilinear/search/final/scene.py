@@ -9,24 +9,24 @@ from typing import NamedTuple
 import numpy as np
 from astropy.modeling.core import Model
 
-from .._utils.values import Array
-from ..checks.counter_image import outer_source
-from ..imaging.bands.alignment import values_at
-from ..imaging.binning import coarse_copy, distance_from
-from ..imaging.centers import galaxy_near
-from ..imaging.detection import with_floor
-from ..imaging.light import Blob, LensLight, MultiGaussian
-from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
-from ..imaging.observation import Observation, replaced, resolution
-from ..imaging.preparation import choose_region
-from ..inversion.problem import Solution
-from ..mass.curves import lens_center
-from ..source.pixelization import Pixelization
+from ..._utils.values import Array
+from ...checks.counter_image import outer_source
+from ...imaging.bands.alignment import values_at
+from ...imaging.binning import coarse_copy, distance_from
+from ...imaging.centers import galaxy_near
+from ...imaging.detection import with_floor
+from ...imaging.light import Blob, LensLight, MultiGaussian
+from ...imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
+from ...imaging.observation import Observation, replaced, resolution
+from ...imaging.preparation import choose_region
+from ...inversion.problem import Solution
+from ...mass.curves import lens_center
+from ...source.pixelization import Pixelization
+from ..objects import find_objects
+from ..readings import lands_on
+from ..scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
+from ..views import arcs_in
 from .floor import measure_floor
-from .objects import find_objects
-from .readings import lands_on
-from .scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
-from .views import arcs_in
 
 #: Says at which x and y the light is known to be lensed.
 IsLensed = Callable[[Array, Array], Array]

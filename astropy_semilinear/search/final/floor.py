@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq
 
-from .._utils.values import Array
-from ..imaging.light_fit import LIGHT_FLOOR
-from ..imaging.noise.correlation import is_correlated
-from ..imaging.observation import Observation
-from ..linalg.whitening import Whitening
+from ..._utils.values import Array
+from ...imaging.light_fit import LIGHT_FLOOR
+from ...imaging.noise.correlation import is_correlated
+from ...imaging.observation import Observation
+from ...linalg.whitening import Whitening
 
 # A larger part is no pattern on a galaxy, but another object.
 _MOST_FLOOR = 0.1

@@ -1,0 +1,89 @@
+"""What a source as free as a candidate's gains on the same images, with no lens.
+
+Pixels describe an irregular galaxy or spiral arms better than a few ellipses do. That is no sign
+of a lens, so each gain here is taken off a candidate's margin.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.values import Array
+from ..imaging.observation import resolution
+from ..inversion.envelope import fit_envelope
+from ..inversion.problem import Problem, System
+from ..inversion.strength import ROUGH_PRECISION, by_evidence
+from ..mass.deflector import Deflector
+from ..mass.shear import ExternalShear
+from .candidates import ROOM, Candidate, over_no_lens, round_source
+from .objects import price_of
+
+# A grid that is laid over a whole ring is this many times as wide as the ring's radius.
+_RING_ROOM = 3.0
+# One that is laid along arms is this many times as wide as their rms spread in radius.
+_ARM_ROOM = 5.0
+
+
+class _Unrolled(Deflector):
+    """No lens, but a map to radius and angle in which opposite sides of a galaxy coincide.
+
+    The light of some ``weights`` lies in the middle, and half a turn nearly fills the ``width``.
+    """
+
+    def __init__(self, candidate: Candidate, weights: Array) -> None:
+        super().__init__(ExternalShear(0, 0))
+        field, self._center = candidate.field, complex(*candidate.expectation.center)
+        offsets = field.x + 1j * field.y - self._center
+        self._turn = weights @ np.exp(-2j * np.angle(offsets))
+        self._radius = np.average(np.abs(offsets), weights=weights)
+        spread = np.sqrt(np.average((np.abs(offsets) - self._radius) ** 2, weights=weights))
+        self.width = _ARM_ROOM * max(spread, resolution(field.observation))
+
+    def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
+        offsets = x + 1j * y - self._center
+        turns = np.angle(offsets**2 * self._turn) / (2 * np.pi)
+        # The rays stay between the middles of the grid's outer pixels.
+        return np.abs(offsets) - self._radius, 0.95 * self.width * turns
+
+
+def _gain(candidate: Candidate, tracer: Deflector, width: float) -> float:
+    field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
+    source = round_source(field, width, round(np.sqrt(solution.source.size)))
+    system = System(Problem(field.less(candidate.reading.amplitudes), source), tracer)
+    strength = by_evidence(system, solution.strength, ROUGH_PRECISION).strength
+    margin = over_no_lens(field, fit_envelope(system, strength, rough=True))[0]
+    # It pays for its place and its brightness, which are half of an object's numbers.
+    return max(margin - float(price_of(arcs @ arcs / 2)) / 2, 0)
+
+
+def _laid_over(candidate: Candidate, arcs: Array, room: float) -> float:
+    field, weights = candidate.field, arcs.clip(0) ** 2
+    if not (field.objects and weights.any()):
+        return 0.0
+    points = np.column_stack([field.x, field.y])
+    middle = np.average(points, axis=0, weights=weights)
+    size = np.sqrt(np.average(np.square(points - middle).sum(axis=1), weights=weights))
+    return _gain(candidate, Deflector(ExternalShear(0, 0)).shifted(middle), room * size)
+
+
+def on_brightest(candidate: Candidate) -> float:
+    """Return the gain on the brightest image, which may be an irregular galaxy."""
+    field, peak = candidate.field, candidate.arcs.argmax()
+    near = np.hypot(field.x - field.x[peak], field.y - field.y[peak]) < candidate.radius / 2
+    return _laid_over(candidate, near * candidate.arcs, ROOM)
+
+
+def on_everything(candidate: Candidate) -> float:
+    """Return the gain on all of the images, which may be broad features of the galaxy."""
+    return _laid_over(candidate, candidate.arcs, _RING_ROOM)
+
+
+def on_arms(candidate: Candidate) -> float:
+    """Return the gain on thin features that repeat after half a turn, as arms and rings do.
+
+    Lensed images do that only if their source lies on the lens's axis.
+    """
+    weights = candidate.arcs.clip(0) ** 2
+    if not (candidate.field.objects and weights.any()):
+        return 0.0
+    return _gain(candidate, tracer := _Unrolled(candidate, weights), tracer.width)
