@@ -26,8 +26,6 @@ from ..source.grid import SourceGrid
 from .priors import Expectation
 from .readings import Field, Reading, light_evidence
 
-#: With this margin a lens is beyond doubt, and less time goes to its rivals.
-OVERWHELMING = 100.0
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
 # A source's grid is resized in steps of this factor.
@@ -161,9 +159,7 @@ class Judge:
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
         arcs = solution.system.arcs(bright)
         margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
-        # Once that image is beyond doubt it sets no limit, or lenses would be ranked by it alone.
-        limit = _MOST_MARGIN * repeated
-        margin -= (spare := max(margin - limit, 0) if limit < OVERWHELMING else 0.0)
+        margin -= (spare := max(margin - _MOST_MARGIN * repeated, 0))
         return Candidate(
             expectation=self.expectation,
             point=point,

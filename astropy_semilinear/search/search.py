@@ -18,7 +18,7 @@ from .readings import Field
 from .scan import BackProjection
 from .scene import Scene
 from .sketch import Sketch, sketch
-from .unlensed import on_arms, on_brightest, on_everything
+from .unlensed import on_brightest, on_everything
 
 # Trial Einstein radii differ by this factor, a small part of a compact source's width.
 _RADIUS_RATIO = 1.06
@@ -302,7 +302,7 @@ class Search:
         judge, point = self.judge, start.point if point is None else point
         best = judge.carried(start, point, field, _SIDES[1])
         best = judge.improved(best, 1.0) if descend else judge.tidied(best)
-        unlensed = max(on_brightest(best), on_everything(best), on_arms(best))
+        unlensed = max(on_brightest(best), on_everything(best))
         return best.less(judge.freedom_price(best)).against(unlensed)
 
 

@@ -14,16 +14,19 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import OVERWHELMING, ZONE_RADII, Candidate
+from .candidates import ZONE_RADII, Candidate
 from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
 from .search import Outclasses, Search, common_field, contenders, near, never, radius_range
+from .unlensed import on_arms
 from .views import USUAL_REACH, View
 
 #: One reading clearly beats another with this much more log evidence.
 CLEAR = 15.0
+#: With this margin a lens is beyond doubt, and less time goes to its rivals.
+OVERWHELMING = 100.0
 # Two Einstein radii are different answers if they differ by this factor.
 _RIVAL_RADIUS = 1.12
 # So are two centres that lie this part of the radius apart.
@@ -260,4 +263,7 @@ class _Contest:
 
 def rank_readings(view: View, expectation: Expectation, hints: Hints) -> list[Candidate]:
     """Return the best lenses for a view, judged on the same pixels, with the winner first."""
-    return _Contest(view, expectation, hints).ranked()
+    ranked = _Contest(view, expectation, hints).ranked()
+    # Arms are a rival to there being any lens, so they leave the order of the lenses as it is.
+    loss = ranked[0].margin - ranked[0].against(on_arms(ranked[0])).margin
+    return [each.less(loss) for each in ranked]

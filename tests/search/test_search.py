@@ -9,12 +9,12 @@ from astropy_semilinear import EPL, SIE, Observation, fit_lens
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.deflector import Deflector
-from astropy_semilinear.search.candidates import OVERWHELMING, Judge
+from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.verdict import Hints, _Contest, rank_readings
+from astropy_semilinear.search.verdict import OVERWHELMING, Hints, _Contest, rank_readings
 from astropy_semilinear.search.views import View
 from tests import scenes
 
@@ -62,15 +62,6 @@ def test_a_second_look_replaces_a_wrong_winner_and_leaves_a_right_one(quad, monk
         winner = rank_readings(View(scene, [scene]), family, Hints())[0]
         assert (winner is first) == (radius == 1)
         assert winner.radius == pytest.approx(1, abs=0.06)
-
-
-def test_a_lens_that_is_beyond_doubt_has_a_margin_that_its_counter_image_does_not_limit(quad):
-    scene = replace(plain_scene(quad, (0, 0), None), crowded=False)
-    search = Search(
-        scene, Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
-    )
-    best = search.explore(0.9, 1.1, from_start=False)[0]
-    assert best.margin > 2 * best.repeated > OVERWHELMING
 
 
 @pytest.mark.slow
