@@ -60,7 +60,7 @@ def test_a_second_look_replaces_a_wrong_winner_and_leaves_a_right_one(quad, monk
         first = replace(first, margin=20.0)
         monkeypatch.setattr(_Contest, "_alone", lambda _, first=first: [first])
         winner = rank_readings(View(scene, [scene]), family, Hints())[0]
-        assert (winner is first) == (radius == 1)
+        assert (winner.solution is first.solution) == (radius == 1)
         assert winner.radius == pytest.approx(1, abs=0.06)
 
 
