@@ -23,12 +23,6 @@ _REACH = 0.12
 _MOST_SIDE = 200
 # A peak within this many resolution elements of a position is at it.
 _CLOSE = 3.0
-# A peak may be the blended images of a small lens if it breaks up under this finer filter.
-_SHARP_FILTER = 0.25
-# Its parts are looked for within this many resolution elements.
-_CROWD_RADIUS = 7.0
-# It has broken up if a second part has this fraction of the brightest one's height.
-_CROWD_HEIGHT = 0.5
 # A galaxy that its arcs outshine is still a peak under this filter.
 _FINE_FILTER = 0.5
 # A peak is no lens galaxy if this much of the light around it lacks a mirror image.
@@ -141,14 +135,6 @@ def galaxy_snr(observation: Observation, near: _Place) -> float:
     return float((light.snr * light.favour(near)).max())
 
 
-def _is_crowded(observation: Observation, peak: _Place) -> bool:
-    """Return whether a peak breaks up, seen sharply, into several of like brightness."""
-    sharp = _Light(observation, _SHARP_FILTER)
-    nearby = distance_from(observation, peak) < _CROWD_RADIUS * resolution(observation)
-    heights = sharp.smooth[sharp.peaks & nearby]
-    return bool((heights > _CROWD_HEIGHT * heights.max(initial=0)).sum() > 1)
-
-
 def _bright_centers(
     observation: Observation, given: _Place | None, hint: _Place, *, lit: bool
 ) -> list[tuple[_Place, bool]]:
@@ -165,7 +151,7 @@ def _bright_centers(
     offset = float(np.hypot(*np.subtract(peak, hint)))
     on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
     if offset < close and not on_ring:
-        return [(peak, True), *bare[:1]] if _is_crowded(observation, peak) else [(peak, True)]
+        return [(peak, True)]
     inner = light.peak(middle, _INSIDE_RING * radius) or (
         None if on_ring else light.peak(hint, close)
     )

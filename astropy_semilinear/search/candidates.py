@@ -30,16 +30,25 @@ from .readings import Field, Reading, light_evidence
 _FLAT_STEPS = 10.0
 # A source's grid is resized in steps of this factor.
 _RESIZING = 1.5
-# It stays narrower than this many Einstein radii.
+# It is at most this many Einstein radii wide.
 _WIDEST = 1.5
+# Behind a galaxy it is at most this many arcseconds wide, which holds the bright part of a distant
+# disc. A wider source lets a large lens pass off the galaxy's own arms and shells as images.
+_LARGEST_SOURCE = 2.0
+#: A wider ring, in arcseconds, is a cluster's.
+GALAXY_SCALE = 6.0
 #: A grid is this many times as wide as the size of the source on it.
 ROOM = 7.0
+#: Images are looked for out to this many Einstein radii.
+FIELD_RADII = 2.2
 #: A lens should account for what lies within this many Einstein radii.
 ZONE_RADII = 1.6
 # A margin counts for at most this many times what the images other than the brightest gain.
 _MOST_MARGIN = 2.0
 # A source's gain counts for at most this many times that.
 _MOST_GAIN = 10.0
+# A step that gains this many times what it promised is tried three times as long.
+_SURPRISE = 1.6
 # A candidate's descent takes at most this many steps.
 _MOST_STEPS = 10
 
@@ -90,7 +99,7 @@ class Candidate:
     def gain(self) -> float:
         """The log evidence that the source adds to the light, in the data that it was given."""
         return min(
-            self.solution.log_evidence - light_evidence(self.solution.problem.band),
+            self.solution.free.log_evidence - light_evidence(self.solution.problem.band),
             _MOST_GAIN * self.repeated,
         )
 
@@ -129,13 +138,13 @@ def round_source(field: Field, width: float, side: int) -> Source:
     return Source(SourceGrid(side, width / side), _round_prior(side))
 
 
-def over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading]:
-    """Return the margin and reading of a solution, once its source is kept from going negative."""
+def over_no_lens(field: Field, solution: Solution) -> tuple[float, Reading, Solution]:
+    """Return the margin, the reading and the solution, with the source kept from going negative."""
     for _ in range(2):
         pinned = (solution.source < 0) | ~solution.solved[: solution.source.size]
         solution = Solution(solution.system, solution.strength, pinned, solution.free)
     reading = field.reading(solution)
-    return reading.log_evidence - field.without_lens.log_evidence, reading
+    return reading.log_evidence - field.without_lens.log_evidence, reading, solution
 
 
 class Judge:
@@ -152,9 +161,9 @@ class Judge:
         return MassPrior(self.coordinates, self.expectation.priors(radius, searching=True))
 
     def _judged(self, field: Field, point: Array, solution: Solution) -> Candidate:
-        (margin, reading), radius = over_no_lens(field, solution), self.coordinates.radius(point)
+        margin, reading, solution = over_no_lens(field, solution)
+        radius, bright = self.coordinates.radius(point), solution.source.clip(0)
         margin -= self.prior(radius).penalty(self.coordinates, point) / 2
-        bright = solution.source.clip(0)
         # Without a second image there is no lens, however well the source draws the first.
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
         arcs = solution.system.arcs(bright)
@@ -180,10 +189,15 @@ class Judge:
         system = System(Problem(field.around(source.grid, lens), source), lens)
         return self._judged(field, point, by_evidence(system, strength, precision=ROUGH_PRECISION))
 
+    def _widest(self, point: Array) -> float:
+        size = self.expectation.span * self.coordinates.radius(point)
+        return min(_WIDEST * size, _LARGEST_SOURCE if size < GALAXY_SCALE else np.inf)
+
     def first(
         self, field: Field, point: Array, width: float, side: int, strength: float | None = None
     ) -> Candidate:
         """Return the candidate at a point, with a round source on a grid of some width and side."""
+        width = min(width, self._widest(point))
         return self._with(field, point, round_source(field, width, side), strength)
 
     def carried(self, start: Candidate, point: Array, field: Field, side: int) -> Candidate:
@@ -197,16 +211,16 @@ class Judge:
 
     def resized(self, start: Candidate, side: int) -> Candidate:
         """Return the candidate with the width of round source that gains most."""
-        best = start
+        found, widest = [], self._widest(start.point)
         for step in (_RESIZING, 1 / _RESIZING):
-            while (width := best.width * step) < _WIDEST * best.radius:
+            best = start
+            while not np.isclose(width := min(best.width * step, widest), best.width):
                 trial = self.first(best.field, best.point, width, side, best.solution.strength)
                 if not trial.gain > best.gain + 2:
                     break
                 best = trial
-            if best is not start:
-                break
-        return best
+            found.append(best)
+        return max(found, key=lambda each: each.gain)
 
     def _reshaped(self, start: Candidate, point: Array, band: Band) -> Candidate:
         """Return a candidate with another lens or other data, to which its prior has adapted."""
@@ -255,7 +269,7 @@ class Judge:
             if not (promised := -2 * gradient @ step - step @ matrix @ step) > tolerance:
                 break
             here = objective.at((point + step).clip(*limits))
-            if (gained := value - here.value) > 1.6 * promised:
+            if (gained := value - here.value) > _SURPRISE * promised:
                 # A misplaced source is noisy, and makes the valley look steeper than it is.
                 nearer, least = here.point, here.value
                 if (here := objective.at((point + 3 * step).clip(*limits))).value > least:

@@ -41,6 +41,11 @@ class Expectation:
     #: The Einstein radii of companions, by name, as parts of the main lens's.
     companions: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def span(self) -> float:
+        """The size of the whole lens, with its companions, in Einstein radii of the main one."""
+        return 1 + sum(self.companions.values())
+
     def priors(self, radius: float, *, searching: bool) -> dict[str, tuple[float, float]]:
         """Return mean and sigma by parameter name, in the units that the model holds."""
         coordinates, blind = self.coordinates, self.ellipticity is None

@@ -75,7 +75,7 @@ class Field:
     def __init__(self, band: Band, residuals: Array, objects: list[Blob], arcs: Array) -> None:
         self.band, self.residuals = band, residuals
         self.observation = observation = band.image.observation
-        self.objects, self._positions = objects, np.reshape([each[:2] for each in objects], (-1, 2))
+        self.objects, self.positions = objects, np.reshape([each[:2] for each in objects], (-1, 2))
         self.x, self.y = observation.x[observation.fitted], observation.y[observation.fitted]
         images = np.reshape([each.at(self.x, self.y) for each in self.objects], (-1, self.x.size))
         #: The objects, whitened.
@@ -110,7 +110,7 @@ class Field:
         A source gains by mopping up what the simple models of objects leave, and most of all
         where both draw the same light.
         """
-        near = np.hypot(*(self._positions - center).T) < radius
+        near = np.hypot(*(self.positions - center).T) < radius
         norms = np.sqrt(self._products.diagonal() * (arcs @ arcs)) + 1e-300
         shares = _CLUTTER * near + np.abs(self.columns @ arcs) / norms
         return float(self.prices @ (shares * (reading.amplitudes > 0)))
@@ -123,7 +123,7 @@ class Field:
         """Return the band without the objects that cannot be images of a source on a grid."""
         if not self.objects:
             return self.band
-        x, y = self._positions.T.copy()
+        x, y = self.positions.T.copy()
         seen = lands_on(grid, lens, x, y)
         bright = np.array([each.height > 0 for each in self.objects], dtype=bool)
         return self.less(

@@ -24,14 +24,30 @@ from .readings import Field
 ROUGHNESS = 0.1
 #: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
 NARROWEST_LIGHT = 0.4
-# On a second look, errors do not average out within a cell. A field's radius spans this many.
+# Those errors do not average out within a cell, however fine the pixels. A field's radius spans
+# this many cells.
 _CELLS = 40
+# A patch is darker than the galaxy's model beyond this signal-to-noise ratio.
+_DARK_SNR = 3.0
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
 _LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
 _MOST_PIXELS_OUT = 400
+
+
+def _misfit(observation: Observation, galaxy: Array, residuals: Array) -> Array:
+    """Return the errors that rough models of all the light make.
+
+    Nothing in the sky is dark, so what is darker than the galaxy's model shows how wrong that
+    model is nearby.
+    """
+    width = 0.5 * resolution(observation) / observation.pixel_scale
+    smooth = ndimage.gaussian_filter(np.where(observation.fitted, residuals, 0), width)
+    dark = np.where(detection_map(observation, residuals) < -_DARK_SNR, smooth, 0)
+    variance = (2 * LIGHT_FLOOR * galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
+    return np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +65,6 @@ class Scene:
     #: Whether there may be neighbours, and what the user has said of the objects.
     crowded: bool = True
     marks: Marks = field(default_factory=Marks)
-    #: Whether the models' errors count once for each cell, however many pixels that has.
-    by_cell: bool = False
     _fields: dict[tuple[float, int], Field | None] = field(default_factory=dict, init=False)
 
     def floored(self) -> Observation:
@@ -58,23 +72,9 @@ class Scene:
         return with_floor(self.observation, LIGHT_FLOOR * self.galaxy)
 
     @cached_property
-    def _misfit(self) -> Array:
-        """The errors that rough models of all the light make.
-
-        Nothing in the sky is dark, so what is darker than the galaxy's model shows how wrong that
-        model is nearby.
-        """
-        observation = self.observation
-        width = 0.5 * resolution(observation) / observation.pixel_scale
-        smooth = ndimage.gaussian_filter(np.where(observation.fitted, self.residuals, 0), width)
-        dark = np.where(detection_map(observation, self.residuals) < -3, smooth, 0)
-        variance = (2 * LIGHT_FLOOR * self.galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
-        return np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
-
-    @cached_property
     def rough(self) -> Observation:
         """The observation with the noise that rough models of all its light add."""
-        return with_floor(self.observation, self._misfit)
+        return with_floor(self.observation, _misfit(self.observation, self.galaxy, self.residuals))
 
     def field(self, radius: float, factor: int) -> Field | None:
         """Return the pixels within a radius, binned by a factor; None if there are too few."""
@@ -85,20 +85,14 @@ class Scene:
     def _field(self, radius: float, factor: int) -> Field | None:
         light = self.light
         images = list(light.images) if isinstance(light, LightImages) else []
-        fine, errors = (
-            (self.observation, self._misfit) if self.by_cell else (self.rough, self.galaxy)
-        )
-        observation, (residuals, errors, *images) = coarse_copy(
-            fine, self.center, radius, factor, self.residuals, errors, *images
+        observation, (residuals, galaxy, *images) = coarse_copy(
+            self.observation, self.center, radius, factor, self.residuals, self.galaxy, *images
         )
         if observation.fitted.sum() < _LEAST_PIXELS:
             return None
-        if self.by_cell:
-            cell = max(radius / _CELLS / observation.pixel_scale, 1)
-            observation = with_floor(observation, cell * errors)
-        elif isinstance(light, MultiGaussian):
-            # Binning does not average the light's errors down, and spoils its cusp.
-            observation = with_floor(observation, LIGHT_FLOOR * errors * np.sqrt(1 - factor**-2.0))
+        # They are judged after binning, which brings out faint and broad features of the galaxy.
+        cell = max(radius / _CELLS / observation.pixel_scale, 1)
+        observation = with_floor(observation, cell * _misfit(observation, galaxy, residuals))
         if isinstance(light, MultiGaussian):
             light = light_between(light, NARROWEST_LIGHT * observation.pixel_scale, radius)
         elif light is not None:

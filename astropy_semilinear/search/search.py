@@ -12,13 +12,13 @@ from .._utils.threads import each_of
 from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
-from .candidates import ROOM, Candidate, Judge, margin_of
+from .candidates import FIELD_RADII, GALAXY_SCALE, ROOM, Candidate, Judge, margin_of
 from .priors import Expectation
 from .readings import Field
 from .scan import BackProjection
 from .scene import Scene
 from .sketch import Sketch, sketch
-from .unlensed import on_brightest, on_everything
+from .unlensed import on_arms, on_brightest, on_everything
 
 # Trial Einstein radii differ by this factor, a small part of a compact source's width.
 _RADIUS_RATIO = 1.06
@@ -26,14 +26,10 @@ _RADIUS_RATIO = 1.06
 _SMALLEST_RADIUS = 1.6
 # The largest is this part of the way to the image's edge.
 _LARGEST_RADIUS = 0.85
-# A wider ring, in arcseconds, is a cluster's. It is looked for only near a guess.
-_GALAXY_SCALE = 6.0
 # Trial lenses depart from the expected shape by these ellipticities, in so many directions.
 _TRIAL_SHAPES = ((0.12, 6), (0.24, 10), (0.38, 12), (0.6, 14))
 # A trial's focus counts half if its shape has this chi^2 under the priors.
 _HALVING = 40.0
-# Images are looked for out to this many Einstein radii.
-_FIELD_RADII = 2.2
 # At first, pixels are binned until the Einstein radius spans at most this many.
 _COARSE = 18
 # For the finalists, it may span this many.
@@ -47,7 +43,7 @@ _JUDGED = 30
 # This many of those descend to a minimum.
 _DESCENTS = 8
 # This many of the minima compete.
-_FINALISTS = 3
+_FINALISTS = 4
 # Two lenses are alike within this many natural steps.
 _ALIKE = 1.2
 # A natural step of the Einstein radius changes its log by this much.
@@ -80,7 +76,7 @@ def radius_range(scene: Scene) -> tuple[float, float]:
     edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
     fitted = distance[observation.fitted]
     least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
-    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max(), _GALAXY_SCALE))
+    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max(), GALAXY_SCALE))
 
 
 def near(radius: float) -> tuple[float, float]:
@@ -96,8 +92,7 @@ class Search:
     ) -> None:
         self.scene, self.positions, self.judge = scene, positions, Judge(expectation)
         self.coordinates = expectation.coordinates
-        #: The size of the whole lens, with its companions, in Einstein radii of the main one.
-        self._span = 1 + sum(expectation.companions.values())
+        self._span = expectation.span
         self._finished: dict[Candidate, Candidate] = {}
 
     def _octave(self, radius: float) -> int:
@@ -107,7 +102,7 @@ class Search:
     def _field(self, radius: float) -> Field | None:
         """Return the pixels that serve an octave of radii."""
         scale, factor = self.scene.observation.pixel_scale, 2 ** self._octave(radius)
-        return self.scene.field(_FIELD_RADII * _COARSE * scale * factor, factor)
+        return self.scene.field(FIELD_RADII * _COARSE * scale * factor, factor)
 
     def _shapes(self, radius: float) -> Iterator[Array]:
         """Yield the expected lens of one radius, and then other shapes."""
@@ -150,7 +145,7 @@ class Search:
         if (field := self._field(radii[0])) is None:
             return []
         coordinates, prior = self.coordinates, self.judge.prior(radii[0])
-        projection = BackProjection(field, self.scene.center, self._span * radii, _FIELD_RADII)
+        projection = BackProjection(field, self.scene.center, self._span * radii, FIELD_RADII)
         seeds: list[tuple[float, Array]] = []
         for first, last in shapes:
             points = first + np.outer(projection.shares, last - first)
@@ -192,7 +187,7 @@ class Search:
                 kept.append(candidate)
         return kept
 
-    def _trials(self, least: float, most: float, *, from_start: bool) -> list[Array]:
+    def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
         """Return the lenses that focus best, with no radius taking more than its share."""
         coordinates = self.coordinates
         own = coordinates.radius(coordinates.start)
@@ -234,11 +229,12 @@ class Search:
 
     def explore(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
         """Return the minima found from radii in a range, and from the model's own values."""
-        return self.finished(self.rough_minima(least, most, from_start=from_start))
+        trials = self.trials(least, most, from_start=from_start)
+        return self.finished(self.rough_minima(trials))
 
-    def rough_minima(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
-        """Return the most promising ends of quick descents, as `explore` finds them."""
-        points = self._trials(least, most, from_start=from_start)
+    def trials(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
+        """Return the lenses in a range of radii that focus best, each with a round source."""
+        points = self._focused(least, most, from_start=from_start)
         trials = [
             self.judge.first(field, point, _FIRST_WIDTH * self._span * radius, _SIDES[0])
             for field, point, radius in self._with_fields(points)
@@ -248,38 +244,40 @@ class Search:
                 f"Too few fitted pixels lie near an Einstein radius of {least:.3g} to {most:.3g} "
                 "arcsec. Check the pixel scale, the centre, the region and the mask."
             )
-        judge, side = self.judge, _SIDES[0]
+        return trials
 
-        def descended(trial: Candidate) -> Candidate:
-            point = judge.descend(trial, 2.0)
-            field = self._field(self.coordinates.radius(point)) or trial.field
-            moved = judge.first(field, point, trial.width, side, trial.solution.strength)
-            return judge.resized(moved, side)
-
-        n_descents = max(_DESCENTS * len(trials) // _JUDGED, 2)
-        # These systems are too small for threads, which would only take turns at the interpreter.
-        found = list(map(descended, self._promising(trials, n_descents, 2.0)))
-        return self._promising(found, 1 + len(found) // 2, _ALIKE)
-
-    def sketched(self, least: float, most: float) -> list[Candidate]:
-        """Return the most promising lenses in a range that trials reach with a smooth source."""
+    def sketched(self, trials: list[Candidate]) -> list[Candidate]:
+        """Return the different lenses that some trials reach with a smooth source."""
         judge, kept = self.judge, list[Sketch]()
-        trials = self._with_fields(self._trials(least, most, from_start=False))
-        found = [sketch(field, judge.prior(radius), point) for field, point, radius in trials]
+        least, most = radius_range(self.scene)
+        found = [sketch(each.field, judge.prior(each.radius), each.point) for each in trials]
         for each in sorted(found, key=lambda each: -each.gain):
             if all(self._gap(each.point, other.point) > _ALIKE for other in kept):
                 kept.append(each)
-        judged = [
+        return [
             judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
             for each in kept
             for field, point, radius in self._with_fields([each.point])
             if least <= radius <= most
         ]
-        return self._promising(judged, _FINALISTS, _ALIKE)
+
+    def _descended(self, trial: Candidate) -> Candidate:
+        point, side = self.judge.descend(trial, 2.0), _SIDES[0]
+        field = self._field(self.coordinates.radius(point)) or trial.field
+        moved = self.judge.first(field, point, trial.width, side, trial.solution.strength)
+        return self.judge.resized(moved, side)
+
+    def rough_minima(self, trials: list[Candidate]) -> list[Candidate]:
+        """Return the most promising ends of quick descents from the most promising trials."""
+        n_descents = min(_DESCENTS, 1 + len(trials) // 3)
+        # These systems are too small for threads, which would only take turns at the interpreter.
+        found = list(map(self._descended, self._promising(trials, n_descents, 2.0)))
+        return self._promising(found, 1 + len(found) // 2, _ALIKE)
 
     def _improved(self, rough: Candidate) -> Candidate:
         if rough not in self._finished:
             better = self.judge.improved(rough, 2.0)
+            better = better.less(self.judge.freedom_price(better))
             self._finished[rough] = better.against(on_brightest(better))
         return self._finished[rough]
 
@@ -289,11 +287,20 @@ class Search:
         for rough in minima:
             beaten = any(outclasses(each, rough) for each in better)
             better.append(rough if beaten else self._improved(rough))
-        return self.finalists(better)
+        return self.entrants(better)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return the few best candidates that differ, the best first."""
         return self._distinct(candidates, _FINALISTS)
+
+    def entrants(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Return the finalists, and then the best lens whose counter-images show twice as strongly.
+
+        Bright arcs leave a rough lens a poor margin, and a wrong one could win for want of it.
+        """
+        chosen = self.finalists(candidates)
+        most = max(each.repeated for each in chosen)
+        return chosen + self._distinct([c for c in candidates if c.repeated > 2 * most], 1)
 
     def refined(
         self, start: Candidate, field: Field, point: Array | None = None, *, descend: bool = True
@@ -302,14 +309,14 @@ class Search:
         judge, point = self.judge, start.point if point is None else point
         best = judge.carried(start, point, field, _SIDES[1])
         best = judge.improved(best, 1.0) if descend else judge.tidied(best)
-        unlensed = max(on_brightest(best), on_everything(best))
+        unlensed = max(on_brightest(best), on_everything(best), on_arms(best))
         return best.less(judge.freedom_price(best)).against(unlensed)
 
 
 def common_field(scene: Scene, finalists: Sequence[Candidate]) -> Field:
     """Return pixels that hold the images of all finalists, and resolve those of the first."""
     sizes = [each.size for each in finalists]
-    reach = _FIELD_RADII * max(sizes) + 4 * resolution(scene.observation)
+    reach = FIELD_RADII * max(sizes) + 4 * resolution(scene.observation)
     span = max(sizes[0], max(sizes) / 2) / scene.observation.pixel_scale
     return scene.field(reach, int(np.ceil(span / _FINE))) or finalists[0].field
 

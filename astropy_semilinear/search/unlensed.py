@@ -15,7 +15,7 @@ from ..inversion.problem import Problem, System
 from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..mass.deflector import Deflector
 from ..mass.shear import ExternalShear
-from .candidates import ROOM, Candidate, over_no_lens, round_source
+from .candidates import FIELD_RADII, ROOM, Candidate, over_no_lens, round_source
 from .objects import price_of
 
 # A grid that is laid over a whole ring is this many times as wide as the ring's radius.
@@ -46,10 +46,11 @@ class _Unrolled(Deflector):
         return np.abs(offsets) - self._radius, 0.95 * self.width * turns
 
 
-def _gain(candidate: Candidate, tracer: Deflector, width: float) -> float:
+def _gain(candidate: Candidate, tracer: Deflector, width: float, own: Array = np.False_) -> float:
+    """Return the gain of a source behind a tracer. It is shown the objects that are its ``own``."""
     field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
     source = round_source(field, width, round(np.sqrt(solution.source.size)))
-    system = System(Problem(field.less(candidate.reading.amplitudes), source), tracer)
+    system = System(Problem(field.less(candidate.reading.amplitudes * ~own), source), tracer)
     strength = by_evidence(system, solution.strength, ROUGH_PRECISION).strength
     margin = over_no_lens(field, fit_envelope(system, strength, rough=True))[0]
     # It pays for its place and its brightness, which are half of an object's numbers.
@@ -78,12 +79,28 @@ def on_everything(candidate: Candidate) -> float:
     return _laid_over(candidate, candidate.arcs, _RING_ROOM)
 
 
+def _paired(candidate: Candidate) -> Array:
+    """Return which objects are neighbours near the ring that have a like one opposite."""
+    field, center = candidate.field, np.reshape(candidate.expectation.center, (2, 1))
+    x, y = 2 * center - [field.x, field.y]
+    opposite = sum((each.at(x, y) for each in candidate.neighbors), 0 * x)
+    own = field.columns * candidate.reading.amplitudes[:, None]
+    shared = np.minimum(own, opposite * field.band.image.weights).clip(0)
+    near = np.hypot(*(field.positions.T - center)) < FIELD_RADII * candidate.radius
+    return near & (np.linalg.norm(shared, axis=1) > np.linalg.norm(own, axis=1) / 2)
+
+
 def on_arms(candidate: Candidate) -> float:
     """Return the gain on thin features that repeat after half a turn, as arms and rings do.
 
-    Lensed images do that only if their source lies on the lens's axis.
+    Lensed images do that only if their source lies on the lens's axis. Arms go on beyond a ring,
+    where a lens has to take them for pairs of neighbours.
     """
-    weights = candidate.arcs.clip(0) ** 2
-    if not (candidate.field.objects and weights.any()):
+    field, arcs = candidate.field, candidate.arcs.clip(0)
+    if not (field.objects and arcs.any()):
         return 0.0
-    return _gain(candidate, tracer := _Unrolled(candidate, weights), tracer.width)
+    paired = _paired(candidate)
+    tracer = _Unrolled(
+        candidate, (arcs + paired * candidate.reading.amplitudes @ field.columns) ** 2
+    )
+    return _gain(candidate, tracer, tracer.width, paired)

@@ -19,9 +19,8 @@ from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
-from .search import Outclasses, Search, common_field, contenders, near, never, radius_range
-from .unlensed import on_arms
-from .views import USUAL_REACH, View
+from .search import Search, common_field, contenders, near, never, radius_range
+from .views import View
 
 #: One reading clearly beats another with this much more log evidence.
 CLEAR = 15.0
@@ -39,9 +38,7 @@ _COMPANION_REACH = 2.0
 _LEAST_SHARE = 0.15
 # Above this part, it changes the images so much that the search starts anew.
 _MAJOR_SHARE = 0.5
-# A lens should account for this part of what lies around it.
-_LEAST_EXPLAINED = 0.25
-# One that accounts for this part is convincing, and can cut the search short.
+# A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
 
 
@@ -78,9 +75,17 @@ def convinces(candidate: Candidate, margin: float) -> bool:
     return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
+def _leaves_no_hope(one: Candidate, other: Candidate) -> bool:
+    """Return whether a lens is ahead in all ways of one that clearly loses to unlensed galaxies."""
+    return other.margin < min(one.margin, -CLEAR) and other.repeated < max(
+        one.repeated, OVERWHELMING
+    )
+
+
 def _outclasses(one: Candidate, other: Candidate) -> bool:
-    """Return whether a lens is beyond doubt, and has over twice the margin of another."""
-    return one.margin > 2 * other.margin and convinces(one, OVERWHELMING)
+    """Return also whether a lens is beyond doubt, and has over twice the margin of another."""
+    far_ahead = one.margin > 2 * other.margin and convinces(one, OVERWHELMING)
+    return far_ahead or _leaves_no_hope(one, other)
 
 
 def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
@@ -93,8 +98,6 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if winner.margin < CLEAR:
         reason = f"Its margin over unlensed galaxies is {winner.margin:.1f} in log evidence"
         return {flags.NO_LENS: f"{reason}, and a clear win needs {CLEAR:g}."}
-    if explained_share(winner) < _LEAST_EXPLAINED:
-        return {flags.POOR_FIT: "Most of what lies around the lens is not explained by it."}
     for other in others:
         if winner.margin - other.margin > CLEAR / 2:
             continue
@@ -139,46 +142,59 @@ class _Contest:
         best = self._search(start.expectation).refined(start, field, point, descend=descend)
         return best.less(-color_evidence(self.view, best))
 
-    def _together(self, candidates: list[Candidate], *, least: float) -> list[Candidate]:
-        """Judge candidates on the same pixels. Those above a ``least`` margin descend."""
+    def _together(self, candidates: list[Candidate], *, descend: bool) -> list[Candidate]:
+        """Judge candidates on the same pixels."""
         field = common_field(self.scene, candidates)
-        refined = each_of(lambda c: self._refined(c, field, descend=c.margin > least), candidates)
+        refined = each_of(lambda c: self._refined(c, field, descend=descend), candidates)
         # Lenses of one size draw the same images, so they face the same unlensed source.
         faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
         return list(map(Candidate.against, refined, faced))
 
-    def _compete(
-        self, candidates: list[Candidate], outclasses: Outclasses = never
-    ) -> list[Candidate]:
+    def _met(self, meeting: list[Candidate]) -> list[Candidate]:
+        """Return candidates with the leads that they have on pixels which hold them all.
+
+        The best there keeps the margin of its own pixels, which resolve it.
+        """
+        margins = np.array([each.margin for each in self._together(meeting, descend=False)])
+        margins += meeting[margins.argmax()].margin - margins.max()
+        return [replace(each, margin=float(margin)) for each, margin in zip(meeting, margins)]
+
+    def _compete(self, candidates: list[Candidate], *, hasty: bool = False) -> list[Candidate]:
         """Return the finalists, ranked.
 
         Pixels that hold a large lens do not resolve a small one. So each size is first judged on
         pixels of its own, and only those with half of the best margin then meet. A finalist that
-        the leader ``outclasses``, before that is judged and after, keeps its rough margin.
+        is far behind the leader, before that is judged and after, keeps its rough margin.
         """
-        left = self.search.finalists(candidates)
+        spares = never if self.hints.thorough else _outclasses if hasty else _leaves_no_hope
+        left = self.search.entrants(candidates)
         refined: list[Candidate] = []
-        least = left[0].margin / 2 if left[0].margin > OVERWHELMING else -np.inf
-        while left and not any(outclasses(each, left[0]) for each in refined):
-            alike = [c for c in left if not are_apart(c.size, left[0].size, _SHARED_PIXELS)]
-            alike = [c for c in alike if not outclasses(left[0], c)]
-            refined += self._together(alike, least=least)
-            left = [c for c in left if c not in alike]
-        meeting = contenders(ranked := self.search.finalists(refined + left))
+        for leader in left.copy():
+            if leader in left and not any(spares(each, leader) for each in refined):
+                alike = [c for c in left if not are_apart(c.size, leader.size, _SHARED_PIXELS)]
+                alike = [c for c in alike if not spares(leader, c)]
+                refined += self._together(alike, descend=True)
+                left = [c for c in left if c not in alike]
+        meeting = contenders(ranked := self.search.entrants(refined + left))
         if ranked[0].margin > 0 and len({c.field for c in meeting}) > 1:
-            ranked[: len(meeting)] = self._together(meeting, least=np.inf)
-        return self.search.finalists(ranked)
+            ranked[: len(meeting)] = self._met(meeting)
+        return self.search.entrants(ranked)
 
     def _everywhere(self, found: list[Candidate]) -> list[Candidate]:
-        """Return the finalists from all radii. Rivals are spared only by a lens beyond doubt."""
-        minima = self.search.rough_minima(*radius_range(self.scene), from_start=False)
+        """Return the finalists from all radii. Only a lens beyond doubt cuts the search short."""
+        search = self.search
+        trials = search.trials(*radius_range(self.scene), from_start=False)
+        minima = search.rough_minima(trials)
         if not self.hints.thorough:
-            hasty = self.search.finished(minima, _outclasses)
+            hasty = search.finished(minima, _outclasses)
             if convinces(hasty[0], OVERWHELMING):
-                ranked = self._compete(found + hasty, _outclasses)
+                ranked = self._compete(found + hasty, hasty=True)
                 if convinces(ranked[0], OVERWHELMING):
                     return ranked
-        return self._compete(found + self.search.finished(minima))
+        minima += search.rough_minima(search.sketched(trials))
+        ranked = self._compete(found + search.finished(minima))
+        # Two rings spoil each other's margins, but the brighter still focuses best.
+        return ranked + search.rough_minima(trials[:1]) if self.hints.thorough else ranked
 
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
@@ -193,28 +209,6 @@ class _Contest:
         everywhere = self._everywhere(found)
         # The guess stands unless something else is a clear lens.
         return ranked if found and everywhere[0].margin < CLEAR else everywhere
-
-    def _second_look(self, ranked: list[Candidate]) -> list[Candidate]:
-        """Return the finalists of a search for thin, bright arcs if it finds a new and clear lens.
-
-        In a sharp and deep image, no rough lens draws such arcs as well as ellipses do. So errors
-        now count by the cell. Large lenses are left out, since they could then pass off galaxies.
-        """
-        least, most = radius_range(self.scene)
-        guessed = self.hints.radius is not None or self.hints.positions is not None
-        if convinces(ranked[0], CLEAR if guessed else OVERWHELMING) or least >= USUAL_REACH:
-            return ranked
-        view = replace(self.view, scene=replace(self.scene, by_cell=True))
-        other = _Contest(view, self._expectation, self.hints)
-        found = other.search.finished(other.search.sketched(least, min(most, USUAL_REACH)))
-        if not found or found[0].margin < CLEAR or not are_apart(found[0].size, ranked[0].size):
-            return ranked
-        # The first winner meets it on the new terms.
-        winner, *others = again = other._compete([*found[:2], ranked[0]])
-        if doubts(winner, others) or not are_apart(winner.size, ranked[0].size):
-            return ranked
-        self.scene, self.search = other.scene, other.search
-        return again
 
     def _with(self, winner: Candidate, companion: Companion) -> Candidate:
         """Return the best lens that has one more galaxy than the winner, on the same pixels."""
@@ -239,7 +233,7 @@ class _Contest:
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
-        ranked = self._second_look(self._alone())
+        ranked = self._alone()
         if not (self.hints.companions and self.search.coordinates.scalable):
             return ranked
         first, field = ranked[0], ranked[0].field
@@ -263,7 +257,4 @@ class _Contest:
 
 def rank_readings(view: View, expectation: Expectation, hints: Hints) -> list[Candidate]:
     """Return the best lenses for a view, judged on the same pixels, with the winner first."""
-    ranked = _Contest(view, expectation, hints).ranked()
-    # Arms are a rival to there being any lens, so they leave the order of the lenses as it is.
-    loss = ranked[0].margin - ranked[0].against(on_arms(ranked[0])).margin
-    return [each.less(loss) for each in ranked]
+    return _Contest(view, expectation, hints).ranked()

@@ -27,8 +27,8 @@ from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, 
 
 # A feature has a say in the colour if it has this signal-to-noise ratio in any band.
 _FEATURE_SNR = 4.0
-#: Most Einstein radii are below this many arcseconds. Beyond that, a feature's say fades.
-USUAL_REACH = 2.0
+# Most Einstein radii are below this many arcseconds. Beyond that, a feature's say fades.
+_USUAL_REACH = 2.0
 # An image with less than this part of the best one's weight adds little but its galaxy's residue.
 _LEAST_WEIGHT = 0.1
 
@@ -92,7 +92,7 @@ def _colors(parts: Sequence[_Resampled], distance: Array) -> Array:
     """
     snr = np.array([part.snr for part in parts])
     usable = snr.max(axis=0) > _FEATURE_SNR
-    say = usable / np.linalg.norm(snr, axis=0).clip(1) / (1 + (distance / USUAL_REACH) ** 4)
+    say = usable / np.linalg.norm(snr, axis=0).clip(1) / (1 + (distance / _USUAL_REACH) ** 4)
     variances = [float(np.median(p.variance[p.covered])) if p.covered.any() else 0.0 for p in parts]
     sigmas = np.sqrt(variances)
     colors = np.array([(say * p.residuals).sum() / ((say * p.covered).sum() or 1) for p in parts])

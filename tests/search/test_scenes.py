@@ -109,6 +109,53 @@ def test_thin_arms_are_the_galaxys_own_only_if_they_come_in_opposite_pairs(n_arm
     assert (on_arms(spiral) > max(spiral.margin, on_everything(spiral), 0)) == (n_arms == 2)
 
 
+def test_arms_that_go_on_beyond_a_ring_count_against_it():
+    blank = scenes.quad(source=None)
+    radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
+    arms = np.exp(6 * np.cos(2 * angle - 6 * radius) - 6) * np.exp(-((radius - 1.1) ** 2) / 0.5)
+    spiral = candidate_for(replaced(blank, data=blank.data + 0.2 * arms), SIE(0.8), (0, 0), 0.5)
+    assert len(spiral.neighbors) >= 2
+    assert on_arms(spiral) > max(spiral.margin, 0) + verdict.CLEAR
+
+
+def test_a_neighbour_with_no_twin_is_no_arm():
+    neighbor = Gaussian2D(1, -1.3, 1.2, 0.16, 0.08, 0.5)
+    alone, beside = (
+        candidate_for(scenes.quad(lens_light=light), scenes.TRUTH, (0.08, 0.03), 0.7)
+        for light in (None, neighbor)
+    )
+    assert len(beside.neighbors) == len(alone.neighbors) + 1
+    assert on_arms(beside) == pytest.approx(on_arms(alone), abs=verdict.CLEAR)
+
+
+@pytest.mark.parametrize(("radius", "widest"), [(1.0, 1.5), (4.0, 2.0), (10.0, 15.0)])
+def test_only_a_clusters_source_is_wider_than_a_distant_disc(radius, widest):
+    source = Gaussian2D(1, 0, 0, radius / 2, radius / 2)
+    image = simulate(SIE(radius), source, 44, pixel_scale=radius / 10, noise=0.02, seed=0)
+    coordinates = Coordinates(FreeParameters(SIE(radius)), shift=True)
+    judge = Judge(Expectation(coordinates, (0, 0), None))
+    field = replace(plain_scene(image, (0, 0), None), crowded=False).field(2.2 * radius, 1)
+    start = judge.first(field, coordinates.start, 0.8 * radius, 13)
+    assert judge.resized(start, 13).width == pytest.approx(widest)
+
+
+def test_a_candidates_arcs_hold_no_more_light_than_the_image_under_too_wide_a_psf():
+    image = scenes.quad(source=Gaussian2D(5, 0.05, 0.03, 0.04, 0.04), psf=None)
+    found = candidate_for(replaced(image, psf=scenes.PSF), scenes.TRUTH, (0.05, 0.03), 0.5)
+    band = found.solution.problem.band
+    assert found.solution.free.source.min() < -0.1 * found.solution.source.max()
+    assert found.arcs @ band.data / (found.arcs @ found.arcs) == pytest.approx(1, abs=0.25)
+
+
+def test_faint_ripples_of_the_galaxy_count_as_noise_once_binning_brings_them_out():
+    blank = scenes.quad(source=None, shape=160, pixel_scale=0.05, psf=0.1)
+    ripples = 0.5 * scenes.SIGMA * np.sin(4 * np.hypot(blank.x, blank.y))
+    scene = replace(plain_scene(replaced(blank, data=blank.data + ripples), (0, 0), None))
+    fine, coarse = (scene.field(radius, n).band.image.weights for radius, n in ((2, 1), (4, 4)))
+    assert np.median(1 / fine) < 1.1 * scenes.SIGMA
+    assert np.median(1 / coarse) > 1.2 * scenes.SIGMA / 4
+
+
 def test_an_unlensed_gain_is_taken_off_once_and_not_off_the_counter_images_limit():
     lens = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
     limited = replace(lens, margin=30.0, spare=50.0)
@@ -122,25 +169,22 @@ def test_finer_pixels_do_not_ask_more_of_a_lens_with_bright_arcs():
     for scale in (0.05, 0.02):
         source = Gaussian2D(1, 0.1, 0.05, 0.1, 0.1)
         image = simulate(SIE(1.0), source, round(4.2 / scale), pixel_scale=scale, **options)
-        scene = replace(plain_scene(image, (0, 0), None), crowded=False, by_cell=True)
+        scene = replace(plain_scene(image, (0, 0), None), crowded=False)
         powers += [np.square(scene.field(2.0, 1).band.data).sum()]
     assert powers[1] == pytest.approx(powers[0], rel=0.1)
 
 
 @pytest.mark.parametrize(
-    ("margin", "other", "explained", "flags"),
+    ("margin", "other", "flags"),
     [
-        (1000, (1.5, 995), 1, ["rival solution"]),
-        (1000, (1.05, 999), 1, []),
-        (1000, (1.05, 999, 0.4), 1, ["rival solution"]),
-        (1000, (1.5, 800), 1, []),
-        (1000, (1.5, 0), 0.1, ["arcs poorly fitted"]),
-        (12, (1.5, 0), 1, ["no clear lens"]),
+        (1000, (1.5, 995), ["rival solution"]),
+        (1000, (1.05, 999), []),
+        (1000, (1.05, 999, 0.4), ["rival solution"]),
+        (1000, (1.5, 800), []),
+        (12, (1.5, 0), ["no clear lens"]),
     ],
 )
-def test_a_narrow_or_partial_win_is_doubted(monkeypatch, margin, other, explained, flags):
-    monkeypatch.setattr(verdict, "explained_share", lambda winner: explained)
-
+def test_a_narrow_win_is_doubted(margin, other, flags):
     def lens(size, margin, x=0.0):
         return SimpleNamespace(size=size, margin=margin, expectation=SimpleNamespace(center=(x, 0)))
 

@@ -9,7 +9,7 @@ from astropy_semilinear import EPL, SIE, Observation, fit_lens
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.deflector import Deflector
-from astropy_semilinear.search.candidates import Judge
+from astropy_semilinear.search.candidates import margin_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
@@ -52,16 +52,38 @@ def test_the_rivals_of_an_overwhelming_lens_are_spared_and_the_winner_is_the_sam
     assert quick[0].radius == pytest.approx(thorough[0].radius, rel=0.005)
 
 
-def test_a_second_look_replaces_a_wrong_winner_and_leaves_a_right_one(quad, monkeypatch):
+def test_smooth_sources_lead_trials_of_a_wrong_radius_to_the_lens(quad):
+    scene = plain_scene(quad, (0, 0), None)
+    search = Search(
+        scene, Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
+    )
+    trials = search.trials(0.85, 0.88, from_start=False)
+    sketched = search.sketched(trials)
+    best = max(sketched, key=margin_of)
+    assert len(sketched) < len(trials)
+    assert best.radius == pytest.approx(1, abs=0.03)
+    assert best.margin > max(map(margin_of, trials)) + OVERWHELMING
+
+
+def test_lenses_that_meet_on_coarse_pixels_keep_the_winners_own_margin(quad):
     scene = plain_scene(quad, (0, 0), None)
     family = Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
-    for radius in (0.5, 1.0):
-        first = Judge(family).first(scene.field(2.4, 1), family.point(radius), 0.6, 13)
-        first = replace(first, margin=20.0)
-        monkeypatch.setattr(_Contest, "_alone", lambda _, first=first: [first])
-        winner = rank_readings(View(scene, [scene]), family, Hints())[0]
-        assert (winner.solution is first.solution) == (radius == 1)
-        assert winner.radius == pytest.approx(1, abs=0.06)
+    contest = _Contest(View(scene, [scene]), family, Hints())
+    right, wrong = (contest.search.explore(r, r * 1.1, from_start=False)[0] for r in (0.95, 1.7))
+    first, second = contest._met(  # noqa: SLF001
+        [replace(wrong, margin=80.0), replace(right, margin=50.0)]
+    )
+    assert second.margin == 50
+    assert first.margin < 50 - OVERWHELMING
+
+
+@pytest.mark.slow
+def test_the_outer_arms_of_a_lens_galaxy_do_not_outdo_its_images(data_folder):
+    folder = data_folder / "slacs/J1432+6317"
+    files = {name: folder / f"{name}.fits" for name in ("noise", "psf")}
+    result = fit_lens(Observation.read(folder / "image.fits", pixel_scale=0.05, **files))
+    assert result.reliable
+    assert result.summary()["einstein_radius"] == pytest.approx(1.26, rel=0.05)
 
 
 @pytest.mark.slow
