@@ -35,7 +35,7 @@ _WIDEST = 1.5
 # Behind a galaxy it is at most this many arcseconds wide, which holds the bright part of a distant
 # disc. A wider source lets a large lens pass off the galaxy's own arms and shells as images.
 _LARGEST_SOURCE = 2.0
-#: A wider ring, in arcseconds, is a cluster's.
+#: A wider ring, in arcseconds, is a cluster's. It is looked for only near a guess.
 GALAXY_SCALE = 6.0
 #: A grid is this many times as wide as the size of the source on it.
 ROOM = 7.0

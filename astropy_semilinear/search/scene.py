@@ -90,7 +90,7 @@ class Scene:
         )
         if observation.fitted.sum() < _LEAST_PIXELS:
             return None
-        # They are judged after binning, which brings out faint and broad features of the galaxy.
+        # The misfit is judged after binning, which brings out the galaxy's faint, broad features.
         cell = max(radius / _CELLS / observation.pixel_scale, 1)
         observation = with_floor(observation, cell * _misfit(observation, galaxy, residuals))
         if isinstance(light, MultiGaussian):

@@ -46,11 +46,14 @@ class _Unrolled(Deflector):
         return np.abs(offsets) - self._radius, 0.95 * self.width * turns
 
 
-def _gain(candidate: Candidate, tracer: Deflector, width: float, own: Array = np.False_) -> float:
+def _gain(
+    candidate: Candidate, tracer: Deflector, width: float, *, own: Array | bool = False
+) -> float:
     """Return the gain of a source behind a tracer. It is shown the objects that are its ``own``."""
     field, solution, arcs = candidate.field, candidate.solution, candidate.arcs
     source = round_source(field, width, round(np.sqrt(solution.source.size)))
-    system = System(Problem(field.less(candidate.reading.amplitudes * ~own), source), tracer)
+    others = np.where(own, 0, candidate.reading.amplitudes)
+    system = System(Problem(field.less(others), source), tracer)
     strength = by_evidence(system, solution.strength, ROUGH_PRECISION).strength
     margin = over_no_lens(field, fit_envelope(system, strength, rough=True))[0]
     # It pays for its place and its brightness, which are half of an object's numbers.
@@ -103,4 +106,4 @@ def on_arms(candidate: Candidate) -> float:
     tracer = _Unrolled(
         candidate, (arcs + paired * candidate.reading.amplitudes @ field.columns) ** 2
     )
-    return _gain(candidate, tracer, tracer.width, paired)
+    return _gain(candidate, tracer, tracer.width, own=paired)

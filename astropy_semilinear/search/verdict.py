@@ -77,13 +77,12 @@ def convinces(candidate: Candidate, margin: float) -> bool:
 
 def _leaves_no_hope(one: Candidate, other: Candidate) -> bool:
     """Return whether a lens is ahead in all ways of one that clearly loses to unlensed galaxies."""
-    return other.margin < min(one.margin, -CLEAR) and other.repeated < max(
-        one.repeated, OVERWHELMING
-    )
+    is_faint = other.repeated < max(one.repeated, OVERWHELMING)
+    return is_faint and other.margin < min(one.margin, -CLEAR)
 
 
 def _outclasses(one: Candidate, other: Candidate) -> bool:
-    """Return also whether a lens is beyond doubt, and has over twice the margin of another."""
+    """Return whether a lens leaves another no hope, or is beyond doubt with twice its margin."""
     far_ahead = one.margin > 2 * other.margin and convinces(one, OVERWHELMING)
     return far_ahead or _leaves_no_hope(one, other)
 
@@ -128,7 +127,6 @@ class _Contest:
 
     def __init__(self, view: View, expectation: Expectation, hints: Hints) -> None:
         self.view, self.scene, self.hints = view, view.scene, hints
-        self._expectation = expectation
         self.galaxy_scene = view.parts[view.clearest]
         self.known = marked_companions(self.galaxy_scene, self.scene.marks.lenses)
         self.search = self._search(with_companions(expectation, self.known))
@@ -193,8 +191,11 @@ class _Contest:
                     return ranked
         minima += search.rough_minima(search.sketched(trials))
         ranked = self._compete(found + search.finished(minima))
-        # Two rings spoil each other's margins, but the brighter still focuses best.
-        return ranked + search.rough_minima(trials[:1]) if self.hints.thorough else ranked
+        if self.hints.thorough:
+            # Two rings spoil each other's margins, but the brighter still focuses best.
+            (focused,) = search.rough_minima(trials[:1])
+            ranked += [focused] if focused.margin < ranked[0].margin - CLEAR else []
+        return ranked
 
     def _alone(self) -> list[Candidate]:
         """Return the finalists from near a guess, or from everywhere if those do not convince."""
