@@ -30,7 +30,6 @@ from ..results.fit import Fit
 from ..results.members import Member, offsets_of
 from ..results.report import Rescale, report
 from ..results.settings import FitterSettings
-from ..search.candidates import margin_of
 from ..search.final.placement import place_source
 from ..search.priors import Expectation
 from ..search.radio.contest import by_visibilities
@@ -54,7 +53,10 @@ def _find_sources(
     search = Search(scene, Expectation(coordinates, center, None))
     found = search.explore(*near(coordinates.radius(coordinates.start)), from_start=True)
     field = common_field(scene, found)
-    winner = max((search.refined(each, field) for each in contenders(found)), key=margin_of)
+    refined = search.finalists([search.refined(each, field) for each in contenders(found)])
+    # With no objects to pay for, the counter-images limit every margin. A wrong lens can show them
+    # as strongly as the right one, so the evidence decides among those that come close.
+    winner = max(contenders(refined), key=lambda each: each.margin + each.spare)
     given = [band.first.observation for band in exposures]
     view, (winner, *_) = by_visibilities(given, view, [winner], center_is_free=True)
     left_out = reasons_to_leave(images, view.parts, view.brightness(winner.solution), winner)

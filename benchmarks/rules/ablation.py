@@ -1,8 +1,8 @@
 """Remove each rule of the search in turn, and show the verdicts that change.
 
-``python benchmarks/ablation.py [rule ...]`` runs the search alone, on hard images that may choose
-its constants. Each rule takes about a minute on two cores. A verdict near the margin of 15 turns
-with any change, so try a rule on `blind.py` too before deleting it.
+Run ``python -m rules.ablation [rule ...]`` in ``benchmarks``. It runs the search alone, on hard images
+that may choose its constants. Each rule takes a minute or two on two cores. A verdict near the margin
+of 15 turns with any change, so try a rule on ``blind.py`` too before deleting it.
 """
 
 import sys
