@@ -26,7 +26,7 @@ from astropy_semilinear import (
 )
 
 HERE = Path(__file__).parent
-PEER = "autolens==2026.10.26.1"
+PEER = "autolens==2026.12.3.1"
 STRENGTH = 10.0
 # The cases that people run. Each adds one thing to the one before.
 USUAL = ("HST, real PSF", "HST, real PSF, light", "HST, real PSF, light, EPL")

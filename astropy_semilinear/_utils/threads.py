@@ -7,6 +7,7 @@ always cut into the same pieces, so a result does not depend on the number of th
 
 from __future__ import annotations
 
+import atexit
 import multiprocessing
 import os
 import threading
@@ -16,6 +17,7 @@ from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -56,6 +58,8 @@ class _Job:
         self._task, self._pieces = task, iter(range(n_pieces))
         self.results: list[Any] = [None] * n_pieces
         self.errors: list[BaseException] = []
+        #: How many pieces are done.
+        self.n_done = np.zeros(1, np.int64)
 
     def work(self) -> None:
         """Do pieces until none is left."""
@@ -63,6 +67,7 @@ class _Job:
         try:
             for piece in self._pieces:
                 self.results[piece] = self._task(piece)
+                self.n_done[0] += 1
         finally:
             _local.busy = False
 
@@ -77,33 +82,63 @@ class _Job:
                 seat.release()
 
 
-def _serve(calls: SimpleQueue[Callable[[], None]]) -> None:
-    while True:
-        calls.get()()
+class _Helpers:
+    """Threads that stay awake for a moment after each call, since another usually follows.
+
+    A `~concurrent.futures.ThreadPoolExecutor` takes over ten times as long to hand work over.
+    """
+
+    def __init__(self, n_threads: int) -> None:
+        from .waiting import watch
+
+        self.watch, self._n_put = watch, np.zeros(1, np.int64)
+        self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        watch(self._n_put, 0)  # so that no helper compiles it while its process forks
+        self._threads = [
+            threading.Thread(target=self._serve, name="semilinear", daemon=True)
+            for _ in range(n_threads)
+        ]
+        for thread in self._threads:
+            thread.start()
+        atexit.register(self._stop)  # none may be in compiled code when that is unloaded
+
+    def put(self, call: Callable[[], None] | None) -> None:
+        """Have one of the threads make a call, or end."""
+        self._calls.put(call)
+        self._n_put[0] += 1
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            call()
+            awaited, call = int(self._n_put[0]) + 1, None  # the call holds its job's arrays
+            if self._calls.empty():
+                self.watch(self._n_put, awaited)
+
+    def _stop(self) -> None:
+        for _ in self._threads:
+            self.put(None)
+        for thread in self._threads:
+            thread.join()
 
 
 @cache
-def _helpers(process_id: int, n_threads: int) -> SimpleQueue[Callable[[], None]]:
-    """Return the queue of this process's threads; a forked child has another id and gets its own.
-
-    A `~concurrent.futures.ThreadPoolExecutor` takes nearly three times as long to hand work over.
-    """
-    calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
-    for _ in range(n_threads):
-        threading.Thread(target=_serve, args=[calls], name="semilinear", daemon=True).start()
-    return calls
+def _helpers(process_id: int, n_threads: int) -> _Helpers:
+    """Return this process's threads; a forked child has another id and gets its own."""
+    return _Helpers(n_threads)
 
 
 def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREADS) -> list[T]:
     """Return ``[task(0), task(1), ...]``, computed on no more than ``most`` threads."""
     if min(n_pieces, most) < 2 or (n_threads := thread_count()) == 1:
         return [task(piece) for piece in range(n_pieces)]
-    job, calls = _Job(task, n_pieces), _helpers(os.getpid(), n_threads - 1)
+    job, helpers = _Job(task, n_pieces), _helpers(os.getpid(), n_threads - 1)
     seats = [threading.Lock() for _ in range(min(n_threads, n_pieces, most) - 1)]
     try:
         for seat in seats:
-            calls.put(partial(job.help, seat))
+            helpers.put(partial(job.help, seat))
         job.work()
+        if job.n_done[0] < n_pieces:
+            helpers.watch(job.n_done, n_pieces)
     finally:
         for seat in seats:
             seat.acquire()
