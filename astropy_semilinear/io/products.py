@@ -7,9 +7,8 @@ import json
 from pathlib import Path
 
 from astropy.table import QTable
-from matplotlib.figure import Figure
 
-from ..plotting.fit import figure_size, plot_fit
+from ..plotting.fit import save_fit
 from ..results.fit import Fit
 from .atomic import atomic_path, write_text
 from .ds9 import region_text, write_regions
@@ -21,7 +20,6 @@ PRODUCTS = (*_FIT_FILES, "summary.json")
 BAND_TABLE = "bands.ecsv"
 #: And a fit with ``point_source`` has this one.
 POINT_TABLE = "images.ecsv"
-_DOTS_PER_INCH = 100
 
 
 def _write_table(table: QTable | None, path: Path, mark: bytes, *, overwrite: bool) -> None:
@@ -39,9 +37,7 @@ def _write_table(table: QTable | None, path: Path, mark: bytes, *, overwrite: bo
 def _write_fit(result: Fit, folder: Path, title: str, *, overwrite: bool) -> None:
     write_result(result, folder / "fit.fits", overwrite=overwrite)
     with atomic_path(folder / "fit.png", overwrite=overwrite) as temporary:
-        plot_fit(result, title, Figure(figsize=figure_size(result))).savefig(
-            temporary, dpi=_DOTS_PER_INCH
-        )
+        save_fit(result, title, temporary)
     write_regions(result, folder / "fit.reg", overwrite=overwrite)
     write_text(
         folder / "region.reg", region_text(result.inversion.observation), overwrite=overwrite

@@ -119,6 +119,15 @@ class SIE(EllipticalMassModel):
         return NIE.derivatives(x, y, *parameters, 0.0)[:-1]
 
     @classmethod
+    def hessian(cls, x: Array, y: Array, *parameters: float) -> Array:
+        """Return the deflection's derivative by x and by y, as (2, 2, point)."""
+        from .kernels import isothermal_hessian
+
+        if cls.deflection is not SIE.deflection:  # a subclass with a mass of its own
+            return super().hessian(x, y, *parameters)
+        return isothermal_hessian(x, y, *parameters)
+
+    @classmethod
     def from_velocity_dispersion(
         cls,
         velocity_dispersion: Number,

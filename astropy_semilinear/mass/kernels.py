@@ -55,6 +55,25 @@ def isothermal_deflection(
     return alpha_x, alpha_y
 
 
+@kernel
+def isothermal_hessian(
+    x: Array, y: Array, radius: float, ellip: float, theta: float, x_0: float, y_0: float
+) -> Array:
+    """Return the Hessian of a singular isothermal ellipsoid, as (2, 2, point).
+
+    The deflection is the same all along a radius, so only the tangential part is not zero.
+    """
+    q, cos, sin, result = 1.0 - ellip, math.cos(theta), math.sin(theta), np.empty((2, 2, x.size))
+    for i in range(x.size):
+        across, up = x[i] - x_0, y[i] - y_0
+        a, b = cos * across + sin * up, cos * up - sin * across
+        size = math.sqrt(q * a * a + b * b / q) * (a * a + b * b)
+        scale = radius / size if size > 0.0 else 0.0
+        result[0, 0, i], result[1, 1, i] = scale * up * up, scale * across * across
+        result[0, 1, i] = result[1, 0, i] = -scale * across * up
+    return result
+
+
 @inner_kernel
 def _arctan_ratio(t: float) -> tuple[float, float]:
     """Return g(t) = arctan(sqrt(t)) / sqrt(t) and g'(t); for t < 0 this is artanh."""

@@ -29,9 +29,11 @@ from .panels import (
     BLANK_COLOR,
     FIGURE_SIZE,
     RESIDUAL_RANGE,
+    Margins,
     add_legend,
     draw_curves,
     draw_image,
+    fix_margins,
     frame_view,
     prepared,
     show,
@@ -42,6 +44,17 @@ from .panels import (
 _BANDS_WIDTH = 18.0
 # Each of its rows is this many inches high.
 _ROW_HEIGHT = 3.1
+# A saved picture of one band has these margins.
+_MARGINS = Margins(left=0.75, right=0.85, bottom=0.5, top=0.6, across=1.45, down=0.8)
+# One of several has its bands' names on the left, and no other labels there.
+_BANDS_MARGINS = _MARGINS._replace(left=1.1, across=1.3)
+# The title is this many inches below the top.
+_TITLE_MARGIN = 0.08
+# A panel has room for this many lines of text at the usual size.
+_MOST_LARGE_LINES = 14
+_DOTS_PER_INCH = 100
+# The usual level of 6 is slower, and gives no smaller a file.
+_COMPRESSION = 3
 # A quasar's host is shown as far as it has this part of its peak.
 _FAINTEST = 0.005
 _NEIGHBOR_COLOR, _POINT_COLOR = "#7dff8a", "#00b050"
@@ -198,7 +211,7 @@ def _band_label(band: BandFit) -> str:
     return "\n".join([band.name, *count, *["not used for the mass"] * (not band.used)])
 
 
-def figure_size(result: Fit) -> tuple[float, float]:
+def _figure_size(result: Fit) -> tuple[float, float]:
     """Return the width and height, in inches, that suit a fit's picture."""
     n_bands = len(result.bands)
     if n_bands == 1:
@@ -208,7 +221,10 @@ def figure_size(result: Fit) -> tuple[float, float]:
 
 def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
     """Draw the panels of `LensFit.plot`."""
-    figure = prepared(figure, title, figure_size(result))
+    return _draw_fit(result, prepared(figure, title, _figure_size(result)))
+
+
+def _draw_fit(result: Fit, figure: Figure) -> Figure:
     more = result.second_source is not None
     if len(result.bands) == 1:
         *panels, text_axes = figure.subplots(2, 3 + more).flat
@@ -234,11 +250,13 @@ def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
         ):
             axes.set_ylabel("")
     text_axes.axis("off")
-    size, spacing = ("medium", 1.5) if len(result.bands) == 1 else ("small", 1.3)
+    caption = _caption(result)
+    roomy = len(result.bands) == 1 and caption.count("\n") < _MOST_LARGE_LINES
+    size, spacing = ("medium", 1.5) if roomy else ("small", 1.3)
     text_axes.text(
         0,
         1,
-        _caption(result),
+        caption,
         va="top",
         size=size,
         linespacing=spacing,
@@ -246,6 +264,14 @@ def plot_fit(result: Fit, title: str | None, figure: Figure | None) -> Figure:
         in_layout=False,
     )
     return figure
+
+
+def save_fit(result: Fit, title: str, path: PathLike) -> None:
+    """Save the picture of `plot_fit` as a PNG, with fixed margins, which takes half as long."""
+    figure = _draw_fit(result, Figure(figsize=_figure_size(result)))
+    figure.suptitle(title, y=1 - _TITLE_MARGIN / figure.get_figheight(), parse_math=False)
+    fix_margins(figure, _MARGINS if len(result.bands) == 1 else _BANDS_MARGINS)
+    figure.savefig(path, dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": _COMPRESSION})
 
 
 def save_thumbnail(result: Fit, path: PathLike) -> None:
@@ -258,4 +284,4 @@ def save_thumbnail(result: Fit, path: PathLike) -> None:
             draw_image(axes, image, frame_of(band.inversion.observation), norm, cmap)
             view_fitted(axes, band.inversion.observation)
             axes.axis("off")
-    figure.savefig(path, dpi=100, facecolor=BLANK_COLOR)
+    figure.savefig(path, dpi=_DOTS_PER_INCH, facecolor=BLANK_COLOR)

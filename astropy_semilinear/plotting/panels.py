@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -88,6 +88,36 @@ def add_legend(axes: Axes, handles: list[Any], size: str) -> None:
     axes.legend(
         handles=handles, loc="upper right", fontsize=size, facecolor="0.15", labelcolor="white"
     )
+
+
+class Margins(NamedTuple):
+    """The room for labels around a grid of panels, and between them, in inches."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+    across: float
+    down: float
+
+
+def fix_margins(figure: Figure, margins: Margins) -> None:
+    """Place a grid of panels and their titles without measuring any text."""
+    (width, height), grid = figure.get_size_inches(), figure.axes[0].get_gridspec()
+    assert grid is not None
+    left, right, bottom, top, across, down = margins
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=1 - top / height,
+        wspace=across / ((width - left - right + across) / grid.ncols - across),
+        hspace=down / ((height - bottom - top + down) / grid.nrows - down),
+    )
+    for axes in figure.axes:
+        for each in (axes, *axes.child_axes):
+            if isinstance(each, Axes):
+                each.set_title(each.get_title(), y=1)
 
 
 def prepared(figure: Figure | None, title: str | None, size: tuple[float, float]) -> Figure:

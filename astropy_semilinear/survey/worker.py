@@ -112,6 +112,7 @@ def main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    gc.freeze()  # no collection need look at the imported modules
     with os.fdopen(replies, "w", encoding="ascii") as output:
         while True:
             print(json.dumps(_run(*json.loads(requests.get()))), file=output, flush=True)
