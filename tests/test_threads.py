@@ -1,5 +1,8 @@
 """Sharing pieces of work among threads."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -35,3 +38,22 @@ def test_the_error_of_a_helper_reaches_the_caller_and_the_helper_lives_on():
     for _ in range(2):
         with pytest.raises(KeyError, match="in the helper"):
             run_pieces(task, 2)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are helpers placed")
+def test_a_helper_leaves_one_core_to_the_caller_whose_own_cores_stay():
+    both, cores = threading.Barrier(2, timeout=30), os.sched_getaffinity(0)
+
+    def task(_):
+        both.wait()
+        return os.sched_getaffinity(0)
+
+    fewer, more = sorted(run_pieces(task, 2), key=len)
+    assert more == cores == os.sched_getaffinity(0)
+    assert len(fewer & cores) == max(len(cores) - 1, 1)
+
+
+def test_a_process_ends_cleanly_while_its_helpers_are_awake():
+    code = "from astropy_semilinear._utils.threads import run_pieces; print(run_pieces(abs, 3))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, timeout=120)
+    assert (run.stdout.strip(), run.stderr) == (b"[0, 1, 2]", b"")

@@ -8,11 +8,13 @@ always cut into the same pieces, so a result does not depend on the number of th
 from __future__ import annotations
 
 import atexit
+import ctypes
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -101,6 +103,20 @@ class _Helpers:
         for thread in self._threads:
             thread.start()
         atexit.register(self._stop)  # none may be in compiled code when that is unloaded
+        self._core_now = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
+        self._avoided = -1
+
+    def keep_apart(self) -> None:
+        """Keep the threads off the caller's core.
+
+        In a virtual machine, Linux often wakes a thread there, and leaves both on one core for
+        longer than a whole evaluation takes.
+        """
+        if self._core_now and (core := self._core_now()) != self._avoided:
+            self._avoided = core
+            with suppress(OSError):  # there is no other core, or a sandbox forbids it
+                for thread in self._threads:
+                    os.sched_setaffinity(thread.native_id or -1, os.sched_getaffinity(0) - {core})
 
     def put(self, call: Callable[[], None] | None) -> None:
         """Have one of the threads make a call, or end."""
@@ -133,6 +149,7 @@ def run_pieces(task: Callable[[int], T], n_pieces: int, most: int = _MOST_THREAD
         return [task(piece) for piece in range(n_pieces)]
     job, helpers = _Job(task, n_pieces), _helpers(os.getpid(), n_threads - 1)
     seats = [threading.Lock() for _ in range(min(n_threads, n_pieces, most) - 1)]
+    helpers.keep_apart()
     try:
         for seat in seats:
             helpers.put(partial(job.help, seat))

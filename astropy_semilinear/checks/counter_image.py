@@ -75,7 +75,7 @@ def measure_counter_image(system: System, source: Array) -> CounterImage:
     One object that straddles the curve would pass as its own counter-image. So the images
     must also be seen well away from the brightest.
     """
-    band, cells = system.problem.band, system.mapping @ source
+    band, cells = system.problem.band, system.to_cells(source[:, None])[0]
     sampling, observation = band.image.sampling, band.image.observation
     saddle = saddle_cells(system)
     if not saddle.any():

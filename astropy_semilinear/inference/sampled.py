@@ -50,6 +50,7 @@ class SampledFunction:
         self.strength = float(density.bands[0].strength)
         self.param_names, self.initial = parameters.names, parameters.start.copy()
         self.bounds = np.column_stack([parameters.lower, parameters.upper])
+        self._density = self._with(self._guided([band.problem for band in density.bands]))
 
     def __getstate__(self) -> dict[str, Any]:
         # The rays are megabytes, and a pool sends its function with every task.
@@ -62,7 +63,8 @@ class SampledFunction:
         vars(self).update(state)
         if (problems := _remembered.get(self._key)) is None:
             with serial_blas():
-                problems = _remembered[self._key] = [recipe.problem() for recipe in recipes]
+                problems = [recipe.problem() for recipe in recipes]
+            problems = _remembered[self._key] = self._guided(problems)
             for key in list(_remembered)[:-_MOST_REMEMBERED]:
                 _remembered.pop(key, None)
         self._density = self._with(problems)
@@ -70,6 +72,18 @@ class SampledFunction:
     def _with(self, problems: Sequence[Any]) -> Density:
         bands = [replace(band, problem=new) for band, new in zip(self._density.bands, problems)]
         return replace(self._density, bands=bands)
+
+    def _guided(self, problems: list[Problem]) -> list[Problem]:
+        """Return the problems, with those that iterate guided by their solution at the start."""
+        coordinates = self._density.prior.coordinates
+        pairs = zip(self._with(problems).bands, coordinates.tracers(coordinates.start))
+        with serial_blas():
+            return [
+                band.solve(lens, Workspace()).guiding()
+                if band.problem.band.is_quick
+                else band.problem
+                for band, lens in pairs
+            ]
 
     def _checked(self, values: Any) -> Array:
         if isinstance(values, list | tuple) and len(values) == len(self.param_names):

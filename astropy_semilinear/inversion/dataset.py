@@ -15,9 +15,10 @@ from .._utils.values import Array, consecutive
 from ..imaging.noise.correlation import is_correlated
 from ..imaging.observation import Observation
 from ..imaging.sampling import Sampling, render
-from ..linalg.blocks import Blocks, Mapping, Workspace
+from ..linalg.blocks import Blocks, Workspace
 from ..linalg.curvature import Tiling
 from ..linalg.curvature_gradient import curvature_gradient
+from ..linalg.mapping import Mapping
 from ..linalg.selected_inverse import SelectedInverse
 from ..linalg.whitening import Whitening
 

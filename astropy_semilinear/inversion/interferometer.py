@@ -20,7 +20,8 @@ from ..imaging.observation import replaced
 from ..imaging.radio.dirty import DirtyImage, reduction_of
 from ..imaging.sampling import Sampling
 from ..linalg.beam import Coupling
-from ..linalg.blocks import Blocks, Mapping, Workspace
+from ..linalg.blocks import Blocks, Workspace
+from ..linalg.mapping import Mapping
 from ..linalg.selected_inverse import SelectedInverse
 from .dataset import Rays, rays_of
 

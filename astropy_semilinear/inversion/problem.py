@@ -16,8 +16,8 @@ from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..linalg.blocks import (
+    NEGLIGIBLE,
     Blocks,
-    Mapping,
     Workspace,
     blocks_of_dense,
     blocks_of_sparse,
@@ -26,7 +26,7 @@ from ..linalg.blocks import (
 )
 from ..linalg.cholesky import Factor
 from ..linalg.conjugate import conjugate_gradients
-from ..linalg.curvature import back_project
+from ..linalg.mapping import Mapping, back_project
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer, planes_of
 from ..source.pixelization import Pixelization, rows_to_matrix
@@ -45,12 +45,24 @@ _WEAK_PIVOT = 1e-8
 _DAMPING = 1e-12
 # A pixel is undetermined if the damping holds more than this part of it.
 _UNDETERMINED = 1e-3
+# Above this many clusters, a factor costs more than all else, and most of it is next to zero.
+_MANY_CLUSTERS = 400
+# That of a quick band is only a near one, so it then leaves out blocks this small against the
+# diagonal. They change the log evidence by a few 1e-4 for ten thousand pixels.
+_ROUGH = 1e-7
+# It is made again in full unless every pivot keeps this part of its diagonal, since a weak one
+# magnifies what was left out.
+_FIRM_PIVOT = 1e-2
 # Columns of the inverse that are held at a time.
 _BATCH = 256
 
 
 class Problem:
     """All that does not depend on the mass. The unknowns are the sources, then the band's own."""
+
+    #: What the PSF's wings add to F times a near solution, in the cells and in the band's own
+    #: unknowns: see `Solution.guiding`.
+    guide: tuple[Array, Array] | None = None
 
     def __init__(self, band: Band, *sources: LensedComponent) -> None:
         self.band, self.sources = band, sources
@@ -199,6 +211,15 @@ class System:
         upper = np.triu(full.reshape(n * LANES, -1))
         return (upper + np.triu(upper, 1).T)[np.ix_(slots, slots)]
 
+    def to_cells(self, sources: Array) -> Array:
+        """Return `mapping` times each column of source pixels, one per row."""
+        return self.entries.to_cells(self.problem.by_slot(sources).T)
+
+    def from_cells(self, columns: Array) -> Array:
+        """Return the transpose of `mapping` times each column of values in the cells."""
+        problem = self.problem
+        return self.entries.to_slots(columns, problem.n_clusters * LANES)[problem.source_slots]
+
     def predict(self, unknowns: Array, *, whole: bool = False) -> Array:
         """Return the whitened data for each column of unknowns, one per row.
 
@@ -206,19 +227,22 @@ class System:
         """
         band, n = self.problem.band, self.problem.source_slots.size
         dataset = band.dataset.whole if whole else band.dataset
-        return dataset.forward((self.mapping @ unknowns[:n]).T) + unknowns[n:].T @ band.columns
+        lensed = dataset.forward(self.to_cells(unknowns[:n]))
+        return lensed + unknowns[n:].T @ band.columns if band.n_fixed else lensed
 
     def arcs(self, source: Array) -> Array:
         """Return the whitened data that some source pixels give, without the band's own light."""
-        return self.problem.band.dataset.forward((self.mapping @ source)[None])[0]
+        return self.problem.band.dataset.forward(self.to_cells(source[:, None]))[0]
 
     def project(self, values: Array, *, whole: bool = False) -> Array:
         """Apply the transpose of `predict`."""
         band = self.problem.band
         dataset = band.dataset.whole if whole else band.dataset
-        return np.vstack([self.mapping.T @ dataset.adjoint(values).T, band.columns @ values.T])
+        return np.vstack([self.from_cells(dataset.adjoint(values).T), band.columns @ values.T])
 
-    def factor(self, strength: float, pinned: Array | None, damping: float) -> Factor:
+    def factor(
+        self, strength: float, pinned: Array | None, damping: float, negligible: float = NEGLIGIBLE
+    ) -> Factor:
         """Return the factor of F + strength H, with the ``pinned`` source pixels held at zero.
 
         ``damping`` times the sources' part of F's diagonal is added.
@@ -234,7 +258,7 @@ class System:
         held = None if pinned is None else problem.by_slot(pinned) > 0
         # A constrained solution needs the factor of the free one to outlive its own.
         workspace = self._workspace if pinned is None else None
-        return Factor(terms, problem.n_clusters, workspace or Workspace(), held)
+        return Factor(terms, problem.n_clusters, workspace or Workspace(), held, negligible)
 
 
 class Solution:
@@ -257,10 +281,14 @@ class Solution:
         self.system, self.problem = system, system.problem
         self.strength, self._free = strength, free
         self.damping: float = free.damping if free else 0.0
-        self.factor = system.factor(strength, pinned, self.damping)
+        factor = partial(system.factor, strength, pinned)
+        rough = self.problem.band.is_quick and self.problem.n_clusters > _MANY_CLUSTERS
+        self.factor = factor(self.damping, _ROUGH if rough else NEGLIGIBLE)
+        if rough and self.factor.least_pivot < _FIRM_PIVOT:
+            self.factor = factor(self.damping)
         if not free and self.factor.least_pivot < _WEAK_PIVOT:
             self.damping = _DAMPING
-            self.factor = system.factor(strength, pinned, self.damping)
+            self.factor = factor(self.damping)
         self.solved = self.factor.solved[self.problem.slots]
         self.log_determinant: float = (free or self.factor).log_determinant
 
@@ -334,7 +362,21 @@ class Solution:
     def _iterated(self) -> tuple[Array, float]:
         product = partial(self._product, whole=True)
         right, at_zero = self._linear_terms
-        return conjugate_gradients(product, self.solve, right[:, None], at_zero)
+        start, right = None, right[:, None]
+        if guide := self.problem.guide:
+            start = self.solve(right - np.vstack([self.system.from_cells(guide[0]), guide[1]]))
+        return conjugate_gradients(product, self.solve, right, at_zero, start)
+
+    def guiding(self) -> Problem:
+        """Return the problem, with its iterations starting from this solution's light in the wings.
+
+        Any mass that fits the data draws nearly the same arcs, so half of the steps are saved.
+        """
+        band, guided = self.problem.band, copy.copy(self.problem)
+        whole, core = (self.system.predict(self.unknowns[:, None], whole=w) for w in (True, False))
+        in_cells = band.dataset.whole.adjoint(whole) - band.dataset.adjoint(core)
+        guided.guide = in_cells.T, band.columns @ (whole - core).T
+        return guided
 
     @cached_property
     def unknowns(self) -> Array:

@@ -29,7 +29,8 @@ from .._utils.simd import (
 )
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from .blocks import Blocks, Mapping, Workspace, aligned
+from .blocks import Blocks, Workspace, aligned
+from .mapping import Mapping
 
 # The strips are dealt out to this many tasks, whatever the number of threads.
 _PARTS = 2

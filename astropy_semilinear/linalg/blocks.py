@@ -42,18 +42,15 @@ class Blocks(NamedTuple):
     scale: float = 1.0
 
 
-class Mapping(NamedTuple):
-    """Sparse rows that give each cell's brightness from the unknowns in some slots."""
-
-    starts: Array
-    slots: Array
-    values: Array
-
-
 def aligned(size: int, dtype: type = np.float64, make: Any = np.empty) -> Array:
     """Return an array that starts on a cache line, so that no vector straddles two."""
     raw = make(size + 64, dtype)
-    return raw[-raw.ctypes.data % 64 // raw.itemsize :]
+    return raw[-_address(raw) % 64 // raw.itemsize :]
+
+
+@kernel
+def _address(array: Array) -> np.int64:
+    return np.int64(array.ctypes.data)  # several times as quick as numpy's own
 
 
 class Workspace:

@@ -44,7 +44,8 @@ class Factor:
     """The factor of a sum of `Blocks`.
 
     Unknowns that are ``pinned``, or that the matrix does not determine, are held at zero:
-    ``solved`` is False for them, and they take no part in the determinant.
+    ``solved`` is False for them, and they take no part in the determinant. Blocks, and products
+    of two, are left out where they are ``negligible`` against the diagonal.
 
     Attributes
     ----------
@@ -52,6 +53,7 @@ class Factor:
     starts, columns, data : the blocks of the lower triangle, row by row
     place : the number of the block at ``row * n_clusters + column``, or -1
     inverse : one over the factor's diagonal, and zero where an unknown is held
+    inverse_diagonal : one over the matrix's diagonal, in the same order
     least_pivot : the least part of its diagonal that elimination has left to any unknown
     """
 
@@ -61,14 +63,14 @@ class Factor:
         n_clusters: int,
         workspace: Workspace,
         pinned: Array | None = None,
+        negligible: float = NEGLIGIBLE,
     ) -> None:
-        diagonal = diagonal_of(terms, n_clusters)
+        diagonal = diagonal_of(terms, n_clusters).ravel()
         inverse_diagonal = 1 / np.where(diagonal > 0, diagonal, np.inf)
         graph = np.zeros((n_clusters, -(-n_clusters // 64)), dtype=np.int64)
         for term in terms:
-            link(*term, inverse_diagonal, graph)
+            link(*term, inverse_diagonal, negligible, graph)
         order = eliminate(graph)
-        self.rank = rank = np.argsort(order)
         self.place = place = workspace.get("place", n_clusters**2, np.int32)
         self.starts, self.columns = starts, columns = lay_out(graph, order, place)
         require_memory(
@@ -78,36 +80,34 @@ class Factor:
         )
         self.data = data = workspace.get("factor", columns.size * BLOCK)
         self.inverse = inverse = np.empty(diagonal.size)
-        self._slots = np.add.outer(order * LANES, np.arange(LANES)).ravel()
-
-        floor = _SINGULAR * diagonal.ravel()
-        floor = (floor if pinned is None else np.where(pinned, np.inf, floor))[self._slots]
+        self.rank, self._slots = rank, slots = _turns(order)
+        self.inverse_diagonal, floor = inverse_diagonal[slots], _SINGULAR * diagonal[slots]
+        if pinned is not None:
+            floor[pinned[slots]] = np.inf
         self.n_threads = n_threads = thread_count() if columns.size > _PARALLEL_BLOCKS else 1
-        shares = starts[np.searchsorted(starts, np.linspace(0, columns.size, n_threads + 1))]
 
         def fill(share: int) -> None:
-            first, end = shares[share : share + 2]
+            first, end = (columns.size * each // n_threads for each in (share, share + 1))
             data[first * BLOCK : end * BLOCK] = 0
             for term in terms:
                 _fill(*term, rank, place, first, end, data)
 
         run_pieces(fill, n_threads)
         sizes, progress = np.empty(columns.size), np.zeros(n_clusters + 1, dtype=np.int64)
-        layout = (starts, columns, place, floor, inverse_diagonal[order])
+        layout = (starts, columns, place, floor, self.inverse_diagonal, negligible)
         run_pieces(lambda _: _factorize(*layout, data, inverse, sizes, progress), n_threads)
-        by_slot = inverse.reshape(-1, LANES)[rank].ravel()
-        self.solved = by_slot > 0
-        pivots = inverse_diagonal.ravel() / np.where(self.solved, by_slot, np.inf) ** 2
-        self.least_pivot = float(pivots[diagonal.ravel() > 0].min(initial=1))
-        self.log_determinant = -2 * float(np.log(inverse[inverse > 0]).sum())
+        self._rows = starts, columns, sizes > negligible**2, data, inverse
+        self.solved, self.least_pivot, self.log_determinant = _pivots(
+            slots, inverse, self.inverse_diagonal
+        )
 
     def inverse_form(self, vector: Array) -> float:
         """Return ``vector @ solve(vector)``, at a fraction of the cost."""
-        return _forward(self.starts, self.columns, self.data, self.inverse, vector[self._slots])
+        return _forward(*self._rows, vector[self._slots])
 
     def solve(self, right: Array) -> Array:
         """Return the solution for each column of ``right``, whose rows are slots."""
-        result, factor = np.empty(right.shape), (self.starts, self.columns, self.data, self.inverse)
+        result, factor = np.empty(right.shape), self._rows
         if right.shape[1] == 1:
             _forward(*factor, vector := right[self._slots, 0])
             _backward(*factor, vector)
@@ -124,6 +124,32 @@ class Factor:
 
         run_pieces(batch, -(-right.shape[1] // LANES))
         return result
+
+
+@kernel
+def _turns(order: Array) -> tuple[Array, Array]:
+    """Return each cluster's turn in an order, and the slots in that order."""
+    rank, slots = np.empty(order.size, np.int64), np.empty(order.size * LANES, np.int64)
+    for turn in range(order.size):
+        rank[order[turn]] = turn
+        for lane in range(LANES):
+            slots[turn * LANES + lane] = order[turn] * LANES + lane
+    return rank, slots
+
+
+@kernel
+def _pivots(slots: Array, inverse: Array, inverse_diagonal: Array) -> tuple[Array, float, float]:
+    """Return ``solved``, ``least_pivot`` and the log of the determinant."""
+    solved, least, total, lost = np.empty(slots.size, np.bool_), 1.0, 0.0, 0.0
+    for turn in range(slots.size):
+        solved[slots[turn]] = inverse[turn] > 0
+        if inverse[turn] > 0:
+            least = min(least, inverse_diagonal[turn] / inverse[turn] ** 2)
+            term = -2 * math.log(inverse[turn]) - lost  # Kahan's sum
+            lost, total = (total + term) - total - term, total + term
+        elif inverse_diagonal[turn] > 0:
+            least = 0.0
+    return solved, least, total
 
 
 @kernel
@@ -159,6 +185,7 @@ def _factorize(
     place: Array,
     floor: Array,
     inverse_diagonal: Array,
+    negligible: float,
     data: Array,
     inverse: Array,
     sizes: Array,
@@ -189,12 +216,13 @@ def _factorize(
                 shared = np.uint64(columns[other])
                 left[np.uint64(n_pairs)] = place[np.uint64(row * n) + shared] * BLOCK
                 right[np.uint64(n_pairs)] = np.int64(other) * BLOCK
-                n_pairs += row_sizes[shared] * sizes[other] > NEGLIGIBLE**2
+                n_pairs += row_sizes[shared] * sizes[other] > negligible**2
             at = block * BLOCK
             if n_pairs:
                 subtract_products(data, at, data, left, data, right, n_pairs)
             if column == row:
                 _factorize_block(data, at, floor, inverse, row * LANES)
+                sizes[block] = 1.0
             else:
                 squares = _divide_block(data, at, diagonal * BLOCK, inverse, column * LANES)
                 size = lane_sum(multiply(squares, load(inverse_diagonal, row * LANES)))
@@ -233,12 +261,16 @@ def _divide_block(data: Array, at: int, diagonal: int, inverse: Array, slot: int
 
 
 @kernel
-def _forward(starts: Array, columns: Array, data: Array, inverse: Array, x: Array) -> float:
-    """Solve L y = x in place, and return the sum of the squares of y."""
+def _forward(
+    starts: Array, columns: Array, matters: Array, data: Array, inverse: Array, x: Array
+) -> float:
+    """Solve L y = x in place, with each block that ``matters``; return y's sum of squares."""
     squares = 0.0
     for row in range(len(starts) - 1):
         diagonal, at, total = starts[row + 1] - 1, row * LANES, load(x, row * LANES)
         for block in range(starts[row], diagonal):
+            if not matters[block]:
+                continue
             known = repeat(0.0)
             for k in range(LANES):
                 factor = load_one(x, columns[block] * LANES + k)
@@ -254,7 +286,9 @@ def _forward(starts: Array, columns: Array, data: Array, inverse: Array, x: Arra
 
 
 @kernel
-def _backward(starts: Array, columns: Array, data: Array, inverse: Array, x: Array) -> None:
+def _backward(
+    starts: Array, columns: Array, matters: Array, data: Array, inverse: Array, x: Array
+) -> None:
     """Solve L^T y = x in place. Each unknown gathers its products as a vector, summed at last."""
     known = np.zeros(x.size * LANES)
     for row in range(len(starts) - 2, -1, -1):
@@ -266,19 +300,24 @@ def _backward(starts: Array, columns: Array, data: Array, inverse: Array, x: Arr
             x[at + i] *= inverse[at + i]
         own = load(x, at)
         for block in range(starts[row], diagonal):
+            if not matters[block]:
+                continue
             for k in range(0, BLOCK, LANES):
                 to = columns[block] * BLOCK + k
                 store(known, to, multiply_add(own, load(data, block * BLOCK + k), load(known, to)))
 
 
 @kernel
-def _substitute(starts: Array, columns: Array, data: Array, inverse: Array, x: Array) -> None:
+def _substitute(
+    starts: Array, columns: Array, matters: Array, data: Array, inverse: Array, x: Array
+) -> None:
     """Solve L L^T x = x in place for eight right-hand sides."""
     n = len(starts) - 1
     for row in range(n):
         diagonal, at = starts[row + 1] - 1, row * BLOCK
         for block in range(starts[row], diagonal):
-            _subtract(x, at, columns[block] * BLOCK, data, block * BLOCK, 1, LANES)
+            if matters[block]:
+                _subtract(x, at, columns[block] * BLOCK, data, block * BLOCK, 1, LANES)
         for i in range(LANES):
             vector = load(x, at + i * LANES)
             for k in range(i):
@@ -294,7 +333,8 @@ def _substitute(starts: Array, columns: Array, data: Array, inverse: Array, x: A
                 vector = multiply_add(factor, load(x, at + k * LANES), vector)
             store(x, at + i * LANES, multiply(vector, load_one(inverse, row * LANES + i)))
         for block in range(starts[row], diagonal):
-            _subtract(x, columns[block] * BLOCK, at, data, block * BLOCK, LANES, 1)
+            if matters[block]:
+                _subtract(x, columns[block] * BLOCK, at, data, block * BLOCK, LANES, 1)
 
 
 @inner_kernel

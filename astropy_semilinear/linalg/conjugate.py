@@ -21,6 +21,7 @@ def conjugate_gradients(
     near_inverse: Callable[[Array], Array],
     right: Array,
     most: float,
+    start: Array | None = None,
 ) -> tuple[Array, float]:
     """Return the column whose ``product`` is ``right``, and the chi^2 that it gains.
 
@@ -30,10 +31,13 @@ def conjugate_gradients(
     Next to no regularization can leave the near matrix singular, so that the steps lead nowhere.
     The column is then zero and gains nothing, and no search takes it for the best.
     """
-    found, left = np.zeros(right.shape), right
+    found, left = (
+        (np.zeros(right.shape), right) if start is None else (start, right - product(start))
+    )
     direction = step = near_inverse(left)
     gain = float(np.vdot(left, direction))
-    tolerance = np.clip(_TOLERANCE, *np.multiply(_RELATIVE, min(gain, most)))
+    whole = min(abs(float(np.vdot(found, right + left)) + gain), most)
+    tolerance = min(max(_TOLERANCE, _RELATIVE[0] * whole), _RELATIVE[1] * whole)
     for _ in range(_MOST_STEPS):
         if not gain > tolerance:
             break

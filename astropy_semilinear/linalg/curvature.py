@@ -31,7 +31,8 @@ from .._utils.simd import (
 )
 from .._utils.values import Array, numbered
 from ..imaging.sampling import Sampling
-from .blocks import Blocks, Mapping, Workspace, add_sums
+from .blocks import Blocks, Workspace, add_sums
+from .mapping import Mapping
 from .whitening import Whitening
 
 # A tile is one vector wide and at most this high; its images then stay in the cache.
@@ -307,15 +308,3 @@ def _accumulate(
     for block in range(min(n_blocks, len(keys))):
         table[keys[block, 0] * n_clusters + keys[block, 1]] = 0
     return n_blocks
-
-
-@kernel
-def back_project(starts: Array, slots: Array, values: Array, cells: Array, out: Array) -> None:
-    """Add the mapping's transpose times ``cells`` to ``out``; both are whole vectors wide."""
-    width = cells.shape[1]
-    for cell in range(len(cells)):
-        for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-            weight, row = load_one(values, entry), slots[entry] * width
-            for k in range(0, width, LANES):
-                total = multiply_add(weight, load(cells, cell * width + k), load(out, row + k))
-                store(out, row + k, total)

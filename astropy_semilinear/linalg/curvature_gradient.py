@@ -25,7 +25,7 @@ from .._utils.simd import (
 )
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from .blocks import Mapping, aligned
+from .blocks import aligned
 from .curvature import (
     TILE,
     WORDS,
@@ -36,6 +36,7 @@ from .curvature import (
     overlap,
     whiten_images,
 )
+from .mapping import Mapping
 from .selected_inverse import SelectedInverse, block_offset
 
 

@@ -20,7 +20,6 @@ from .._utils.simd import (
     repeat,
 )
 from .._utils.values import Array
-from .blocks import NEGLIGIBLE
 
 
 @inner_kernel
@@ -29,8 +28,10 @@ def _has(graph: Array, row: int, column: int) -> bool:
 
 
 @kernel
-def link(keys: Array, data: Array, scale: float, inverse_diagonal: Array, graph: Array) -> None:
-    """Join the pairs of clusters whose block matters."""
+def link(
+    keys: Array, data: Array, scale: float, inverse_diagonal: Array, negligible: float, graph: Array
+) -> None:
+    """Join the pairs of clusters whose block is more than ``negligible`` against the diagonal."""
     for block in range(len(keys)):
         row, column = keys[block, 0], keys[block, 1]
         if _has(graph, row, column):
@@ -41,7 +42,7 @@ def link(keys: Array, data: Array, scale: float, inverse_diagonal: Array, graph:
             scaled = multiply(entries, load_one(inverse_diagonal, column * LANES + j))
             squares = multiply_add(entries, scaled, squares)
         size = lane_sum(multiply(squares, load(inverse_diagonal, row * LANES))) * scale * scale
-        if size > NEGLIGIBLE**2:
+        if size > negligible**2:
             graph[row, column >> 6] |= 1 << (column & 63)
             graph[column, row >> 6] |= 1 << (row & 63)
 

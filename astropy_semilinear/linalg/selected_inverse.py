@@ -15,6 +15,7 @@ from .._utils.simd import (
     LANES,
     give_way,
     increment,
+    lane_sum,
     load,
     load_one,
     multiply,
@@ -28,6 +29,10 @@ from .._utils.threads import run_pieces
 from .._utils.values import Array
 from .blocks import aligned, subtract_products
 from .cholesky import Factor
+
+# A product of two blocks is left out if it is this small, in the units in which the matrix has ones
+# on its diagonal. The inverse's own diagonal is then at least one.
+_NEGLIGIBLE = 1e-11
 
 
 class SelectedInverse:
@@ -43,7 +48,11 @@ class SelectedInverse:
     def __init__(self, factor: Factor) -> None:
         self.rank, self.place, size = factor.rank, factor.place, factor.columns.size * BLOCK
         self.data, ratios, rows = aligned(2 * size), aligned(size), (factor.starts, factor.columns)
-        layout = (*rows, self.place, *_by_columns(*rows, factor.data, factor.inverse, ratios))
+        inverse_diagonal = factor.inverse_diagonal
+        diagonal = 1 / np.where(inverse_diagonal > 0, inverse_diagonal, np.inf)
+        by_columns = _by_columns(*rows, factor.data, factor.inverse, ratios)
+        sizes = _ratio_sizes(*by_columns, ratios, diagonal, inverse_diagonal)
+        layout = (*rows, self.place, *by_columns, sizes, diagonal)
         n, progress = self.rank.size, np.zeros(self.rank.size + 1, dtype=np.int64)
         run_pieces(
             lambda _: _invert(*layout, ratios, aligned(n * BLOCK), self.data, progress),
@@ -114,6 +123,29 @@ def _by_columns(
     return firsts, rows
 
 
+@inner_kernel
+def _size(data: Array, at: int, downs: Array, row: int, acrosses: Array, column: int) -> float:
+    """Return a block's sum of squares, weighted by the slots of its rows and of its columns."""
+    squares = repeat(0.0)
+    for j in range(LANES):
+        entries = load(data, at + j * LANES)
+        weighted = multiply(entries, load_one(acrosses, column * LANES + j))
+        squares = multiply_add(entries, weighted, squares)
+    return lane_sum(multiply(squares, load(downs, row * LANES)))
+
+
+@kernel
+def _ratio_sizes(
+    firsts: Array, rows: Array, ratios: Array, diagonal: Array, inverse_diagonal: Array
+) -> Array:
+    """Return the sum of squares of each U_kj, for a matrix with ones on its diagonal."""
+    sizes = np.empty(rows.size)
+    for column in range(len(firsts) - 1):
+        for k in range(firsts[column], firsts[column + 1]):
+            sizes[k] = _size(ratios, k * BLOCK, diagonal, column, inverse_diagonal, rows[k])
+    return sizes
+
+
 @kernel
 def _invert(
     starts: Array,
@@ -121,6 +153,8 @@ def _invert(
     place: Array,
     firsts: Array,
     rows: Array,
+    sizes: Array,
+    diagonal: Array,
     ratios: Array,
     line: Array,
     out: Array,
@@ -132,7 +166,7 @@ def _invert(
     ``line`` is room for one whole row.
     """
     n = len(starts) - 1
-    left, right = np.empty(n, np.int64), np.empty(n, np.int64)
+    left, right, line_sizes = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
     for _ in range(n):
         row = n - 1 - increment(progress, n)
         if row < 0:
@@ -143,25 +177,28 @@ def _invert(
             while observe(progress, below) < starts[below + 1] - block:
                 give_way()
             _copy(out, (2 * block + 1) * BLOCK, line, below * BLOCK)
+            line_sizes[below] = _size(line, below * BLOCK, diagonal, row, diagonal, below)
         for block in range(starts[row + 1] - 1, starts[row] - 1, -1):
             column = np.int64(columns[block])
             at, first = column * BLOCK, firsts[column] + 1
-            n_pairs = firsts[column + 1] - first
-            for pair in range(n_pairs):
-                left[np.uint64(pair)] = rows[np.uint64(first + pair)] * BLOCK
-                right[np.uint64(pair)] = (first + pair) * BLOCK
-            for k in range(0, BLOCK, LANES):
-                own = load(ratios, (first - 1) * BLOCK + k) if column == row else repeat(0.0)
-                store(line, at + k, own)
+            n_pairs = 0
+            for k in range(np.uint64(first), np.uint64(firsts[column + 1])):
+                left[np.uint64(n_pairs)] = rows[k] * BLOCK
+                right[np.uint64(n_pairs)] = np.int64(k) * BLOCK
+                n_pairs += line_sizes[np.uint64(rows[k])] * sizes[k] > _NEGLIGIBLE**2
+            for lane in range(0, BLOCK, LANES):
+                own = load(ratios, (first - 1) * BLOCK + lane) if column == row else repeat(0.0)
+                store(line, at + lane, own)
             subtract_products(line, at, line, left, ratios, right, n_pairs)
             mirror = (2 * block + 1) * BLOCK
             _copy(line, at, out, mirror)
             transpose(out, mirror)
             if column == row:  # rounding errors that are not symmetric would grow
-                for k in range(BLOCK):
-                    line[at + k] = out[mirror + k] = (line[at + k] + out[mirror + k]) / 2
+                for i in range(BLOCK):
+                    line[at + i] = out[mirror + i] = (line[at + i] + out[mirror + i]) / 2
             _copy(line, at, out, mirror - BLOCK)
             increment(progress, row)
+            line_sizes[column] = _size(line, at, diagonal, row, diagonal, column)
 
 
 @kernel

@@ -134,7 +134,7 @@ class Field:
         """Return the best reading with a solution's lens; its band may have come from `less`."""
         if not self.objects:
             return Reading(solution.log_evidence, np.zeros(0))
-        overlap = np.vstack([solution.system.mapping.T @ self._in_cells, self._on_light])
+        overlap = np.vstack([solution.system.from_cells(self._in_cells), self._on_light])
         matrix = self._products - overlap.T @ solution.solve(overlap)
         band = solution.problem.band
         # What the source and the light leave of the data as they are, and of what was taken out.

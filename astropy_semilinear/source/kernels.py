@@ -13,16 +13,79 @@ from .._utils.jit import inner_kernel, kernel
 from .._utils.values import Array
 
 MARGIN = 2
+# No more than this is left of a weight of zero.
+_ROUNDING = 1e-14
+
+
+@inner_kernel
+def _position(value: float, first: float, inverse: float, last: float) -> float:
+    """Return a coordinate in nodes, clamped to the rim. NaN lands outside."""
+    position = (value - first) * inverse
+    position = position if position > 0.0 else 0.0
+    return position if position < last else last
 
 
 @inner_kernel
 def _locate(value: float, first: float, inverse: float, last: float) -> tuple[np.uint64, float]:
-    """Return the node at or below a coordinate, and the fraction beyond it. NaN lands outside."""
-    position = (value - first) * inverse
-    position = position if position > 0.0 else 0.0
-    position = position if position < last else last
+    """Return the node at or below a coordinate, and the fraction beyond it."""
+    position = _position(value, first, inverse, last)
     node = np.int32(position)
     return np.uint64(node), position - node
+
+
+@inner_kernel
+def _sums_about(
+    across: Array, up: Array, first: int, end: int, column: int, row: int
+) -> tuple[float, ...]:
+    """Return the summed weights on 3 x 3 nodes, of points within one step of the middle one."""
+    west = east = south = north = south_west = south_east = north_west = north_east = 0.0
+    for point in range(first, end):
+        e, n = max(across[point] - column, 0.0), max(up[point] - row, 0.0)
+        w, s = max(column - across[point], 0.0), max(row - up[point], 0.0)
+        west, east, south, north = west + w, east + e, south + s, north + n
+        south_west, south_east = south_west + s * w, south_east + s * e
+        north_west, north_east = north_west + n * w, north_east + n * e
+    west, east = west - south_west - north_west, east - south_east - north_east
+    middle = (end - first) - south - north - west - east
+    south, north = south - south_west - south_east, north - north_west - north_east
+    return south_west, south, south_east, west, middle, east, north_west, north, north_east
+
+
+@inner_kernel
+def _add_each(
+    across: Array,
+    up: Array,
+    first: int,
+    end: int,
+    width: int,
+    pixels: Array,
+    place: Array,
+    columns: Array,
+    values: Array,
+    n: int,
+) -> int:
+    """Append the mean weights of points that lie anywhere to ``n`` entries; return the new count.
+
+    ``place`` holds the last entry of each node.
+    """
+    start, share = n, 1.0 / (end - first)
+    for point in range(first, end):
+        column, row = np.int32(across[point]), np.int32(up[point])
+        a, b, node = across[point] - column, up[point] - row, row * width + column
+        for step, weight in (
+            (0, (1 - a) * (1 - b)),
+            (1, a * (1 - b)),
+            (width, (1 - a) * b),
+            (width + 1, a * b),
+        ):
+            corner = np.uint64(node + step)
+            if pixels[corner] >= 0 and weight > _ROUNDING:
+                if place[corner] < start:
+                    place[corner] = n
+                    columns[np.uint64(n)], values[np.uint64(n)] = pixels[corner], 0.0
+                    n += 1
+                values[np.uint64(place[corner])] += weight * share
+    return n
 
 
 @kernel
@@ -31,62 +94,40 @@ def lattice_mapping(
 ) -> tuple[Array, Array, Array]:
     """Return the mean weights of each ``group`` of points: row lengths, columns, values.
 
-    Unless ``flat`` is zero, a point belongs wholly to its nearest node.
+    Unless ``flat`` is zero, a point belongs wholly to its nearest node. Most groups lie within
+    3 x 3 nodes, whose sums stay in registers.
     """
     height, width = lattice.shape
     first_x, first_y, inverse = geometry
-    one, stride = np.uint64(1), np.uint64(width)
-    node, across, up = np.empty(x.size, np.uint32), np.empty(x.size), np.empty(x.size)
+    across, up = np.empty(x.size), np.empty(x.size)
     for i in range(x.size):
-        column, across[i] = _locate(x[i], first_x, inverse, width - 2.0)
-        row, up[i] = _locate(y[i], first_y, inverse, height - 2.0)
-        node[i] = row * stride + column
+        across[i] = _position(x[i], first_x, inverse, width - 2.0)
+        up[i] = _position(y[i], first_y, inverse, height - 2.0)
     if flat:
         for i in range(x.size):
-            across[i], up[i] = across[i] >= 0.5, up[i] >= 0.5
-
-    # Per square of the lattice, the sums of 1, across, up and their product.
-    moments = np.zeros((lattice.size, 4))
-    squares = np.empty(group + 1, np.uint32)
-    pixels = lattice.ravel()
-    place = np.full(lattice.size, -1, np.int32)
+            across[i], up[i] = np.floor(across[i] + 0.5), np.floor(up[i] + 0.5)
+    pixels, place = lattice.ravel(), np.full(lattice.size, -1, np.int32)
     lengths = np.empty(x.size // group, np.int32)
-    columns, values = np.empty(4 * x.size, np.int32), np.empty(4 * x.size)
-    n = 0
+    room = 4 * x.size + 1
+    columns, values, n = np.empty(room, np.int32), np.empty(room), 0
     for cell in range(lengths.size):
-        n_squares = 0
-        for ray in range(np.uint64(cell * group), np.uint64(cell * group + group)):
-            square = node[ray]
-            squares[np.uint64(n_squares)] = square
-            n_squares += moments[square, 0] == 0.0
-            moments[square, 0] += 1.0
-            moments[square, 1] += across[ray]
-            moments[square, 2] += up[ray]
-            moments[square, 3] += across[ray] * up[ray]
-        start = n
-        for k in range(n_squares):
-            square = squares[k]
-            total, a, b, ab = (
-                moments[square, 0],
-                moments[square, 1],
-                moments[square, 2],
-                moments[square, 3],
-            )
-            for m in range(4):
-                moments[square, m] = 0.0
-            for corner, weight in (
-                (np.uint64(square), total - a - b + ab),
-                (square + one, a - ab),
-                (square + stride, b - ab),
-                (square + stride + one, ab),
-            ):
-                if pixels[corner] < 0 or weight <= 1e-14:  # what rounding leaves of a zero
-                    continue
-                if place[corner] < start:
-                    place[corner] = n
-                    columns[np.uint64(n)], values[np.uint64(n)] = pixels[corner], 0.0
-                    n += 1
-                values[np.uint64(place[corner])] += weight * (1.0 / group)
+        first, end, start = np.uint64(cell * group), np.uint64(cell * group + group), n
+        left = right = across[first]
+        low = high = up[first]
+        for ray in range(first, end):
+            left, right = min(left, across[ray]), max(right, across[ray])
+            low, high = min(low, up[ray]), max(high, up[ray])
+        if right > 1 and high > 1 and left < width - 2 and low < height - 2:
+            column, row = np.int32(left) + 1, np.int32(low) + 1
+            if right < column + 1 and high < row + 1:
+                middle = row * width + column
+                sums = _sums_about(across, up, first, end, column, row)
+                for k in range(9):
+                    pixel = pixels[np.uint64(middle + (k // 3 - 1) * width + k % 3 - 1)]
+                    columns[np.uint64(n)], values[np.uint64(n)] = pixel, sums[k] * (1.0 / group)
+                    n += (pixel >= 0) & (sums[k] > _ROUNDING)
+            else:
+                n = _add_each(across, up, first, end, width, pixels, place, columns, values, n)
         lengths[cell] = n - start
     return lengths, columns[:n].copy(), values[:n].copy()
 

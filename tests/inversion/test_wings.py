@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from astropy_semilinear import SIE, Likelihood, SourceGrid, invert
 from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.inversion import problem as problems
 from astropy_semilinear.inversion import reconstruction
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
@@ -127,6 +128,38 @@ def test_exposures_with_correlated_noise_agree_with_the_exact_path(positive):
     assert not exact.problem.band.is_quick
     assert_allclose(ours.source, exact.source, atol=2e-3 * exact.source.max())
     assert ours.merit == pytest.approx(exact.merit, abs=0.02)
+
+
+def test_a_guide_saves_steps_and_changes_no_result(monkeypatch):
+    first, lens = (
+        solved(quick_band(image_band(mock(), RAYS))),
+        SIE(*1.002 * scenes.TRUTH.parameters),
+    )
+    calls, predict = [], System.predict
+    plain, guided = (
+        Solution(System(problem, Deflector(lens)), STRENGTH)
+        for problem in (first.problem, first.guiding())
+    )
+    monkeypatch.setattr(System, "predict", lambda *a, **k: calls.append(a[0]) or predict(*a, **k))
+    assert guided.merit == pytest.approx(plain.merit, abs=1e-3)
+    assert_allclose(guided.source, dense(lens, mock())[0], atol=1e-4 * plain.source.max())
+    assert calls.count(guided.system) < calls.count(plain.system)
+
+
+@pytest.mark.parametrize(("strength", "is_firm"), [(STRENGTH, True), (1e-4, False)])
+def test_a_large_factor_leaves_out_small_blocks_unless_a_pivot_is_weak(
+    monkeypatch, strength, is_firm
+):
+    grid = SourceGrid(40, 0.08)
+    source = Source(grid, make_regularization("gradient", grid))
+    system = System(Problem(quick_band(image_band(mock(), RAYS)), source), Deflector(scenes.TRUTH))
+    matrix = system.dense_curvature() + strength * source.regularization.matrix.toarray()
+    whole = Solution(system, strength)
+    monkeypatch.setattr(problems, "_MANY_CLUSTERS", 0)
+    rough = Solution(system, strength)
+    assert (rough.log_determinant != whole.log_determinant) == is_firm
+    assert rough.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-3)
+    assert_allclose(rough.variances, np.linalg.inv(matrix).diagonal(), rtol=1e-3)
 
 
 def test_the_gradient_is_that_of_the_evidence():

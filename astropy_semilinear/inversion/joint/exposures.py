@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 
 from ..._utils.cached import cached_property
 from ..._utils.values import Array, consecutive
-from ...linalg.blocks import Blocks, Mapping, Workspace, whole_vectors
+from ...linalg.blocks import Blocks, Workspace, whole_vectors
+from ...linalg.mapping import Mapping
 from ...linalg.selected_inverse import SelectedInverse
 from ..band import Band
 from ..dataset import Dataset, Rays, cell_slices
