@@ -297,7 +297,9 @@ class Peak:
     def measured(self, grids: Sequence[Pixelization]) -> Minimum:
         """Return the peak with its width; ``grids`` are those that the bands were given."""
         climb, objective = self.climb, Objective(self.density, self.climb.coordinates)
-        surface = measure_surface(objective, climb.outcome.point)
+        # A rough fit that got nowhere has no peak to measure.
+        probed = climb.outcome.converged or not climb.descent.rough
+        surface = measure_surface(objective, climb.outcome.point, probed=probed)
         return Minimum(
             coordinates=climb.coordinates,
             outcome=climb.outcome,

@@ -67,7 +67,7 @@ def _widened(spread: Array, extra: Array, n: int) -> tuple[Array, Array]:
     return spread * np.sqrt(1 + gains), (inverse.T * (gains / (1 + gains))) @ inverse
 
 
-def measure_surface(objective: Objective, point: Array) -> Surface:
+def measure_surface(objective: Objective, point: Array, *, probed: bool = True) -> Surface:
     """Measure the posterior's curvature K on both sides of its peak, and return the covariance.
 
     The Gauss-Newton matrix A is the variance of the gradient, and no more information than
@@ -77,6 +77,8 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
 
     The envelopes were fitted to the same data, and would adapt to another mass. Both K and A
     are lowered by what that gives back, which integrates the envelopes' numbers out.
+
+    Unless the surface is ``probed``, K is taken to be A.
     """
     here = objective.at(point)
     held, prior, center, relief = here.matrix, here.prior_matrix, here.gradient, here.relief
@@ -115,7 +117,7 @@ def measure_surface(objective: Objective, point: Array) -> Surface:
         return (above[1] - below[1]) / span if span else None
 
     bends = np.eye(firm.sum())
-    for index, sigma in enumerate(sigmas.T):
+    for index, sigma in enumerate(sigmas.T if probed else ()):
         if (found := probe(sigma, _PROBE_SIGMAS)) is not None:
             bends[index] = found @ sigmas
     ratios, turns = np.linalg.eigh((bends + bends.T) / 2)

@@ -45,8 +45,7 @@ MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
 DESCENT = Descent(maxiter=60, tolerance=0.02)
-#: For a fit that another will follow, or that cannot be reliable.
-ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
+ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5, rough=True)
 
 
 def lens_doubts(
