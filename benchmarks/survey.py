@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -74,21 +75,35 @@ def same():
         )
 
 
-def overhead(step=3):
-    """Compare batches on one single-threaded worker with the same fits in this process."""
+def alone(step):
+    """Fit some lenses in this process, and write nothing."""
+    for name in slacs()["name"][:: int(step)]:
+        fit_quietly(real_lenses.read(name)).summary()
+
+
+def seconds_alone(step):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, __file__, "alone", str(step)], check=True)
+    return time.perf_counter() - start
+
+
+def overhead(step=1):
+    """Compare batches on one single-threaded worker with the same fits in one new process.
+
+    The two run side by side, since a shared machine's speed drifts by more than they differ.
+    """
     os.environ["SEMILINEAR_THREADS"] = "1"
     catalog = slacs()[:: int(step)]
-    start = time.perf_counter()
-    for name in catalog["name"]:
-        fit_quietly(real_lenses.read(name)).summary()
-    alone = time.perf_counter() - start
-    print(f"In one process, with nothing written: {alone / len(catalog):.1f} s per lens")
-    for label in ("brief", "whole"):
-        with tempfile.TemporaryDirectory() as folder:
-            seconds = timed(catalog, folder, workers=1, brief=label == "brief")[1]
+    for label in ("whole", "brief"):
+        with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
+            plain = pool.submit(seconds_alone, step)
+            ratio = timed(catalog, folder, workers=1, brief=label == "brief")[1] / plain.result()
             size = sum(path.stat().st_size for path in Path(folder).rglob("*.*")) / len(catalog)
-        print(f"A {label} batch: {seconds / alone - 1:+.0%}, and {size / 1e3:.0f} kB per lens")
-        require(f"a {label} batch's time over that of its fits", seconds / alone, high=1.1)
+        print(
+            f"In one process, with nothing written: {plain.result() / len(catalog):.1f} s per lens"
+        )
+        print(f"A {label} batch: {ratio - 1:+.0%}, and {size / 1e3:.0f} kB per lens", flush=True)
+        require(f"a {label} batch's time over that of its fits", ratio, high=1.1)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
     print(f"A worker's peak memory: {peak:.0f} MB")
     require("a worker's peak memory in MB", peak, high=1000)
@@ -128,5 +143,5 @@ def driver(n_rows=None):
 
 
 if __name__ == "__main__":
-    parts = {"same": same, "overhead": overhead, "throughput": throughput, "driver": driver}
+    parts = {part.__name__: part for part in (same, alone, overhead, throughput, driver)}
     parts[sys.argv[1]](*sys.argv[2:])

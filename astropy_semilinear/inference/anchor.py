@@ -16,6 +16,7 @@ import numpy as np
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..inversion.problem import Solution
+from ..mass.kernels import affine_map
 from ..mass.tracer import Tracer
 from ..source.graded import GradedGrid
 from ..source.grid import SourceGrid
@@ -82,9 +83,7 @@ class Anchored:
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return where rays through (x, y) meet the moved source plane."""
-        x, y = self.lens.trace(x, y)
-        (a, b, c), (d, e, f) = self.affine
-        return a * x + b * y + c, d * x + e * y + f
+        return affine_map(*self.lens.trace(x, y), self.affine)
 
     @cached_property
     def _followed(self) -> Array:

@@ -74,14 +74,26 @@ class Problem:
         self.own_slots = [source.slots + first for source, first in zip(sources, firsts)]
         self.source_slots = np.concatenate(self.own_slots)
         self.slots = np.append(self.source_slots, firsts[-1] + np.arange(band.n_fixed))
-        self.regularization_blocks = [
-            blocks_of_sparse(source.regularization.matrix, slots, self.n_clusters)
-            for source, slots in zip(sources, self.own_slots)
-        ]
         identity = np.diag(np.pad(1 + band.ridge, (0, n_fixed - band.n_fixed)))
         self.fixed_blocks = blocks_of_dense(
             identity, self.n_source_clusters, self.n_source_clusters
         )
+
+    @cached_property
+    def regularization_blocks(self) -> list[Blocks]:
+        """H of each source."""
+        return [
+            blocks_of_sparse(source.regularization.matrix, slots, self.n_clusters)
+            for source, slots in zip(self.sources, self.own_slots)
+        ]
+
+    def regularized(self, regularization: Regularization) -> Self:
+        """Return the same problem, with another regularization of its one source."""
+        other = copy.copy(self)
+        other.sources = (self.source.regularized(regularization),)
+        for name in ("regularization_blocks", "restraint", "guide"):
+            vars(other).pop(name, None)
+        return other
 
     @property
     def source(self) -> Source:
@@ -191,7 +203,7 @@ class System:
     def regularized(self, regularization: Regularization) -> Self:
         """Return the same equations, with another regularization of their one source."""
         other = copy.copy(self)
-        other.problem = Problem(self.problem.band, self.problem.source.regularized(regularization))
+        other.problem = self.problem.regularized(regularization)
         return other
 
     @cached_property

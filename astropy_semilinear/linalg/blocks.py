@@ -7,6 +7,7 @@ is at ``8 * j + i``. Only one of two mirrored blocks is held, and a diagonal one
 
 from __future__ import annotations
 
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _STRIP_HEIGHT = 4
 # A block this small against the diagonal is within the rounding error that a Cholesky
 # factorization commits anyway, and is left out.
 NEGLIGIBLE = 2e-15
+_local = threading.local()
 
 
 class Blocks(NamedTuple):
@@ -74,6 +76,12 @@ class Workspace:
         return self._buffers[name]
 
 
+def scratch(name: str, least: int, dtype: type = np.float64) -> Array:
+    """Return this thread's own zeros, for one call of a kernel that leaves them so."""
+    workspace: Workspace = vars(_local).setdefault("workspace", Workspace())
+    return workspace.get(name, least, dtype, np.zeros)
+
+
 def whole_vectors(n: int) -> int:
     """Return ``n`` rounded up to a multiple of the cluster's size."""
     return -(-n // LANES) * LANES
@@ -88,26 +96,31 @@ def assign_slots(x: Array, y: Array, sizes: Array) -> Array:
 
 def blocks_of_sparse(matrix: sparse.csr_array, slots: Array, n_clusters: int) -> Blocks:
     """Return the blocks of a symmetric sparse matrix over the source pixels."""
-    rows = np.repeat(slots, np.diff(matrix.indptr)).astype(np.int64)
-    columns = slots[matrix.indices].astype(np.int64)
-    return Blocks(*_lower_blocks(rows, columns, matrix.data.astype(float), n_clusters))
+    indices = (each.astype(np.int32, copy=False) for each in (slots, matrix.indptr, matrix.indices))
+    return Blocks(*_lower_blocks(*indices, matrix.data.astype(float, copy=False), n_clusters))
 
 
 @kernel
-def _lower_blocks(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array]:
-    """Return the keys and data of the blocks on and below the diagonal, from entries by slot."""
-    numbers, n_blocks = np.full(n * n, -1, np.int32), 0
-    for k in range(rows.size):
-        key = (rows[k] >> 3) * n + (columns[k] >> 3)
-        if rows[k] >> 3 >= columns[k] >> 3 and numbers[key] < 0:
-            numbers[key], n_blocks = n_blocks, n_blocks + 1
+def _lower_blocks(
+    slots: Array, starts: Array, pixels: Array, values: Array, n: int
+) -> tuple[Array, Array]:
+    """Return the keys and data of the blocks on and below the diagonal, from sparse rows."""
+    numbers, n_blocks = np.full((n, n), -1, np.int32), 0
+    for pixel in range(len(starts) - 1):
+        row = slots[pixel] >> 3
+        for k in range(starts[pixel], starts[pixel + 1]):
+            column = slots[pixels[k]] >> 3
+            if row >= column and numbers[row, column] < 0:
+                numbers[row, column], n_blocks = n_blocks, n_blocks + 1
     keys, data = np.empty((n_blocks, 2), np.int32), np.zeros(n_blocks * BLOCK)
-    for k in range(rows.size):
-        row, column = rows[k] >> 3, columns[k] >> 3
-        if row >= column:
-            block = numbers[row * n + column]
-            keys[block, 0], keys[block, 1] = row, column
-            data[block * BLOCK + (columns[k] & 7) * LANES + (rows[k] & 7)] += values[k]
+    for pixel in range(len(starts) - 1):
+        row, lane = slots[pixel] >> 3, slots[pixel] & 7
+        for k in range(starts[pixel], starts[pixel + 1]):
+            slot = slots[pixels[k]]
+            if row >= slot >> 3:
+                block = numbers[row, slot >> 3]
+                keys[block, 0], keys[block, 1] = row, slot >> 3
+                data[block * BLOCK + (slot & 7) * LANES + lane] += values[k]
     return keys, data
 
 

@@ -31,7 +31,7 @@ from .._utils.simd import (
 )
 from .._utils.values import Array, numbered
 from ..imaging.sampling import Sampling
-from .blocks import Blocks, Workspace, add_sums
+from .blocks import Blocks, Workspace, add_sums, scratch
 from .mapping import Mapping
 from .whitening import Whitening
 
@@ -82,8 +82,8 @@ class Tiling:
         self, part: int, mapping: Mapping, n_clusters: int, workspace: Workspace
     ) -> Blocks:
         """Return one part's term of F, for the sparse rows that map cells to slots."""
-        table = workspace.get(f"table {part}", n_clusters**2, np.int32, np.zeros)
-        images = workspace.get(f"images {part}", n_clusters * TILE, make=np.zeros)
+        table = scratch("table", n_clusters**2, np.int32)
+        images = scratch("images", n_clusters * TILE)
         room = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
         while True:
             data = workspace.get(f"blocks {part}", room * BLOCK)
@@ -303,7 +303,7 @@ def _accumulate(
             local[seen[a, 0]] = -1
             for lane in range(a * TILE + seen[a, 1] * BLOCK, a * TILE + seen[a, 2] * BLOCK, LANES):
                 store(images, lane, repeat(0.0))
-    for index in range(table.size if n_blocks > len(keys) else 0):
+    for index in range(n_clusters**2 if n_blocks > len(keys) else 0):
         table[index] = 0
     for block in range(min(n_blocks, len(keys))):
         table[keys[block, 0] * n_clusters + keys[block, 1]] = 0

@@ -25,7 +25,7 @@ from .._utils.simd import (
 )
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from .blocks import aligned
+from .blocks import scratch
 from .curvature import (
     TILE,
     WORDS,
@@ -45,7 +45,7 @@ def curvature_gradient(tiling: Tiling, mapping: Mapping, inverse: SelectedInvers
     layout = (tiling.weights, tiling.pixel_numbers, tiling.kernels, *mapping, tiling.whitening)
 
     def part(index: int) -> Array:
-        room = (aligned(inverse.rank.size * TILE, make=np.zeros) for _ in range(2))
+        room = (scratch(name, inverse.rank.size * TILE) for name in ("images", "products"))
         return _gradient(
             tiling.parts[index], *layout, inverse.rank, inverse.place, inverse.data, *room
         )

@@ -147,6 +147,16 @@ def shear_deflection(x: Array, y: Array, gamma1: float, gamma2: float) -> tuple[
 
 
 @kernel
+def affine_map(x: Array, y: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return a 2 x 3 matrix times x, y and one."""
+    (a, b, c), (d, e, f) = matrix[0], matrix[1]
+    across, up = np.empty(x.size), np.empty(x.size)
+    for i in range(x.size):
+        across[i], up[i] = a * x[i] + b * y[i] + c, d * x[i] + e * y[i] + f
+    return across, up
+
+
+@kernel
 def odd_series(z: Array, coefficients: Array) -> Array:
     """Return the sum of ``coefficients[n] * z**(2 n + 1)`` for complex z."""
     result = np.empty(z.size, np.complex128)

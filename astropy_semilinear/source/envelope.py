@@ -127,10 +127,10 @@ class EnvelopeRegularization(Regularization):
         self._log_slopes = np.vstack([floor, *clumps[:, 1:]]) / self.scatter
         self._lengths = np.exp(envelope.lengths)
         self._factors = [np.array([1, a]) / (1 + a * _PIVOT) for a in self._lengths]
-        self._root = polynomial.polymul(*self._factors)
+        self._root = np.convolve(*self._factors)
         self._scale = 1 / (self.scatter[field.rows] * self.scatter[field.columns])
-        values = polynomial.polypow(self._root, 2) @ field.powers * self._scale
-        self.matrix = sparse.csr_array((values, field.columns, field.indptr))
+        values = np.convolve(self._root, self._root) @ field.powers * self._scale
+        self.matrix = sparse.csr_array((values, field.columns, field.indptr), field.laplacian.shape)
         log_root = np.log(polynomial.polyval(field.eigenvalues, self._root)).sum()
         self.spectrum = self.scatter.size, 2 * float(log_root - np.log(self.scatter).sum())
 
@@ -144,7 +144,7 @@ class EnvelopeRegularization(Regularization):
     def _length_slopes(self) -> list[Array]:
         """Return the derivative of P's polynomial by ln a and by ln b."""
         return [
-            polynomial.polymul(a * np.array([-_PIVOT, 1]) / (1 + a * _PIVOT) ** 2, other)
+            np.convolve(a * np.array([-_PIVOT, 1]) / (1 + a * _PIVOT) ** 2, other)
             for a, other in zip(self._lengths, self._factors[::-1])
         ]
 
@@ -164,7 +164,7 @@ class EnvelopeRegularization(Regularization):
         by_power = self.field.powers @ (moments * self._scale)
         root = polynomial.polyval(eigenvalues, self._root)
         by_length = [
-            polynomial.polymul(slope, self._root) @ by_power
+            np.convolve(slope, self._root) @ by_power
             - (polynomial.polyval(eigenvalues, slope) / root).sum()
             for slope in self._length_slopes()
         ]
