@@ -24,6 +24,8 @@ from astropy_semilinear import SemiLinearFitter, invert, paper_ring
 from astropy_semilinear.checks.diagnostics import check_band
 
 LEAST_LEAD = {"ring": 15, "HST, wings": 15}
+# A shared machine's speed drifts, so for those cases the two codes take this many turns.
+ROUNDS = 3
 
 
 def median_time(function, arguments):
@@ -172,8 +174,11 @@ def evidence():
     print(f"{'case':26} pixels  source  model difference  PyAutoLens   1 thread        all threads")
     for name in ("ring", "HST", "HST, wings", *USUAL):
         case = make_case(name)
-        peer[name], theirs = time_peer(case, 25 if name == "ring" else 12)
-        ours, fitted = evidence_times(case, 150), case.observation.fitted
+        rounds = []
+        for _ in range(ROUNDS if name in LEAST_LEAD else 1):
+            seconds, theirs = time_peer(case, 25 if name == "ring" else 12)
+            rounds.append((seconds, *evidence_times(case, 600 if name == "ring" else 150)))
+        (peer[name], *ours), fitted = np.median(rounds, axis=0), case.observation.fitted
         model = case.solved_by(invert).model_image
         difference = np.std(((model - theirs) / case.observation.noise)[fitted])
         # The two lay their grids out a little differently, and so fit the noise differently.

@@ -34,58 +34,15 @@ def _locate(value: float, first: float, inverse: float, last: float) -> tuple[np
 
 
 @inner_kernel
-def _sums_about(
-    across: Array, up: Array, first: int, end: int, column: int, row: int
-) -> tuple[float, ...]:
-    """Return the summed weights on 3 x 3 nodes, of points within one step of the middle one."""
-    west = east = south = north = south_west = south_east = north_west = north_east = 0.0
-    for point in range(first, end):
-        e, n = max(across[point] - column, 0.0), max(up[point] - row, 0.0)
-        w, s = max(column - across[point], 0.0), max(row - up[point], 0.0)
-        west, east, south, north = west + w, east + e, south + s, north + n
-        south_west, south_east = south_west + s * w, south_east + s * e
-        north_west, north_east = north_west + n * w, north_east + n * e
-    west, east = west - south_west - north_west, east - south_east - north_east
-    middle = (end - first) - south - north - west - east
-    south, north = south - south_west - south_east, north - north_west - north_east
-    return south_west, south, south_east, west, middle, east, north_west, north, north_east
-
-
-@inner_kernel
-def _add_each(
-    across: Array,
-    up: Array,
-    first: int,
-    end: int,
-    width: int,
-    pixels: Array,
-    place: Array,
-    columns: Array,
-    values: Array,
-    n: int,
-) -> int:
-    """Append the mean weights of points that lie anywhere to ``n`` entries; return the new count.
-
-    ``place`` holds the last entry of each node.
-    """
-    start, share = n, 1.0 / (end - first)
+def _add_each(across: Array, up: Array, first: int, end: int, width: int, sums: Array) -> None:
+    """Add the weights of some points to the sums of their nodes."""
     for point in range(first, end):
         column, row = np.int32(across[point]), np.int32(up[point])
         a, b, node = across[point] - column, up[point] - row, row * width + column
-        for step, weight in (
-            (0, (1 - a) * (1 - b)),
-            (1, a * (1 - b)),
-            (width, (1 - a) * b),
-            (width + 1, a * b),
-        ):
-            corner = np.uint64(node + step)
-            if pixels[corner] >= 0 and weight > _ROUNDING:
-                if place[corner] < start:
-                    place[corner] = n
-                    columns[np.uint64(n)], values[np.uint64(n)] = pixels[corner], 0.0
-                    n += 1
-                values[np.uint64(place[corner])] += weight * share
-    return n
+        sums[np.uint64(node)] += (1 - a) * (1 - b)
+        sums[np.uint64(node + 1)] += a * (1 - b)
+        sums[np.uint64(node + width)] += (1 - a) * b
+        sums[np.uint64(node + width + 1)] += a * b
 
 
 @kernel
@@ -94,8 +51,7 @@ def lattice_mapping(
 ) -> tuple[Array, Array, Array]:
     """Return the mean weights of each ``group`` of points: row lengths, columns, values.
 
-    Unless ``flat`` is zero, a point belongs wholly to its nearest node. Most groups lie within
-    3 x 3 nodes, whose sums stay in registers.
+    Unless ``flat`` is zero, a point belongs wholly to its nearest node.
     """
     height, width = lattice.shape
     first_x, first_y, inverse = geometry
@@ -106,7 +62,7 @@ def lattice_mapping(
     if flat:
         for i in range(x.size):
             across[i], up[i] = np.floor(across[i] + 0.5), np.floor(up[i] + 0.5)
-    pixels, place = lattice.ravel(), np.full(lattice.size, -1, np.int32)
+    pixels, totals = lattice.ravel(), np.zeros(lattice.size)
     lengths = np.empty(x.size // group, np.int32)
     room = 4 * x.size + 1
     columns, values, n = np.empty(room, np.int32), np.empty(room), 0
@@ -117,17 +73,15 @@ def lattice_mapping(
         for ray in range(first, end):
             left, right = min(left, across[ray]), max(right, across[ray])
             low, high = min(low, up[ray]), max(high, up[ray])
+        # In a fit, most groups miss the source.
         if right > 1 and high > 1 and left < width - 2 and low < height - 2:
-            column, row = np.int32(left) + 1, np.int32(low) + 1
-            if right < column + 1 and high < row + 1:
-                middle = row * width + column
-                sums = _sums_about(across, up, first, end, column, row)
-                for k in range(9):
-                    pixel = pixels[np.uint64(middle + (k // 3 - 1) * width + k % 3 - 1)]
-                    columns[np.uint64(n)], values[np.uint64(n)] = pixel, sums[k] * (1.0 / group)
-                    n += (pixel >= 0) & (sums[k] > _ROUNDING)
-            else:
-                n = _add_each(across, up, first, end, width, pixels, place, columns, values, n)
+            _add_each(across, up, first, end, width, totals)
+            for row in range(np.int32(low), np.int32(high) + 2):
+                for column in range(np.int32(left), np.int32(right) + 2):
+                    node = np.uint64(row * width + column)
+                    pixel, total, totals[node] = pixels[node], totals[node], 0.0
+                    columns[np.uint64(n)], values[np.uint64(n)] = pixel, total * (1.0 / group)
+                    n += (pixel >= 0) & (total > _ROUNDING)
         lengths[cell] = n - start
     return lengths, columns[:n].copy(), values[:n].copy()
 
