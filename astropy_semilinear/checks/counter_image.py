@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .._utils.values import Array
-from ..imaging.observation import replaced
+from ..imaging.observation import frame_of, replaced
 from ..inversion.band import Band, image_band
 from ..inversion.options import Options
 from ..inversion.problem import Problem, Solution, System
@@ -22,6 +23,8 @@ _COUNTER_RANGE = (0.4, 2.5)
 _APART = np.radians(45)
 # Two images are too alike to be told apart if one less their squared correlation is below this.
 _DEGENERATE = 1e-9
+# Images beyond the data are looked for with at most this many rays along each side.
+_MOST_RAYS = 300
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,24 @@ def outer_source(solution: Solution) -> Array:
 def predict_counter_image(solution: Solution) -> CounterImage:
     """Look for the inner images where the outer ones say that they are."""
     return measure_counter_image(solution.system, outer_source(solution))
+
+
+def outer_part_seen(solution: Solution, center: tuple[float, float], reach: float) -> float:
+    """Return the part of the outer images' power that falls on fitted pixels.
+
+    They are looked for within some ``reach`` of a centre, and also beyond the image's edge.
+    """
+    observation, lens = solution.problem.band.first.observation, solution.system.lens
+    n = min(int(2 * reach / observation.pixel_scale) + 2, _MOST_RAYS)
+    x, y = (
+        each.ravel() for each in np.meshgrid(*np.add.outer(center, np.linspace(-reach, reach, n)))
+    )
+    power = solution.problem.grid.evaluate(solution.source.clip(0), *lens.trace(x, y)) ** 2
+    x, y, power = (each[power > 0] for each in (x, y, power))
+    power *= ~inside_critical_curve(lens, x, y)
+    where = frame_of(observation).to_pixel(x, y)[::-1]
+    seen = ndimage.map_coordinates(observation.fitted * 1.0, where, order=0, mode="grid-constant")
+    return float(power @ seen / power.sum()) if power.any() else 1.0
 
 
 def together(counters: Sequence[CounterImage]) -> CounterImage:

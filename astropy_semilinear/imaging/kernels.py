@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.jit import kernel
 from .._utils.simd import HELD, LANES, add_outer, load, no_sums, store
-from .._utils.threads import run_pieces
+from .._utils.threads import each_of, thread_count
 from .._utils.values import Array
 
 # A convolution of fewer products than this is over before another thread could help.
@@ -36,20 +36,36 @@ class Stencil:
 
     def __call__(self, values: Array) -> Array:
         """Return the wanted pixels, from the planes' values in one given pixel after another."""
-        canvas = _spread(values, self._places, np.zeros(self._shape))
+        if self.n_products < PARALLEL_PRODUCTS or thread_count() == 1:
+            return _whole(values, self._places, self._shape, self._taps, self._corners, self._found)
+        canvas = _spread(values, self._places, self._shape)
         out = np.empty((self._corners.size, HELD * LANES))
-        edges = [0, len(out) // 2, len(out)] if self.n_products > PARALLEL_PRODUCTS else [0, None]
-
-        def part(index: int) -> None:
-            own = slice(*edges[index : index + 2])
-            _patches(canvas, self._taps, self._corners[own], out[own])
-
-        run_pieces(part, len(edges) - 1)
+        halves = slice(len(out) // 2), slice(len(out) // 2, None)
+        each_of(lambda own: _patches(canvas, self._taps, self._corners[own], out[own]), halves)
         return out.take(self._found)
 
 
 @kernel
-def _spread(values: Array, places: Array, canvas: Array) -> Array:
+def _whole(
+    values: Array,
+    places: Array,
+    shape: tuple[int, int, int],
+    taps: Array,
+    corners: Array,
+    found: Array,
+) -> Array:
+    """Do all steps in one call, so that other threads need not wait for the interpreter."""
+    out, wanted = np.empty((corners.size, HELD * LANES)), np.empty(found.size)
+    _patches(_spread(values, places, shape), taps, corners, out)
+    flat = out.ravel()
+    for index in range(found.size):
+        wanted[index] = flat[np.uint64(found[index])]
+    return wanted
+
+
+@kernel
+def _spread(values: Array, places: Array, shape: tuple[int, int, int]) -> Array:
+    canvas = np.zeros(shape)
     flat = canvas.ravel()
     for index in range(places.size):
         flat[np.uint64(places[index])] = values[index]

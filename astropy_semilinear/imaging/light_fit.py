@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
-from .._utils.threads import each_of, run_pieces, serial_blas
+from .._utils.threads import run_pieces, serial_blas
 from .._utils.values import Array, Position, point
 from .binning import distance_from
 from .light import LensLight, LightLike, MultiGaussian, given_light, light_columns
@@ -156,7 +156,7 @@ class _ShapeFit:
     def jacobian(self, shape: Array) -> Array:
         """Return the derivatives, from only those Gaussians that had light at the last shape."""
         steps = _DIFFERENCE * np.eye(7, 6, -1)
-        here, *near = each_of(lambda step: self.residuals(shape + step, self._lit), steps)
+        here, *near = (self.residuals(shape + step, self._lit) for step in steps)
         return (np.array(near) - here).T / _DIFFERENCE
 
 

@@ -179,7 +179,8 @@ class Sampling:
         return [Stencil(each[None], self.fitted, self.support) for each in self.kernels]
 
     def _direct_transpose(self, values: Array) -> Array:
-        return np.column_stack([stencil(values) for stencil in self._backward]).ravel()
+        phases = [stencil(values) for stencil in self._backward]
+        return np.column_stack(phases).ravel() if len(phases) > 1 else phases[0]
 
     def blur(self, cells: Array) -> Array:
         """Return the pixels that values in the cells give; each row is one image."""

@@ -98,6 +98,11 @@ class Climb:
         """The lens as each band sees it."""
         return self.coordinates.tracers(self.outcome.point)
 
+    @property
+    def has_given_up(self) -> bool:
+        """Whether it has got nowhere, and is worth no more time."""
+        return self.descent.gives_up and not self.outcome.converged
+
     def ascend(self, density: Density, tolerance: float | None = None) -> None:
         """Move to the peak of a density."""
         objective = Objective(density, self.coordinates)
@@ -297,9 +302,7 @@ class Peak:
     def measured(self, grids: Sequence[Pixelization]) -> Minimum:
         """Return the peak with its width; ``grids`` are those that the bands were given."""
         climb, objective = self.climb, Objective(self.density, self.climb.coordinates)
-        # A rough fit that got nowhere has no peak to measure.
-        probed = climb.outcome.converged or not climb.descent.rough
-        surface = measure_surface(objective, climb.outcome.point, probed=probed)
+        surface = measure_surface(objective, climb.outcome.point, probed=not climb.has_given_up)
         return Minimum(
             coordinates=climb.coordinates,
             outcome=climb.outcome,
@@ -371,4 +374,6 @@ class Cycle:
     def _peak(self, rounds: _Rounds, solutions: list[Solution]) -> Peak:
         solutions = rounds.adjust_psfs(solutions) if self.fit_psf else solutions
         solutions = rounds.adjust_grids(solutions) if self.regrid else solutions
+        if rounds.climb.has_given_up:
+            return Peak(rounds, solutions, 0.0)
         return Peak(rounds, *rounds.settle(solutions))

@@ -33,14 +33,14 @@ class Descent:
     """Which fitter to use, and when it stops.
 
     ``tolerance`` is a gain in chi^2 too small to matter, and ``acc`` such a step, in
-    natural steps of the parameters. A ``rough`` fit is followed by another, or cannot be reliable.
+    natural steps of the parameters. A fit that ``gives_up`` does no more once a descent has failed.
     """
 
     fitter: Fitter | None = None
     maxiter: int | None = None
     tolerance: float = 5e-3
     acc: float = 1e-5
-    rough: bool = False
+    gives_up: bool = False
 
 
 @dataclass(frozen=True)

@@ -178,7 +178,7 @@ class ImageDataset:
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `forward` to each row."""
-        values = values @ self._whitening.matrix if self._whitening else values
+        values = (self._whitening.transposed @ values.T).T if self._whitening else values
         return self.sampling.blur_transpose(values * self.weights)
 
     def dual(self, values: Array) -> Array:

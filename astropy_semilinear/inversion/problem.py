@@ -16,6 +16,7 @@ from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..linalg.blocks import (
+    MANY_CLUSTERS,
     NEGLIGIBLE,
     Blocks,
     Workspace,
@@ -45,10 +46,8 @@ _WEAK_PIVOT = 1e-8
 _DAMPING = 1e-12
 # A pixel is undetermined if the damping holds more than this part of it.
 _UNDETERMINED = 1e-3
-# Above this many clusters, a factor costs more than all else, and most of it is next to zero.
-_MANY_CLUSTERS = 400
-# That of a quick band is only a near one, so it then leaves out blocks this small against the
-# diagonal. They change the log evidence by a few 1e-4 for ten thousand pixels.
+# The factor of a quick band is only a near one, so a large one leaves out blocks this small against
+# the diagonal. They change the log evidence by a few 1e-4 for ten thousand pixels.
 _ROUGH = 1e-7
 # It is made again in full unless every pivot keeps this part of its diagonal, since a weak one
 # magnifies what was left out.
@@ -294,7 +293,7 @@ class Solution:
         self.strength, self._free = strength, free
         self.damping: float = free.damping if free else 0.0
         factor = partial(system.factor, strength, pinned)
-        rough = self.problem.band.is_quick and self.problem.n_clusters > _MANY_CLUSTERS
+        rough = self.problem.band.is_quick and self.problem.n_clusters > MANY_CLUSTERS
         self.factor = factor(self.damping, _ROUGH if rough else NEGLIGIBLE)
         if rough and self.factor.least_pivot < _FIRM_PIVOT:
             self.factor = factor(self.damping)

@@ -33,6 +33,8 @@ _STRIP_HEIGHT = 4
 # A block this small against the diagonal is within the rounding error that a Cholesky
 # factorization commits anyway, and is left out.
 NEGLIGIBLE = 2e-15
+#: Above this many clusters, a factor costs more than all else, and most of it is next to zero.
+MANY_CLUSTERS = 400
 _local = threading.local()
 
 

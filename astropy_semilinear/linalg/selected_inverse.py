@@ -27,11 +27,11 @@ from .._utils.simd import (
 )
 from .._utils.threads import run_pieces
 from .._utils.values import Array
-from .blocks import aligned, subtract_products
+from .blocks import MANY_CLUSTERS, aligned, subtract_products
 from .cholesky import Factor
 
-# A product of two blocks is left out if it is this small, in the units in which the matrix has ones
-# on its diagonal. The inverse's own diagonal is then at least one.
+# In a large inverse, a product of two blocks is left out if it is this small, in the units in which
+# the matrix has ones on its diagonal. The inverse's diagonal is then at least one.
 _NEGLIGIBLE = 1e-11
 
 
@@ -51,7 +51,9 @@ class SelectedInverse:
         inverse_diagonal = factor.inverse_diagonal
         diagonal = 1 / np.where(inverse_diagonal > 0, inverse_diagonal, np.inf)
         by_columns = _by_columns(*rows, factor.data, factor.inverse, ratios)
-        sizes = _ratio_sizes(*by_columns, ratios, diagonal, inverse_diagonal)
+        sizes = np.empty(0)
+        if self.rank.size > MANY_CLUSTERS:
+            sizes = _ratio_sizes(*by_columns, ratios, diagonal, inverse_diagonal)
         layout = (*rows, self.place, *by_columns, sizes, diagonal)
         n, progress = self.rank.size, np.zeros(self.rank.size + 1, dtype=np.int64)
         run_pieces(
@@ -146,6 +148,23 @@ def _ratio_sizes(
     return sizes
 
 
+@inner_kernel
+def _pairs(
+    rows: Array, first: int, end: int, line_sizes: Array, sizes: Array, left: Array, right: Array
+) -> int:
+    """List and count the pairs of blocks that matter; without ``sizes``, all do."""
+    if not sizes.size:
+        for pair in range(end - first):
+            left[np.uint64(pair)] = rows[np.uint64(first + pair)] * BLOCK
+            right[np.uint64(pair)] = (first + pair) * BLOCK
+        return end - first
+    n = 0
+    for k in range(np.uint64(first), np.uint64(end)):
+        left[np.uint64(n)], right[np.uint64(n)] = rows[k] * BLOCK, np.int64(k) * BLOCK
+        n += line_sizes[np.uint64(rows[k])] * sizes[k] > _NEGLIGIBLE**2
+    return n
+
+
 @kernel
 def _invert(
     starts: Array,
@@ -177,15 +196,12 @@ def _invert(
             while observe(progress, below) < starts[below + 1] - block:
                 give_way()
             _copy(out, (2 * block + 1) * BLOCK, line, below * BLOCK)
-            line_sizes[below] = _size(line, below * BLOCK, diagonal, row, diagonal, below)
+            if sizes.size:
+                line_sizes[below] = _size(line, below * BLOCK, diagonal, row, diagonal, below)
         for block in range(starts[row + 1] - 1, starts[row] - 1, -1):
             column = np.int64(columns[block])
             at, first = column * BLOCK, firsts[column] + 1
-            n_pairs = 0
-            for k in range(np.uint64(first), np.uint64(firsts[column + 1])):
-                left[np.uint64(n_pairs)] = rows[k] * BLOCK
-                right[np.uint64(n_pairs)] = np.int64(k) * BLOCK
-                n_pairs += line_sizes[np.uint64(rows[k])] * sizes[k] > _NEGLIGIBLE**2
+            n_pairs = _pairs(rows, first, firsts[column + 1], line_sizes, sizes, left, right)
             for lane in range(0, BLOCK, LANES):
                 own = load(ratios, (first - 1) * BLOCK + lane) if column == row else repeat(0.0)
                 store(line, at + lane, own)
@@ -198,7 +214,8 @@ def _invert(
                     line[at + i] = out[mirror + i] = (line[at + i] + out[mirror + i]) / 2
             _copy(line, at, out, mirror - BLOCK)
             increment(progress, row)
-            line_sizes[column] = _size(line, at, diagonal, row, diagonal, column)
+            if sizes.size:
+                line_sizes[column] = _size(line, at, diagonal, row, diagonal, column)
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from .._utils.cached import cached_property
 from .._utils.values import Array, numbered
 from ..imaging.noise.correlation import power_spectrum
 
@@ -82,6 +83,11 @@ class Whitening:
         self.log_determinant = float(np.log(weights[:, -1]).sum())
         self.n_independent = len(weights) - added * float(np.square(weights).sum())
         self._order = numbers.T[pixels.T]
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        """The matrix's transpose, in rows."""
+        return sparse.csr_array(self.matrix.T)
 
     def undo(self, values: Array) -> Array:
         """Return the inverse of the matrix times a vector."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, groupby, zip_longest
-from typing import TypeAlias
+from itertools import chain, groupby, islice, zip_longest
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -59,7 +59,7 @@ _GUESS_FACTOR = 1.3
 # Given image positions must meet in the source plane to this part of the Einstein radius.
 _POSITION_SCATTER = 0.2
 
-
+Placed = TypeVar("Placed", Candidate, Sketch)
 #: Says whether one candidate is so far ahead of another that no more time should go to that.
 Outclasses: TypeAlias = Callable[[Candidate, Candidate], bool]
 
@@ -181,11 +181,15 @@ class Search:
         if self.positions is not None:
             meeting = [c for c in candidates if self._scatter(c.point)[0] < _POSITION_SCATTER]
             candidates = meeting or candidates
-        kept: list[Candidate] = []
-        for candidate in sorted(candidates, key=key, reverse=True):
-            if len(kept) < most and all(self._gap(candidate.point, k.point) > steps for k in kept):
-                kept.append(candidate)
-        return kept
+        return list(islice(self._unlike(sorted(candidates, key=key, reverse=True), steps), most))
+
+    def _unlike(self, ranked: Iterable[Placed], steps: float = _ALIKE) -> Iterator[Placed]:
+        """Yield the lenses that resemble none that came before."""
+        kept: list[Placed] = []
+        for each in ranked:
+            if all(self._gap(each.point, other.point) > steps for other in kept):
+                kept.append(each)
+                yield each
 
     def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
         """Return the lenses that focus best, with no radius taking more than its share."""
@@ -248,15 +252,11 @@ class Search:
 
     def sketched(self, trials: list[Candidate]) -> list[Candidate]:
         """Return the different lenses that some trials reach with a smooth source."""
-        judge, kept = self.judge, list[Sketch]()
-        least, most = radius_range(self.scene)
+        judge, (least, most) = self.judge, radius_range(self.scene)
         found = [sketch(each.field, judge.prior(each.radius), each.point) for each in trials]
-        for each in sorted(found, key=lambda each: -each.gain):
-            if all(self._gap(each.point, other.point) > _ALIKE for other in kept):
-                kept.append(each)
         return [
             judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
-            for each in kept
+            for each in self._unlike(sorted(found, key=lambda each: -each.gain))
             for field, point, radius in self._with_fields([each.point])
             if least <= radius <= most
         ]

@@ -38,6 +38,24 @@ def test_a_mass_that_keeps_moving_far_has_not_converged(quad, monkeypatch):
         assert not fit_with_gains(quad, [20] * 8, monkeypatch).reliable
 
 
+def test_a_hopeless_fit_stops_at_its_first_failed_descent(quad):
+    coordinates = Coordinates(FreeParameters(scenes.start()))
+    patient, hopeless = (
+        cycle.Cycle(
+            bands=[image_band(quad, 2)],
+            coordinates=coordinates,
+            options=Options(strength=30.0),
+            descent=Descent(maxiter=2, gives_up=gives_up),
+            focused=True,
+            placed=True,
+        ).run(coordinates.parameters.start, [scenes.GRID], {})
+        for gives_up in (False, True)
+    )
+    assert not hopeless.outcome.converged
+    assert hopeless.n_evaluations <= 4 < 10 < patient.n_evaluations
+    assert np.isfinite(hopeless.surface.covariance).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("index", "grows"), [(0.3, False), (2.0, True)])
 def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):

@@ -19,6 +19,7 @@ from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
 from astropy_semilinear.inversion.problem import Problem, Solution, System
 from astropy_semilinear.inversion.wings import quick_band, whole_band
+from astropy_semilinear.linalg import selected_inverse
 from astropy_semilinear.linalg.conjugate import conjugate_gradients
 from astropy_semilinear.mass.deflector import Deflector
 from astropy_semilinear.source.regularization import make_regularization
@@ -155,7 +156,8 @@ def test_a_large_factor_leaves_out_small_blocks_unless_a_pivot_is_weak(
     system = System(Problem(quick_band(image_band(mock(), RAYS)), source), Deflector(scenes.TRUTH))
     matrix = system.dense_curvature() + strength * source.regularization.matrix.toarray()
     whole = Solution(system, strength)
-    monkeypatch.setattr(problems, "_MANY_CLUSTERS", 0)
+    for module in (problems, selected_inverse):
+        monkeypatch.setattr(module, "MANY_CLUSTERS", 0)
     rough = Solution(system, strength)
     assert (rough.log_determinant != whole.log_determinant) == is_firm
     assert rough.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-3)

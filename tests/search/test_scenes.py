@@ -7,10 +7,21 @@ import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D, Sersic2D
 
-from astropy_semilinear import EPL, SIE, fit_lens, magnification, simulate
+from astropy_semilinear import (
+    EPL,
+    SIE,
+    Observation,
+    SourceGrid,
+    fit_lens,
+    invert,
+    magnification,
+    simulate,
+)
+from astropy_semilinear.checks.counter_image import outer_part_seen
 from astropy_semilinear.imaging.observation import replaced, resolution
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.inversion.result import reconstruction_of
 from astropy_semilinear.search import verdict
 from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.colors import color_evidence
@@ -37,6 +48,30 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     assert 0 < summary["effective_einstein_radius_err"] < 0.02
     assert summary.to_table()["einstein_radius_1_err"].unit == "arcsec"
     assert any("was given a mass" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("edge", "least", "most"), [(2.2, 0.99, 1), (1.5, 0.4, 0.6), (1.3, 0, 0.05)]
+)
+def test_an_outer_image_is_seen_only_as_far_as_the_image_reaches(edge, least, most):
+    lens, source = SIE(1.0), Gaussian2D(1, 0.5, 0, 0.1, 0.1)
+    grid = SourceGrid(12, 0.06, (0.5, 0))
+    image = scenes.quad(lens, source, round(20 * edge))
+    solution = reconstruction_of(invert(lens, image, grid, strength=30.0)).solution
+    truth = SimpleNamespace(problem=solution.problem, system=solution.system)
+    truth.source = source(grid.x, grid.y)
+    assert least <= outer_part_seen(truth, (0, 0), 3.0) <= most + 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
+def test_the_rim_of_a_neighbour_beyond_the_edge_makes_no_reliable_lens(data_folder):
+    folder = data_folder / "dinos/SDSSJ1134+6027/F814W"
+    files = {name: folder / f"{name}.fits" for name in ("noise", "psf", "mask")}
+    result = fit_lens(Observation.read(folder / "image.fits", **files))
+    assert not result.reliable or result.summary()["einstein_radius"] == pytest.approx(
+        1.2, rel=0.15
+    )
 
 
 def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():

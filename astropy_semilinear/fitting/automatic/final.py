@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._utils.values import Array
 from ...checks import flags
+from ...checks.counter_image import outer_part_seen
 from ...imaging.bands.alignment import Image, by_band
 from ...imaging.light import neighbors_of
 from ...imaging.observation import replaced
@@ -20,6 +21,8 @@ from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
 from ...inference.mass_prior import Gaussians, MassPrior, overruled, recorded
 from ...inference.parameters import FreeParameters
+from ...inversion.joint.exposures import by_exposure
+from ...inversion.joint.parts import by_source
 from ...mass.curves import lens_center
 from ...mass.deflector import Deflector, plane_index, summands
 from ...results.fit import Fit, RunnerUp, radius_of, used_sources
@@ -44,8 +47,15 @@ _HOPELESS_SIDE = 16
 MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
+# The outer image of a lens lies within this many Einstein radii.
+_OUTER_REACH = 3.0
+# With less than this part of its power in the data, only its rim is seen. Any object's would do.
+_LEAST_SEEN = 0.25
 DESCENT = Descent(maxiter=60, tolerance=0.02)
-ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5, rough=True)
+#: For a fit that another will follow.
+ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
+#: For one that cannot be reliable.
+HOPELESS_DESCENT = replace(ROUGH_DESCENT, gives_up=True)
 
 
 def lens_doubts(
@@ -163,7 +173,19 @@ class FinalFit:
             found[flags.RIVAL] = (
                 f"The search had found an Einstein radius of {self._radius:.2f} arcsec."
             )
-        return found | own
+        return found | own | self._unseen(minimum)
+
+    def _unseen(self, minimum: Minimum) -> dict[str, str]:
+        """Return a flag if the lens puts its outer images where no pixel can speak against them."""
+        center = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
+        views = (view for each in minimum.solutions for view in by_exposure(by_source(each)[0]))
+        seen = max(outer_part_seen(view, center, _OUTER_REACH * self.winner.size) for view in views)
+        if seen > _LEAST_SEEN:
+            return {}
+        return {
+            flags.NO_COUNTER_IMAGE: f"Only {seen:.0%} of the outer image's power lies on fitted "
+            "pixels. Give a larger cutout or region, or mark the arcs."
+        }
 
     def fit(self) -> Fit:
         """Return the fit of the winner."""
@@ -173,7 +195,7 @@ class FinalFit:
             bands=[member.band for member in members if member.used],
             coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
             options=settings.options,
-            descent=ROUGH_DESCENT if self.hopeless else DESCENT,
+            descent=HOPELESS_DESCENT if self.hopeless else DESCENT,
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,

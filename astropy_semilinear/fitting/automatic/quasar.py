@@ -46,7 +46,7 @@ from ...search.scene import Scene
 from ...search.views import views
 from ...source.graded import GradedGrid, graded_grid
 from ...source.grid import SourceGrid
-from .final import DESCENT, MANY_PIXELS, ROUGH_DESCENT, lens_doubts
+from .final import DESCENT, HOPELESS_DESCENT, MANY_PIXELS, ROUGH_DESCENT, lens_doubts
 from .quasar_light import FIRST_LOOSENESS, QuasarBand, without
 from .request import Request
 
@@ -331,7 +331,8 @@ class QuasarFit:
         given = self.request.grids
         grids = list(given.values()) if given else [host.problem.grid for host in hosts]
         offsets = offsets_of(members, settings.offsets)
-        cycle = self._cycle([m.band for m in members], offsets, ROUGH_DESCENT if quick else DESCENT)
+        descent = HOPELESS_DESCENT if quick else DESCENT
+        cycle = self._cycle([member.band for member in members], offsets, descent)
         priors = self._priors(self.lens.expectation, with_usual=settings.use_priors)
         record = replace(settings, priors=recorded(priors))
 
