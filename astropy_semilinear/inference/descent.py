@@ -128,4 +128,5 @@ def descend(objective: Objective, start: Array, descent: Descent) -> Outcome:
         warnings.simplefilter("ignore", AstropyUserWarning)  # the outcome says the same
         point = model.point(fitter(model, rows, rows, maxiter=maxiter, acc=descent.acc).parameters)
         status = _status(fitter.fit_info)
+    del model.objective  # an astropy model is part of a cycle, and would keep its buffers alive
     return Outcome(point, *status, first.value - model.least)

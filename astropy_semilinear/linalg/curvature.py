@@ -77,6 +77,8 @@ class Tiling:
                 rows = rows[n:]
         n_parts = next(n for n in _PART_COUNTS if n == 1 or len(tiles) >= n * _TILES_PER_PART)
         self.parts = np.array_split(np.array(tiles), n_parts)
+        #: The room for a part's blocks, by what it took last time with as many clusters.
+        self._needed: dict[tuple[int, int], int] = {}
 
     def curvature(
         self, part: int, mapping: Mapping, n_clusters: int, workspace: Workspace
@@ -84,7 +86,8 @@ class Tiling:
         """Return one part's term of F, for the sparse rows that map cells to slots."""
         table = scratch("table", n_clusters**2, np.int32)
         images = scratch("images", n_clusters * TILE)
-        room = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
+        most = min(n_clusters * (n_clusters + 1) // 2, _FIRST_BLOCKS_PER_CLUSTER * n_clusters)
+        room = self._needed.get((part, n_clusters), most)
         while True:
             data = workspace.get(f"blocks {part}", room * BLOCK)
             room = data.size // BLOCK
@@ -103,6 +106,7 @@ class Tiling:
                 data,
             )
             if n <= room:
+                self._needed[part, n_clusters] = min(max(2 * n, n_clusters), most)
                 return Blocks(keys[:n], data)
             room = n
 
