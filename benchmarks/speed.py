@@ -25,7 +25,7 @@ from astropy_semilinear.checks.diagnostics import check_band
 
 LEAST_LEAD = {"ring": 15, "HST, wings": 15}
 # A shared machine's speed drifts, so for those cases the two codes take this many turns.
-ROUNDS = 3
+ROUNDS = 5
 
 
 def median_time(function, arguments):

@@ -26,8 +26,15 @@ T = TypeVar("T")
 
 # One evaluation takes milliseconds, and is cut into too few pieces to feed more.
 _MOST_THREADS = 4
-# A thread is ``busy`` while it shares pieces with others, which leaves no core for smaller ones.
-_local = threading.local()
+
+
+class _Local(threading.local):
+    #: The thread count, if that is settled. It is one while a thread shares pieces with others,
+    #: which leaves no core for smaller ones.
+    count = 0
+
+
+_local = _Local()
 
 
 def available_cores() -> int:
@@ -39,8 +46,8 @@ def available_cores() -> int:
 
 def thread_count() -> int:
     """Return the number of threads that one evaluation may use here."""
-    if getattr(_local, "busy", False):
-        return 1
+    if _local.count:
+        return _local.count
     setting = os.environ.get("SEMILINEAR_THREADS")
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -51,6 +58,16 @@ def thread_count() -> int:
         return 1
     limits = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")]
     return max(1, min(available_cores(), _MOST_THREADS, *(int(n) for n in limits if n.isdecimal())))
+
+
+@contextmanager
+def counted_threads() -> Iterator[None]:
+    """Settle the `thread_count` for a while, since asking the system takes as long as a piece."""
+    before, _local.count = _local.count, thread_count()
+    try:
+        yield
+    finally:
+        _local.count = before
 
 
 class _Job:
@@ -65,13 +82,13 @@ class _Job:
 
     def work(self) -> None:
         """Do pieces until none is left."""
-        _local.busy = True
+        before, _local.count = _local.count, 1
         try:
             for piece in self._pieces:
                 self.results[piece] = self._task(piece)
                 self.n_done[0] += 1
         finally:
-            _local.busy = False
+            _local.count = before
 
     def help(self, seat: threading.Lock) -> None:
         """Work while holding a seat, unless the job's owner has taken that back."""
@@ -201,7 +218,8 @@ def serial_blas() -> Iterator[None]:
             state.limit = state.controller.limit(limits=1)
         state.holders += 1
     try:
-        yield
+        with counted_threads():
+            yield
     finally:
         with state.lock:
             state.holders -= 1

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling.core import Model
 
-from .._utils.threads import serial_blas
+from .._utils.threads import counted_threads, serial_blas
 from .._utils.values import Array, Values, in_unit
 from ..inversion.problem import Problem
 from ..inversion.reconstruction import recipe_of
@@ -124,8 +124,9 @@ class SampledFunction:
         point = coordinates.of(free)
         if self._following is not None:
             point[free.size :] = self._following @ (point - coordinates.start)[: free.size]
-        solutions = density.solve(coordinates.tracers(point, lens), workspace)
-        cost, step = density.cost(solutions, coordinates, point), point - coordinates.start
+        with counted_threads():
+            solutions = density.solve(coordinates.tracers(point, lens), workspace)
+            cost, step = density.cost(solutions, coordinates, point), point - coordinates.start
         if self._relief is not None:
             cost -= _MOST_RELIEF * np.tanh(step @ self._relief @ step / _MOST_RELIEF)
         return -self._power * cost / 2

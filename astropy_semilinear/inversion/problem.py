@@ -27,7 +27,7 @@ from ..linalg.blocks import (
 )
 from ..linalg.cholesky import Factor
 from ..linalg.conjugate import conjugate_gradients
-from ..linalg.mapping import Mapping, back_project
+from ..linalg.mapping import Mapping, row_starts
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer, planes_of
 from ..source.pixelization import Pixelization, rows_to_matrix
@@ -147,9 +147,7 @@ def _mapping(problem: Problem, tracers: Sequence[Tracer]) -> tuple[Mapping, list
         order = order.argsort(kind="stable")
         lengths = np.sum([part[0] for part in parts], axis=0)
         slots, values = (np.concatenate([part[k] for part in parts])[order] for k in (1, 2))
-    starts = np.zeros(lengths.size + 1, dtype=np.int64)
-    np.cumsum(lengths, out=starts[1:])
-    return Mapping(starts, slots, values), landed
+    return Mapping(row_starts(lengths), slots, values), landed
 
 
 class System:
@@ -169,13 +167,14 @@ class System:
             tracers = tuple(planes_of(tracers[0], len(problem.sources)))
         self.problem, self.tracers, self._workspace = problem, tracers, workspace
         band, (self.entries, self.landed) = problem.band, _mapping(problem, tracers)
-        projected = np.zeros((problem.n_source_clusters * LANES, band.in_cells.shape[1]))
+        in_cells = band.in_cells if band.n_fixed else band.in_cells[:, :1]
         tasks: list[Any] = [
             *band.dataset.curvature(self.entries, problem.n_clusters, workspace or Workspace()),
-            partial(back_project, *self.entries, band.in_cells, projected),  # for an idle thread
+            # This one is for whichever thread is idle first.
+            partial(self.entries.to_slots, in_cells, problem.n_source_clusters * LANES),
         ]
-        done = run_pieces(lambda i: tasks[i](), len(tasks), len(tasks) - 1)
-        self.curvature: list[Blocks] = done[:-1]
+        *done, projected = run_pieces(lambda i: tasks[i](), len(tasks), len(tasks) - 1)
+        self.curvature: list[Blocks] = done
         self.data_vector = np.append(
             projected[problem.source_slots, band.n_fixed], -band.ridge * band.start
         )

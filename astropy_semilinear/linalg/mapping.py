@@ -28,10 +28,21 @@ class Mapping(NamedTuple):
         n_cells, n = columns.shape
         if n == 1:
             return _scatter(*self, np.ascontiguousarray(columns[:, 0], float), n_slots)[:, None]
-        padded, out = np.zeros((n_cells, whole_vectors(n))), np.zeros((n_slots, whole_vectors(n)))
-        padded[:, :n] = columns
-        back_project(*self, padded, out)
+        padded, out = columns, np.zeros((n_slots, whole_vectors(n)))
+        if n % LANES or not columns.flags.c_contiguous:
+            padded = np.zeros((n_cells, whole_vectors(n)))
+            padded[:, :n] = columns
+        _back_project(*self, padded, out)
         return out[:, :n]
+
+
+@kernel
+def row_starts(lengths: Array) -> Array:
+    """Return where rows of some lengths start, and last where they end."""
+    starts = np.zeros(lengths.size + 1, np.int64)
+    for row in range(lengths.size):
+        starts[row + 1] = starts[row] + lengths[row]
+    return starts
 
 
 @kernel
@@ -58,7 +69,7 @@ def _scatter(starts: Array, slots: Array, values: Array, cells: Array, n_slots: 
 
 
 @kernel
-def back_project(starts: Array, slots: Array, values: Array, cells: Array, out: Array) -> None:
+def _back_project(starts: Array, slots: Array, values: Array, cells: Array, out: Array) -> None:
     """Add the mapping's transpose times ``cells`` to ``out``; both are whole vectors wide."""
     width = cells.shape[1]
     for cell in range(len(cells)):
