@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._utils.jit import inner_kernel, kernel
 from .._utils.simd import (
@@ -31,7 +32,7 @@ from .._utils.simd import (
 )
 from .._utils.values import Array, numbered
 from ..imaging.sampling import Sampling
-from .blocks import Blocks, Workspace, add_sums, scratch
+from .blocks import Blocks, Workspace, add_sums, aligned, scratch
 from .mapping import Mapping
 from .whitening import Whitening
 
@@ -61,7 +62,11 @@ class Tiling:
         self.weights = np.zeros(fitted.shape)
         self.weights[fitted] = weights
         self.pixel_numbers = numbered(support)
-        self.kernels = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
+        padded = np.pad(sampling.kernels, ((0, 0), (0, 0), (LANES - 1,) * 2))
+        strips = sliding_window_view(padded, LANES, axis=2).transpose(0, 2, 1, 3)
+        #: The PSF as (phase, shift, row, lane): what falls on a tile from each column near it.
+        self.kernels = aligned(strips.size)[: strips.size].reshape(strips.shape)
+        self.kernels[:] = strips
         patterns = np.full(fitted.shape, -1, np.int32)
         #: The margin, each pixel's pattern, their filters, and the neighbours' places in a tile.
         self.whitening = margin, patterns, np.zeros((0, 0)), np.zeros((0, 2), np.int64)
@@ -130,8 +135,8 @@ def blur_tile(
     Returns the number of clusters that reach the tile. ``seen`` receives each one's
     number, first row and end row; ``images`` has one block per cluster and row.
     """
-    n_phases, height, padded = kernels.shape
-    reach_y, reach_x = height // 2, padded // 2 - (LANES - 1)
+    n_phases, shifts, height, _ = kernels.shape
+    reach_y, reach_x = height // 2, (shifts - LANES) // 2
     n_seen = 0
     for y in range(top - reach_y, bottom + reach_y):
         first, end = max(y - reach_y, top) - top, min(y + reach_y + 1, bottom) - top
@@ -140,8 +145,8 @@ def blur_tile(
             if pixel < 0:
                 continue
             for phase in range(n_phases):
-                corner = (phase * height + top + first - y + reach_y) * padded
-                corner += left - x + reach_x + LANES - 1
+                corner = (phase * shifts + left - x + reach_x + LANES - 1) * height
+                corner = (corner + top + first - y + reach_y) * LANES
                 cell = np.uint64(pixel * n_phases + phase)
                 for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell + np.uint64(1)])):
                     cluster = np.uint64(slots[entry] >> 3)
@@ -153,13 +158,13 @@ def blur_tile(
                     seen[np.uint64(index), 2] = end
                     weight = load_one(values, entry)
                     at = index * TILE + first * BLOCK + (slots[entry] & 7) * LANES
-                    tap = corner
-                    for _ in range(end - first):
+                    tap, last = corner, at + (end - first) * BLOCK
+                    while at < last:  # a counted loop is unrolled, which costs more than it saves
                         store(
                             images, at, multiply_add(weight, load(kernels, tap), load(images, at))
                         )
                         at += BLOCK
-                        tap += padded
+                        tap += LANES
     return n_seen
 
 

@@ -116,23 +116,24 @@ def _gather_tile(
     out: Array,
 ) -> None:
     """Add to each entry its slot's image under the PSF: the transpose of `blur_tile`."""
-    n_phases, height, padded = kernels.shape
-    reach_y, reach_x = height // 2, padded // 2 - (LANES - 1)
+    n_phases, shifts, height, _ = kernels.shape
+    reach_y, reach_x = height // 2, (shifts - LANES) // 2
     for y in range(top - reach_y, bottom + reach_y):
         first, end = max(y - reach_y, top) - top, min(y + reach_y + 1, bottom) - top
         for x in range(left - reach_x, min(left + LANES + reach_x, pixel_numbers.shape[1])):
             pixel = pixel_numbers[np.uint64(y), np.uint64(x)]
             for phase in range(n_phases if pixel >= 0 else 0):
-                corner = (phase * height + top + first - y + reach_y) * padded
-                corner += left - x + reach_x + LANES - 1
+                corner = (phase * shifts + left - x + reach_x + LANES - 1) * height
+                corner = (corner + top + first - y + reach_y) * LANES
                 cell = np.uint64(pixel * n_phases + phase)
                 for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell + np.uint64(1)])):
                     at = local[np.uint64(slots[entry] >> 3)] * TILE + first * BLOCK
                     at += (slots[entry] & 7) * LANES
-                    total = repeat(0.0)
-                    for row in range(end - first):
-                        taps = load(kernels, corner + row * padded)
-                        total = multiply_add(taps, load(images, at + row * BLOCK), total)
+                    total, tap, last = repeat(0.0), corner, at + (end - first) * BLOCK
+                    while at < last:
+                        total = multiply_add(load(kernels, tap), load(images, at), total)
+                        at += BLOCK
+                        tap += LANES
                     out[entry] += lane_sum(total)
 
 
