@@ -108,6 +108,26 @@ class _Inner(NamedTuple):
     images: Sequence[Image]
     view: View
     ranked: list[Candidate]
+    #: The sum of both rings' margins.
+    margins: float
+
+
+def _pair(request: Request, images: Sequence[Image], view: View, one: Candidate) -> _Inner | None:
+    """Return the inner of a candidate's ring and a second one, if there is a second.
+
+    The lens refers to the nearer source, whose ring is the smaller unless the two are about alike.
+    """
+    ring = second_ring(request, images, one.lens, arcs_of(images, view, one))
+    if (other := ring.ranked[0]).margin < CLEAR:
+        return None
+    size, outer = one.size, arcs_of(images, ring.view, other)
+    if other.size < size and are_apart(other.size, size):
+        size, outer = other.size, list(ring.arcs)
+    hints: dict[str, Any] = {"einstein_radius": size, "start_is_guess": False, "positions": None}
+    inner = replace(request, settings=replace(request.settings, **hints))
+    bare = without(images, outer, rough=True)
+    view, ranked = _best_reading(inner, bare, tqdm(disable=True))
+    return _Inner(bare, view, ranked, ranked[0].margin + other.margin)
 
 
 def _inner_ring(
@@ -115,30 +135,20 @@ def _inner_ring(
 ) -> _Inner | None:
     """Return the inner ring of the best pair, if any finalist has a second ring.
 
-    Each ring counts against the other's lens, so the winner need not be either. The lens refers
-    to the nearer source, whose ring is the smaller unless the two are about alike.
+    Each ring counts against the other's lens, so the winner need not be either. A false lens can
+    leave a clear ring too, so only one that is beyond doubt ends the trials. Its own lens then
+    has a turn, since that leaves less of it behind than a finalist did.
     """
-    best, most = None, 2 * CLEAR
+    pairs: list[_Inner] = []
     for one in ranked:
-        ring = second_ring(request, images, one.lens, arcs_of(images, view, one))
-        if (other := ring.ranked[0]).margin < CLEAR:
-            continue
-        size, outer = one.size, arcs_of(images, ring.view, other)
-        if other.size < size and are_apart(other.size, size):
-            size, outer = other.size, list(ring.arcs)
-        hints: dict[str, Any] = {
-            "einstein_radius": size,
-            "start_is_guess": False,
-            "positions": None,
-        }
-        inner = replace(request, settings=replace(request.settings, **hints))
-        bare = without(images, outer, rough=True)
-        found = _Inner(bare, *_best_reading(inner, bare, tqdm(disable=True)))
-        if (margins := found.ranked[0].margin + other.margin) > most:
-            best, most = found, margins
-            if convinces(found.ranked[0], CLEAR):
+        if (found := _pair(request, images, view, one)) and found.margins > 2 * CLEAR:
+            pairs.append(found)
+            if convinces(found.ranked[0], OVERWHELMING):
                 break
-    return best
+    if best := max(pairs, key=lambda each: each.margins, default=None):
+        again = _pair(request, images, best.view, best.ranked[0])
+        return again if again and again.margins > best.margins + CLEAR else best
+    return None
 
 
 def _both_sources(
@@ -149,7 +159,8 @@ def _both_sources(
     single: Callable[[], FinalFit],
 ) -> Fit:
     """Return the fit of two sources; or the ``single`` one, with a flag, if no other is seen."""
-    first = (FinalFit(request, inner.images, notes, *inner[1:]) if inner else single()).fit()
+    final = FinalFit(request, inner.images, notes, inner.view, inner.ranked) if inner else single()
+    first = final.fit()
     if flags.NO_LENS in first.flags and not inner:
         return first
     # The fitted arcs leave less behind than the search's, so a fainter ring may show now.
