@@ -110,6 +110,7 @@ class _Inner(NamedTuple):
     ranked: list[Candidate]
     #: The sum of both rings' margins.
     margins: float
+    outer_size: float
 
 
 def _pair(request: Request, images: Sequence[Image], view: View, one: Candidate) -> _Inner | None:
@@ -127,7 +128,7 @@ def _pair(request: Request, images: Sequence[Image], view: View, one: Candidate)
     inner = replace(request, settings=replace(request.settings, **hints))
     bare = without(images, outer, rough=True)
     view, ranked = _best_reading(inner, bare, tqdm(disable=True))
-    return _Inner(bare, view, ranked, ranked[0].margin + other.margin)
+    return _Inner(bare, view, ranked, ranked[0].margin + other.margin, max(one.size, other.size))
 
 
 def _inner_ring(
@@ -136,19 +137,27 @@ def _inner_ring(
     """Return the inner ring of the best pair, if any finalist has a second ring.
 
     Each ring counts against the other's lens, so the winner need not be either. A false lens can
-    leave a clear ring too, so only one that is beyond doubt ends the trials. Its own lens then
-    has a turn, since that leaves less of it behind than a finalist did.
+    leave a clear ring too, so a later pair replaces the first clear one if it is beyond doubt. Its
+    own lens then has a turn, since that leaves less of it behind than a finalist did.
     """
-    pairs: list[_Inner] = []
+    best, is_clear = None, False
     for one in ranked:
-        if (found := _pair(request, images, view, one)) and found.margins > 2 * CLEAR:
-            pairs.append(found)
-            if convinces(found.ranked[0], OVERWHELMING):
-                break
-    if best := max(pairs, key=lambda each: each.margins, default=None):
-        again = _pair(request, images, best.view, best.ranked[0])
-        return again if again and again.margins > best.margins + CLEAR else best
-    return None
+        found = _pair(request, images, view, one)
+        if not found or found.margins <= (best.margins if best else 2 * CLEAR):
+            continue
+        if _is_plain(found):
+            again = _pair(request, images, found.view, found.ranked[0])
+            better = again and _is_plain(again) and again.margins > found.margins + CLEAR
+            return again if better else found
+        if not is_clear:
+            best, is_clear = found, convinces(found.ranked[0], CLEAR)
+    return best
+
+
+def _is_plain(pair: _Inner) -> bool:
+    """Return whether an inner ring is beyond doubt, and the other is no mere remnant of it."""
+    inner = pair.ranked[0]
+    return convinces(inner, OVERWHELMING) and are_apart(inner.size, pair.outer_size)
 
 
 def _both_sources(
