@@ -381,8 +381,11 @@ class Solution:
         """Return the problem, with its iterations starting from this solution's light in the wings.
 
         Any mass that fits the data draws nearly the same arcs, so half of the steps are saved.
+        With lens light such a start ends the steps too soon, so that problem stays as it is.
         """
         band, guided = self.problem.band, copy.copy(self.problem)
+        if band.n_fixed:
+            return self.problem
         whole, core = (self.system.predict(self.unknowns[:, None], whole=w) for w in (True, False))
         in_cells = band.dataset.whole.adjoint(whole) - band.dataset.adjoint(core)
         guided.guide = in_cells.T, band.columns @ (whole - core).T
