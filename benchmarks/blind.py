@@ -62,9 +62,8 @@ def summary_and_truth(part, name):
     else:
         return by_command(name), real_lenses.radius(name + "/")
     result = fit_quietly(bands)
-    if part == "single" or result.reliable == (part == "galaxies"):
-        figure = result.plot(title=name, figure=Figure(figsize=(18, 15)))
-        figure.savefig(OUTPUT / f"{part}-{name.replace('/', '-')}.png", dpi=70)
+    figure = result.plot(title=name, figure=Figure(figsize=(18, 15)))
+    figure.savefig(OUTPUT / f"{part}-{name.replace('/', '-')}.png", dpi=70)
     return result.summary(), radius
 
 

@@ -17,13 +17,14 @@ from ..imaging.radio.dirty import DirtyImage
 from ..inference.cycle import Minimum
 from ..inversion.band import image_band
 from ..inversion.joint.exposures import by_exposure
+from ..inversion.joint.parts import by_source
 from ..inversion.joint.points import solved_points
 from ..inversion.problem import Problem, Solution, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
 from . import flags
-from .counter_image import predict_counter_image, together
+from .counter_image import outer_part_seen, predict_counter_image, together
 
 #: Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
 LEAST_ARC_SNR = 10.0
@@ -56,6 +57,10 @@ _BLENDED = 0.5
 _LEAST_RADIUS = 2.0
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
+# The outer image of a lens lies within this many Einstein radii.
+_OUTER_REACH = 3.0
+# With less than this part of its power in the data, only its rim is seen. Any object's would do.
+_LEAST_SEEN = 0.25
 # A lens fails its point images if chance misses them by as much less often than this.
 _MISS_CHANCE = 1e-4
 # Each must stand out from the host by this many sigma.
@@ -230,6 +235,20 @@ def check_arcs(inversions: Sequence[Inversion]) -> dict[str, str]:
     return {
         flags.NO_COUNTER_IMAGE: f"The counter-image is seen at {max(counter.snr, 0):.1f} sigma, "
         f"with {counter.amplitude:.0%} of the brightness that the outer images predict."
+    }
+
+
+def check_outer_images(
+    minimum: Minimum, center: tuple[float, float], radius: float
+) -> dict[str, str]:
+    """Return a flag if a lens puts its outer images where no pixel can speak against them."""
+    views = (view for each in minimum.solutions for view in by_exposure(by_source(each)[0]))
+    seen = max(outer_part_seen(view, center, _OUTER_REACH * radius) for view in views)
+    if seen > _LEAST_SEEN:
+        return {}
+    return {
+        flags.NO_COUNTER_IMAGE: f"Only {seen:.0%} of the outer image's power lies on fitted "
+        "pixels. Give a larger cutout or region, or mark the arcs."
     }
 
 

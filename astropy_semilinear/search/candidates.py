@@ -24,12 +24,16 @@ from ..mass.curves import effective_radius
 from ..source import envelope
 from ..source.grid import SourceGrid
 from .priors import Expectation
-from .readings import Field, Reading, light_evidence
+from .readings import Field, Reading
 
+#: One reading clearly beats another with this much more log evidence.
+CLEAR = 15.0
+#: With this margin a lens is beyond doubt, and less time goes to its rivals.
+OVERWHELMING = 100.0
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
-# A source's grid is resized in steps of this factor.
-_RESIZING = 1.5
+# A source's grid is widened in steps of this factor.
+_WIDER = 1.5
 # It is at most this many Einstein radii wide.
 _WIDEST = 1.5
 # Behind a galaxy it is at most this many arcseconds wide, which holds the bright part of a distant
@@ -45,10 +49,6 @@ FIELD_RADII = 2.2
 ZONE_RADII = 1.6
 # A margin counts for at most this many times what the images other than the brightest gain.
 _MOST_MARGIN = 2.0
-# A source's gain counts for at most this many times that.
-_MOST_GAIN = 10.0
-# A step that gains this many times what it promised is tried three times as long.
-_SURPRISE = 1.6
 # A candidate's descent takes at most this many steps.
 _MOST_STEPS = 10
 
@@ -94,14 +94,6 @@ class Candidate:
     def neighbors(self) -> list[Blob]:
         """The bright objects that it takes for unlensed."""
         return self.field.kept(self.reading)
-
-    @property
-    def gain(self) -> float:
-        """The log evidence that the source adds to the light, in the data that it was given."""
-        return min(
-            self.solution.free.log_evidence - light_evidence(self.solution.problem.band),
-            _MOST_GAIN * self.repeated,
-        )
 
     @property
     def width(self) -> float:
@@ -166,8 +158,7 @@ class Judge:
         margin -= self.prior(radius).penalty(self.coordinates, point) / 2
         # Without a second image there is no lens, however well the source draws the first.
         repeated = max(measure_counter_image(solution.system, bright).snr, 0) ** 2 / 2
-        arcs = solution.system.arcs(bright)
-        margin -= field.clutter(reading, arcs, self.expectation.center, ZONE_RADII * radius)
+        margin -= field.clutter(reading, self.expectation.center, ZONE_RADII * radius)
         margin -= (spare := max(margin - _MOST_MARGIN * repeated, 0))
         return Candidate(
             expectation=self.expectation,
@@ -177,7 +168,7 @@ class Judge:
             solution=solution,
             field=field,
             reading=reading,
-            arcs=arcs,
+            arcs=solution.system.arcs(bright),
             repeated=repeated,
             spare=spare,
         )
@@ -200,27 +191,16 @@ class Judge:
         width = min(width, self._widest(point))
         return self._with(field, point, round_source(field, width, side), strength)
 
-    def carried(self, start: Candidate, point: Array, field: Field, side: int) -> Candidate:
+    def carried(
+        self, start: Candidate, point: Array, field: Field, side: int, width: float
+    ) -> Candidate:
         """Return a candidate's source and its prior at a point, on another field and grid."""
         prior = start.solution.problem.regularization
         assert isinstance(prior, envelope.EnvelopeRegularization)
-        shape = prior.envelope.scaled(side / np.sqrt(start.solution.source.size))
+        shape = prior.envelope.scaled(start.solution.problem.grid.sizes[0] * side / width)
         prior = envelope.EnvelopeRegularization(_round_prior(side).field, shape)
-        source = Source(SourceGrid(side, start.width / side), prior)
+        source = Source(SourceGrid(side, width / side), prior)
         return self._with(field, point, source, start.solution.strength)
-
-    def resized(self, start: Candidate, side: int) -> Candidate:
-        """Return the candidate with the width of round source that gains most."""
-        found, widest = [], self._widest(start.point)
-        for step in (_RESIZING, 1 / _RESIZING):
-            best = start
-            while not np.isclose(width := min(best.width * step, widest), best.width):
-                trial = self.first(best.field, best.point, width, side, best.solution.strength)
-                if not trial.gain > best.gain + 2:
-                    break
-                best = trial
-            found.append(best)
-        return max(found, key=lambda each: each.gain)
 
     def _reshaped(self, start: Candidate, point: Array, band: Band) -> Candidate:
         """Return a candidate with another lens or other data, to which its prior has adapted."""
@@ -252,6 +232,21 @@ class Judge:
         band = start.field.less(start.reading.amplitudes)
         return max(start, self._reshaped(start, start.point, band), key=margin_of)
 
+    def settled(self, start: Candidate) -> Candidate:
+        """Return a candidate that gains no more from descents, or from a wider source.
+
+        A grid that cuts the source's wings leaves them to be paid for as neighbours, and bends the
+        lens to draw them in. A lens that is beyond doubt is left to the final fit.
+        """
+        best, side = self.improved(start, 1.0), round(np.sqrt(start.solution.source.size))
+        while best.margin < OVERWHELMING:
+            start, width = best, min(_WIDER * best.width, self._widest(best.point))
+            wider = self.tidied(self.carried(best, best.point, best.field, side, width))
+            best = self.improved(max(best, wider, key=margin_of), 1.0)
+            if not best.margin > start.margin + CLEAR / 2:
+                break
+        return best
+
     def _objective(self, start: Candidate) -> Objective:
         solution = start.solution
         evidence = Evidence(problem=solution.problem, strength=solution.strength, marginal=False)
@@ -269,12 +264,7 @@ class Judge:
             if not (promised := -2 * gradient @ step - step @ matrix @ step) > tolerance:
                 break
             here = objective.at((point + step).clip(*limits))
-            if (gained := value - here.value) > _SURPRISE * promised:
-                # A misplaced source is noisy, and makes the valley look steeper than it is.
-                nearer, least = here.point, here.value
-                if (here := objective.at((point + 3 * step).clip(*limits))).value > least:
-                    here = objective.at(nearer)
-            if gained > 0:
+            if here.value < value:
                 point, value, gradient, matrix = here.point, here.value, here.gradient, here.matrix
                 damping /= 4
             else:

@@ -20,8 +20,6 @@ from .scene import Scene
 
 # The light of two galaxies is compared within this many resolution elements of each.
 _APERTURE = 2.0
-# That radius is at least this many arcseconds.
-_LEAST_APERTURE = 0.3
 # A marked galaxy that shows no light is taken to have this part of the main one's Einstein radius.
 _UNSEEN = 0.2
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
@@ -37,7 +35,7 @@ class Companion(NamedTuple):
 
 
 def _aperture(scene: Scene) -> float:
-    return max(_APERTURE * resolution(scene.observation), _LEAST_APERTURE)
+    return _APERTURE * resolution(scene.observation)
 
 
 def _weighed(scene: Scene, x: float, y: float) -> Companion:

@@ -16,14 +16,16 @@ from ..mass.shear import ExternalShear
 
 # The mass is somewhat rounder than the light: it has this part of its ellipticity.
 _LIGHT_SHARE = 0.8
-# Each component of its ellipticity scatters about that by this much.
-_ELLIP_SCATTER = 0.12
+#: Each component of its ellipticity scatters about that by this much.
+ELLIP_SCATTER = 0.12
 # With no light to go by, each component of the ellipticity scatters by this much.
 _BLIND_ELLIP_SCATTER = 0.25
 # The centre lies within this part of the Einstein radius of a guess.
 _BLIND_CENTER_SCATTER = 0.15
-# While searching, the centre is held this much tighter.
-_SEARCH_TIGHTENING = 3.0
+# While searching, the centre is held to the light's within this part of the Einstein radius. With
+# more freedom, a faint ring can move onto the lopsided residue of the galaxy. No light gives its
+# centre better than this part of an arcsecond, however small the lens.
+_HELD_CENTER = 0.01
 # The slope stays at its start then, to this much. The search's source has a fixed size, and would
 # choose a shallow slope that spreads it over the galaxy's residue.
 _HELD_SLOPE = 0.001
@@ -51,7 +53,8 @@ class Expectation:
         coordinates, blind = self.coordinates, self.ellipticity is None
         lens, found = coordinates.parameters.lens, {}
         center_scatter = radius * (_BLIND_CENTER_SCATTER if blind else CENTER_SCATTER)
-        center_scatter /= _SEARCH_TIGHTENING if searching and not blind else 1
+        if searching and not blind:
+            center_scatter = _HELD_CENTER * max(radius, 1.0)
         starts = coordinates.start * coordinates.scales
         for label, (model, name), start in zip(coordinates.labels, coordinates.owners, starts):
             if label in self.companions:
@@ -69,7 +72,7 @@ class Expectation:
                 found[label] = (
                     (float(start), _BLIND_ELLIP_SCATTER)
                     if light is None
-                    else (_LIGHT_SHARE * light[label == "e2"], _ELLIP_SCATTER)
+                    else (_LIGHT_SHARE * light[label == "e2"], ELLIP_SCATTER)
                 )
             elif name in ("x_0", "y_0"):
                 unit = natural_unit(lens, label)

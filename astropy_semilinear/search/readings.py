@@ -23,7 +23,7 @@ from .objects import price_of
 # factor evens that out.
 _PRICE_FACTOR = 1.5
 # A neighbour close to a lens costs this part of its price again.
-_CLUTTER = 0.08
+_CLUTTER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +102,13 @@ class Field:
         pairs = zip(self.objects, reading.amplitudes)
         return [each._replace(height=a * each.height) for each, a in pairs if a * each.height > 0]
 
-    def clutter(
-        self, reading: Reading, arcs: Array, center: tuple[float, float], radius: float
-    ) -> float:
-        """Return what a lens pays for the neighbours within a circle, and for those on its arcs.
+    def clutter(self, reading: Reading, center: tuple[float, float], radius: float) -> float:
+        """Return what a lens pays for the neighbours within a circle.
 
-        A source gains by mopping up what the simple models of objects leave, and most of all
-        where both draw the same light.
+        A source gains by mopping up what the simple models of objects leave.
         """
         near = np.hypot(*(self.positions - center).T) < radius
-        norms = np.sqrt(self._products.diagonal() * (arcs @ arcs)) + 1e-300
-        shares = _CLUTTER * near + np.abs(self.columns @ arcs) / norms
-        return float(self.prices @ (shares * (reading.amplitudes > 0)))
+        return _CLUTTER * float(self.prices[near & (reading.amplitudes > 0)].sum())
 
     def less(self, amplitudes: Array) -> Band:
         """Return the band with some of the objects taken out of its data."""

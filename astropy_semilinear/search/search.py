@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby, islice, zip_longest
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,53 +13,45 @@ from .._utils.values import Array
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
 from .candidates import FIELD_RADII, GALAXY_SCALE, ROOM, Candidate, Judge, margin_of
-from .priors import Expectation
+from .priors import ELLIP_SCATTER, Expectation
 from .readings import Field
 from .scan import BackProjection
 from .scene import Scene
 from .sketch import Sketch, sketch
 from .unlensed import on_arms, on_brightest, on_everything
 
-# Trial Einstein radii differ by this factor, a small part of a compact source's width.
-_RADIUS_RATIO = 1.06
+# A natural step of the Einstein radius changes its log by this much, which is a small part of a
+# compact source's width. Trial radii lie one step apart.
+_RADIUS_STEP = 0.055
 # The smallest trial radius is this many resolution elements.
 _SMALLEST_RADIUS = 1.6
-# The largest is this part of the way to the image's edge.
-_LARGEST_RADIUS = 0.85
-# Trial lenses depart from the expected shape by these ellipticities, in so many directions.
-_TRIAL_SHAPES = ((0.12, 6), (0.24, 10), (0.38, 12), (0.6, 14))
-# A trial's focus counts half if its shape has this chi^2 under the priors.
-_HALVING = 40.0
-# At first, pixels are binned until the Einstein radius spans at most this many.
+# At first, pixels are binned until the Einstein radius spans at most this many. A finalist's pixels
+# are half that size.
 _COARSE = 18
-# For the finalists, it may span this many.
-_FINE = 36
 # The source's grid has these sides at those two stages.
 _SIDES = (13, 22)
 # It is first this many Einstein radii wide.
 _FIRST_WIDTH = 0.8
-# This many of the trial lenses are judged by their evidence.
-_JUDGED = 30
-# This many of those descend to a minimum.
-_DESCENTS = 8
-# This many of the minima compete.
+# This many lenses compete. Twice as many descend to a minimum, and eight times as many are judged.
 _FINALISTS = 4
 # Two lenses are alike within this many natural steps.
-_ALIKE = 1.2
-# A natural step of the Einstein radius changes its log by this much.
-_RADIUS_STEP = 0.05
-# Trials have about the same radius if its log differs by less than this.
-_SAME_RADIUS = 0.13
-# At most this many of those are judged, so that other radii get their turn.
-_MOST_PER_RADIUS = 4
-# They must lie this many natural steps apart.
-_TRIAL_SPACING = 1.5
-# A guess narrows the search to within this factor.
-_GUESS_FACTOR = 1.3
+_ALIKE = 1.5
+# Two Einstein radii are different answers if they differ by this factor.
+_RIVAL_RADIUS = 1.12
+#: Lenses within this factor in size are near: a guess allows them, and they share their pixels.
+NEAR = 1.3
 # Given image positions must meet in the source plane to this part of the Einstein radius.
 _POSITION_SCATTER = 0.2
 
-Placed = TypeVar("Placed", Candidate, Sketch)
+
+class _Seed(NamedTuple):
+    """A lens with its source's position, and how well it brings the light together there."""
+
+    point: Array
+    focus: float
+
+
+Placed = TypeVar("Placed", Candidate, Sketch, _Seed)
 #: Says whether one candidate is so far ahead of another that no more time should go to that.
 Outclasses: TypeAlias = Callable[[Candidate, Candidate], bool]
 
@@ -69,6 +61,11 @@ def never(one: Candidate, other: Candidate) -> bool:
     return False
 
 
+def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
+    """Return whether two Einstein radii are different answers, or differ by another factor."""
+    return not 1 / factor <= other / one <= factor
+
+
 def radius_range(scene: Scene) -> tuple[float, float]:
     """Return the least and the greatest Einstein radius that an image could show."""
     observation = scene.observation
@@ -76,12 +73,12 @@ def radius_range(scene: Scene) -> tuple[float, float]:
     edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
     fitted = distance[observation.fitted]
     least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
-    return least, max(least, min(_LARGEST_RADIUS * edge, fitted.max(), GALAXY_SCALE))
+    return least, max(least, min(edge, fitted.max(), GALAXY_SCALE))
 
 
 def near(radius: float) -> tuple[float, float]:
     """Return the range of radii that a guess allows."""
-    return radius / _GUESS_FACTOR, radius * _GUESS_FACTOR
+    return radius / NEAR, radius * NEAR
 
 
 class Search:
@@ -112,11 +109,13 @@ class Search:
         labels = coordinates.labels
         shear = next((i for i, label in enumerate(labels) if label.startswith("gamma1")), None)
         shape = labels.index("e1") if "e1" in labels else None
-        for ellip, n in _TRIAL_SHAPES:
-            # A shear moves the images as three times that ellipticity does.
+        for sigmas in (1, 2, 3):
+            # Few galaxies are as flat as the last, so a shear stands for it. That moves the images
+            # as three times the ellipticity does.
+            ellip, n = sigmas * ELLIP_SCATTER, 4 * sigmas + 2
             sheared = (
                 shear is not None
-                and (ellip > 0.3 or shape is None)
+                and (sigmas == 3 or shape is None)
                 and shear + 1 < coordinates.n_free
             )
             if (first := shear if sheared else shape) is None:
@@ -135,18 +134,16 @@ class Search:
         traced = np.array(lens.trace(*self.positions))
         return float(traced.std(axis=1).sum()) / self.coordinates.radius(point), traced.mean(axis=1)
 
-    def _seeds(
-        self, radii: Array, shapes: Iterable[tuple[Array, Array]]
-    ) -> list[tuple[float, Array]]:
-        """Return lenses of an octave's radii, each with its source, after how promising it is.
+    def _seeds(self, radii: Array, shapes: Iterable[tuple[Array, Array]]) -> list[_Seed]:
+        """Return lenses of an octave's radii.
 
         Each of the ``shapes`` is given as its lens at the first radius, and at the last.
         """
         if (field := self._field(radii[0])) is None:
             return []
-        coordinates, prior = self.coordinates, self.judge.prior(radii[0])
+        coordinates = self.coordinates
         projection = BackProjection(field, self.scene.center, self._span * radii, FIELD_RADII)
-        seeds: list[tuple[float, Array]] = []
+        seeds: list[_Seed] = []
         for first, last in shapes:
             points = first + np.outer(projection.shares, last - first)
             if self.positions is None:
@@ -154,64 +151,53 @@ class Search:
                 scores, sources = projection.focus(*ends)
             else:
                 scatters, sources = map(np.array, zip(*map(self._scatter, points)))
-                scores = 1 / (scatters + 0.01)
+                scores = -scatters
             points[:, -2:] = sources / coordinates.scales[-2:]
-            seeds += zip(scores / (1 + prior.penalty(coordinates, first) / _HALVING), points)
+            seeds += map(_Seed, points, scores)
         return seeds
 
-    def _octave_seeds(self, radii: Array) -> list[tuple[float, Array]]:
+    def _octave_seeds(self, radii: Array) -> list[_Seed]:
         return self._seeds(radii, zip(self._shapes(radii[0]), self._shapes(radii[-1])))
 
-    def _gap(self, one: Array, other: Array) -> float:
-        """Return how many natural steps two lenses are apart; lengths count by their own size."""
-        radii = [self.coordinates.radius(each) for each in (one, other)]
-        one, other = (self.coordinates.with_radius(each, 1.0) for each in (one, other))
-        return max(
-            abs(np.log(radii[0] / radii[1])) / _RADIUS_STEP, np.abs(one - other)[:-2].max(initial=0)
-        )
+    def _unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
+        """Yield the lenses that resemble none that came before. Lengths count by their own size."""
+        coordinates = self.coordinates
+        kept: list[Array] = []
+        for each in ranked:
+            steps = np.append(
+                coordinates.with_radius(each.point, 1.0)[:-2],
+                np.log(coordinates.radius(each.point)) / _RADIUS_STEP,
+            )
+            if all(np.abs(steps - other).max() > _ALIKE for other in kept):
+                kept.append(steps)
+                yield each
 
     def _distinct(
-        self,
-        candidates: list[Candidate],
-        most: int,
-        steps: float = _ALIKE,
-        key: Callable[[Candidate], float] = margin_of,
+        self, candidates: list[Candidate], most: int, key: Callable[[Candidate], float] = margin_of
     ) -> list[Candidate]:
         """Return the best candidates that no better one resembles, the best first."""
         if self.positions is not None:
             meeting = [c for c in candidates if self._scatter(c.point)[0] < _POSITION_SCATTER]
             candidates = meeting or candidates
-        return list(islice(self._unlike(sorted(candidates, key=key, reverse=True), steps), most))
-
-    def _unlike(self, ranked: Iterable[Placed], steps: float = _ALIKE) -> Iterator[Placed]:
-        """Yield the lenses that resemble none that came before."""
-        kept: list[Placed] = []
-        for each in ranked:
-            if all(self._gap(each.point, other.point) > steps for other in kept):
-                kept.append(each)
-                yield each
+        return list(islice(self._unlike(sorted(candidates, key=key, reverse=True)), most))
 
     def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
-        """Return the lenses that focus best, with no radius taking more than its share."""
+        """Return the lenses that focus best. No radius gets more than could be finalists."""
         coordinates = self.coordinates
         own = coordinates.radius(coordinates.start)
-        n = 1 + int(np.ceil(np.log(most / least) / np.log(_RADIUS_RATIO)))
+        n = 1 + int(np.ceil(np.log(most / least) / _RADIUS_STEP))
         radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
         octaves = [np.array(list(each)) for _, each in groupby(radii, self._octave)]
-        seeds = list(chain(*each_of(self._octave_seeds, octaves)))
-        given = [(coordinates.start, coordinates.start)]
-        chosen = [point for _, point in self._seeds(np.array([own]), given)] if from_start else []
-        logs = [np.log(coordinates.radius(point)) for point in chosen]
-        for _, point in sorted(seeds, key=lambda seed: -seed[0]):
-            log = np.log(coordinates.radius(point))
-            crowd = [
-                other for other, theirs in zip(chosen, logs) if abs(log - theirs) < _SAME_RADIUS
-            ]
-            if len(crowd) < _MOST_PER_RADIUS and all(
-                self._gap(point, other) > _TRIAL_SPACING for other in crowd
-            ):
-                chosen, logs = [*chosen, point], [*logs, log]
-                if len(chosen) == _JUDGED:
+        seeds = sorted(chain(*each_of(self._octave_seeds, octaves)), key=lambda seed: -seed.focus)
+        if from_start:
+            seeds[:0] = self._seeds(np.array([own]), [(coordinates.start, coordinates.start)])
+        chosen: list[Array] = []
+        sizes: list[float] = []
+        for point, _ in self._unlike(seeds):
+            size = coordinates.radius(point)
+            if sum(not are_apart(size, other) for other in sizes) < _FINALISTS:
+                chosen, sizes = [*chosen, point], [*sizes, size]
+                if len(chosen) == 8 * _FINALISTS:
                     break
         return chosen
 
@@ -221,13 +207,13 @@ class Search:
             if field := self._field(radius := self.coordinates.radius(point)):
                 yield field, point, radius
 
-    def _promising(self, candidates: list[Candidate], most: int, steps: float) -> list[Candidate]:
-        """Return those with the best margins, and those whose sources take on the most.
+    def _promising(self, candidates: list[Candidate], most: int) -> list[Candidate]:
+        """Return those with the best margins, and those with the strongest counter-images.
 
         A rough lens has a poor margin even if it is the right one.
         """
-        chosen = self._distinct(candidates, most, steps)
-        others = self._distinct(candidates, most, steps, lambda each: each.gain)
+        chosen = self._distinct(candidates, most)
+        others = self._distinct(candidates, most, lambda each: each.repeated)
         mixed = [each for pair in zip_longest(chosen, others) for each in pair if each]
         return list(dict.fromkeys(mixed))[:most]
 
@@ -262,17 +248,16 @@ class Search:
         ]
 
     def _descended(self, trial: Candidate) -> Candidate:
-        point, side = self.judge.descend(trial, 2.0), _SIDES[0]
+        point = self.judge.descend(trial, 2.0)
         field = self._field(self.coordinates.radius(point)) or trial.field
-        moved = self.judge.first(field, point, trial.width, side, trial.solution.strength)
-        return self.judge.resized(moved, side)
+        return self.judge.first(field, point, trial.width, _SIDES[0], trial.solution.strength)
 
     def rough_minima(self, trials: list[Candidate]) -> list[Candidate]:
         """Return the most promising ends of quick descents from the most promising trials."""
-        n_descents = min(_DESCENTS, 1 + len(trials) // 3)
+        n_descents = min(2 * _FINALISTS, 1 + len(trials) // 2)
         # These systems are too small for threads, which would only take turns at the interpreter.
-        found = list(map(self._descended, self._promising(trials, n_descents, 2.0)))
-        return self._promising(found, 1 + len(found) // 2, _ALIKE)
+        found = list(map(self._descended, self._promising(trials, n_descents)))
+        return self._promising(found, 1 + len(found) // 2)
 
     def _improved(self, rough: Candidate) -> Candidate:
         if rough not in self._finished:
@@ -287,28 +272,32 @@ class Search:
         for rough in minima:
             beaten = any(outclasses(each, rough) for each in better)
             better.append(rough if beaten else self._improved(rough))
-        return self.entrants(better)
+        return self.entrants(better, minima)
 
     def finalists(self, candidates: list[Candidate]) -> list[Candidate]:
         """Return the few best candidates that differ, the best first."""
         return self._distinct(candidates, _FINALISTS)
 
-    def entrants(self, candidates: list[Candidate]) -> list[Candidate]:
+    def entrants(
+        self, candidates: list[Candidate], earlier: Sequence[Candidate] = ()
+    ) -> list[Candidate]:
         """Return the finalists, and then the best lens whose counter-images show twice as strongly.
 
         Bright arcs leave a rough lens a poor margin, and a wrong one could win for want of it.
+        It may even have given them up as neighbours, so its ``earlier`` state counts too.
         """
         chosen = self.finalists(candidates)
         most = max(each.repeated for each in chosen)
-        return chosen + self._distinct([c for c in candidates if c.repeated > 2 * most], 1)
+        strong = [each for each in (*candidates, *earlier) if each.repeated > 2 * most]
+        return chosen + self._distinct(strong, 1)
 
     def refined(
         self, start: Candidate, field: Field, point: Array | None = None, *, descend: bool = True
     ) -> Candidate:
         """Return a candidate at its best on a field, having paid for the freedom of its lens."""
         judge, point = self.judge, start.point if point is None else point
-        best = judge.carried(start, point, field, _SIDES[1])
-        best = judge.improved(best, 1.0) if descend else judge.tidied(best)
+        best = judge.carried(start, point, field, _SIDES[1], start.width)
+        best = judge.settled(best) if descend else judge.tidied(best)
         unlensed = max(on_brightest(best), on_everything(best), on_arms(best))
         return best.less(judge.freedom_price(best)).against(unlensed)
 
@@ -318,7 +307,7 @@ def common_field(scene: Scene, finalists: Sequence[Candidate]) -> Field:
     sizes = [each.size for each in finalists]
     reach = FIELD_RADII * max(sizes) + 4 * resolution(scene.observation)
     span = max(sizes[0], max(sizes) / 2) / scene.observation.pixel_scale
-    return scene.field(reach, int(np.ceil(span / _FINE))) or finalists[0].field
+    return scene.field(reach, int(np.ceil(span / (2 * _COARSE)))) or finalists[0].field
 
 
 def contenders(finalists: Sequence[Candidate]) -> list[Candidate]:

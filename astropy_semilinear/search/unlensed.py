@@ -15,13 +15,11 @@ from ..inversion.problem import Problem, System
 from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..mass.deflector import Deflector
 from ..mass.shear import ExternalShear
-from .candidates import FIELD_RADII, ROOM, Candidate, over_no_lens, round_source
+from .candidates import ROOM, ZONE_RADII, Candidate, over_no_lens, round_source
 from .objects import price_of
 
 # A grid that is laid over a whole ring is this many times as wide as the ring's radius.
 _RING_ROOM = 3.0
-# One that is laid along arms is this many times as wide as their rms spread in radius.
-_ARM_ROOM = 5.0
 
 
 class _Unrolled(Deflector):
@@ -37,7 +35,7 @@ class _Unrolled(Deflector):
         self._turn = weights @ np.exp(-2j * np.angle(offsets))
         self._radius = np.average(np.abs(offsets), weights=weights)
         spread = np.sqrt(np.average((np.abs(offsets) - self._radius) ** 2, weights=weights))
-        self.width = _ARM_ROOM * max(spread, resolution(field.observation))
+        self.width = ROOM * max(spread, resolution(field.observation))
 
     def trace(self, x: Array, y: Array) -> tuple[Array, Array]:
         offsets = x + 1j * y - self._center
@@ -89,7 +87,7 @@ def _paired(candidate: Candidate) -> Array:
     opposite = sum((each.at(x, y) for each in candidate.neighbors), 0 * x)
     own = field.columns * candidate.reading.amplitudes[:, None]
     shared = np.minimum(own, opposite * field.band.image.weights).clip(0)
-    near = np.hypot(*(field.positions.T - center)) < FIELD_RADII * candidate.radius
+    near = np.hypot(*(field.positions.T - center)) < ZONE_RADII * candidate.radius
     return near & (np.linalg.norm(shared, axis=1) > np.linalg.norm(own, axis=1) / 2)
 
 

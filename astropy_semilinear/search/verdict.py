@@ -14,27 +14,17 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import ZONE_RADII, Candidate
+from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate
 from .colors import color_evidence
 from .companions import Companion, likely_companions, marked_companions, with_companions
 from .priors import Expectation
 from .readings import Field
-from .search import Search, common_field, contenders, near, never, radius_range
+from .search import NEAR, Search, are_apart, common_field, contenders, near, never, radius_range
 from .views import View
 
-#: One reading clearly beats another with this much more log evidence.
-CLEAR = 15.0
-#: With this margin a lens is beyond doubt, and less time goes to its rivals.
-OVERWHELMING = 100.0
-# Two Einstein radii are different answers if they differ by this factor.
-_RIVAL_RADIUS = 1.12
-# So are two centres that lie this part of the radius apart.
+# Two centres are different answers if they lie this part of the Einstein radius apart.
 _RIVAL_OFFSET = 0.25
-# Lenses within this factor in size are resolved by the same pixels.
-_SHARED_PIXELS = 1.5
-# A companion is tried if it lies within this many Einstein radii.
-_COMPANION_REACH = 2.0
-# Its light must suggest at least this part of the main lens's Einstein radius.
+# A companion is tried if its light suggests at least this part of the main lens's Einstein radius.
 _LEAST_SHARE = 0.15
 # Above this part, it changes the images so much that the search starts anew.
 _MAJOR_SHARE = 0.5
@@ -87,18 +77,16 @@ def _outclasses(one: Candidate, other: Candidate) -> bool:
     return far_ahead or _leaves_no_hope(one, other)
 
 
-def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
-    """Return whether two Einstein radii are different answers, or differ by another factor."""
-    return bool(abs(np.log(other / one)) > np.log(factor))
-
-
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     if winner.margin < CLEAR:
         reason = f"Its margin over unlensed galaxies is {winner.margin:.1f} in log evidence"
         return {flags.NO_LENS: f"{reason}, and a clear win needs {CLEAR:g}."}
+    close = contenders([winner, *others])
     for other in others:
-        if winner.margin - other.margin > CLEAR / 2:
+        # A wider or finer source can turn the lead of a lens whose counter-images are the weaker.
+        is_stronger = other in close and other.repeated > winner.repeated and other.margin > CLEAR
+        if winner.margin - other.margin > CLEAR / 2 and not is_stronger:
             continue
         if are_apart(winner.size, other.size):
             return {
@@ -169,7 +157,7 @@ class _Contest:
         refined: list[Candidate] = []
         for leader in left.copy():
             if leader in left and not any(spares(each, leader) for each in refined):
-                alike = [c for c in left if not are_apart(c.size, leader.size, _SHARED_PIXELS)]
+                alike = [c for c in left if not are_apart(c.size, leader.size, NEAR)]
                 alike = [c for c in alike if not spares(leader, c)]
                 refined += self._together(alike, descend=True)
                 left = [c for c in left if c not in alike]
@@ -238,7 +226,7 @@ class _Contest:
         if not (self.hints.companions and self.search.coordinates.scalable):
             return ranked
         first, field = ranked[0], ranked[0].field
-        reach, scene = _COMPANION_REACH * first.size, self.galaxy_scene
+        reach, scene = FIELD_RADII * first.size, self.galaxy_scene
         # A galaxy that a single lens takes for an image may be a second lens.
         every = likely_companions(scene, field.kept(field.without_lens), reach, self.known)
         tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]

@@ -7,6 +7,7 @@ of 15 turns with any change, so try a rule on ``blind.py`` too before deleting i
 
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from unittest.mock import patch
 
 import mocks
@@ -16,8 +17,10 @@ import real_lenses
 from fitting import fit_quietly, parallel_table
 
 from astropy_semilinear.fitting.automatic import steps
+from astropy_semilinear.imaging import light_fit
 from astropy_semilinear.search import (
     candidates,
+    companions,
     objects,
     priors,
     readings,
@@ -26,9 +29,11 @@ from astropy_semilinear.search import (
     search,
     unlensed,
     verdict,
+    views,
 )
 
 LENSES = (
+    "J0157-0056",
     "J0405-0455",
     "J0841+3824",
     "J0935-0003",
@@ -36,7 +41,8 @@ LENSES = (
     "J1432+6317",
     "dinos/SDSSJ0819+4534",
     "dinos/SDSSJ1234-0241",
-    "dinos/SDSSJ2347-0005/F606W",
+    "dinos/SDSSJ1313+4615",
+    "dinos/SDSSJ2347-0005",
     "dinos/SL2SJ0858-0143",
     "dinos/SL2SJ1427+5516",
     "cowls/COSJ095914+021219/F277W",
@@ -60,39 +66,47 @@ def one_descent(judge, start, tolerance):
     return max(start, other, key=candidates.margin_of)
 
 
-def without_overlap(field, reading, arcs, *circle, clutter=readings.Field.clutter):
-    return clutter(field, reading, 0 * arcs, *circle)
+def last_state(searcher, candidates, earlier=(), entrants=search.Search.entrants):
+    return entrants(searcher, candidates)
+
+
+def plain_galaxy(observation, center):
+    light, ellipticity = light_fit.fit_shape(observation, center)
+    return replace(light, multipoles=()), ellipticity
 
 
 # For each rule, what takes it out of the search.
 RULES = {
-    "shape-prior": (search, "_HALVING", np.inf),
-    "flat-shapes": (search, "_TRIAL_SHAPES", search._TRIAL_SHAPES[:2]),
+    "galaxy-multipoles": (scene, "fit_shape", plain_galaxy),
+    "robust-light": (light_fit, "_OUTLIER_SIGMA", np.inf),
+    "near-colors": (views, "_USUAL_REACH", np.inf),
+    "faint-bands": (views, "_LEAST_WEIGHT", 0),
     "two-bins": (scan, "_BINS", (14,)),
-    "turns-by-radius": (search, "_MOST_PER_RADIUS", np.inf),
-    "rank-by-gain": (search.Search, "_promising", search.Search._distinct),
-    "gain-limit": (candidates, "_MOST_GAIN", 1e9),
-    "resizing": (candidates.Judge, "resized", lambda judge, start, side: start),
+    "rank-by-counter-images": (search.Search, "_promising", search.Search._distinct),
+    "widening": (candidates.Judge, "settled", lambda judge, start: judge.improved(start, 1.0)),
+    "source-to-ring": (candidates, "_WIDEST", np.inf),
     "source-limit": (candidates, "_LARGEST_SOURCE", np.inf),
     "smooth-source": (search.Search, "sketched", lambda *arguments: []),
-    "long-step": (candidates, "_SURPRISE", np.inf),
     "second-descent": (candidates.Judge, "improved", one_descent),
-    "last-entrant": (search.Search, "entrants", search.Search.finalists),
-    "own-pixels": (verdict, "_SHARED_PIXELS", np.inf),
-    "tight-center": (priors, "_SEARCH_TIGHTENING", 1),
+    "last-entrant": (search.Search, "entrants", lambda own, found, *_: own.finalists(found)),
+    "earlier-entrant": (search.Search, "entrants", last_state),
+    "own-pixels": (verdict, "NEAR", np.inf),
+    "held-center": (priors, "_HELD_CENTER", priors.CENTER_SCATTER),
     "cells": (scene, "_CELLS", np.inf),
     "dark-noise": (scene, "_DARK_SNR", np.inf),
     "dark-objects": (scene, "find_objects", bright_objects),
     "light-ridge": (scene, "_LIGHT_RIDGE", 1e-15),
     "price-factor": (readings, "_PRICE_FACTOR", 1),
     "near-neighbors": (readings, "_CLUTTER", 0),
-    "overlap": (readings.Field, "clutter", without_overlap),
     "counter-image-limit": (candidates, "_MOST_MARGIN", 1e9),
     "brightest-image": (search, "on_brightest", no_gain),
     "all-images": (search, "on_everything", no_gain),
     "arms": (search, "on_arms", no_gain),
     "outer-arms": (unlensed, "_paired", lambda each: np.zeros(len(each.field.objects), bool)),
     "color": (verdict, "color_evidence", no_gain),
+    "faint-companions": (verdict, "_LEAST_SHARE", 0),
+    "major-companions": (verdict, "_MAJOR_SHARE", np.inf),
+    "round-companions": (companions, "_ROUND", 1),
 }
 
 

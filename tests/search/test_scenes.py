@@ -18,7 +18,7 @@ from astropy_semilinear import (
     simulate,
 )
 from astropy_semilinear.checks.counter_image import outer_part_seen
-from astropy_semilinear.imaging.observation import replaced, resolution
+from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inversion.result import reconstruction_of
@@ -116,18 +116,32 @@ def test_the_search_leaves_a_free_slope_at_its_start():
     assert end.lens.slope.value == pytest.approx(2.0, abs=0.005)
 
 
-def test_a_source_no_wider_than_the_psf_can_have_a_grid_to_match():
-    image = scenes.quad(SIE(0.5), Gaussian2D(20, 0.02, 0.01, 0.015, 0.015), subsampling=8)
-    start = candidate_for(image, SIE(0.5), (0.02, 0.01), 0.6)
-    best = Judge(start.expectation).resized(start, 13)
-    assert best.width < 2.5 * resolution(image)
-    assert best.gain > start.gain
+def test_a_grid_that_cuts_the_source_widens_until_its_wings_are_no_neighbours():
+    image = scenes.quad(source=Gaussian2D(0.15, 0.08, 0.03, 0.25, 0.175, 0.5))
+    start = candidate_for(image, scenes.TRUTH, (0.08, 0.03), 0.55)
+    judge = Judge(start.expectation)
+    narrow, best = judge.improved(start, 1.0), judge.settled(start)
+    assert narrow.neighbors
+    assert not best.neighbors
+    assert best.width > 0.8
+    assert best.margin > 2 * narrow.margin > 0
+    assert best.radius == pytest.approx(1, abs=0.02)
+
+
+def test_a_sources_envelope_keeps_its_size_on_a_wider_grid():
+    start = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
+    wider = Judge(start.expectation).carried(start, start.point, start.field, 30, 1.05)
+    assert wider.width == pytest.approx(1.05)
+    x, y = np.array([[-0.2, 0.1, 0, 0], [0, 0, -0.2, 0.1]])
+    problems = start.solution.problem, wider.solution.problem
+    before, after = (p.grid.evaluate(p.regularization.scatter, x, y) for p in problems)
+    assert after == pytest.approx(before, rel=0.02)
 
 
 def test_broad_arms_are_drawn_as_well_without_a_lens_and_thin_arcs_are_not():
     blank = scenes.quad(source=None)
     radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
-    arms = 0.03 * np.exp(-((radius - 1.1) ** 2) / 0.4) * (1 + np.cos(2 * angle - 3 * radius))
+    arms = 0.015 * np.exp(-((radius - 1.1) ** 2) / 0.4) * (1 + np.cos(2 * angle - 3 * radius))
     spiral = candidate_for(replaced(blank, data=blank.data + arms), SIE(1.0), (0, 0), 1.5)
     assert on_everything(spiral) > max(spiral.margin, on_brightest(spiral), 0)
     lens = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
@@ -170,8 +184,7 @@ def test_only_a_clusters_source_is_wider_than_a_distant_disc(radius, widest):
     coordinates = Coordinates(FreeParameters(SIE(radius)), shift=True)
     judge = Judge(Expectation(coordinates, (0, 0), None))
     field = replace(plain_scene(image, (0, 0), None), crowded=False).field(2.2 * radius, 1)
-    start = judge.first(field, coordinates.start, 0.8 * radius, 13)
-    assert judge.resized(start, 13).width == pytest.approx(widest)
+    assert judge.first(field, coordinates.start, 3 * radius, 13).width == pytest.approx(widest)
 
 
 def test_a_candidates_arcs_hold_no_more_light_than_the_image_under_too_wide_a_psf():
@@ -221,6 +234,7 @@ def test_finer_pixels_do_not_ask_more_of_a_lens_with_bright_arcs():
 )
 def test_a_narrow_win_is_doubted(margin, other, flags):
     def lens(size, margin, x=0.0):
-        return SimpleNamespace(size=size, margin=margin, expectation=SimpleNamespace(center=(x, 0)))
+        expectation = SimpleNamespace(center=(x, 0))
+        return SimpleNamespace(size=size, margin=margin, repeated=margin, expectation=expectation)
 
     assert list(verdict.doubts(lens(1.0, margin), [lens(*other)])) == flags

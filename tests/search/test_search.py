@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from astropy_semilinear import EPL, SIE, Observation, fit_lens
+from astropy_semilinear.checks import flags
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.deflector import Deflector
-from astropy_semilinear.search.candidates import margin_of
+from astropy_semilinear.search.candidates import OVERWHELMING, margin_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.verdict import OVERWHELMING, Hints, _Contest, rank_readings
+from astropy_semilinear.search.verdict import Hints, _Contest, doubts, rank_readings
 from astropy_semilinear.search.views import View
 from tests import scenes
 
@@ -75,6 +76,35 @@ def test_lenses_that_meet_on_coarse_pixels_keep_the_winners_own_margin(quad):
     )
     assert second.margin == 50
     assert first.margin < 50 - OVERWHELMING
+
+
+@pytest.fixture(scope="module")
+def two_lenses():
+    """A search, its right lens and a wrong one."""
+    family = Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
+    search = Search(plain_scene(scenes.quad(), (0, 0), None), family)
+    return search, *(search.explore(r, r * 1.1, from_start=False)[0] for r in (0.95, 1.7))
+
+
+def test_a_lens_that_gave_up_its_arcs_enters_as_it_was_before(two_lenses):
+    search, right, wrong = two_lenses
+    leader = replace(wrong, margin=20.0, repeated=50.0)
+    bare, earlier = (replace(right, margin=-100.0, repeated=each) for each in (5.0, 500.0))
+    assert search.entrants([bare, leader], [earlier]) == [leader, bare, earlier]
+    assert search.entrants([bare, leader], [replace(earlier, repeated=90.0)]) == [leader, bare]
+
+
+@pytest.mark.parametrize(
+    ("margin", "repeated", "is_rival"),
+    [(55, 50, True), (40, 50, False), (40, 200, True), (25, 200, False)],
+)
+def test_a_runner_up_is_a_rival_if_it_is_close_or_has_the_stronger_counter_images(
+    two_lenses, margin, repeated, is_rival
+):
+    _, right, wrong = two_lenses
+    winner = replace(wrong, margin=60.0, repeated=100.0)
+    found = doubts(winner, [replace(right, margin=margin, repeated=repeated)])
+    assert list(found) == [flags.RIVAL] * is_rival
 
 
 @pytest.mark.slow

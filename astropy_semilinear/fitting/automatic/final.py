@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._utils.values import Array
 from ...checks import flags
-from ...checks.counter_image import outer_part_seen
+from ...checks.diagnostics import check_outer_images
 from ...imaging.bands.alignment import Image, by_band
 from ...imaging.light import neighbors_of
 from ...imaging.observation import replaced
@@ -21,8 +21,6 @@ from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
 from ...inference.mass_prior import Gaussians, MassPrior, overruled, recorded
 from ...inference.parameters import FreeParameters
-from ...inversion.joint.exposures import by_exposure
-from ...inversion.joint.parts import by_source
 from ...mass.curves import lens_center
 from ...mass.deflector import Deflector, plane_index, summands
 from ...results.fit import Fit, RunnerUp, radius_of, used_sources
@@ -32,7 +30,8 @@ from ...search.candidates import Candidate
 from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
-from ...search.verdict import are_apart, doubts
+from ...search.search import are_apart
+from ...search.verdict import doubts
 from ...search.views import View
 from ...source.grid import SourceGrid
 from ...source.pixelization import Pixelization
@@ -47,10 +46,6 @@ _HOPELESS_SIDE = 16
 MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
 _EXTREME = 43.0
-# The outer image of a lens lies within this many Einstein radii.
-_OUTER_REACH = 3.0
-# With less than this part of its power in the data, only its rim is seen. Any object's would do.
-_LEAST_SEEN = 0.25
 DESCENT = Descent(maxiter=60, tolerance=0.02)
 #: For a fit that another will follow.
 ROUGH_DESCENT = Descent(maxiter=20, tolerance=0.5)
@@ -173,19 +168,8 @@ class FinalFit:
             found[flags.RIVAL] = (
                 f"The search had found an Einstein radius of {self._radius:.2f} arcsec."
             )
-        return found | own | self._unseen(minimum)
-
-    def _unseen(self, minimum: Minimum) -> dict[str, str]:
-        """Return a flag if the lens puts its outer images where no pixel can speak against them."""
         center = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
-        views = (view for each in minimum.solutions for view in by_exposure(by_source(each)[0]))
-        seen = max(outer_part_seen(view, center, _OUTER_REACH * self.winner.size) for view in views)
-        if seen > _LEAST_SEEN:
-            return {}
-        return {
-            flags.NO_COUNTER_IMAGE: f"Only {seen:.0%} of the outer image's power lies on fitted "
-            "pixels. Give a larger cutout or region, or mark the arcs."
-        }
+        return found | own | check_outer_images(minimum, center, self.winner.size)
 
     def fit(self) -> Fit:
         """Return the fit of the winner."""

@@ -20,18 +20,13 @@ from ...inference.coordinates import Coordinates
 from ...inference.parameters import FreeParameters
 from ...results.fit import Fit
 from ...results.report import flagged
-from ...search.candidates import Candidate
+from ...search.candidates import CLEAR, OVERWHELMING, Candidate
 from ...search.points.images import Configuration, best_configuration
 from ...search.points.lenses import find_quasars
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
-from ...search.verdict import (
-    CLEAR,
-    OVERWHELMING,
-    are_apart,
-    convinces,
-    rank_readings,
-)
+from ...search.search import are_apart
+from ...search.verdict import convinces, rank_readings
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
 from .quasar import QuasarFit

@@ -29,8 +29,6 @@ _TIGHT_BOXES = 3
 # The source is where it is brighter than this part of the image's sigma, since lensing
 # keeps surface brightness.
 _FAINTEST_IN_SIGMA = 0.3
-# A separate clump counts if it holds this part of the brightest one's chi^2.
-_LEAST_CLUMP = 0.03
 # The margin is wider by this much on a side where the source ran into the old rim.
 _GROWTH = 0.2
 # A square grid has at least this many pixels along its side, which is enough to see a shape.
@@ -65,9 +63,7 @@ def _source_power(solution: Solution) -> Array:
     if not power.any():
         return np.ones(power.size)
     edge = min(_FAINTEST_IN_SIGMA / np.median(image.weights), 0.3 * smooth.flat[power.argmax()])
-    labels = ndimage.label(smooth > edge)[0].ravel()
-    totals = np.bincount(labels, power)[1:]
-    return power * np.append(False, totals >= _LEAST_CLUMP * totals.max())[labels]
+    return power * (smooth.ravel() > edge)
 
 
 def _grid(
