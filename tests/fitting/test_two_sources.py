@@ -108,11 +108,13 @@ def test_a_brighter_outer_ring_is_the_farther_in_two_bands_and_redshifts_fix_the
 
 
 @pytest.mark.slow
-def test_one_ring_is_not_taken_for_two():
+@pytest.mark.parametrize("radius", [0.8, 1.0])
+def test_one_ring_is_not_taken_for_two(radius):
+    image = rings(far=None) if radius == 0.8 else scenes.quad()
     with pytest.warns(SemiLinearWarning, match="No second source"):
-        result = fit_lens(rings(far=None), model=SIE(), n_sources=2, **QUICK)
+        result = fit_lens(image, model=SIE(), n_sources=2, **QUICK)
     assert (result.second_source, result.summary()["distance_ratio"]) == (None, None)
-    assert result.summary()["einstein_radius"] == pytest.approx(0.8, abs=0.01)
+    assert result.summary()["einstein_radius"] == pytest.approx(radius, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -103,56 +103,49 @@ class _Inner(NamedTuple):
     images: Sequence[Image]
     view: View
     ranked: list[Candidate]
-    #: The sum of both rings' margins.
-    margins: float
-    outer_size: float
 
 
-def _pair(request: Request, images: Sequence[Image], view: View, one: Candidate) -> _Inner | None:
-    """Return the inner of a candidate's ring and a second one, if there is a second.
+def _likeliest(ranked: Sequence[Candidate]) -> Candidate:
+    """Return a lens that convinces, or else the one with the strongest counter-images.
 
-    The lens refers to the nearer source, whose ring is the smaller unless the two are about alike.
+    A ring counts against the lens of another, so the margins mislead until one is well removed.
     """
+    return ranked[0] if convinces(ranked[0], CLEAR) else max(ranked, key=lambda c: c.repeated)
+
+
+def _pair(
+    request: Request, images: Sequence[Image], view: View, ranked: Sequence[Candidate]
+) -> _Inner | None:
+    """Return the inner of the likeliest ring and a second one, if there is one of another size."""
+    one = _likeliest(ranked)
     ring = second_ring(request, images, one.lens, arcs_of(images, view, one))
-    if (other := ring.ranked[0]).margin < CLEAR:
+    others = [c for c in ring.ranked if c.repeated > CLEAR and are_apart(c.size, one.size)]
+    if not others:
         return None
-    size, outer = one.size, arcs_of(images, ring.view, other)
-    if other.size < size and are_apart(other.size, size):
-        size, outer = other.size, list(ring.arcs)
-    hints: dict[str, Any] = {"einstein_radius": size, "start_is_guess": False, "positions": None}
-    inner = replace(request, settings=replace(request.settings, **hints))
-    bare = without(images, outer, rough=True)
-    view, ranked = _best_reading(inner, bare, tqdm(disable=True))
-    return _Inner(bare, view, ranked, ranked[0].margin + other.margin, max(one.size, other.size))
+    other = _likeliest(others)
+    inner, outer = sorted((one.size, other.size))
+    arcs = ring.arcs if outer == one.size else arcs_of(images, ring.view, other)
+    hints: dict[str, Any] = {"einstein_radius": inner, "start_is_guess": False, "positions": None}
+    bare = without(images, arcs, rough=True)
+    nearer = replace(request, settings=replace(request.settings, **hints))
+    view, ranked = _best_reading(nearer, bare, tqdm(disable=True))
+    ranked = [c for c in ranked if c.size < outer and are_apart(c.size, outer)]
+    return _Inner(bare, view, ranked) if ranked else None
 
 
 def _inner_ring(
     request: Request, images: Sequence[Image], view: View, ranked: list[Candidate]
 ) -> _Inner | None:
-    """Return the inner ring of the best pair, if any finalist has a second ring.
+    """Return the inner of two rings, if it convinces once the other is taken out.
 
-    Each ring counts against the other's lens, so the winner need not be either. A false lens can
-    leave a clear ring too, so a later pair replaces the first clear one if it is beyond doubt. Its
-    own lens then has a turn, since that leaves less of it behind than a finalist did.
+    A better lens for one leaves less of it behind, so the two take turns for as long as they gain.
     """
-    best, is_clear = None, False
-    for one in ranked:
-        found = _pair(request, images, view, one)
-        if not found or found.margins <= (best.margins if best else 2 * CLEAR):
-            continue
-        if _is_plain(found):
-            again = _pair(request, images, found.view, found.ranked[0])
-            better = again and _is_plain(again) and again.margins > found.margins + CLEAR
-            return again if better else found
-        if not is_clear:
-            best, is_clear = found, convinces(found.ranked[0], CLEAR)
-    return best
-
-
-def _is_plain(pair: _Inner) -> bool:
-    """Return whether an inner ring is beyond doubt, and the other is no mere remnant of it."""
-    inner = pair.ranked[0]
-    return convinces(inner, OVERWHELMING) and are_apart(inner.size, pair.outer_size)
+    best = None
+    while pair := _pair(request, images, view, ranked):
+        if best and pair.ranked[0].margin < best.ranked[0].margin + CLEAR:
+            break
+        best, view, ranked = pair, pair.view, pair.ranked
+    return best if best and convinces(best.ranked[0], CLEAR) else None
 
 
 def _both_sources(
