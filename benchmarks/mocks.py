@@ -94,8 +94,8 @@ def make(seed, *, lensed=True):
     return observation, {"einstein_radius": radius if lensed else None, "text": text}
 
 
-def spiral(seed):
-    """A bulge and a disc with two clumpy arms, in HST pixels. It lenses nothing."""
+def spiral(seed, *, ring=False):
+    """A bulge and a disc with two clumpy arms or a ring, in HST pixels. It lenses nothing."""
     rng, (scale, fwhm) = np.random.default_rng([seed, 3]), INSTRUMENTS["HST"]
     y, x = scale * (np.indices((121, 121)) - 60)
     turned = (x + 1j * y) * np.exp(1j * rng.uniform(0, np.pi))
@@ -104,11 +104,16 @@ def spiral(seed):
     phase = np.angle(face_on) - rng.uniform(2, 5) * np.log(radius + 0.1)
     clumps = np.exp(3 * ndimage.gaussian_filter(rng.normal(size=x.shape), 2))
     arms = 2 * np.cos(phase) ** 6 * clumps * radius**2 / (1 + radius**2)
+    if ring:
+        arms = 2 * clumps * np.exp(-0.5 * ((radius - 1.5) / 0.15) ** 2)
     sky = rng.uniform(10, 30) * np.exp(-radius) * (1 + arms) + 300 * np.exp(-np.hypot(x, y) / 0.1)
     kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
     data = ndimage.convolve(sky, kernel) + rng.normal(size=x.shape)
     observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
-    return observation, {"einstein_radius": None, "text": "HST spiral"}
+    return observation, {
+        "einstein_radius": None,
+        "text": "HST ring galaxy" if ring else "HST spiral",
+    }
 
 
 def bare(seed):

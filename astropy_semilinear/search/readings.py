@@ -6,6 +6,7 @@ the field's objects as unlensed light, and pays the object's price for it.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,6 +114,13 @@ class Field:
     def less(self, amplitudes: Array) -> Band:
         """Return the band with some of the objects taken out of its data."""
         return self.band.less(amplitudes @ self.columns)
+
+    def without(self, light: Array) -> Field:
+        """Return the field of the same objects, with some whitened light taken out of its data."""
+        other = copy(self)
+        other.band = self.band.less(light)
+        vars(other).pop("without_lens", None)
+        return other
 
     def around(self, grid: Pixelization, lens: Tracer) -> Band:
         """Return the band without the objects that cannot be images of a source on a grid."""

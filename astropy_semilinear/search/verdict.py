@@ -16,17 +16,20 @@ from ..mass.curves import lens_center
 from ..mass.deflector import summands
 from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate
 from .colors import color_evidence
-from .companions import Companion, likely_companions, marked_companions, with_companions
+from .companions import (
+    LEAST_SHARE,
+    Companion,
+    likely_companions,
+    marked_companions,
+    with_companions,
+)
 from .priors import Expectation
 from .readings import Field
 from .search import NEAR, Search, are_apart, common_field, contenders, near, never, radius_range
 from .views import View
 
-# Two centres are different answers if they lie this part of the Einstein radius apart.
-_RIVAL_OFFSET = 0.25
-# A companion is tried if its light suggests at least this part of the main lens's Einstein radius.
-_LEAST_SHARE = 0.15
-# Above this part, it changes the images so much that the search starts anew.
+# A companion with this part of the main lens's Einstein radius changes the images so much that the
+# search starts anew.
 _MAJOR_SHARE = 0.5
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
@@ -77,6 +80,14 @@ def _outclasses(one: Candidate, other: Candidate) -> bool:
     return far_ahead or _leaves_no_hope(one, other)
 
 
+def _faced(one: Candidate, other: Candidate) -> float:
+    """Return the part of an unlensed source's gain on another lens's images that a lens shares."""
+    ours, theirs = one.arcs.clip(0), other.arcs.clip(0)
+    return other.unlensed * float(
+        np.square(np.minimum(ours, theirs)).sum() / (theirs @ theirs or 1)
+    )
+
+
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     if winner.margin < CLEAR:
@@ -93,7 +104,8 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
         x, y = other.expectation.center
-        if np.hypot(*np.subtract((x, y), winner.expectation.center)) > _RIVAL_OFFSET * winner.size:
+        gap = np.hypot(*np.subtract((x, y), winner.expectation.center))
+        if are_apart(winner.size, winner.size + gap, NEAR):
             return {flags.RIVAL: f"A lens at ({x:.2f}, {y:.2f}) does about as well."}
     return {}
 
@@ -132,8 +144,7 @@ class _Contest:
         """Judge candidates on the same pixels."""
         field = common_field(self.scene, candidates)
         refined = each_of(lambda c: self._refined(c, field, descend=descend), candidates)
-        # Lenses of one size draw the same images, so they face the same unlensed source.
-        faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
+        faced = [max(_faced(c, o) for o in refined) for c in refined]
         return list(map(Candidate.against, refined, faced))
 
     def _met(self, meeting: list[Candidate]) -> list[Candidate]:
@@ -232,7 +243,7 @@ class _Contest:
         tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
         if first.repeated > CLEAR and not tried:
             others = likely_companions(scene, _off_the_arcs(first), reach, self.known)
-            tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
+            tried += [each for each in others[:1] if each.share > LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
             if rival.margin > max(first.margin, 0) + CLEAR:
