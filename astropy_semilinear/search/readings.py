@@ -14,6 +14,7 @@ import numpy as np
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import Blob
+from ..imaging.observation import Observation, resolution
 from ..inversion.band import Band
 from ..inversion.problem import Solution
 from ..mass.tracer import Tracer
@@ -44,6 +45,13 @@ def light_evidence(band: Band) -> float:
 def lands_on(grid: Pixelization, lens: Tracer, x: Array, y: Array) -> Array:
     """Return which rays meet a source's grid. Only there can the source cast an image."""
     return grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y)) > 0.5
+
+
+def outshines_arcs(each: Blob, observation: Observation, arcs: Array) -> bool:
+    """Return whether an object has more light than the arcs around it, in the fitted pixels."""
+    x, y = observation.x[observation.fitted], observation.y[observation.fitted]
+    near = np.hypot(x - each.x, y - each.y) < 3 * resolution(observation)
+    return bool(each.at(x[near], y[near]).sum() >= arcs[near].sum())
 
 
 def _select(matrix: Array, pull: Array, prices: Array) -> tuple[Array, float]:

@@ -24,7 +24,7 @@ from .companions import (
     with_companions,
 )
 from .priors import Expectation
-from .readings import Field
+from .readings import Field, outshines_arcs
 from .search import NEAR, Search, are_apart, common_field, contenders, near, never, radius_range
 from .views import View
 
@@ -54,13 +54,9 @@ def explained_share(candidate: Candidate) -> float:
 
 def _off_the_arcs(candidate: Candidate) -> list[Blob]:
     """Return the neighbours that outshine the arcs around them. Others may be an image's core."""
-    field, found = candidate.field, []
-    arcs, reach = candidate.arcs / field.band.image.weights, 3 * resolution(field.observation)
-    for each in candidate.neighbors:
-        near = np.hypot(field.x - each.x, field.y - each.y) < reach
-        if each.at(field.x, field.y)[near].sum() > arcs[near].sum():
-            found.append(each)
-    return found
+    field = candidate.field
+    arcs = candidate.arcs / field.band.image.weights
+    return [each for each in candidate.neighbors if outshines_arcs(each, field.observation, arcs)]
 
 
 def convinces(candidate: Candidate, margin: float) -> bool:

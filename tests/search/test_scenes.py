@@ -76,6 +76,18 @@ def test_the_rim_of_a_neighbour_beyond_the_edge_makes_no_reliable_lens(data_fold
     )
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
+def test_a_broad_ring_in_place_of_the_galaxys_light_makes_no_reliable_lens(data_folder):
+    def read(folder):
+        files = {name: next(folder.glob(f"{name}.fits"), None) for name in ("noise", "psf", "mask")}
+        return Observation.read(folder / "image.fits", **files)
+
+    result = fit_lens([read(data_folder / "dinos/SDSSJ1134+6027" / b) for b in ("F606W", "F814W")])
+    radius = result.summary()["einstein_radius"]
+    assert not result.reliable or radius == pytest.approx(1.24, rel=0.15)
+
+
 def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
     galaxy = Gaussian2D(0.15, 0.03, -0.02, 0.15, 0.12, 0.6)
     image = scenes.quad(source=Gaussian2D(2, 0.3, 0.1, 0.1, 0.08), lens_light=galaxy)
