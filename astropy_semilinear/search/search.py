@@ -156,7 +156,7 @@ class Search:
     def _octave_seeds(self, radii: Array) -> list[_Seed]:
         return self._seeds(radii, zip(self._shapes(radii[0]), self._shapes(radii[-1])))
 
-    def _unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
+    def unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
         """Yield the lenses that resemble none that came before. Lengths count by their own size."""
         coordinates = self.coordinates
         kept: list[Array] = []
@@ -176,7 +176,7 @@ class Search:
         if self.positions is not None:
             meeting = [c for c in candidates if self._scatter(c.point)[0] < SOURCE_SIZE]
             candidates = meeting or candidates
-        return list(islice(self._unlike(sorted(candidates, key=key, reverse=True)), most))
+        return list(islice(self.unlike(sorted(candidates, key=key, reverse=True)), most))
 
     def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
         """Return the lenses that focus best. No radius gets more than could be finalists."""
@@ -190,7 +190,7 @@ class Search:
             seeds[:0] = self._seeds(np.array([own]), [(coordinates.start, coordinates.start)])
         chosen: list[Array] = []
         sizes: list[float] = []
-        for point, _ in self._unlike(seeds):
+        for point, _ in self.unlike(seeds):
             size = coordinates.radius(point)
             if sum(not are_apart(size, other) for other in sizes) < _FINALISTS:
                 chosen, sizes = [*chosen, point], [*sizes, size]
@@ -239,7 +239,7 @@ class Search:
         found = [sketch(each.field, judge.prior(each.radius), each.point) for each in trials]
         return [
             judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
-            for each in self._unlike(sorted(found, key=lambda each: -each.gain))
+            for each in self.unlike(sorted(found, key=lambda each: -each.gain))
             for field, point, radius in self._with_fields([each.point])
             if least <= radius <= most
         ]

@@ -14,7 +14,7 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate
+from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate, Judge, margin_of
 from .colors import color_evidence
 from .companions import (
     LEAST_SHARE,
@@ -26,10 +26,11 @@ from .companions import (
 from .priors import Expectation
 from .readings import Field, outshines_arcs
 from .search import NEAR, Search, are_apart, common_field, contenders, near, never, radius_range
+from .sketch import sketch
 from .views import View
 
 # A companion with this part of the main lens's Einstein radius changes the images so much that the
-# search starts anew.
+# search also starts anew.
 _MAJOR_SHARE = 0.5
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
@@ -210,11 +211,13 @@ class _Contest:
         """Return the best lens that has one more galaxy than the winner, on the same pixels."""
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
+        found = [self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))]
         if companion.share > _MAJOR_SHARE or explained_share(winner) < _CONVINCING:
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
-            return self._refined(search.explore(least, most, from_start=False)[0], winner.field)
-        return self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))
+            fresh = search.explore(least, most, from_start=False)[0]
+            found.append(self._refined(fresh, winner.field))
+        return max(found, key=margin_of)
 
     def _recast(self, start: Candidate, family: Expectation, point: Array) -> Candidate:
         """Return the best lens of another family that keeps a candidate's images."""
@@ -225,11 +228,15 @@ class _Contest:
             np.average(after - before, axis=1, weights=start.arcs**2 + 1e-9)
             / family.coordinates.scales[-2:]
         )
+        # Pixels would bend to suit the misplaced images, so a smooth source brings them back first.
+        point = sketch(start.field, Judge(family).prior(start.radius), point).point
         return self._refined(replace(start, expectation=family), start.field, point)
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
         ranked = self._alone()
+        if not self.hints.thorough:  # a lens may have competed in two states
+            ranked = list(self.search.unlike(ranked))
         if not (self.hints.companions and self.search.coordinates.scalable):
             return ranked
         first, field = ranked[0], ranked[0].field

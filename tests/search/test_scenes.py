@@ -88,6 +88,15 @@ def test_a_broad_ring_in_place_of_the_galaxys_light_makes_no_reliable_lens(data_
     assert not result.reliable or radius == pytest.approx(1.24, rel=0.15)
 
 
+@pytest.mark.slow
+def test_a_real_satellite_between_four_images_gets_a_mass(data_folder):
+    (path,) = data_folder.glob("euclid_q1/102019596*.fits")
+    result = fit_lens(Observation.read_bands(path))
+    satellite = result.lens[-1]
+    assert (satellite.x_0.value, satellite.y_0.value) == pytest.approx((1.28, 0.49), abs=0.05)
+    assert 0.1 < satellite.einstein_radius.value < 0.35
+
+
 def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
     galaxy = Gaussian2D(0.15, 0.03, -0.02, 0.15, 0.12, 0.6)
     image = scenes.quad(source=Gaussian2D(2, 0.3, 0.1, 0.1, 0.08), lens_light=galaxy)

@@ -94,6 +94,14 @@ def test_a_lens_that_gave_up_its_arcs_enters_as_it_was_before(two_lenses):
     assert search.entrants([bare, leader], [replace(earlier, repeated=40.0)]) == [leader, bare]
 
 
+def test_a_lens_that_competed_in_two_states_is_not_its_own_runner_up(two_lenses, monkeypatch):
+    search, right, wrong = two_lenses
+    states = [right, replace(right, margin=right.margin - 3), wrong]
+    monkeypatch.setattr(_Contest, "_alone", lambda contest: states)
+    view = View(search.scene, [search.scene])
+    assert rank_readings(view, right.expectation, Hints()) == [right, wrong]
+
+
 def test_the_strongest_counter_images_enter_however_poor_their_margin(two_lenses):
     search, right, wrong = two_lenses
     others = [
