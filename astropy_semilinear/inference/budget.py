@@ -109,6 +109,10 @@ def _other_prior(solution: Solution) -> Solution:
         grid = SourceGrid(grid.shape, grid.pixel_scale, center, region=grid.kept)
     problem = Problem(solution.problem.band, Source(grid, make_regularization("gradient", grid)))
     plain = by_evidence(System(problem, solution.system.lens), precision=ROUGH_PRECISION)
+    if plain.damping:
+        # If every ray meets the grid, a uniform source is the same as the sky. Those priors leave
+        # it free, and only an envelope holds it.
+        return fit_envelope(plain.system)
     if solution.problem.regularization.name == "adaptive":
         return plain
     return adapt_afresh(plain)

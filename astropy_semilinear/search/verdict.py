@@ -253,6 +253,7 @@ class _Contest:
                 # It may owe its win to a better main lens, and not to the companion.
                 single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
                 ranked = self.search.finalists([single, *ranked])
+                rival = rival.against(max(_faced(rival, each) for each in (first, single)))
                 if rival.margin > ranked[0].margin + CLEAR:
                     ranked = [rival, *ranked]
         return ranked

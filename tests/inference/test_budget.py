@@ -8,8 +8,20 @@ from astropy import units as u
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from astropy_semilinear import EPL, SIE, ExternalShear, Multipole, SemiLinearFitter, read_result
+from astropy_semilinear import (
+    EPL,
+    SIE,
+    ExternalShear,
+    MultiGaussian,
+    Multipole,
+    SemiLinearFitter,
+    SourceGrid,
+    invert,
+    read_result,
+    source_annulus,
+)
 from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.inference.budget import _other_prior
 from astropy_semilinear.inference.structure import turns
 from astropy_semilinear.inversion.derivatives import exact_gradient
 from astropy_semilinear.inversion.result import reconstruction_of
@@ -172,3 +184,13 @@ def test_a_file_keeps_the_budget_and_an_older_one_says_that_it_has_none(quad_fit
     assert old.summary()["errors"] == "statistical only"
     with pytest.raises(ValueError, match="repeat"):
         old.error_budget()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rival_source_cannot_trade_its_level_with_the_sky(seed):
+    image = scenes.quad(seed=seed)
+    image = image.with_region(source_annulus(scenes.TRUTH, image, SourceGrid(6, 0.06)))
+    options = {"regularization": "envelope", "lens_light": MultiGaussian((0, 0), ())}
+    own = invert(scenes.TRUTH, image, SourceGrid(16, 0.08), subsampling=2, **options)
+    rival = _other_prior(solution := reconstruction_of(own).solution)
+    assert rival.source.mean() == pytest.approx(solution.source.mean(), abs=0.03)
