@@ -31,8 +31,8 @@ COARSE = 18
 #: A patch differs from the galaxy's model beyond this signal-to-noise ratio.
 SIGNIFICANT = 3.0
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
-# With less, a broad ring can take the place of the galaxy's light, and so evade being positive.
-_LIGHT_RIDGE = 0.04
+# With more, bright arcs that the first fit took up would cost their own lens too much.
+_LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.

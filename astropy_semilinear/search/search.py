@@ -26,14 +26,14 @@ from .unlensed import on_arms, on_brightest, on_everything
 _RADIUS_STEP = 0.055
 # The source's grid has these sides for a rough lens, and for a finalist on pixels half as wide.
 _SIDES = (13, 22)
-# It is first this many Einstein radii wide, which holds a source of the usual size.
-_FIRST_WIDTH = ROOM * SOURCE_SIZE
+# It is first this many Einstein radii wide. Wider, it is too coarse for a bright, thin ring.
+_FIRST_WIDTH = 0.8
 # This many lenses compete. Twice as many descend to a minimum, and eight times as many are judged.
 _FINALISTS = 4
 # Two lenses are alike within this many natural steps.
-_ALIKE = 2.0
-# So two Einstein radii are different answers if they differ by this factor.
-_RIVAL_RADIUS = float(np.exp(_ALIKE * _RADIUS_STEP))
+_ALIKE = 1.5
+# Two Einstein radii are different answers if they differ by this factor.
+_RIVAL_RADIUS = 1.12
 #: Lenses within this factor in size are near: a guess allows them, and they share their pixels.
 NEAR = 1.3
 

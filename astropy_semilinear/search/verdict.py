@@ -34,6 +34,8 @@ from .views import View
 _MAJOR_SHARE = 0.5
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
+# Arcs cannot be told from the galaxy if its light could draw this part of their power.
+_SMOOTH = 0.85
 
 
 def explained_share(candidate: Candidate) -> float:
@@ -90,6 +92,12 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     if winner.margin < CLEAR:
         reason = f"Its margin over unlensed galaxies is {winner.margin:.1f} in log evidence"
         return {flags.NO_LENS: f"{reason}, and a clear win needs {CLEAR:g}."}
+    # Such a ring evades being positive, since the galaxy's light makes room for it.
+    if (
+        np.square(winner.field.band.columns @ winner.arcs).sum()
+        > _SMOOTH * winner.arcs @ winner.arcs
+    ):
+        return {flags.NO_LENS: "Its arcs are so broad that they may be the galaxy's own light."}
     close = contenders([winner, *others])
     for other in others:
         # A wider or finer source can turn the lead of a lens whose counter-images are the weaker.

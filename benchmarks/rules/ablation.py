@@ -103,6 +103,7 @@ RULES = {
     "outer-arms": (unlensed, "_paired", lambda each: np.zeros(len(each.field.objects), bool)),
     "winding": (unlensed, "_WINDINGS", np.zeros(1)),
     "shared-images": (verdict, "_faced", no_gain),
+    "broad-rings": (verdict, "_SMOOTH", 1),
     "color": (verdict, "color_evidence", no_gain),
     "faint-companions": (verdict, "LEAST_SHARE", 0),
     "major-companions": (verdict, "_MAJOR_SHARE", np.inf),
