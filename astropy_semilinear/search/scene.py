@@ -32,7 +32,7 @@ COARSE = 18
 SIGNIFICANT = 3.0
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
 # With more, bright arcs that the first fit took up would cost their own lens too much.
-_LIGHT_RIDGE = 0.01
+_LIGHT_RIDGE = 0.02
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.

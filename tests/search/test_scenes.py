@@ -269,8 +269,10 @@ def test_finer_pixels_do_not_ask_more_of_a_lens_with_bright_arcs():
     ],
 )
 def test_a_narrow_win_is_doubted(margin, other, flags):
+    real = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
+
     def lens(size, margin, x=0.0):
-        expectation = SimpleNamespace(center=(x, 0))
-        return SimpleNamespace(size=size, margin=margin, repeated=margin, expectation=expectation)
+        expectation = replace(real.expectation, center=(x, 0))
+        return replace(real, radius=size, margin=margin, repeated=margin, expectation=expectation)
 
     assert list(verdict.doubts(lens(1.0, margin), [lens(*other)])) == flags
