@@ -15,7 +15,6 @@ from ..imaging.light import LensLight, LightImages, LightLike, MultiGaussian, li
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, replaced, resolution
 from ..inversion.band import image_band
-from .candidates import FIELD_RADII
 from .marks import Marks
 from .objects import find_objects
 from .readings import Field
@@ -25,14 +24,13 @@ from .readings import Field
 ROUGHNESS = 0.1
 #: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
 NARROWEST_LIGHT = 0.4
-#: A rough lens is judged on pixels of which its Einstein radius spans at most this many. Its errors
-#: do not average out within one of those, however fine the image's own are.
-COARSE = 18
-#: A patch differs from the galaxy's model beyond this signal-to-noise ratio.
-SIGNIFICANT = 3.0
+# Those errors do not average out within a cell, however fine the pixels. A field's radius spans
+# this many cells.
+_CELLS = 40
+# A patch is darker than the galaxy's model beyond this signal-to-noise ratio.
+_DARK_SNR = 3.0
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
-# With more, bright arcs that the first fit took up would cost their own lens too much.
-_LIGHT_RIDGE = 0.02
+_LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
@@ -47,7 +45,7 @@ def _misfit(observation: Observation, galaxy: Array, residuals: Array) -> Array:
     """
     width = 0.5 * resolution(observation) / observation.pixel_scale
     smooth = ndimage.gaussian_filter(np.where(observation.fitted, residuals, 0), width)
-    dark = np.where(detection_map(observation, residuals) < -SIGNIFICANT, smooth, 0)
+    dark = np.where(detection_map(observation, residuals) < -_DARK_SNR, smooth, 0)
     variance = (2 * LIGHT_FLOOR * galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
     return np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
 
@@ -93,7 +91,7 @@ class Scene:
         if observation.fitted.sum() < _LEAST_PIXELS:
             return None
         # The misfit is judged after binning, which brings out the galaxy's faint, broad features.
-        cell = max(radius / (FIELD_RADII * COARSE) / observation.pixel_scale, 1)
+        cell = max(radius / _CELLS / observation.pixel_scale, 1)
         observation = with_floor(observation, cell * _misfit(observation, galaxy, residuals))
         if isinstance(light, MultiGaussian):
             light = light_between(light, NARROWEST_LIGHT * observation.pixel_scale, radius)
