@@ -47,6 +47,8 @@ class Anchor:
         cells, self._weights = np.unique(order[picked], return_counts=True)
         self.rays = x[cells], y[cells]
         self._landed = np.array(system.lens.trace(*self.rays))
+        core = self._weights * (system.mapping @ brightness)[cells] ** 2
+        self._core = np.average(self._landed, axis=1, weights=core if core.any() else None)
         # The old positions are the regressor. Fitted the other way round, the map would
         # shrink the source as the images part, and reward a lens for parting them.
         then = np.vstack([self._landed, np.ones(self._weights.size)])
@@ -63,11 +65,16 @@ class Anchor:
         return np.average(self.movement(lens), axis=1, weights=self._weights)
 
     def followed(self, grid: SourceGrid | GradedGrid, lens: Tracer) -> SourceGrid | GradedGrid:
-        """Return a grid that has moved and grown with the source under another lens."""
+        """Return a grid that has moved and grown with the source under another lens.
+
+        A grid cannot be stretched, so only one point keeps its place among the pixels. That is the
+        source's core, whose evidence depends most on where they lie.
+        """
         change = self.movement(lens) @ self.regression
         growth = np.sqrt(abs(np.linalg.det(np.eye(2) + change[:, :2])))
-        middle = np.average(self._landed, axis=1, weights=self._weights)
-        center = middle + self.drift(lens) + growth * (grid.center - middle)
+        center = (
+            self._core + change @ np.append(self._core, 1) + growth * (grid.center - self._core)
+        )
         if isinstance(grid, GradedGrid):
             return grid.moved(center, growth)
         return SourceGrid(grid.shape, growth * grid.pixel_scale, center)

@@ -42,3 +42,17 @@ def test_a_followed_grid_keeps_the_same_rays_in_the_same_pixels(anchor):
         for each, pixels in ((Deflector(LENS), grid), (lens, followed))
     )
     assert_allclose(now, then, atol=1e-8)
+
+
+def test_a_stretched_sources_core_keeps_its_place_among_the_pixels():
+    source = Gaussian2D(5, 0.5, 0.1, 0.03, 0.03) + Gaussian2D(0.3, 0.3, -0.05, 0.15, 0.15)
+    grid = SourceGrid(20, 0.04, (0.35, 0))
+    anchor = Anchor(reconstruction_of(invert(LENS, scenes.quad(LENS, source), grid)).solution)
+    # This lens stretches the source plane by a tenth along x, and squeezes it along y.
+    stretched = Deflector(LENS)
+    stretched.trace = lambda x, y: np.array([[1.1], [0.9]]) * Deflector(LENS).trace(x, y)
+    followed = anchor.followed(grid, stretched)
+    then = np.subtract((0.5, 0.1), grid.center) / grid.pixel_scale
+    assert_allclose(
+        np.subtract((0.55, 0.09), followed.center) / followed.pixel_scale, then, atol=0.06
+    )

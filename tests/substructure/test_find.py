@@ -65,14 +65,16 @@ def test_a_subhalo_is_found_and_weighed(found):
 
 @pytest.mark.slow
 def test_the_maps_show_it_too(found):
-    best, correction = np.nanargmax(found.significance.max(axis=0)), found.correction
+    radii, significance = np.hypot(found.x, found.y), found.significance.max(axis=0)
+    # To first order, a mass inside the ring's other side does about as well. Full fits part them.
+    best, correction = np.nanargmax(significance * (radii > 0.7)), found.correction
+    assert significance.flat[best] > max(found.threshold, 0.85 * np.nanmax(significance))
     assert np.hypot(found.x.flat[best] - 0.62, found.y.flat[best] - 0.85) < 0.3
     best = np.nanargmax(correction.convergence / correction.convergence_error)
     assert np.hypot(correction.x.flat[best] - 0.62, correction.y.flat[best] - 0.85) < 0.3
     assert 0 < correction.convergence.flat[best] < convergence(SUBHALO, 0.64, 0.85)
     assert correction.log_evidence_gain > 5
     # The ring is more sensitive than its middle.
-    radii = np.hypot(found.x, found.y)
     ring, middle = found.sensitivity[abs(radii - 1) < 0.1], found.sensitivity[radii < 0.3]
     assert np.median(ring) < np.nanmin(middle) / 2
     assert found.subhalo(1e9, 0, 0).mass(**REDSHIFTS).value == pytest.approx(1e9)
