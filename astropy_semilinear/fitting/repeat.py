@@ -91,6 +91,9 @@ def repeat(result: Fit) -> Fit:
     if isinstance(settings, SearchSettings):
         asked = zip(lights, lights_for(settings.lens_light, bands, by_default=True))
         kinds = [light if kind == "given" else kind for light, kind in asked]
+        # Under the adaptive prior, a third of an error depends on where the pixels lie.
+        keeps_grids = settings.options.is_named("adaptive") and settings.n_sources == 1
+        sources = {name: reconstruction_of(fit.inversion).solution for name, fit in fits.items()}
         return fit_automatically(
             Request(
                 bands=bands,
@@ -99,6 +102,7 @@ def repeat(result: Fit) -> Fit:
                 grids=grids,
                 settings=settings,
                 earlier=lights,
+                earlier_sources=sources if keeps_grids else {},
             )
         )
     if settings.fitter not in _FITTERS:

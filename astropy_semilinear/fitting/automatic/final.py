@@ -21,6 +21,7 @@ from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
 from ...inference.mass_prior import Gaussians, MassPrior, overruled, recorded
 from ...inference.parameters import FreeParameters
+from ...inversion.problem import Solution
 from ...mass.curves import lens_center
 from ...mass.deflector import Deflector, plane_index, summands
 from ...results.fit import Fit, RunnerUp, radius_of, used_sources
@@ -75,6 +76,14 @@ def lens_doubts(
             "If that is another object, give center."
         )
     return found
+
+
+def _as_earlier(grid: Pixelization, earlier: Solution, lens: Deflector) -> Pixelization:
+    """Return a repeated fit's grid: the earlier one, if another release placed that differently."""
+    old = earlier.problem.grid
+    if isinstance(old, SourceGrid) and old.n_pixels != grid.n_pixels:
+        return Anchor(earlier).followed(old, lens)
+    return grid
 
 
 class FinalFit:
@@ -144,6 +153,8 @@ class FinalFit:
             lens = self.winner.expectation.coordinates.parameters.at(self.winner.free)
             add_rays = not (chosen or self.hopeless)
             band, grid = placed_band(scenes, band, rough, lens, side, add_rays=add_rays)
+            if earlier := request.earlier_sources.get(name):
+                grid = _as_earlier(grid, earlier, lens)
         notes = [*chain(*self.notes[name]), *self.left_out[name]]
         return Member(self.images[name], band, used, notes), [grid] if used and grid else []
 

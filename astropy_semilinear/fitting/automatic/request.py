@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...imaging.light import LensLight, LightLike
 from ...imaging.radio.dirty import DirtyImage
 from ...inference.mass_prior import Gaussians
 from ...inference.parameters import FreeParameters
+from ...inversion.problem import Solution
 from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
 from ...results.settings import SearchSettings
@@ -39,6 +40,8 @@ class Request:
     settings: SearchSettings
     #: Each image's light in the fit that is being repeated, if one is.
     earlier: Sequence[LensLight | None] = ()
+    #: Each band's solution in that fit, if its grid is to be kept.
+    earlier_sources: Mapping[str, Solution] = field(default_factory=dict)
 
     @cached_property
     def nearer(self) -> Model:
