@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -33,7 +35,8 @@ _LOPSIDED_REACH = 2.5
 _INSIDE_RING = 0.4
 # A ring has light in at least this many of twelve sectors.
 _RING_SECTORS = 7
-# Its light lies within this part of its radius from the circle (rms).
+# A whole ring's light lies within this part of its radius from the circle (rms). One with gaps must
+# be as much thinner, since any few galaxies lie near some circle.
 _RING_THICKNESS = 0.27
 # The circle is fitted to the pixels that have this part of the greatest weight.
 _RING_BRIGHTNESS = 0.3
@@ -41,6 +44,22 @@ _RING_BRIGHTNESS = 0.3
 _RING_PULL = 0.03
 # A ring's centre is a candidate of its own beyond this part of its radius from the expected one.
 _RING_APART = 0.15
+
+
+def _gap(one: _Place, other: _Place) -> float:
+    return float(np.hypot(*np.subtract(one, other)))
+
+
+class _Ring(NamedTuple):
+    """A circle, and whether the bright pixels do lie along most of it."""
+
+    middle: _Place
+    radius: float
+    is_lit: bool
+
+    def holds(self, peak: _Place) -> bool:
+        """Return whether a peak is a part of the ring, and so not its galaxy."""
+        return self.is_lit and _gap(peak, self.middle) > (1 - _INSIDE_RING) * self.radius
 
 
 class _Light:
@@ -86,12 +105,12 @@ class _Light:
         )
         return float(weights @ np.maximum(here - there, 0) ** 2 / (weights @ here**2 or 1))
 
-    def ring(self, near: _Place) -> tuple[_Place, float, bool]:
-        """Return a circle through the bright pixels, and whether they do form a ring."""
+    def ring(self, near: _Place) -> _Ring:
+        """Return a circle through the bright pixels."""
         weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
         bright = self.significant & (weights > _RING_BRIGHTNESS * weights.max())
         if not bright.any():
-            return near, 0.0, False
+            return _Ring(near, 0.0, is_lit=False)
         x, y = self.whole.x[bright] - near[0], self.whole.y[bright] - near[1]
         weights = weights[bright]
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
@@ -99,8 +118,9 @@ class _Light:
         a, b, c = np.linalg.lstsq(design @ design.T + pull, design @ ((x**2 + y**2) * weights))[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
         sectors = np.unique(np.floor(np.angle(offsets) / np.radians(30))).size
-        is_ring = sectors >= _RING_SECTORS and np.abs(offsets).std() < _RING_THICKNESS * radius
-        return (near[0] + float(a), near[1] + float(b)), radius, bool(is_ring)
+        thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights**2, ddof=0))
+        is_ring = sectors >= _RING_SECTORS and thickness < _RING_THICKNESS * radius * sectors / 12
+        return _Ring((near[0] + float(a), near[1] + float(b)), radius, bool(is_ring))
 
 
 def find_center(observation: Observation) -> tuple[float, float]:
@@ -119,9 +139,8 @@ def find_center(observation: Observation) -> tuple[float, float]:
     x, y : float
         In arcseconds; the origin if the image has no significant peak.
     """
-    return _bright_centers(
-        as_independent(require_observation(observation)), None, (0.0, 0.0), lit=True
-    )[0][0]
+    light = _Light(as_independent(require_observation(observation)))
+    return _bright_centers(light, (0.0, 0.0), lit=True)[0][0]
 
 
 def galaxy_near(observation: Observation, position: _Place, within: float = 0) -> _Place | None:
@@ -135,25 +154,19 @@ def galaxy_snr(observation: Observation, near: _Place) -> float:
     return float((light.snr * light.favour(near)).max())
 
 
-def _bright_centers(
-    observation: Observation, given: _Place | None, hint: _Place, *, lit: bool
-) -> list[tuple[_Place, bool]]:
+def _bright_centers(light: _Light, hint: _Place, *, lit: bool) -> list[tuple[_Place, bool]]:
     """Return the centres that the brightest light suggests, each with whether it is a galaxy."""
-    if given is not None:
-        return [(given, lit and galaxy_near(observation, given) is not None)]
-    light, close = _Light(observation), _CLOSE * resolution(observation)
-    middle, radius, is_ring = light.ring(hint)
-    apart = np.hypot(*np.subtract(middle, hint)) > _RING_APART * radius
-    bare = [(middle, False), (hint, False)] if apart else [(hint, False)]
-    peak = light.peak(hint) if lit else None
-    if peak is None:
+    ring, width = light.ring(hint), resolution(light.whole)
+    apart = _gap(ring.middle, hint) > _RING_APART * ring.radius
+    bare = [(ring.middle, False), (hint, False)] if apart else [(hint, False)]
+    if (peak := light.peak(hint) if lit else None) is None:
         return bare
-    offset = float(np.hypot(*np.subtract(peak, hint)))
-    on_ring = is_ring and np.hypot(*np.subtract(peak, middle)) > (1 - _INSIDE_RING) * radius
-    if offset < close and not on_ring:
-        return [(peak, True)]
-    inner = light.peak(middle, _INSIDE_RING * radius) or (
-        None if on_ring else light.peak(hint, close)
+    offset, on_ring = _gap(peak, hint), ring.holds(peak)
+    if offset < _CLOSE * width and not on_ring:
+        # Unless it is right in the middle, it may be the inner image of a lens without light.
+        return [(peak, True), (hint, False)] if offset > width else [(peak, True)]
+    inner = light.peak(ring.middle, _INSIDE_RING * ring.radius) or (
+        None if on_ring else light.peak(hint, _CLOSE * width)
     )
     others = [(inner, True)] if inner else bare
     if inner == peak:
@@ -167,14 +180,12 @@ def likely_centers(
     observation: Observation, given: _Place | None, hint: _Place, *, lit: bool
 ) -> list[tuple[_Place, bool]]:
     """Return possible centres, the likeliest first, each with whether a galaxy is there."""
-    found = _bright_centers(observation, given, hint, lit=lit)
-    close = _CLOSE * resolution(observation)
-    if given is not None or not lit:
+    if given is not None:
+        return [(given, lit and galaxy_near(observation, given) is not None)]
+    light, close = _Light(observation), _CLOSE * resolution(observation)
+    found = _bright_centers(light, hint, lit=lit)
+    faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True) if lit else None
+    if faint is None or light.ring(hint).holds(faint):
         return found
-    faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True)
-    if faint is None:
-        return found
-    others = [
-        each for each in found if not each[1] or np.hypot(*np.subtract(each[0], faint)) > close / 2
-    ]
+    others = [each for each in found if not each[1] or _gap(each[0], faint) > close / 2]
     return found if others[:1] != found[:1] else [(faint, True), *others[:2]]
