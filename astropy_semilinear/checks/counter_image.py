@@ -62,13 +62,15 @@ def is_degenerate(normal: Array) -> bool:
 
 def _fit_parts(band: Band, images: Array) -> tuple[Array, Array]:
     """Return the amplitudes of two weighted images in the data, and their significances."""
-    # The data are free of the light already. Two products with a vector are the quicker.
+    # Two products with a vector are the quicker.
     on_light = np.array([band.columns @ image for image in images])
-    normal = images @ images.T - on_light @ on_light.T
+    normal = images @ images.T - on_light / (1 + band.ridge) @ on_light.T
     if is_degenerate(normal):
         return np.zeros(2), np.zeros(2)
     covariance = np.linalg.inv(normal)
-    amplitudes = covariance @ (images @ band.data)
+    # The data are free of the light already, even of the part that its prior holds back.
+    held = band.start * band.ridge / (1 + band.ridge)
+    amplitudes = covariance @ (images @ band.data + on_light @ held)
     return amplitudes, amplitudes / np.sqrt(covariance.diagonal())
 
 

@@ -53,8 +53,8 @@ _GALAXY_SIGMAS = 5.0
 # An image is blended if it has this part of the galaxy's brightness within one resolution element
 # of the centre.
 _BLENDED = 0.5
-# A ring is blended if its radius is below this many resolution elements.
-_LEAST_RADIUS = 2.0
+#: A ring is blended if its radius is below this many resolution elements.
+LEAST_RADIUS = 2.0
 # An Einstein radius with a larger relative error than this is no measurement.
 _LOOSEST_RADIUS = 0.05
 # The outer image of a lens lies within this many Einstein radii.
@@ -151,7 +151,7 @@ def _check_source(inversion: Inversion) -> dict[str, str]:
 
 def is_resolved(observation: Observation, radius: float) -> bool:
     """Return whether an image can tell a ring of some radius from the galaxy inside it."""
-    return radius >= _LEAST_RADIUS * resolution(observation)
+    return radius >= LEAST_RADIUS * resolution(observation)
 
 
 def _check_blending(inversion: Inversion, solution: Solution) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from .._utils.values import Array, consecutive
-from ..imaging.light import LensLight, light_sigmas
+from ..imaging.light import LensLight, LightImages, light_sigmas
 from ..imaging.observation import Observation
 from ..imaging.points.attached import points_of
 from ..imaging.radio.dirty import DirtyImage
@@ -188,12 +188,18 @@ def image_band(
     subsampling: int,
     light: LensLight | None = None,
     ridge: float = _RIDGE,
+    errors: LightImages | None = None,
 ) -> Band:
-    """Return the band of an image, with or without lens light, or that of a dirty image."""
+    """Return the band of an image, with or without lens light, or that of a dirty image.
+
+    The light may be wrong by each image of its ``errors``, at one sigma.
+    """
     if isinstance(observation, DirtyImage):
         return Band(VisibilityDataset(observation, subsampling))
     parts: list[FixedComponent] = [Light(light)] if light else []
     sigmas: dict[str, Array | float | None] = {Light.name: light_sigmas(light)} if light else {}
+    if errors:
+        parts, sigmas["light errors"] = [*parts, Light(errors, "light errors")], 1.0
     if points := points_of(observation):
         parts, sigmas[PsfErrors.name] = [*parts, PointImages(points), PsfErrors(points)], 1.0
     return Band(ImageDataset(observation, subsampling), parts, ridge, sigmas)

@@ -282,3 +282,8 @@ class Judge:
 def margin_of(candidate: Candidate) -> float:
     """Return what candidates are ranked by."""
     return candidate.margin
+
+
+def repeated_of(candidate: Candidate) -> float:
+    """Return what shows a right lens while it is still too rough to have a margin."""
+    return candidate.repeated

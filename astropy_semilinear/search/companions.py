@@ -20,8 +20,9 @@ from .scene import Scene
 
 # The light of two galaxies is compared within this many resolution elements of each.
 _APERTURE = 2.0
-# A marked galaxy that shows no light is taken to have this part of the main one's Einstein radius.
-_UNSEEN = 0.2
+#: A galaxy matters to the mass from this part of the main one's Einstein radius. One that is
+#: marked, but shows no light, starts there.
+LEAST_SHARE = 0.15
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
 _ROUND = 0.45
 
@@ -63,7 +64,7 @@ def _apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
 def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> list[Companion]:
     """Return the companions at some positions. A mark on the main galaxy adds none."""
     found = [_weighed(scene, x, y) for x, y in positions]
-    return _apart(scene, [each._replace(share=each.share or _UNSEEN) for each in found])
+    return _apart(scene, [each._replace(share=each.share or LEAST_SHARE) for each in found])
 
 
 def likely_companions(

@@ -6,6 +6,7 @@ the field's objects as unlensed light, and pays the object's price for it.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import Blob
+from ..imaging.observation import Observation, resolution
 from ..inversion.band import Band
 from ..inversion.problem import Solution
 from ..mass.tracer import Tracer
@@ -43,6 +45,13 @@ def light_evidence(band: Band) -> float:
 def lands_on(grid: Pixelization, lens: Tracer, x: Array, y: Array) -> Array:
     """Return which rays meet a source's grid. Only there can the source cast an image."""
     return grid.evaluate(np.ones(grid.n_pixels), *lens.trace(x, y)) > 0.5
+
+
+def outshines_arcs(each: Blob, observation: Observation, arcs: Array) -> bool:
+    """Return whether an object has more light than the arcs around it, in the fitted pixels."""
+    x, y = observation.x[observation.fitted], observation.y[observation.fitted]
+    near = np.hypot(x - each.x, y - each.y) < 3 * resolution(observation)
+    return bool(each.at(x[near], y[near]).sum() >= arcs[near].sum())
 
 
 def _select(matrix: Array, pull: Array, prices: Array) -> tuple[Array, float]:
@@ -113,6 +122,13 @@ class Field:
     def less(self, amplitudes: Array) -> Band:
         """Return the band with some of the objects taken out of its data."""
         return self.band.less(amplitudes @ self.columns)
+
+    def without(self, light: Array) -> Field:
+        """Return the field of the same objects, with some whitened light taken out of its data."""
+        other = copy(self)
+        other.band = self.band.less(light)
+        vars(other).pop("without_lens", None)
+        return other
 
     def around(self, grid: Pixelization, lens: Tracer) -> Band:
         """Return the band without the objects that cannot be images of a source on a grid."""

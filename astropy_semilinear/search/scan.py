@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
 from .._utils.jit import kernel
@@ -11,12 +9,15 @@ from .._utils.values import Array
 from ..mass.deflector import Deflector
 from .readings import Field
 
-# The source plane is binned in these many steps per Einstein radius: for knots, and for discs.
-_BINS = (20, 8)
 # A source lies within this part of the Einstein radius of the lens's axis.
 _REACH = 0.85
 #: Its sigma is about this part of that radius.
 SOURCE_SIZE = 0.15
+# The source plane is binned in steps of half that, out to the reach.
+_STEP = SOURCE_SIZE / 2
+_SIDE = 2 * int(_REACH / _STEP) + 1
+# This sums the bins under a source, along one axis.
+_SMOOTHING = np.exp(-0.5 * (np.subtract(*np.indices((_SIDE, _SIDE))) * _STEP / SOURCE_SIZE) ** 2)
 # The image is cut into this many sectors. Light from two that do not touch counts as two images.
 _SECTORS = 6
 # Light that is marked as an arc counts this many times.
@@ -78,13 +79,6 @@ def _gains_by_radius(
     return gains
 
 
-@cache
-def _smoothing(bins: int) -> Array:
-    """Return the matrix that sums the source plane's bins under a Gaussian, along one axis."""
-    steps = np.arange(2 * int(_REACH * bins) + 1) / bins / SOURCE_SIZE
-    return np.exp(-0.5 * np.subtract.outer(steps, steps) ** 2)
-
-
 class BackProjection:
     """The lens-subtracted pixels, to be traced by lenses of one shape and of rising ``radii``.
 
@@ -119,15 +113,11 @@ class BackProjection:
         moves = last.trace(*self._rays) - landed
         start, move = (each[:, -4 * n :].reshape(2, n, 4).mean(axis=2) for each in (landed, moves))
         axes = np.ascontiguousarray((start + self.shares * move).T)
-        best, positions = np.full(n, -np.inf), axes
-        for bins in _BINS:
-            steps, side = self._radii / bins, 2 * int(_REACH * bins) + 1
-            corners, smoothing = axes - steps[:, None] * side / 2, _smoothing(bins)
-            lenses = self.shares, self._counts, corners, steps
-            gains = _gains_by_radius(landed, moves, lenses, self._pixels, side)
-            gains = (smoothing @ gains @ smoothing).reshape(n, -1)
-            rows, columns = np.divmod(gains.argmax(axis=1), side)
-            peaks = corners + steps[:, None] * (np.column_stack([columns, rows]) + 0.5)
-            positions = np.where((gains.max(axis=1) > best)[:, None], peaks, positions)
-            best = np.maximum(best, gains.max(axis=1))
-        return best, positions
+        steps = _STEP * self._radii
+        corners = axes - steps[:, None] * _SIDE / 2
+        lenses = self.shares, self._counts, corners, steps
+        gains = _gains_by_radius(landed, moves, lenses, self._pixels, _SIDE)
+        gains = (_SMOOTHING @ gains @ _SMOOTHING).reshape(n, -1)
+        rows, columns = np.divmod(gains.argmax(axis=1), _SIDE)
+        peaks = corners + steps[:, None] * (np.column_stack([columns, rows]) + 0.5)
+        return gains.max(axis=1), peaks

@@ -5,49 +5,33 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
 
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
-from ..imaging.detection import as_independent, detection_map, with_floor
+from ..imaging.detection import as_independent, with_floor
 from ..imaging.light import LensLight, LightImages, LightLike, MultiGaussian, light_between
 from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
-from ..imaging.observation import Observation, replaced, resolution
+from ..imaging.observation import Observation, replaced
 from ..inversion.band import image_band
+from .candidates import FIELD_RADII
 from .marks import Marks
+from .misfit import misfit_noise, ripples
 from .objects import find_objects
 from .readings import Field
 
-#: While searching, this part of whatever stands above the lens's light counts as noise. A rough
-#: lens is then not ruled out by bright arcs, nor does a bright neighbour outvote them.
-ROUGHNESS = 0.1
 #: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
 NARROWEST_LIGHT = 0.4
-# Those errors do not average out within a cell, however fine the pixels. A field's radius spans
-# this many cells.
-_CELLS = 40
-# A patch is darker than the galaxy's model beyond this signal-to-noise ratio.
-_DARK_SNR = 3.0
+#: A rough lens is judged on pixels of which its Einstein radius spans at most this many. Its errors
+#: do not average out within one of those, however fine the image's own are.
+COARSE = 18
 # While searching, the light is drawn to its fit without arcs with this weight against the data.
+# With more, bright arcs that the first fit took up would cost their own lens too much.
 _LIGHT_RIDGE = 0.01
 # Fewer pixels than this cannot tell one lens from another.
 _LEAST_PIXELS = 100
 # In a large image, the search looks this many pixels from the lens's centre at most.
 _MOST_PIXELS_OUT = 400
-
-
-def _misfit(observation: Observation, galaxy: Array, residuals: Array) -> Array:
-    """Return the errors that rough models of all the light make.
-
-    Nothing in the sky is dark, so what is darker than the galaxy's model shows how wrong that
-    model is nearby.
-    """
-    width = 0.5 * resolution(observation) / observation.pixel_scale
-    smooth = ndimage.gaussian_filter(np.where(observation.fitted, residuals, 0), width)
-    dark = np.where(detection_map(observation, residuals) < -_DARK_SNR, smooth, 0)
-    variance = (2 * LIGHT_FLOOR * galaxy) ** 2 + (ROUGHNESS * smooth) ** 2
-    return np.sqrt(variance + ndimage.gaussian_filter(dark**2, 5 * width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +58,9 @@ class Scene:
     @cached_property
     def rough(self) -> Observation:
         """The observation with the noise that rough models of all its light add."""
-        return with_floor(self.observation, _misfit(self.observation, self.galaxy, self.residuals))
+        return with_floor(
+            self.observation, misfit_noise(self.observation, self.galaxy, self.residuals)
+        )
 
     def field(self, radius: float, factor: int) -> Field | None:
         """Return the pixels within a radius, binned by a factor; None if there are too few."""
@@ -91,13 +77,14 @@ class Scene:
         if observation.fitted.sum() < _LEAST_PIXELS:
             return None
         # The misfit is judged after binning, which brings out the galaxy's faint, broad features.
-        cell = max(radius / _CELLS / observation.pixel_scale, 1)
-        observation = with_floor(observation, cell * _misfit(observation, galaxy, residuals))
+        cell = max(radius / (FIELD_RADII * COARSE) / observation.pixel_scale, 1)
+        observation = with_floor(observation, cell * misfit_noise(observation, galaxy, residuals))
         if isinstance(light, MultiGaussian):
             light = light_between(light, NARROWEST_LIGHT * observation.pixel_scale, radius)
         elif light is not None:
             light = LightImages(np.array(images))
-        band = image_band(replaced(observation, data=residuals), 2, light, _LIGHT_RIDGE)
+        errors = ripples(observation, galaxy, self.center, self.ellipticity)
+        band = image_band(replaced(observation, data=residuals), 2, light, _LIGHT_RIDGE, errors)
         objects = find_objects(band.image.observation, residuals, dark=True) if self.crowded else []
         return Field(band, residuals, objects, self.marks.on_arcs(observation.x, observation.y))
 

@@ -10,27 +10,23 @@ import numpy as np
 
 from .._utils.threads import each_of
 from .._utils.values import Array
+from ..checks.diagnostics import LEAST_RADIUS
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
-from .candidates import FIELD_RADII, GALAXY_SCALE, ROOM, Candidate, Judge, margin_of
+from .candidates import FIELD_RADII, GALAXY_SCALE, ROOM, Candidate, Judge, margin_of, repeated_of
 from .priors import ELLIP_SCATTER, Expectation
 from .readings import Field
-from .scan import BackProjection
-from .scene import Scene
+from .scan import SOURCE_SIZE, BackProjection
+from .scene import COARSE, Scene
 from .sketch import Sketch, sketch
 from .unlensed import on_arms, on_brightest, on_everything
 
 # A natural step of the Einstein radius changes its log by this much, which is a small part of a
 # compact source's width. Trial radii lie one step apart.
 _RADIUS_STEP = 0.055
-# The smallest trial radius is this many resolution elements.
-_SMALLEST_RADIUS = 1.6
-# At first, pixels are binned until the Einstein radius spans at most this many. A finalist's pixels
-# are half that size.
-_COARSE = 18
-# The source's grid has these sides at those two stages.
+# The source's grid has these sides for a rough lens, and for a finalist on pixels half as wide.
 _SIDES = (13, 22)
-# It is first this many Einstein radii wide.
+# It is first this many Einstein radii wide. Wider, it is too coarse for a bright, thin ring.
 _FIRST_WIDTH = 0.8
 # This many lenses compete. Twice as many descend to a minimum, and eight times as many are judged.
 _FINALISTS = 4
@@ -40,8 +36,6 @@ _ALIKE = 1.5
 _RIVAL_RADIUS = 1.12
 #: Lenses within this factor in size are near: a guess allows them, and they share their pixels.
 NEAR = 1.3
-# Given image positions must meet in the source plane to this part of the Einstein radius.
-_POSITION_SCATTER = 0.2
 
 
 class _Seed(NamedTuple):
@@ -67,12 +61,15 @@ def are_apart(one: float, other: float, factor: float = _RIVAL_RADIUS) -> bool:
 
 
 def radius_range(scene: Scene) -> tuple[float, float]:
-    """Return the least and the greatest Einstein radius that an image could show."""
+    """Return the least and the greatest Einstein radius that an image could show.
+
+    The least is near those that it resolves, so a ring that is too small is found and flagged.
+    """
     observation = scene.observation
     distance = distance_from(observation, scene.center)
     edge = np.concatenate([distance[0], distance[-1], distance[:, 0], distance[:, -1]]).min()
     fitted = distance[observation.fitted]
-    least = max(_SMALLEST_RADIUS * resolution(observation), fitted.min())
+    least = max(LEAST_RADIUS * resolution(observation) / NEAR, fitted.min())
     return least, max(least, min(edge, fitted.max(), GALAXY_SCALE))
 
 
@@ -94,12 +91,12 @@ class Search:
 
     def _octave(self, radius: float) -> int:
         pixels = self._span * radius / self.scene.observation.pixel_scale
-        return max(int(np.ceil(np.log2(pixels / _COARSE))), 0)
+        return max(int(np.ceil(np.log2(pixels / COARSE))), 0)
 
     def _field(self, radius: float) -> Field | None:
         """Return the pixels that serve an octave of radii."""
         scale, factor = self.scene.observation.pixel_scale, 2 ** self._octave(radius)
-        return self.scene.field(FIELD_RADII * _COARSE * scale * factor, factor)
+        return self.scene.field(FIELD_RADII * COARSE * scale * factor, factor)
 
     def _shapes(self, radius: float) -> Iterator[Array]:
         """Yield the expected lens of one radius, and then other shapes."""
@@ -159,7 +156,7 @@ class Search:
     def _octave_seeds(self, radii: Array) -> list[_Seed]:
         return self._seeds(radii, zip(self._shapes(radii[0]), self._shapes(radii[-1])))
 
-    def _unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
+    def unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
         """Yield the lenses that resemble none that came before. Lengths count by their own size."""
         coordinates = self.coordinates
         kept: list[Array] = []
@@ -177,9 +174,9 @@ class Search:
     ) -> list[Candidate]:
         """Return the best candidates that no better one resembles, the best first."""
         if self.positions is not None:
-            meeting = [c for c in candidates if self._scatter(c.point)[0] < _POSITION_SCATTER]
+            meeting = [c for c in candidates if self._scatter(c.point)[0] < SOURCE_SIZE]
             candidates = meeting or candidates
-        return list(islice(self._unlike(sorted(candidates, key=key, reverse=True)), most))
+        return list(islice(self.unlike(sorted(candidates, key=key, reverse=True)), most))
 
     def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
         """Return the lenses that focus best. No radius gets more than could be finalists."""
@@ -193,7 +190,7 @@ class Search:
             seeds[:0] = self._seeds(np.array([own]), [(coordinates.start, coordinates.start)])
         chosen: list[Array] = []
         sizes: list[float] = []
-        for point, _ in self._unlike(seeds):
+        for point, _ in self.unlike(seeds):
             size = coordinates.radius(point)
             if sum(not are_apart(size, other) for other in sizes) < _FINALISTS:
                 chosen, sizes = [*chosen, point], [*sizes, size]
@@ -213,7 +210,7 @@ class Search:
         A rough lens has a poor margin even if it is the right one.
         """
         chosen = self._distinct(candidates, most)
-        others = self._distinct(candidates, most, lambda each: each.repeated)
+        others = self._distinct(candidates, most, repeated_of)
         mixed = [each for pair in zip_longest(chosen, others) for each in pair if each]
         return list(dict.fromkeys(mixed))[:most]
 
@@ -242,7 +239,7 @@ class Search:
         found = [sketch(each.field, judge.prior(each.radius), each.point) for each in trials]
         return [
             judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
-            for each in self._unlike(sorted(found, key=lambda each: -each.gain))
+            for each in self.unlike(sorted(found, key=lambda each: -each.gain))
             for field, point, radius in self._with_fields([each.point])
             if least <= radius <= most
         ]
@@ -281,15 +278,14 @@ class Search:
     def entrants(
         self, candidates: list[Candidate], earlier: Sequence[Candidate] = ()
     ) -> list[Candidate]:
-        """Return the finalists, and then the best lens whose counter-images show twice as strongly.
+        """Return the finalists, and then the lens with the strongest counter-images.
 
         Bright arcs leave a rough lens a poor margin, and a wrong one could win for want of it.
         It may even have given them up as neighbours, so its ``earlier`` state counts too.
         """
         chosen = self.finalists(candidates)
-        most = max(each.repeated for each in chosen)
-        strong = [each for each in (*candidates, *earlier) if each.repeated > 2 * most]
-        return chosen + self._distinct(strong, 1)
+        (strongest,) = self._distinct([*chosen, *candidates, *earlier], 1, repeated_of)
+        return list(dict.fromkeys([*chosen, strongest]))
 
     def refined(
         self, start: Candidate, field: Field, point: Array | None = None, *, descend: bool = True
@@ -307,7 +303,7 @@ def common_field(scene: Scene, finalists: Sequence[Candidate]) -> Field:
     sizes = [each.size for each in finalists]
     reach = FIELD_RADII * max(sizes) + 4 * resolution(scene.observation)
     span = max(sizes[0], max(sizes) / 2) / scene.observation.pixel_scale
-    return scene.field(reach, int(np.ceil(span / (2 * _COARSE)))) or finalists[0].field
+    return scene.field(reach, int(np.ceil(span / (2 * COARSE)))) or finalists[0].field
 
 
 def contenders(finalists: Sequence[Candidate]) -> list[Candidate]:

@@ -14,19 +14,23 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
-from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate
+from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate, Judge, margin_of
 from .colors import color_evidence
-from .companions import Companion, likely_companions, marked_companions, with_companions
+from .companions import (
+    LEAST_SHARE,
+    Companion,
+    likely_companions,
+    marked_companions,
+    with_companions,
+)
 from .priors import Expectation
-from .readings import Field
+from .readings import Field, outshines_arcs
 from .search import NEAR, Search, are_apart, common_field, contenders, near, never, radius_range
+from .sketch import sketch
 from .views import View
 
-# Two centres are different answers if they lie this part of the Einstein radius apart.
-_RIVAL_OFFSET = 0.25
-# A companion is tried if its light suggests at least this part of the main lens's Einstein radius.
-_LEAST_SHARE = 0.15
-# Above this part, it changes the images so much that the search starts anew.
+# A companion with this part of the main lens's Einstein radius changes the images so much that the
+# search also starts anew.
 _MAJOR_SHARE = 0.5
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
@@ -51,13 +55,9 @@ def explained_share(candidate: Candidate) -> float:
 
 def _off_the_arcs(candidate: Candidate) -> list[Blob]:
     """Return the neighbours that outshine the arcs around them. Others may be an image's core."""
-    field, found = candidate.field, []
-    arcs, reach = candidate.arcs / field.band.image.weights, 3 * resolution(field.observation)
-    for each in candidate.neighbors:
-        near = np.hypot(field.x - each.x, field.y - each.y) < reach
-        if each.at(field.x, field.y)[near].sum() > arcs[near].sum():
-            found.append(each)
-    return found
+    field = candidate.field
+    arcs = candidate.arcs / field.band.image.weights
+    return [each for each in candidate.neighbors if outshines_arcs(each, field.observation, arcs)]
 
 
 def convinces(candidate: Candidate, margin: float) -> bool:
@@ -77,6 +77,14 @@ def _outclasses(one: Candidate, other: Candidate) -> bool:
     return far_ahead or _leaves_no_hope(one, other)
 
 
+def _faced(one: Candidate, other: Candidate) -> float:
+    """Return the part of an unlensed source's gain on another lens's images that a lens shares."""
+    ours, theirs = one.arcs.clip(0), other.arcs.clip(0)
+    return other.unlensed * float(
+        np.square(np.minimum(ours, theirs)).sum() / (theirs @ theirs or 1)
+    )
+
+
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
     if winner.margin < CLEAR:
@@ -93,7 +101,8 @@ def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
                 flags.RIVAL: f"An Einstein radius of {other.size:.2f} arcsec does about as well."
             }
         x, y = other.expectation.center
-        if np.hypot(*np.subtract((x, y), winner.expectation.center)) > _RIVAL_OFFSET * winner.size:
+        gap = np.hypot(*np.subtract((x, y), winner.expectation.center))
+        if are_apart(winner.size, winner.size + gap, NEAR):
             return {flags.RIVAL: f"A lens at ({x:.2f}, {y:.2f}) does about as well."}
     return {}
 
@@ -132,8 +141,7 @@ class _Contest:
         """Judge candidates on the same pixels."""
         field = common_field(self.scene, candidates)
         refined = each_of(lambda c: self._refined(c, field, descend=descend), candidates)
-        # Lenses of one size draw the same images, so they face the same unlensed source.
-        faced = [max(o.unlensed for o in refined if not are_apart(c.size, o.size)) for c in refined]
+        faced = [max(_faced(c, o) for o in refined) for c in refined]
         return list(map(Candidate.against, refined, faced))
 
     def _met(self, meeting: list[Candidate]) -> list[Candidate]:
@@ -203,11 +211,13 @@ class _Contest:
         """Return the best lens that has one more galaxy than the winner, on the same pixels."""
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
+        found = [self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))]
         if companion.share > _MAJOR_SHARE or explained_share(winner) < _CONVINCING:
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
-            return self._refined(search.explore(least, most, from_start=False)[0], winner.field)
-        return self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))
+            fresh = search.explore(least, most, from_start=False)[0]
+            found.append(self._refined(fresh, winner.field))
+        return max(found, key=margin_of)
 
     def _recast(self, start: Candidate, family: Expectation, point: Array) -> Candidate:
         """Return the best lens of another family that keeps a candidate's images."""
@@ -218,11 +228,15 @@ class _Contest:
             np.average(after - before, axis=1, weights=start.arcs**2 + 1e-9)
             / family.coordinates.scales[-2:]
         )
+        # Pixels would bend to suit the misplaced images, so a smooth source brings them back first.
+        point = sketch(start.field, Judge(family).prior(start.radius), point).point
         return self._refined(replace(start, expectation=family), start.field, point)
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
         ranked = self._alone()
+        if not self.hints.thorough:  # a lens may have competed in two states
+            ranked = list(self.search.unlike(ranked))
         if not (self.hints.companions and self.search.coordinates.scalable):
             return ranked
         first, field = ranked[0], ranked[0].field
@@ -232,13 +246,14 @@ class _Contest:
         tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
         if first.repeated > CLEAR and not tried:
             others = likely_companions(scene, _off_the_arcs(first), reach, self.known)
-            tried += [each for each in others[:1] if each.share > _LEAST_SHARE]
+            tried += [each for each in others[:1] if each.share > LEAST_SHARE]
         for companion in tried:
             rival = self._with(ranked[0], companion)
             if rival.margin > max(first.margin, 0) + CLEAR:
                 # It may owe its win to a better main lens, and not to the companion.
                 single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
                 ranked = self.search.finalists([single, *ranked])
+                rival = rival.against(max(_faced(rival, each) for each in (first, single)))
                 if rival.margin > ranked[0].margin + CLEAR:
                     ranked = [rival, *ranked]
         return ranked

@@ -23,14 +23,11 @@ from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
 from ..inversion.problem import Solution
 from ..inversion.reconstruction import Measurement
+from .misfit import SIGNIFICANT
 from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, within_reach
 
-# A feature has a say in the colour if it has this signal-to-noise ratio in any band.
-_FEATURE_SNR = 4.0
 # Most Einstein radii are below this many arcseconds. Beyond that, a feature's say fades.
 _USUAL_REACH = 2.0
-# An image with less than this part of the best one's weight adds little but its galaxy's residue.
-_LEAST_WEIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +83,14 @@ class _Resampled:
 
 
 def _colors(parts: Sequence[_Resampled], distance: Array) -> Array:
-    """Return each image's brightness in the features; zero if it would add next to nothing.
-
-    All pixels of the features have the same say.
-    """
+    """Return each image's brightness in the features, all of whose pixels have the same say."""
     snr = np.array([part.snr for part in parts])
-    usable = snr.max(axis=0) > _FEATURE_SNR
+    usable = snr.max(axis=0) > SIGNIFICANT
     say = usable / np.linalg.norm(snr, axis=0).clip(1) / (1 + (distance / _USUAL_REACH) ** 4)
     variances = [float(np.median(p.variance[p.covered])) if p.covered.any() else 0.0 for p in parts]
     sigmas = np.sqrt(variances)
     colors = np.array([(say * p.residuals).sum() / ((say * p.covered).sum() or 1) for p in parts])
-    colors = colors.clip(1e-6 * sigmas)  # without features, all images count alike
-    weights = colors**2 * [(say * part.weights).sum() for part in parts]
-    return colors * (weights >= _LEAST_WEIGHT * weights.max())
+    return colors.clip(1e-6 * sigmas)  # without features, all images count alike
 
 
 def summed(scenes: Sequence[Scene], clearest: int = 0) -> View:
@@ -108,8 +100,6 @@ def summed(scenes: Sequence[Scene], clearest: int = 0) -> View:
     target, lender = min((each.observation for each in scenes), key=resolution), scenes[clearest]
     parts = [_Resampled(scene, target) for scene in scenes]
     colors = _colors(parts, distance_from(target, lender.center))
-    if np.count_nonzero(colors) == 1:
-        return View(scenes[int(colors.argmax())], scenes, clearest)
     weights = np.array([color * part.weights for color, part in zip(colors, parts)])
     total = np.tensordot(colors, weights, 1)
     weights /= np.where(fitted := total > 0, total, 1)

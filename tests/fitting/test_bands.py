@@ -192,11 +192,15 @@ def test_a_blind_fit_leaves_out_a_band_without_arcs_and_finds_all_offsets(blind)
     assert any(note.startswith("empty $: Its arcs are seen at only") for note in blind.notes)
 
 
-def test_a_band_with_far_fainter_arcs_is_kept_out_of_the_search():
+def test_a_band_with_far_fainter_arcs_adds_next_to_nothing_to_the_search():
     faint = Gaussian2D(0.1, *SOURCE.parameters[1:])
     images = [seen(each, seed=i, lens_light=GALAXY) for i, each in enumerate((faint, SOURCE))]
     view = next(views(images, [True, True], None, (0.0, 0.0)))
-    assert view.scene is view.parts[1]
+    total, alone = (
+        (each.residuals / each.observation.noise).ravel() for each in (view.scene, view.parts[1])
+    )
+    assert np.corrcoef(total, alone)[0, 1] > 0.99
+    assert np.linalg.norm(total) == pytest.approx(np.linalg.norm(alone), rel=0.03)
     images[0] = seen(seed=2, lens_light=GALAXY)
     view = next(views(images, [True, True], None, (0.0, 0.0)))
     both, one = (

@@ -89,6 +89,15 @@ def test_a_reading_does_not_depend_on_what_was_taken_out_first(image):
     assert_allclose(other.amplitudes, plain.amplitudes, atol=1e-4)
 
 
+def test_a_field_without_some_light_reads_as_one_that_never_had_it(image):
+    field = field_of(image)
+    light = field.without_lens.amplitudes[0] * field.columns[0]
+    other = field.without(light)
+    fresh = Field(field.band.less(light), field.residuals, field.objects, image.mask)
+    assert other.without_lens.amplitudes[0] == 0 < field.without_lens.amplitudes[0]
+    assert other.without_lens.log_evidence == pytest.approx(fresh.without_lens.log_evidence)
+
+
 def test_what_is_marked_as_an_arc_cannot_be_a_neighbour(image):
     field = field_of(image, NEIGHBOR(image.x, image.y) > 0.01)
     assert all(

@@ -10,6 +10,7 @@ from astropy.modeling.models import Gaussian2D, Sersic2D
 from astropy_semilinear import (
     EPL,
     SIE,
+    ExternalShear,
     Observation,
     SourceGrid,
     fit_lens,
@@ -27,6 +28,7 @@ from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.colors import color_evidence
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
+from astropy_semilinear.search.search import Search
 from astropy_semilinear.search.unlensed import on_arms, on_brightest, on_everything
 from astropy_semilinear.search.views import summed
 from tests import scenes
@@ -72,6 +74,27 @@ def test_the_rim_of_a_neighbour_beyond_the_edge_makes_no_reliable_lens(data_fold
     assert not result.reliable or result.summary()["einstein_radius"] == pytest.approx(
         1.2, rel=0.15
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::astropy_semilinear.SemiLinearWarning")
+def test_a_broad_ring_in_place_of_the_galaxys_light_makes_no_reliable_lens(data_folder):
+    def read(folder):
+        files = {name: next(folder.glob(f"{name}.fits"), None) for name in ("noise", "psf", "mask")}
+        return Observation.read(folder / "image.fits", **files)
+
+    result = fit_lens([read(data_folder / "dinos/SDSSJ1134+6027" / b) for b in ("F606W", "F814W")])
+    radius = result.summary()["einstein_radius"]
+    assert not result.reliable or radius == pytest.approx(1.24, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_real_satellite_between_four_images_gets_a_mass(data_folder):
+    (path,) = data_folder.glob("euclid_q1/102019596*.fits")
+    result = fit_lens(Observation.read_bands(path))
+    satellite = result.lens[-1]
+    assert (satellite.x_0.value, satellite.y_0.value) == pytest.approx((1.28, 0.49), abs=0.05)
+    assert 0.1 < satellite.einstein_radius.value < 0.35
 
 
 def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
@@ -158,13 +181,26 @@ def test_thin_arms_are_the_galaxys_own_only_if_they_come_in_opposite_pairs(n_arm
     assert (on_arms(spiral) > max(spiral.margin, on_everything(spiral), 0)) == (n_arms == 2)
 
 
-def test_arms_that_go_on_beyond_a_ring_count_against_it():
-    blank = scenes.quad(source=None)
-    radius, angle = np.hypot(blank.x, blank.y), np.arctan2(blank.y, blank.x)
-    arms = np.exp(6 * np.cos(2 * angle - 6 * radius) - 6) * np.exp(-((radius - 1.1) ** 2) / 0.5)
-    spiral = candidate_for(replaced(blank, data=blank.data + 0.2 * arms), SIE(0.8), (0, 0), 0.5)
+def with_arms(image, winding, middle):
+    radius, angle = np.hypot(image.x, image.y), np.arctan2(image.y, image.x)
+    wave = np.exp(6 * np.cos(2 * (angle - winding * np.log(radius + 0.01))) - 6)
+    return replaced(image, data=image.data + 0.2 * wave * np.exp(-((radius - middle) ** 2) / 0.5))
+
+
+@pytest.mark.parametrize("winding", [-4, 2, 3])
+def test_arms_that_go_on_beyond_a_ring_count_against_it(winding):
+    image = with_arms(scenes.quad(source=None), winding, 1.1)
+    coordinates = Coordinates(FreeParameters(SIE() + ExternalShear()), shift=True)
+    search = Search(plain_scene(image, (0, 0), None), Expectation(coordinates, (0, 0), None))
+    spiral = search.explore(0.6, 0.9, from_start=False)[0]
     assert len(spiral.neighbors) >= 2
-    assert on_arms(spiral) > max(spiral.margin, 0) + verdict.CLEAR
+    assert on_arms(spiral) > max(spiral.margin + spiral.unlensed, verdict.CLEAR)
+
+
+def test_a_spirals_outer_arms_do_not_count_against_its_true_images():
+    lens = candidate_for(with_arms(scenes.quad(), 3, 2.0), scenes.TRUTH, (0.08, 0.03), 0.7)
+    assert len(lens.neighbors) >= 2
+    assert on_arms(lens) < lens.margin / 2
 
 
 def test_a_neighbour_with_no_twin_is_no_arm():

@@ -15,7 +15,7 @@ from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.verdict import Hints, _Contest, doubts, rank_readings
+from astropy_semilinear.search.verdict import Hints, _Contest, _faced, doubts, rank_readings
 from astropy_semilinear.search.views import View
 from tests import scenes
 
@@ -91,7 +91,36 @@ def test_a_lens_that_gave_up_its_arcs_enters_as_it_was_before(two_lenses):
     leader = replace(wrong, margin=20.0, repeated=50.0)
     bare, earlier = (replace(right, margin=-100.0, repeated=each) for each in (5.0, 500.0))
     assert search.entrants([bare, leader], [earlier]) == [leader, bare, earlier]
-    assert search.entrants([bare, leader], [replace(earlier, repeated=90.0)]) == [leader, bare]
+    assert search.entrants([bare, leader], [replace(earlier, repeated=40.0)]) == [leader, bare]
+
+
+def test_a_lens_that_competed_in_two_states_is_not_its_own_runner_up(two_lenses, monkeypatch):
+    search, right, wrong = two_lenses
+    states = [right, replace(right, margin=right.margin - 3), wrong]
+    monkeypatch.setattr(_Contest, "_alone", lambda contest: states)
+    view = View(search.scene, [search.scene])
+    assert rank_readings(view, right.expectation, Hints()) == [right, wrong]
+
+
+def test_the_strongest_counter_images_enter_however_poor_their_margin(two_lenses):
+    search, right, wrong = two_lenses
+    others = [
+        replace(wrong, point=search.coordinates.with_radius(wrong.point, radius), repeated=300.0)
+        for radius in (1.5, 2.0, 2.5, 3.0)
+    ]
+    weak, strong = (replace(right, margin=wrong.margin - 1, repeated=r) for r in (290.0, 310.0))
+    assert search.entrants([weak, *others]) == others
+    assert search.entrants([strong, *others]) == [*others, strong]
+
+
+def test_a_lens_faces_an_unlensed_gain_only_on_the_images_that_it_draws(two_lenses):
+    _, right, _ = two_lenses
+    left = right.field.x < 0
+    whole = replace(right, unlensed=60.0)
+    part, rest = (replace(whole, arcs=right.arcs * side) for side in (left, ~left))
+    assert _faced(whole, part) == pytest.approx(60)
+    assert _faced(part, rest) == 0
+    assert _faced(part, whole) + _faced(rest, whole) == pytest.approx(60)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,8 @@ from ...mass.deflector import Deflector
 from ...mass.shear import ExternalShear
 from ...results.fit import Fit, used_sources
 from ...search.candidates import Candidate
+from ...search.misfit import ROUGHNESS
 from ...search.priors import Expectation
-from ...search.scene import ROUGHNESS
 from ...search.verdict import Hints, rank_readings
 from ...search.views import View, arcs_in, views
 from .request import Request

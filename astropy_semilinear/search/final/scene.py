@@ -22,9 +22,10 @@ from ...imaging.preparation import choose_region
 from ...inversion.problem import Solution
 from ...mass.curves import lens_center
 from ...source.pixelization import Pixelization
+from ..misfit import ROUGHNESS
 from ..objects import find_objects
-from ..readings import lands_on
-from ..scene import ROUGHNESS, Scene, galaxy_scene, plain_scene
+from ..readings import lands_on, outshines_arcs
+from ..scene import Scene, galaxy_scene, plain_scene
 from ..views import arcs_in
 from .floor import measure_floor
 
@@ -91,6 +92,13 @@ def _neighbors(
     return kept
 
 
+def _is_core(each: Blob, observation: Observation, arcs: Array) -> bool:
+    """Return whether an object sits on the peak of an image that has more light than itself."""
+    distance, width = distance_from(observation, each[:2]), resolution(observation)
+    on_peak = distance.flat[np.argmax(arcs * (distance < 2 * width))] < width
+    return bool(on_peak) and not outshines_arcs(each, observation, arcs[observation.fitted])
+
+
 def final_scene(
     observation: Observation,
     scene: Scene,
@@ -121,6 +129,13 @@ def final_scene(
         region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs)
         observation = observation.with_region(region)
     neighbors = _neighbors(scene, observation, winner, arcs, lensed) if find_neighbors else []
+    # The search's coarse source leaves such a peak behind. As a neighbour, it would free the ratio
+    # of the images' fluxes.
+    if cores := [each for each in neighbors if _is_core(each, observation, arcs)]:
+        neighbors = [each for each in neighbors if each not in cores]
+        peaks = np.sum([each.at(observation.x, observation.y) for each in cores], axis=0)
+        observation = with_floor(observation, ROUGHNESS * peaks)
+        notes.append(f"{ROUGHNESS:.0%} of the light of an image's core was added to the noise.")
     images = [each.at(observation.x, observation.y) for each in neighbors]
     others = sum(images, np.zeros(observation.shape))
     if fit_light and scene.ellipticity is not None and not scene.lender:

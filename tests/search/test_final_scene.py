@@ -1,0 +1,42 @@
+"""What the final fit takes for a neighbour."""
+
+import numpy as np
+import pytest
+from astropy.modeling.models import Gaussian2D
+
+from astropy_semilinear import SIE, SourceGrid, invert
+from astropy_semilinear.imaging.light import Blob, MultiGaussian
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.inversion.result import reconstruction_of
+from astropy_semilinear.search.final.scene import Arcs, final_scene
+from astropy_semilinear.search.scene import plain_scene
+from tests import scenes
+
+LENS, SOURCE = SIE(1.0), Gaussian2D(1, 0.4, 0, 0.15, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "height", "is_core"),
+    [(1.4, 0, 1.2, True), (1.4, 0, 30, False), (0.9, 0.9, 1.2, False)],
+    ids=["on the peak", "outshining it", "beside the image"],
+)
+def test_a_peak_that_is_left_on_an_image_is_its_core_and_no_neighbour(x, y, height, is_core):
+    plain = scenes.quad(LENS, SOURCE)
+    solution = reconstruction_of(invert(LENS, plain, SourceGrid(14, 0.08, (0.4, 0)))).solution
+    peak = Blob(x, y, 0.09, 0, 0, 0, height)
+    image = replaced(plain, data=plain.data + peak.at(plain.x, plain.y))
+    scene, notes = final_scene(
+        image,
+        plain_scene(image, (0, 0), MultiGaussian((0, 0), ())),
+        Arcs(solution, LENS, 1.0, 1.0, [peak]),
+        lambda x, y: np.zeros(x.shape, bool),
+        fit_light=True,
+        find_neighbors=True,
+        measure_noise=False,
+        brightness=1.0,
+        earlier=None,
+    )
+    assert len(scene.light.neighbors) == (not is_core)
+    assert any("an image's core" in note for note in notes) == is_core
+    there = np.hypot(image.x - x, image.y - y).argmin()
+    assert scene.observation.noise.flat[there] > 2 * image.noise.flat[there]
