@@ -24,13 +24,25 @@ from astropy_semilinear.cli import main as semilinear
 # How close is right, and how many lenses may miss that.
 RIGHT = {"dinos": (0.05, 3), "cowls": (0.10, 1), "single": (0.05, 0)}
 SINGLE = ("dinos/SDSSJ0252+0039/F390W", "cowls/COSJ100047+015023/F277W")
-PARTS = ("dinos", "cowls", "euclid_q1", "single", "others", "galaxies", "arcs")
+PARTS = (
+    "dinos",
+    "cowls",
+    "euclid_q1",
+    "single",
+    "others",
+    "galaxies",
+    "arcs",
+    "stripped",
+    "relensed",
+)
 FALSE_LENSES, FAR_OFF = 1, 0.15
 
 
 def names_of(part):
     if part in ("galaxies", "arcs"):
         return real_galaxies.names()[:: 1 if part == "galaxies" else 3]
+    if part in ("stripped", "relensed"):
+        return [f"slacs/{name}" for name in real_lenses.slacs_names()]
     if part == "others":
         every = real_lenses.lenses_in("two_sources") + real_lenses.lenses_in("quasars")
         return [name for name in every if len(real_lenses.bands_of(name)) > 1]
@@ -59,6 +71,10 @@ def summary_and_truth(part, name):
         bands, radius = real_galaxies.with_arcs(name)
     elif part == "galaxies":
         bands, radius = real_galaxies.alone(name), np.nan
+    elif part == "stripped":
+        bands, radius = real_galaxies.stripped(name.removeprefix("slacs/")), np.nan
+    elif part == "relensed":
+        bands, radius = real_galaxies.relensed(name.removeprefix("slacs/"))
     else:
         return by_command(name), real_lenses.radius(name + "/")
     result = fit_quietly(bands)

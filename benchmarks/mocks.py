@@ -5,6 +5,7 @@ from astropy.modeling.models import Const2D, Gaussian2D, Sersic2D
 from scipy import ndimage
 
 from astropy_semilinear import SIE, ExternalShear, Observation, SourceGrid, simulate, source_annulus
+from astropy_semilinear.mass.curves import effective_radius
 
 # Pixel scale and PSF FWHM in arcseconds.
 INSTRUMENTS = {"HST": (0.05, 0.09), "Euclid": (0.1, 0.18)}
@@ -14,6 +15,7 @@ KINDS = {
     "quad": (0.02, 0.1, 0.2, 0.45),
     "ring": (0.0, 0.05, 0.0, 0.15),
 }
+UNUSUAL = ("wide", "large", "faint", "subtracted", "seeing", "pair", "satellite")
 
 
 def log_uniform(rng, low, high):
@@ -134,3 +136,35 @@ def bare(seed):
         grid = SourceGrid(15, radius / 30)
         observation = observation.with_region(source_annulus(lens, observation, grid))
     return observation, {"einstein_radius": radius, "text": "annulus" if seed % 2 else "whole"}
+
+
+def unusual(seed):
+    """A lens of each `UNUSUAL` case in turn, up to 0.6 arcsec from the middle of its cutout."""
+    rng, (turn, index) = np.random.default_rng([seed, 4]), divmod(seed, len(UNUSUAL))
+    case, kind = UNUSUAL[index], list(KINDS)[turn % 3]
+    scale, fwhm = (0.17, 0.7) if case == "seeing" else INSTRUMENTS["Euclid"]
+    radius = rng.uniform(*{"large": (4.5, 5.5), "seeing": (1.5, 2.5)}.get(case, (0.9, 1.6)))
+    center, (near, far, *flatness) = np.array(place(rng, rng.uniform(0, 0.6))), KINDS[kind]
+    shape, offset = (rng.uniform(*flatness), rng.uniform(0, np.pi)), rng.uniform(near, far)
+    half = {"wide": 15, "large": radius * (1.25 + offset)}.get(case, 3 * radius)
+    lens = SIE(radius, *shape, *center) + ExternalShear(*rng.normal(0, 0.03, 2))
+    height = {"faint": 0.2, "subtracted": 0}.get(case, log_uniform(rng, 3, 10))
+    light, axis = Sersic2D(height, 0.8 * radius, 3, *center, *shape), center
+    for _ in range(8 * (case == "wide")):
+        where, own = place(rng, rng.uniform(4 * radius, half)), rng.uniform(0, [0.5, np.pi])
+        light += Sersic2D(2 * height, rng.uniform(0.3, 1.2), 2, *where, *own)
+    if case in ("pair", "satellite"):
+        ranges = ((0.5, 0.9), (0.6, 0.9)) if case == "pair" else ((0.15, 0.3), (1.0, 1.6))
+        share, distance = (rng.uniform(*each) for each in ranges)
+        where = center + place(rng, distance * radius)
+        lens += SIE(share * radius, 0, 0, *where)
+        light += Sersic2D(height * share, 0.8 * radius * share, 3, *where)
+        axis, radius = center + share / (1 + share) * (where - center), effective_radius(lens)
+    size = min(radius, 2) * log_uniform(rng, 0.06, 0.15)
+    source = Sersic2D(1, size, 1, *(axis + place(rng, radius * offset)), *rng.uniform(0, [0.5, 3]))
+    options = {"shape": int(2 * half / scale), "pixel_scale": scale, "psf": psf(scale, fwhm)}
+    options |= {"noise": 1.0, "subsampling": 3}
+    arcs = simulate(lens, source, add_noise=False, **options).data
+    source.amplitude = log_uniform(rng, 100, 400) / np.linalg.norm(arcs)
+    observation = simulate(lens, source, lens_light=light, gain=30.0, seed=rng, **options)
+    return observation, {"einstein_radius": radius, "text": f"{case} {kind}"}

@@ -1,4 +1,8 @@
-"""Real galaxies that lens nothing, cut from the outskirts of the Euclid and JWST fields."""
+"""Real galaxies without arcs, and with mock ones.
+
+Most are cut from the outskirts of the Euclid and JWST fields. Few of those are as massive as a lens,
+so the SLACS galaxies serve too, with their own fitted arcs taken out.
+"""
 
 from functools import cache
 
@@ -6,9 +10,12 @@ import mocks
 import numpy as np
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
+from fitting import OUTPUT, fit_quietly
 from scipy import ndimage
 
-from astropy_semilinear import PSF, SIE, ExternalShear, Observation, simulate
+from astropy_semilinear import PSF, SIE, ExternalShear, Observation, fit_lens_light, simulate
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.imaging.sampling import render
 
 # A cutout reaches this far, in arcseconds, and its galaxy is at least this far from the edge.
 HALF, MARGIN = 4.0, 1.5
@@ -67,6 +74,13 @@ def alone(name):
     return {key: Observation(**_cutout(band, x, y)) for key, band in field(where)[0].items()}
 
 
+def _source(rng, position, size):
+    source = Sersic2D(1, size, 1, *position, rng.uniform(0, 0.5), rng.uniform(0, np.pi))
+    for knot in rng.normal(position, size, (2, 2)):
+        source += Gaussian2D(3, *knot, 0.04, 0.04)
+    return source
+
+
 def with_arcs(name):
     """Return the bands of a galaxy with mock arcs around it, and their Einstein radius."""
     rng, bands = np.random.default_rng(list(name.encode())), alone(name)
@@ -74,9 +88,7 @@ def with_arcs(name):
     lens = SIE(radius, rng.uniform(0.05, 0.35), rng.uniform(0, np.pi))
     lens += ExternalShear(*rng.normal(0, 0.04, 2))
     position, size = mocks.place(rng, radius * rng.uniform(0.02, 0.4)), rng.uniform(0.06, 0.16)
-    source = Sersic2D(1, size, 1, *position, rng.uniform(0, 0.5), rng.uniform(0, np.pi))
-    for knot in rng.normal(position, size, (2, 2)):
-        source += Gaussian2D(3, *knot, 0.04, 0.04)
+    source = _source(rng, position, size)
     where, position = name.split("@")
     snr = mocks.log_uniform(rng, 50, 200)
     for index, (key, band) in enumerate(field(where)[0].items()):
@@ -87,3 +99,27 @@ def with_arcs(name):
         arcs *= snr * 0.6**index * np.nanmedian(noise) / np.linalg.norm(arcs)
         bands[key] = Observation(data + arcs, noise=noise, mask=bands[key].mask, **options)
     return bands, radius
+
+
+def stripped(name):
+    """Return a SLACS image without its fitted arcs, which are kept in the output folder."""
+    image, path = real_lenses.read(name), OUTPUT / f"arcs-of-{name}.npy"
+    if not path.exists():
+        OUTPUT.mkdir(exist_ok=True)
+        np.save(path, np.nan_to_num(fit_quietly(image).inversion.lensed_image))
+    return replaced(image, data=image.data - np.load(path))
+
+
+def relensed(name):
+    """Return a `stripped` image with mock arcs, and their Einstein radius."""
+    rng, image = np.random.default_rng(list(name.encode())), stripped(name)
+    light, radius = fit_lens_light(image), real_lenses.radius(name) * rng.uniform(0.75, 1.15)
+    _, ellip, theta = light.multipoles[0]
+    shape = 0.8 * ellip * np.exp(2j * theta) + complex(*rng.normal(0, 0.08, 2))
+    lens = SIE(radius, abs(shape), np.angle(shape) / 2, *light.center)
+    lens += ExternalShear(*rng.normal(0, 0.04, 2))
+    position = np.add(light.center, mocks.place(rng, radius * rng.uniform(0.03, 0.55)))
+    source = _source(rng, position, mocks.log_uniform(rng, 0.05, 0.3))
+    arcs = render(image, lambda x, y: source(*np.subtract((x, y), lens(x, y))), 3)
+    arcs *= mocks.log_uniform(rng, 50, 250) / np.linalg.norm((arcs / image.noise)[image.fitted])
+    return replaced(image, data=image.data + arcs), radius

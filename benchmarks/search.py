@@ -27,6 +27,7 @@ SEEDS = {
     "spirals": range(10),
     "rings": range(10),
     "bare": range(100, 140),
+    "unusual": range(84, 126),
 }
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
@@ -47,6 +48,7 @@ THRESHOLDS = {
     "mocks": Threshold(0.03, 5, 10, 0),
     "unseen": Threshold(0.03, 8, 10, 0),
     "bare": Threshold(0.03, 1, 2, 0),
+    "unusual": Threshold(0.05, 4, 4, 0),
 }
 # Of the galaxies that lens nothing, this many may be called reliable.
 FALSE_LENSES = 1
@@ -57,7 +59,7 @@ QUICK = {"mocks": 6, "galaxies": 4, "real": 4}
 def fit_one(task):
     part, name, options = task
     if part in SEEDS:
-        others = {"bare": mocks.bare, "spirals": mocks.spiral}
+        others = {"bare": mocks.bare, "spirals": mocks.spiral, "unusual": mocks.unusual}
         others["rings"] = partial(mocks.spiral, ring=True)
         observation, truth = others.get(part, partial(mocks.make, lensed=part != "galaxies"))(name)
     else:
@@ -66,6 +68,11 @@ def fit_one(task):
     result = fit_quietly(observation, **options)
     seconds, summary = time.perf_counter() - start, result.summary()
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
+    # The truth of a lens with two galaxies is the radius of the whole.
+    if part == "unusual":
+        summary["einstein_radius"] = (
+            summary.get("effective_einstein_radius") or summary["einstein_radius"]
+        )
     truly = truth["einstein_radius"]
     surprising = abs(summary["einstein_radius"] / truly - 1) > 0.03 if truly else result.reliable
     if surprising or isinstance(name, str):

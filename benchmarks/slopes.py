@@ -12,6 +12,7 @@ from functools import cache
 
 import mocks
 import numpy as np
+import real_galaxies
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from fitting import fit_quietly, parallel_table, summary_row
@@ -43,8 +44,8 @@ GALAXIES = ("J1020+1122", "J0959+4416", "J1621+3931", "J0029-0055")
 @cache
 def real_galaxy(name):
     """Return a real image without its arcs, in units of the sky's sigma."""
-    result = fit_quietly(observation := real_lenses.read(name))
-    data = np.where(observation.mask, np.nan, observation.data - result.inversion.lensed_image)
+    observation = real_galaxies.stripped(name)
+    data = np.where(observation.mask, np.nan, observation.data)
     unit = np.nanmedian(observation.noise)
     return data / unit, observation.noise / unit
 
