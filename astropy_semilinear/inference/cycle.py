@@ -235,9 +235,11 @@ class _Rounds:
         The posterior is anchored on a source, and its regularization suits that source. So it is
         set up and climbed again, until its peak lies where it was set up. If setting it up anew
         loses all that a climb has gained, and the steps no longer halve, the rounds lead nowhere.
-        The last step then measures how much the peak depends on where the pixels lie.
+        The last step then measures how much the peak depends on where the pixels lie. A long one
+        may only win back a knot that the grid had lost, so the best round stands if it was calm.
         """
         climb, last_gain, costs = self.climb, np.inf, [np.inf, np.inf]
+        best: tuple[Climb, list[Solution], float] | None = None
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             density, before = self.density(solutions), copy(climb)
             cost = density.cost(solutions, climb.coordinates, climb.outcome.point)
@@ -246,13 +248,19 @@ class _Rounds:
             if not (solutions[0].strength and climb.outcome.converged and gain > _SETTLED):
                 return self.retuned(density), 0.0
             stalled = not rounds_left or (cost > costs[-1] and gain > last_gain / 4)
-            if stalled and gain < _RESTLESS * max(mean_square(solutions), 1):
-                climb.coordinates, climb.outcome = before.coordinates, before.outcome
-                return solutions, gain
+            is_calm = gain < _RESTLESS * max(mean_square(solutions), 1)
+            if cost < min(costs) or (stalled and is_calm):
+                best = (before, solutions, gain) if is_calm else None
+            if stalled and is_calm:
+                break
             solutions = self.retuned(density)
             if stalled and cost > costs[-2]:
                 break
             last_gain, costs = gain, [*costs, cost]
+        if best:
+            before, solutions, gain = best
+            climb.coordinates, climb.outcome = before.coordinates, before.outcome
+            return solutions, gain
         message = (
             f"The mass still moved after {_MOST_ROUNDS - rounds_left} rounds of regularization."
         )

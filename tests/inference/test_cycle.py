@@ -1,6 +1,7 @@
 """The rounds of the mass cycle."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from astropy.modeling.models import Sersic2D
 from astropy_semilinear import EPL, SemiLinearWarning, SourceGrid
 from astropy_semilinear.inference import cycle
 from astropy_semilinear.inference.coordinates import Coordinates
-from astropy_semilinear.inference.descent import Descent
+from astropy_semilinear.inference.descent import Descent, Outcome
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.options import Options
@@ -36,6 +37,29 @@ def test_a_peak_that_moves_each_time_it_is_set_up_widens_the_errors(quad, monkey
 def test_a_mass_that_keeps_moving_far_has_not_converged(quad, monkeypatch):
     with pytest.warns(SemiLinearWarning, match="still moved after 8 rounds"):
         assert not fit_with_gains(quad, [20] * 8, monkeypatch).reliable
+
+
+@pytest.mark.parametrize(
+    ("gains", "stands"), [((20, 4, 48), (1, 4)), ((4, 20, 48), None)], ids=["calm", "restless"]
+)
+def test_the_best_round_stands_if_a_later_one_only_wins_back_a_loss(gains, stands, monkeypatch):
+    monkeypatch.setattr(cycle, "mean_square", lambda solutions: 1.0)
+    costs, start = (-5, -10, 30), Outcome(np.zeros(1), converged=True, message="", gain=0.0)
+    climb = SimpleNamespace(coordinates=None, outcome=start)
+
+    def ascend(density):
+        climb.outcome = replace(start, point=np.array([density.n + 1]), gain=gains[density.n])
+
+    climb.ascend = ascend
+    rounds = SimpleNamespace(
+        climb=climb,
+        density=lambda own: SimpleNamespace(n=own[0].n, cost=lambda *_: costs[own[0].n]),
+        retuned=lambda density: [SimpleNamespace(n=density.n + 1, strength=1)],
+    )
+    (end,), unsettled = cycle._Rounds.settle(rounds, [SimpleNamespace(n=0, strength=1)])
+    assert climb.outcome.converged == bool(stands)
+    assert (end.n, unsettled) == (stands or (3, 0))
+    assert climb.outcome.point[0] == end.n
 
 
 def test_a_hopeless_fit_stops_at_its_first_failed_descent(quad):
