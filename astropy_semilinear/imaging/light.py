@@ -70,6 +70,7 @@ class MultiGaussian:
     neighbors : sequence of (x, y, sigma, ellip, theta, halo, height), optional
         Other objects, as the image shows them: the PSF is not applied again. Each is a
         Gaussian, plus one with five times its variance and ``halo`` times its height.
+        A negative height stands for a dark patch, such as dust.
     """
 
     center: tuple[float, float]
@@ -154,8 +155,8 @@ def _profiles(light: MultiGaussian, x: Array, y: Array) -> Iterator[Array]:
 
 
 def neighbors_of(light: LensLight | None) -> Sequence[Blob]:
-    """Return the neighbours that are a part of some light."""
-    return light.neighbors if isinstance(light, MultiGaussian) else ()
+    """Return the neighbours that are a part of some light, without its dark patches."""
+    return [n for n in light.neighbors if n.height > 0] if isinstance(light, MultiGaussian) else ()
 
 
 def light_sigmas(light: LensLight) -> Array | None:

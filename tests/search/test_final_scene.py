@@ -5,7 +5,7 @@ import pytest
 from astropy.modeling.models import Gaussian2D
 
 from astropy_semilinear import SIE, SourceGrid, invert
-from astropy_semilinear.imaging.light import Blob, MultiGaussian
+from astropy_semilinear.imaging.light import Blob, MultiGaussian, neighbors_of
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inversion.result import reconstruction_of
 from astropy_semilinear.search.final.scene import Arcs, final_scene
@@ -40,3 +40,27 @@ def test_a_peak_that_is_left_on_an_image_is_its_core_and_no_neighbour(x, y, heig
     assert any("an image's core" in note for note in notes) == is_core
     there = np.hypot(image.x - x, image.y - y).argmin()
     assert scene.observation.noise.flat[there] > 2 * image.noise.flat[there]
+
+
+@pytest.mark.parametrize("find_dust", [True, False])
+def test_a_dark_patch_where_the_source_could_draw_it_is_a_part_of_the_light(find_dust):
+    plain = scenes.quad(LENS, SOURCE)
+    solution = reconstruction_of(invert(LENS, plain, SourceGrid(14, 0.08, (0.4, 0)))).solution
+    dust = Blob(0.1, 1.2, 0.12, 0, 0, 0, -0.2)
+    image = replaced(plain, data=plain.data + dust.at(plain.x, plain.y))
+    scene, notes = final_scene(
+        image,
+        plain_scene(image, (0, 0), MultiGaussian((0, 0), ())),
+        Arcs(solution, LENS, 1.0, 1.0, []),
+        lambda x, y: np.zeros(x.shape, bool),
+        fit_light=True,
+        find_neighbors=True,
+        measure_noise=False,
+        brightness=1.0,
+        earlier=None,
+        find_dust=find_dust,
+    )
+    found = [(each.x, each.y, np.sign(each.height)) for each in scene.light.neighbors]
+    assert found == [pytest.approx((0.1, 1.2, -1), abs=0.04)] * find_dust
+    assert any("Dark patches" in note for note in notes) == find_dust
+    assert not neighbors_of(scene.light)

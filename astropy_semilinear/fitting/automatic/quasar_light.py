@@ -165,6 +165,7 @@ class QuasarBand:
             brightness=1.0,
             earlier=request.earlier[number] if request.earlier else None,
             add_floor=False,
+            find_dust=False,  # the errors of the PSF leave dark patches too
         )
         if isinstance(scene.light, SersicLight) and isinstance(found.light, MultiGaussian):
             found = replace(found, light=scene.light.with_parts(found.light))

@@ -58,11 +58,18 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
 
 
 def _neighbors(
-    scene: Scene, observation: Observation, winner: Arcs, arcs: Array, lensed: IsLensed
+    scene: Scene,
+    observation: Observation,
+    winner: Arcs,
+    arcs: Array,
+    lensed: IsLensed,
+    *,
+    dark: bool,
 ) -> list[Blob]:
     """Return the objects that an image shows besides the galaxy and the arcs.
 
-    Where the source could cast an image, only the winner's own neighbours count.
+    Where the source could cast an image, only the winner's own neighbours count. A dark patch, such
+    as dust, is never an image. Left out, it would bend the mass until negative pixels drew it.
     """
     distance, width = distance_from(observation, scene.center), resolution(observation)
     near = scene.observation.fitted & (
@@ -89,7 +96,18 @@ def _neighbors(
         in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < core
         if (known or not on_source) and outshines and not (in_core or lensed(x, y)[0]):
             kept.append(each)
-    return kept
+    if not dark:
+        return kept
+    # Beside an arc, a dark patch shows only that the rough source is too wide.
+    return kept + [
+        each
+        for each in find_objects(found, left, dark=True)
+        if each.height < 0
+        and outshines_arcs(
+            each._replace(height=-each.height), observation, arcs[observation.fitted]
+        )
+        and np.hypot(each.x - scene.center[0], each.y - scene.center[1]) > core
+    ]
 
 
 def _is_core(each: Blob, observation: Observation, arcs: Array) -> bool:
@@ -111,6 +129,7 @@ def final_scene(
     brightness: float,
     earlier: LensLight | None,
     add_floor: bool = True,
+    find_dust: bool = True,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
@@ -128,7 +147,9 @@ def final_scene(
     if observation.region is None:
         region = choose_region(scene.floored(), winner.size, center=scene.center, arcs=arcs)
         observation = observation.with_region(region)
-    neighbors = _neighbors(scene, observation, winner, arcs, lensed) if find_neighbors else []
+    neighbors, dark = [], fit_light and find_dust
+    if find_neighbors:
+        neighbors = _neighbors(scene, observation, winner, arcs, lensed, dark=dark)
     # The search's coarse source leaves such a peak behind. As a neighbour, it would free the ratio
     # of the images' fluxes.
     if cores := [each for each in neighbors if _is_core(each, observation, arcs)]:
@@ -156,10 +177,13 @@ def final_scene(
         assert isinstance(scene.light, MultiGaussian)
         scene = replace(scene, light=replace(scene.light, neighbors=tuple(seen)))
         observation = with_floor(observation, ROUGHNESS * others)
-        notes.append(
-            f"Neighbours were fitted as {len(seen)} light component{'s' * (len(seen) > 1)}, and "
+        n_dark = len([each for each in seen if each.height < 0])
+        notes += [
+            f"{name} were fitted as {n} light component{'s' * (n > 1)}, and "
             f"{ROUGHNESS:.0%} of their light was added to the noise."
-        )
+            for name, n in (("Neighbours", len(seen) - n_dark), ("Dark patches", n_dark))
+            if n
+        ]
     elif seen:
         mask = observation.fitted & (others > np.maximum(observation.noise / 3, arcs))
         if 0 < mask.sum() < observation.fitted.sum() / 2:
