@@ -10,6 +10,7 @@ from astropy.modeling.models import Sersic2D
 from astropy_semilinear import EPL, SemiLinearWarning, SourceGrid
 from astropy_semilinear.inference import cycle
 from astropy_semilinear.inference.coordinates import Coordinates
+from astropy_semilinear.inference.cycle import _Rounds
 from astropy_semilinear.inference.descent import Descent, Outcome
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inversion.band import image_band
@@ -56,7 +57,7 @@ def test_the_best_round_stands_if_a_later_one_only_wins_back_a_loss(gains, stand
         density=lambda own: SimpleNamespace(n=own[0].n, cost=lambda *_: costs[own[0].n]),
         retuned=lambda density: [SimpleNamespace(n=density.n + 1, strength=1)],
     )
-    (end,), unsettled = cycle._Rounds.settle(rounds, [SimpleNamespace(n=0, strength=1)])
+    (end,), unsettled = _Rounds.settle(rounds, [SimpleNamespace(n=0, strength=1)])
     assert climb.outcome.converged == bool(stands)
     assert (end.n, unsettled) == (stands or (3, 0))
     assert climb.outcome.point[0] == end.n

@@ -43,10 +43,10 @@ def test_a_peak_that_is_left_on_an_image_is_its_core_and_no_neighbour(x, y, heig
 
 
 @pytest.mark.parametrize("find_dust", [True, False])
-def test_a_dark_patch_where_the_source_could_draw_it_is_a_part_of_the_light(find_dust):
+def test_a_dark_patch_away_from_the_arcs_is_a_part_of_the_light(find_dust):
     plain = scenes.quad(LENS, SOURCE)
     solution = reconstruction_of(invert(LENS, plain, SourceGrid(14, 0.08, (0.4, 0)))).solution
-    dust = Blob(0.1, 1.2, 0.12, 0, 0, 0, -0.2)
+    dust = Blob(-0.6, 1.4, 0.12, 0, 0, 0, -0.2)
     image = replaced(plain, data=plain.data + dust.at(plain.x, plain.y))
     scene, notes = final_scene(
         image,
@@ -61,6 +61,6 @@ def test_a_dark_patch_where_the_source_could_draw_it_is_a_part_of_the_light(find
         find_dust=find_dust,
     )
     found = [(each.x, each.y, np.sign(each.height)) for each in scene.light.neighbors]
-    assert found == [pytest.approx((0.1, 1.2, -1), abs=0.04)] * find_dust
+    assert found == [pytest.approx((-0.6, 1.4, -1), abs=0.04)] * find_dust
     assert any("Dark patches" in note for note in notes) == find_dust
     assert not neighbors_of(scene.light)
