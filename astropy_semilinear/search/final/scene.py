@@ -23,7 +23,7 @@ from ...inversion.problem import Solution
 from ...mass.curves import lens_center
 from ...source.pixelization import Pixelization
 from ..misfit import ROUGHNESS
-from ..objects import find_objects
+from ..objects import find_objects, price_of
 from ..readings import lands_on, outshines_arcs
 from ..scene import Scene, galaxy_scene, plain_scene
 from ..views import arcs_in
@@ -82,8 +82,8 @@ def _neighbors(
     left = plain_scene(bare, scene.center, scene.light).residuals
     left -= np.median(left[near])  # a fit that shuns bright pixels puts the sky too low
     floored = with_floor(replace(scene, residuals=left).rough, 2 * ROUGHNESS * arcs)
-    found, (left,) = coarse_copy(
-        replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left
+    found, (left, rough) = coarse_copy(
+        replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left, arcs
     )
     grid = winner.covered or winner.solution.problem.grid
     lens, kept = winner.solution.system.lens, []
@@ -96,18 +96,20 @@ def _neighbors(
         in_core = np.hypot(each.x - scene.center[0], each.y - scene.center[1]) < core
         if (known or not on_source) and outshines and not (in_core or lensed(x, y)[0]):
             kept.append(each)
-    if not dark:
-        return kept
-    # Beside an arc, a dark patch shows only that the rough source is too wide.
     return kept + [
         each
-        for each in find_objects(found, left, dark=True)
-        if each.height < 0
-        and outshines_arcs(
-            each._replace(height=-each.height), observation, arcs[observation.fitted]
-        )
-        and np.hypot(each.x - scene.center[0], each.y - scene.center[1]) > core
+        for each in (find_objects(found, left, dark=True) if dark else ())
+        if _is_dust(each, found, rough) and np.hypot(*np.subtract(each[:2], scene.center)) > core
     ]
+
+
+def _is_dust(each: Blob, observation: Observation, arcs: Array) -> bool:
+    """Return whether a dark patch is worth its price, even if the rough arcs on it are not real."""
+    fitted = observation.fitted
+    depth = -each.at(observation.x[fitted], observation.y[fitted])
+    weighted = depth / observation.noise[fitted] ** 2
+    gain = max(weighted @ (depth - arcs[fitted]), 0) ** 2 / (2 * weighted @ depth or 1)
+    return bool(each.height < 0 and gain > price_of(gain))
 
 
 def _is_core(each: Blob, observation: Observation, arcs: Array) -> bool:
