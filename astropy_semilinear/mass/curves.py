@@ -8,6 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
 from contourpy import contour_generator
+from scipy.optimize import brentq, minimize
 
 from .._utils.values import Angle, Array, Position, Values, arcsec, point, positive
 from . import physical
@@ -100,13 +101,16 @@ def projected_mass(
     """
     density, deflector = physical.critical_density(z_lens, z_source, cosmology), Deflector(lens)
     radius = physical.angle_of(radius, "radius", z_lens, cosmology)
+    middle = np.array(lens_center(lens) if center is None else point(center, "center"))
+    return np.pi * radius * _mean_deflection(deflector, middle, radius) * density
+
+
+def _mean_deflection(deflector: Deflector, center: Array, radius: float) -> float:
+    """Return that around a circle: by Gauss's theorem, its radius times its mean convergence."""
     angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
-    offsets = radius * np.array([np.cos(angles), np.sin(angles)])
-    rays = offsets + np.reshape(
-        lens_center(lens) if center is None else point(center, "center"), (2, 1)
-    )
-    # By Gauss's theorem, the outward deflection around a circle measures what it holds.
-    return np.pi * ((rays - deflector.trace(*rays)) * offsets).sum(axis=0).mean() * density
+    outward = np.array([np.cos(angles), np.sin(angles)])
+    rays = radius * outward + center[:, None]
+    return float(((rays - deflector.trace(*rays)) * outward).sum(axis=0).mean())
 
 
 def convergence(lens: Model, x: Values, y: Values) -> Array:
@@ -217,10 +221,23 @@ def galaxy_radii(lens: Model) -> list[float]:
 
 
 def effective_radius(lens: Model) -> float:
-    """Return the radius of a circle with the area of the largest critical curve, or zero."""
-    curves = critical_curves(lens, extent=3 * (sum(galaxy_radii(lens)) or 1.0))
-    areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in map(np.transpose, curves)]
-    return float(np.sqrt(max(areas, default=0) / np.pi))
+    """Return the radius of a circle with a mean convergence of one, or zero.
+
+    Its centre moves from the main lens's for as long as it grows. The area of the critical curve
+    would not do, since that jumps when a companion's curve joins it, however far from the arcs.
+    """
+    deflector, size = Deflector(lens), lens_radius(lens)
+    if not size > 0:
+        return 0.0
+    start, ends = np.array(lens_center(lens)), (size / 2, 4 * max(size, sum(galaxy_radii(lens))))
+
+    def radius_about(shift: Array) -> float:
+        def excess(radius: float) -> float:
+            return _mean_deflection(deflector, start + size * shift, radius) - radius
+
+        return brentq(excess, *ends) if excess(ends[0]) > 0 > excess(ends[1]) else 0.0
+
+    return -size * float(minimize(lambda shift: -radius_about(shift) / size, np.zeros(2)).fun)
 
 
 def _polish(deflector: Deflector, curve: Array, step: float) -> Array:

@@ -15,7 +15,6 @@ from astropy_semilinear import (
     SourceGrid,
     fit_lens,
     invert,
-    magnification,
     simulate,
 )
 from astropy_semilinear.checks.counter_image import outer_part_seen
@@ -23,6 +22,7 @@ from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inversion.result import reconstruction_of
+from astropy_semilinear.mass.curves import effective_radius
 from astropy_semilinear.search import verdict
 from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.colors import color_evidence
@@ -44,9 +44,7 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     summary = result.summary()
     assert result.reliable
     assert result.lens.parameters[[0, 5, 8, 9]] == pytest.approx([1.0, 0.25, 0.9, 1.1], abs=0.05)
-    x, y = np.mgrid[-3:3:600j, -3:3:600j]
-    inside = np.mean(magnification(lens, x, y) < 0) * 36
-    assert summary["effective_einstein_radius"] == pytest.approx(np.sqrt(inside / np.pi), rel=0.02)
+    assert summary["effective_einstein_radius"] == pytest.approx(effective_radius(lens), rel=0.02)
     assert 0 < summary["effective_einstein_radius_err"] < 0.02
     assert summary.to_table()["einstein_radius_1_err"].unit == "arcsec"
     assert any("was given a mass" in note for note in result.notes)

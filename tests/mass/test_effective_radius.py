@@ -1,0 +1,39 @@
+"""The Einstein radius of several galaxies together."""
+
+import numpy as np
+import pytest
+from lenstronomy.LensModel.lens_model import LensModel
+from scipy.optimize import brentq
+from scipy.special import ellipe
+
+from astropy_semilinear import SIE, ExternalShear, MassSheet, critical_curves, to_lenstronomy
+from astropy_semilinear.mass.curves import effective_radius
+
+
+def test_an_equal_pair_has_the_radius_of_the_circle_about_its_middle():
+    # A circle holds this much of an isothermal sphere that lies 0.4 from its centre.
+    expected = brentq(lambda r: 2 * (2 / np.pi) * ellipe((0.4 / r) ** 2) - r, 1, 3)
+    pair = SIE(1.0, x_0=0.3, y_0=0.1) + SIE(1.0, x_0=0.3, y_0=0.9)
+    assert effective_radius(pair) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fullest_circle_of_that_radius_has_a_mean_convergence_of_one(seed):
+    rng = np.random.default_rng(seed)
+    lens = SIE(1.0, rng.uniform(0, 0.4), rng.uniform(0, 3)) + ExternalShear(0.05, -0.03)
+    lens += SIE(rng.uniform(0.1, 0.6), x_0=rng.uniform(0.5, 2))
+    radius, (names, values) = effective_radius(lens), to_lenstronomy(lens)
+    x, y = radius * np.mgrid[-1:1:150j, -1:1:150j]
+    x, y = (each[np.hypot(x, y) < radius] for each in (x, y))
+    means = [LensModel(names).kappa(x + x_0, y, values).mean() for x_0 in np.arange(0, 0.8, 0.05)]
+    assert max(means) == pytest.approx(1, abs=0.015)
+
+
+def test_it_does_not_jump_when_the_critical_curve_of_a_far_companion_joins():
+    apart, joined = (SIE(1.0) + SIE(radius, x_0=2.4) for radius in (0.3, 0.55))
+    assert [np.ptp(critical_curves(each)[0][:, 0]) > 3.5 for each in (apart, joined)] == [0, 1]
+    assert 0 < effective_radius(joined) - effective_radius(apart) < 0.1
+
+
+def test_a_lens_that_is_nowhere_dense_enough_has_none():
+    assert effective_radius(MassSheet(0.3) + ExternalShear(0.1, 0)) == 0
