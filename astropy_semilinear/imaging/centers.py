@@ -27,10 +27,6 @@ _MOST_SIDE = 200
 _CLOSE = 3.0
 # A galaxy that its arcs outshine is still a peak under this filter.
 _FINE_FILTER = 0.5
-# A peak is no lens galaxy if this much of the light around it lacks a mirror image.
-_LOPSIDED = 0.35
-# That is judged out to this many times the peak's distance from where the lens is expected.
-_LOPSIDED_REACH = 2.5
 # A peak within this part of a ring's radius from its centre is its galaxy.
 _INSIDE_RING = 0.4
 # A ring has light in at least this many of twelve sectors.
@@ -40,8 +36,6 @@ _RING_SECTORS = 7
 _RING_THICKNESS = 0.27
 # The circle is fitted to the pixels that have this part of the greatest weight.
 _RING_BRIGHTNESS = 0.3
-# Two images lie on many circles; a pull of this relative weight picks the one that is expected.
-_RING_PULL = 0.03
 # A ring's centre is a candidate of its own beyond this part of its radius from the expected one.
 _RING_APART = 0.15
 
@@ -95,16 +89,6 @@ class _Light:
         x, y = frame_of(self.whole).to_arcsec(left + across, top + up)
         return float(x), float(y)
 
-    def lopsidedness(self, center: _Place, radius: float) -> float:
-        """Return the part of the squared light within a radius that a half turn does not match."""
-        column, row = frame_of(self.whole).to_pixel(*center)
-        rows, columns = np.nonzero((distance_from(self.whole, center) < radius) & self.significant)
-        here, weights = self.smooth[rows, columns], self.favour(center)[rows, columns]
-        there = ndimage.map_coordinates(
-            self.smooth, [2 * row - rows, 2 * column - columns], order=1
-        )
-        return float(weights @ np.maximum(here - there, 0) ** 2 / (weights @ here**2 or 1))
-
     def ring(self, near: _Place) -> _Ring:
         """Return a circle through the bright pixels."""
         weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
@@ -114,8 +98,7 @@ class _Light:
         x, y = self.whole.x[bright] - near[0], self.whole.y[bright] - near[1]
         weights = weights[bright]
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
-        pull = _RING_PULL * np.diag([1, 1, 0]) * np.square(design[:2]).sum()
-        a, b, c = np.linalg.lstsq(design @ design.T + pull, design @ ((x**2 + y**2) * weights))[0]
+        a, b, c = np.linalg.lstsq(design.T, (x**2 + y**2) * weights)[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
         sectors = np.unique(np.floor(np.angle(offsets) / np.radians(30))).size
         thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights**2, ddof=0))
@@ -171,9 +154,7 @@ def _bright_centers(light: _Light, hint: _Place, *, lit: bool) -> list[tuple[_Pl
     others = [(inner, True)] if inner else bare
     if inner == peak:
         return others
-    if on_ring or light.lopsidedness(peak, _LOPSIDED_REACH * offset) > _LOPSIDED:
-        return [*others, (peak, True)]
-    return [(peak, True), others[-1]]
+    return [*others, (peak, True)] if on_ring else [(peak, True), others[-1]]
 
 
 def likely_centers(

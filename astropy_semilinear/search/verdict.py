@@ -29,9 +29,6 @@ from .search import NEAR, Search, are_apart, common_field, contenders, near, nev
 from .sketch import sketch
 from .views import View
 
-# A companion with this part of the main lens's Einstein radius changes the images so much that the
-# search also starts anew.
-_MAJOR_SHARE = 0.5
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
 
@@ -212,7 +209,7 @@ class _Contest:
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
         found = [self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))]
-        if companion.share > _MAJOR_SHARE or explained_share(winner) < _CONVINCING:
+        if explained_share(winner) < _CONVINCING:
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
             fresh = search.explore(least, most, from_start=False)[0]
@@ -232,30 +229,31 @@ class _Contest:
         point = sketch(start.field, Judge(family).prior(start.radius), point).point
         return self._refined(replace(start, expectation=family), start.field, point)
 
+    def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
+        """Return the finalists, led by one in which the brightest neighbour has mass if it wins."""
+        first = ranked[0]
+        if not first.repeated > CLEAR:
+            return ranked
+        reach = FIELD_RADII * first.size
+        likely = likely_companions(self.galaxy_scene, _off_the_arcs(first), reach, self.known)
+        if not (likely and likely[0].share > LEAST_SHARE):
+            return ranked
+        rival = self._with(first, likely[0])
+        if not rival.margin > max(first.margin, 0) + CLEAR:
+            return ranked
+        # It may owe its win to a better main lens, and not to the companion.
+        single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
+        ranked = self.search.finalists([single, *ranked])
+        rival = rival.against(max(_faced(rival, each) for each in (first, single)))
+        return [rival, *ranked] if rival.margin > ranked[0].margin + CLEAR else ranked
+
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
         ranked = self._alone()
         if not self.hints.thorough:  # a lens may have competed in two states
             ranked = list(self.search.unlike(ranked))
-        if not (self.hints.companions and self.search.coordinates.scalable):
-            return ranked
-        first, field = ranked[0], ranked[0].field
-        reach, scene = FIELD_RADII * first.size, self.galaxy_scene
-        # A galaxy that a single lens takes for an image may be a second lens.
-        every = likely_companions(scene, field.kept(field.without_lens), reach, self.known)
-        tried = [each for each in every[:1] if each.share > _MAJOR_SHARE]
-        if first.repeated > CLEAR and not tried:
-            others = likely_companions(scene, _off_the_arcs(first), reach, self.known)
-            tried += [each for each in others[:1] if each.share > LEAST_SHARE]
-        for companion in tried:
-            rival = self._with(ranked[0], companion)
-            if rival.margin > max(first.margin, 0) + CLEAR:
-                # It may owe its win to a better main lens, and not to the companion.
-                single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
-                ranked = self.search.finalists([single, *ranked])
-                rival = rival.against(max(_faced(rival, each) for each in (first, single)))
-                if rival.margin > ranked[0].margin + CLEAR:
-                    ranked = [rival, *ranked]
+        if self.hints.companions and self.search.coordinates.scalable:
+            return self._with_companion(ranked)
         return ranked
 
 

@@ -39,6 +39,17 @@ SEVERAL_BANDS = (
     "cowls/COSJ100047+015023",
     *(f"{kind} {number}" for kind in ("galaxy", "arcs") for number in (12, 32, 52, 60)),
 )
+RESOLVED = (
+    "J0029-0055",
+    "J0157-0056",
+    "J0252+0039",
+    "J0841+3824",
+    "J0946+1006",
+    "J1430+4105",
+    "dinos/SL2SJ0849-0251",
+    "cowls/COSJ100047+015023/F277W",
+    *(f"mock {number}" for number in range(6)),
+)
 
 
 def unusual(*cases):

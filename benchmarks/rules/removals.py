@@ -79,17 +79,14 @@ GROUPS = {
         "color": (verdict, "color_evidence", no_gain),
     },
     OFF_CENTER: {
-        "lopsided-peak": (centers, "_LOPSIDED", np.inf),
         "ring-test": (centers, "_RING_SECTORS", 13),
         "ring-middle": (centers, "_RING_APART", np.inf),
-        "ring-pull": (centers, "_RING_PULL", 0),
         "ring-brightness": (centers, "_RING_BRIGHTNESS", 0),
         "faint-galaxy": (centers, "_FINE_FILTER", 1.2),
         "wide-field": (centers, "_MOST_SIDE", np.inf),
     },
     CROWDED: {
         "faint-companions": (verdict, "LEAST_SHARE", 0),
-        "major-companions": (verdict, "_MAJOR_SHARE", np.inf),
         "round-companions": (companions, "_ROUND", 1),
     },
 }

@@ -23,14 +23,6 @@ from ...source.regularization import make_regularization
 # the margin as a part of the box's size. The last are for the wings of a bright source,
 # which bias the mass by many sigma if they are cut.
 _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
-# This many of the boxes are not for wings. Each is taken unless it loses evidence or coarsens the
-# pixels.
-_TIGHT_BOXES = 3
-# The source is where it is brighter than this part of the image's sigma, since lensing
-# keeps surface brightness.
-_FAINTEST_IN_SIGMA = 0.3
-# The margin is wider by this much on a side where the source ran into the old rim.
-_GROWTH = 0.2
 # A square grid has at least this many pixels along its side, which is enough to see a shape.
 _LEAST_SIDE = 16
 # This is the number that is aimed at.
@@ -54,16 +46,13 @@ _MOST_RAYS = 1.5e6
 
 
 def _source_power(solution: Solution) -> Array:
-    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
+    """Return about how much chi^2 each source pixel accounts for."""
     grid, image = solution.problem.grid, solution.problem.band.first
     width = max(0.5, 0.4 * resolution(image.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
     weights = solution.system.mapping.T @ image.sampling.blur_transpose(image.weights[None] ** 2)[0]
     power = np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(weights, 0)
-    if not power.any():
-        return np.ones(power.size)
-    edge = min(_FAINTEST_IN_SIGMA / np.median(image.weights), 0.3 * smooth.flat[power.argmax()])
-    return power * (smooth.ravel() > edge)
+    return power if power.any() else np.ones(power.size)
 
 
 def _grid(
@@ -78,8 +67,7 @@ def _grid(
     )
     size = (high - low).max()
     margin = room * size + max(old.sizes[0], resolution(observation))
-    low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
-    high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
+    low, high = low - margin, high + margin
     side = float(np.sqrt((high - low).prod()))
     element = max(observation.pixel_scale, observation.psf_fwhm / 2)
     finest = max(
@@ -115,18 +103,10 @@ def place_source(
             continue
         plain = _adapted(band, grid, lens, strength)
         trial, strength = adapt(plain, precision=ROUGH_PRECISION, rough=True), plain.strength
-        if best is not None:
-            # Until the pixels have to grow, a wider box costs only time.
-            free = (
-                grid.pixel_scale < 1.05 * best.problem.grid.sizes[0]
-                and box in _BOXES[:_TIGHT_BOXES]
-            )
-            if trial.log_evidence - best.log_evidence < (-WORTHWHILE if free else WORTHWHILE):
-                setbacks += 1
-                if setbacks == 2:
-                    break
-                continue
-        best, chosen = trial, box
+        if best is None or trial.log_evidence > best.log_evidence + WORTHWHILE:
+            best, chosen = trial, box
+        elif (setbacks := setbacks + 1) == 2:
+            break
     assert best is not None
     grid = _grid(previous, power, chosen, band, most)
     if grid.n_pixels == best.problem.grid.n_pixels:
