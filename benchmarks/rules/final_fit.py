@@ -17,9 +17,8 @@ from .images import RESOLVED, bands_and_radius
 
 CHANGES = {
     "nothing": (placement, "MOST_SIDE", placement.MOST_SIDE),
-    "wings": (placement, "_BOXES", placement._BOXES[:3]),
-    "coarsest": (placement, "_COARSEST", 1e3),
-    "more-rays": (placement, "_ALIASING", np.inf),
+    "growth": (placement, "_GROWTH", 0),
+    "faintest": (placement, "_FAINTEST_IN_SIGMA", 0),
     "finest": (placement, "_FINEST", 0),
     "least-side": (placement, "_LEAST_SIDE", 1),
 }

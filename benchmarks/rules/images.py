@@ -46,6 +46,8 @@ RESOLVED = (
     "J0841+3824",
     "J0946+1006",
     "J1430+4105",
+    "dinos/SDSSJ1100+5329",
+    "dinos/SDSSJ2347-0005",
     "dinos/SL2SJ0849-0251",
     "cowls/COSJ100047+015023/F277W",
     *(f"mock {number}" for number in range(6)),

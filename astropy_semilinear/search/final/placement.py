@@ -23,6 +23,11 @@ from ...source.regularization import make_regularization
 # the margin as a part of the box's size. The last are for the wings of a bright source,
 # which bias the mass by many sigma if they are cut.
 _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8))
+# The source is where it is brighter than this part of the image's sigma, since lensing
+# keeps surface brightness.
+_FAINTEST_IN_SIGMA = 0.3
+# The margin is wider by this much on a side where the source ran into the old rim.
+_GROWTH = 0.2
 # A square grid has at least this many pixels along its side, which is enough to see a shape.
 _LEAST_SIDE = 16
 # This is the number that is aimed at.
@@ -46,13 +51,16 @@ _MOST_RAYS = 1.5e6
 
 
 def _source_power(solution: Solution) -> Array:
-    """Return about how much chi^2 each source pixel accounts for."""
+    """Return about how much chi^2 each source pixel accounts for; zero off the source."""
     grid, image = solution.problem.grid, solution.problem.band.first
     width = max(0.5, 0.4 * resolution(image.observation) / grid.sizes[0])
     smooth = ndimage.gaussian_filter(grid.unflatten(solution.source), width, mode="constant")
     weights = solution.system.mapping.T @ image.sampling.blur_transpose(image.weights[None] ** 2)[0]
     power = np.maximum(smooth.ravel(), 0) ** 2 * np.maximum(weights, 0)
-    return power if power.any() else np.ones(power.size)
+    if not power.any():
+        return np.ones(power.size)
+    edge = min(_FAINTEST_IN_SIGMA / np.median(image.weights), 0.3 * smooth.flat[power.argmax()])
+    return power * (smooth.ravel() > edge)
 
 
 def _grid(
@@ -67,7 +75,8 @@ def _grid(
     )
     size = (high - low).max()
     margin = room * size + max(old.sizes[0], resolution(observation))
-    low, high = low - margin, high + margin
+    low = low - margin - _GROWTH * size * (low <= points.min(axis=1))
+    high = high + margin + _GROWTH * size * (high >= points.max(axis=1))
     side = float(np.sqrt((high - low).prod()))
     element = max(observation.pixel_scale, observation.psf_fwhm / 2)
     finest = max(
