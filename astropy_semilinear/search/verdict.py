@@ -62,6 +62,15 @@ def convinces(candidate: Candidate, margin: float) -> bool:
     return candidate.margin > margin and explained_share(candidate) > _CONVINCING
 
 
+def of_each_size(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return the first candidate of each size that has clear counter-images."""
+    kept: list[Candidate] = []
+    for each in candidates:
+        if each.repeated > CLEAR and all(are_apart(each.size, other.size) for other in kept):
+            kept.append(each)
+    return kept
+
+
 def _leaves_no_hope(one: Candidate, other: Candidate) -> bool:
     """Return whether a lens is ahead in all ways of one that clearly loses to unlensed galaxies."""
     is_faint = other.repeated < max(one.repeated, OVERWHELMING)
@@ -182,12 +191,12 @@ class _Contest:
                 ranked = self._compete(found + hasty, hasty=True)
                 if convinces(ranked[0], OVERWHELMING):
                     return ranked
-        minima += search.rough_minima(search.sketched(trials))
+        minima += search.rough_minima(sketched := search.sketched(trials))
         ranked = self._compete(found + search.finished(minima))
         if self.hints.thorough:
-            # Two rings spoil each other's margins, but the brighter still focuses best.
-            (focused,) = search.rough_minima(trials[:1])
-            ranked += [focused] if focused.margin < ranked[0].margin - CLEAR else []
+            # Two rings spoil each other's margins, but a smooth source can draw either alone.
+            behind = [c for c in sketched if c.margin < ranked[0].margin - CLEAR]
+            ranked += of_each_size(behind)
         return ranked
 
     def _alone(self) -> list[Candidate]:

@@ -26,7 +26,7 @@ from ...search.points.lenses import find_quasars
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
 from ...search.search import are_apart
-from ...search.verdict import convinces, rank_readings
+from ...search.verdict import convinces, of_each_size, rank_readings
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
 from .quasar import QuasarFit
@@ -113,11 +113,8 @@ def _likeliest(ranked: Sequence[Candidate]) -> Candidate:
     return ranked[0] if convinces(ranked[0], CLEAR) else max(ranked, key=lambda c: c.repeated)
 
 
-def _pair(
-    request: Request, images: Sequence[Image], view: View, ranked: Sequence[Candidate]
-) -> _Inner | None:
-    """Return the inner of the likeliest ring and a second one, if there is one of another size."""
-    one = _likeliest(ranked)
+def _pair(request: Request, images: Sequence[Image], view: View, one: Candidate) -> _Inner | None:
+    """Return the inner of one ring and a second one, if there is one of another size."""
     ring = second_ring(request, images, one.lens, arcs_of(images, view, one))
     others = [c for c in ring.ranked if c.repeated > CLEAR and are_apart(c.size, one.size)]
     if not others:
@@ -139,12 +136,17 @@ def _inner_ring(
     """Return the inner of two rings, if it convinces once the other is taken out.
 
     A better lens for one leaves less of it behind, so the two take turns for as long as they gain.
+    One lens may draw parts of both rings, so each size is a start until a pair is beyond doubt.
     """
     best = None
-    while pair := _pair(request, images, view, ranked):
-        if best and pair.ranked[0].margin < best.ranked[0].margin + CLEAR:
+    for start in of_each_size([_likeliest(ranked), *ranked]):
+        own, one = view, start
+        while pair := _pair(request, images, own, one):
+            if best and pair.ranked[0].margin < best.ranked[0].margin + CLEAR:
+                break
+            best, own, one = pair, pair.view, _likeliest(pair.ranked)
+        if best and convinces(best.ranked[0], OVERWHELMING):
             break
-        best, view, ranked = pair, pair.view, pair.ranked
     return best if best and convinces(best.ranked[0], CLEAR) else None
 
 
