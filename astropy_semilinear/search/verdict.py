@@ -218,7 +218,7 @@ class _Contest:
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
         found = [self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))]
-        if explained_share(winner) < _CONVINCING:
+        if not convinces(winner, OVERWHELMING):
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
             fresh = search.explore(least, most, from_start=False)[0]
@@ -239,15 +239,19 @@ class _Contest:
         return self._refined(replace(start, expectation=family), start.field, point)
 
     def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
-        """Return the finalists, led by one in which the brightest neighbour has mass if it wins."""
+        """Return the finalists, led by one in which a neighbour has mass if it wins.
+
+        A lens that lacks a mass gives up some images as neighbours, and those may be the brightest.
+        So the next one is tried too, unless it is beyond doubt.
+        """
         first = ranked[0]
         if not first.repeated > CLEAR:
             return ranked
         reach = FIELD_RADII * first.size
         likely = likely_companions(self.galaxy_scene, _off_the_arcs(first), reach, self.known)
-        if not (likely and likely[0].share > LEAST_SHARE):
-            return ranked
-        rival = self._with(first, likely[0])
+        likely = [each for each in likely if each.share > LEAST_SHARE]
+        tried = likely[: 1 if convinces(first, OVERWHELMING) else 2]
+        rival = max((self._with(first, each) for each in tried), key=margin_of, default=first)
         if not rival.margin > max(first.margin, 0) + CLEAR:
             return ranked
         # It may owe its win to a better main lens, and not to the companion.

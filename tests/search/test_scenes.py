@@ -31,6 +31,7 @@ from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
 from astropy_semilinear.search.unlensed import on_arms, on_brightest, on_everything
 from astropy_semilinear.search.views import summed
+from benchmarks import mocks
 from tests import scenes
 
 
@@ -48,6 +49,20 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
     assert 0 < summary["effective_einstein_radius_err"] < 0.02
     assert summary.to_table()["einstein_radius_1_err"].unit == "arcsec"
     assert any("was given a mass" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_a_satellite_gets_its_mass_although_an_image_is_the_brightest_neighbour():
+    image, truth = mocks.unusual(118)
+    summary = fit_lens(image).summary()
+    assert summary["reliable"]
+    assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
+
+
+@pytest.mark.slow
+def test_an_inner_image_near_the_middle_is_not_kept_for_the_galaxy():
+    summary = fit_lens(mocks.unusual(111)[0]).summary()
+    assert (summary["x_0"], summary["y_0"]) == pytest.approx((-0.53, -0.27), abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -197,7 +197,7 @@ def _best_reading(
             best = view, ranked
         winner = ranked[0]
         expected = not request.is_elsewhere(scene.center, winner.size)
-        if (expected and winner.margin > CLEAR) or convinces(winner, OVERWHELMING):
+        if convinces(winner, CLEAR if expected else OVERWHELMING):
             break
     assert best is not None
     return by_visibilities(aligned, *best, center_is_free=request.settings.center is None)
