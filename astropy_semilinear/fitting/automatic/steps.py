@@ -136,7 +136,7 @@ def _inner_ring(
     """Return the inner of two rings, if it convinces once the other is taken out.
 
     A better lens for one leaves less of it behind, so the two take turns for as long as they gain.
-    One lens may draw parts of both rings, so each size is a start until a pair is beyond doubt.
+    One lens may draw parts of both rings, so each size is a start until one is beyond doubt.
     """
     best = None
     for start in of_each_size([_likeliest(ranked), *ranked]):
@@ -145,7 +145,7 @@ def _inner_ring(
             if best and pair.ranked[0].margin < best.ranked[0].margin + CLEAR:
                 break
             best, own, one = pair, pair.view, _likeliest(pair.ranked)
-        if best and convinces(best.ranked[0], OVERWHELMING):
+        if convinces(ranked[0], OVERWHELMING) or (best and convinces(best.ranked[0], OVERWHELMING)):
             break
     return best if best and convinces(best.ranked[0], CLEAR) else None
 
