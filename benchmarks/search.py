@@ -27,7 +27,7 @@ SEEDS = {
     "spirals": range(10),
     "rings": range(10),
     "bare": range(100, 140),
-    "unusual": range(126, 168),
+    "unusual": range(168, 210),
 }
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 

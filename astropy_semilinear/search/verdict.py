@@ -256,9 +256,15 @@ class _Contest:
             return ranked
         # It may owe its win to a better main lens, and not to the companion.
         single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
-        ranked = self.search.finalists([single, *ranked])
-        rival = rival.against(max(_faced(rival, each) for each in (first, single)))
-        return [rival, *ranked] if rival.margin > ranked[0].margin + CLEAR else ranked
+        # All three draw the same images, so all face what an unlensed source gains on them.
+        rival, *singles = (
+            each.against(max(_faced(each, first), _faced(each, single)))
+            for each in (rival, single, first)
+        )
+        others = self.search.finalists([*singles, *ranked[1:]])
+        if rival.margin > others[0].margin + CLEAR:
+            return [rival, *others]
+        return self.search.finalists([single, *ranked])
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""
