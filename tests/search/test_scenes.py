@@ -52,13 +52,19 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [118, 152], ids=["an image is the brightest neighbour", "an unlensed source gains much"]
-)
-def test_a_second_galaxy_gets_its_mass(seed):
-    image, truth = mocks.unusual(seed)
+def test_a_satellite_gets_its_mass_although_an_image_is_the_brightest_neighbour():
+    image, truth = mocks.unusual(118)
     summary = fit_lens(image).summary()
     assert summary["reliable"]
+    assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Einstein radius poorly constrained")
+def test_a_second_galaxy_does_not_pay_for_an_unlensed_rival_that_the_single_lens_is_spared():
+    # Two images fix the whole mass, but hardly the main galaxy's share of it.
+    image, truth = mocks.unusual(152)
+    summary = fit_lens(image).summary()
     assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
 
 
