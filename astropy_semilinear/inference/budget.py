@@ -39,7 +39,7 @@ from .psf_width import ROUND, STRETCHES, blurred_images, psf_derivatives
 from .structure import structure_covariance
 
 #: The sources of error, in the order in which they are shown.
-TERMS = ("slope", "shear", "multipoles", "dust", "psf", "lens_light", "source_prior")
+TERMS = ("slope", "shear", "multipoles", "dust", "psf", "lens_light", "source_prior", "runners_up")
 # Coordinates of the wider model stand for these, so they are correlated with each other.
 _JOINT_TERMS = ("slope", "shear", "multipoles", "dust", "psf")
 # A PSF from a model or a star is right to 10% in width and 5% in axis ratio, as variances.

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from .._utils.threads import each_of
 from .._utils.values import Array
+from .coordinates import Coordinates
 from .objective import Objective, mean_square
 
 # The surface is measured this many sigma from the minimum: across the small ripples that
@@ -151,6 +154,19 @@ def relief_of(surface: Surface, slopes: Array) -> Array | None:
         return None
     inverse = np.linalg.inv(slopes[:, : len(slopes)])
     return inverse.T @ surface.relief @ inverse
+
+
+def moment_of_peaks(
+    coordinates: Coordinates, point: Array, peaks: Sequence[tuple[Array, float]]
+) -> Array:
+    """Return the second moment of the free parameters that several peaks add to a fit's.
+
+    Each peak is given by its free parameters and its log evidence, and the first is the one that
+    was fitted to ``point``. All are rough, so their distances are taken from the first.
+    """
+    places = np.array([coordinates.of(free) for free, _ in peaks])
+    moves = (places - places[0]) @ coordinates.slopes(point).T
+    return (moves.T * softmax([evidence for _, evidence in peaks])) @ moves
 
 
 def parameter_covariance(surface: Surface, slopes: Array) -> Array:

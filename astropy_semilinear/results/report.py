@@ -25,7 +25,7 @@ from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
 from ..inference.budget import TERMS, Budget, WiderModel
 from ..inference.cycle import Minimum
-from ..inference.uncertainties import parameter_covariance, relief_of
+from ..inference.uncertainties import moment_of_peaks, parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
 from ..inversion.envelope import envelope_errors
 from ..inversion.reconstruction import warn_if_undetermined
@@ -141,8 +141,12 @@ def report(
     rescale: Rescale,
     *,
     found: dict[str, str] | None = None,
+    peaks: Sequence[tuple[Array, float]] = (),
 ) -> Fit:
-    """Return the result; ``rescale`` says when its errors follow the reduced chi^2."""
+    """Return the result; ``rescale`` says when its errors follow the reduced chi^2.
+
+    ``peaks`` has each finalist's free parameters and log evidence, the search's winner first.
+    """
     coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
     parameters, names = coordinates.parameters, [member.name for member in members if member.used]
     lens, linear = parameters.model(free), linearized(minimum)
@@ -160,6 +164,9 @@ def report(
     if free.size:
         wider = WiderModel(minimum.density, coordinates, point, scale)
         budget, areas = wider.budget(), wider.area_variances()
+        if peaks:
+            moment = moment_of_peaks(coordinates, point, peaks)
+            budget = replace(budget, terms=budget.terms | {"runners_up": moment})
         if len(names) > 1:
             apart = check_agreement(minimum, wider, names)
     has_points = minimum.density.prior.positions is not None

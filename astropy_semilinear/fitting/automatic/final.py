@@ -198,11 +198,17 @@ class FinalFit:
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
+        peaks = [
+            (each.free, each.margin)
+            for each in (winner, *self.others)
+            if each.expectation.coordinates.parameters.names == self.parameters.names
+        ]
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
             minimum = cycle.run(free, grids, self.priors)
+            found = self._doubts(minimum)
             result = report(
-                minimum, members, request.template, record, "up", found=self._doubts(minimum)
+                minimum, members, request.template, record, "up", found=found, peaks=peaks
             )
             return replace(result, runners_up=runners_up, margin=float(winner.margin)), minimum
 
