@@ -12,7 +12,8 @@ from .._utils.values import Array
 from ..imaging.observation import frame_of, replaced
 from ..inversion.band import Band, image_band
 from ..inversion.options import Options
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
+from ..inversion.solution import Solution
 from ..mass.tracer import Tracer
 
 # A counter-image must be seen at this signal-to-noise ratio.

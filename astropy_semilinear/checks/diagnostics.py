@@ -19,8 +19,9 @@ from ..inversion.band import image_band
 from ..inversion.joint.exposures import by_exposure
 from ..inversion.joint.parts import by_source
 from ..inversion.joint.points import solved_points
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
+from ..inversion.solution import Solution
 from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
 from . import flags

@@ -10,8 +10,9 @@ from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
 from ..imaging.bands.alignment import Image, by_band
 from ..inversion.band import Band, image_band
 from ..inversion.joint.exposures import stacked
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
 from ..inversion.reconstruction import Measurement
+from ..inversion.solution import Solution
 from ..inversion.strength import ROUGH_PRECISION, by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._utils.cached import cached_property
 from .._utils.values import Array
-from ..inversion.problem import Solution
+from ..inversion.solution import Solution
 from ..mass.kernels import affine_map
 from ..mass.tracer import Tracer
 from ..source.graded import GradedGrid

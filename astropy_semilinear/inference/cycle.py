@@ -18,8 +18,9 @@ from ..inversion.joint.exposures import stacked
 from ..inversion.joint.parts import by_source
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
 from ..inversion.regridding import regridded
+from ..inversion.solution import Solution
 from ..inversion.strength import ROUGH_PRECISION, balanced_strength, by_evidence
 from ..inversion.wings import whole_band
 from ..linalg.blocks import Workspace

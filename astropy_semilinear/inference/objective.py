@@ -17,7 +17,8 @@ from ..inversion.envelope import envelope_relief
 from ..inversion.joint.parts import by_source
 from ..inversion.joint.shared_source import shared_variance
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
+from ..inversion.solution import Solution
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
 from .anchor import Anchor, Anchored

@@ -20,7 +20,8 @@ from ..imaging.radio.dirty import DirtyImage
 from ..inversion.band import Band
 from ..inversion.joint.exposures import stacked
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
+from ..inversion.solution import Solution
 from .objective import Evaluation, Evidence, mean_square
 
 #: Covariances to add to a PSF, in units of its own variance: a round one, and two that stretch it.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.values import Array, consecutive
 from ..imaging.observation import Observation
-from ..inversion.problem import Solution
+from ..inversion.solution import Solution
 
 # The residuals are turned by these parts of a circle, which take them off their own place.
 _TURNS = np.linspace(0.08, 0.92, 64)

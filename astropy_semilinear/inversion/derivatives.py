@@ -19,7 +19,8 @@ from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer
 from .components import LensedComponent
 from .dataset import batches_of, cell_slices
-from .problem import Landed, Solution
+from .problem import Landed
+from .solution import Solution
 
 
 def _planes(solution: Solution) -> Iterator[tuple[LensedComponent, Tracer, Landed, slice]]:

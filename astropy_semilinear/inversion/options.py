@@ -20,7 +20,8 @@ from .components import Source
 from .envelope import fit_envelope
 from .joint.parts import by_source, image_of, joined
 from .positive import non_negative
-from .problem import Problem, Solution, System
+from .problem import Problem, System
+from .solution import Solution
 from .strength import (
     ADAPTIVE_PRECISION,
     ROUGH_PRECISION,

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .._utils.values import Array
-from .problem import Solution, System
+from .problem import System
+from .solution import Solution
 
 # Exchanges of whole sets may fail to shrink the number of violations this often. They do
 # on badly conditioned systems, which the slower, certain method then takes over.

@@ -1,9 +1,9 @@
-"""The one inversion path: `Band` -> `Problem` (sources) -> `System` (a mass) -> `Solution`."""
+"""The normal equations of every inversion: `Band` -> `Problem` (sources) -> `System` (a mass)."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self, TypeAlias
 
@@ -16,7 +16,6 @@ from .._utils.simd import LANES
 from .._utils.threads import run_pieces
 from .._utils.values import Array
 from ..linalg.blocks import (
-    MANY_CLUSTERS,
     NEGLIGIBLE,
     Blocks,
     Workspace,
@@ -26,9 +25,7 @@ from ..linalg.blocks import (
     whole_vectors,
 )
 from ..linalg.cholesky import Factor
-from ..linalg.conjugate import conjugate_gradients
 from ..linalg.mapping import Mapping, row_starts
-from ..linalg.selected_inverse import SelectedInverse
 from ..mass.tracer import Tracer, planes_of
 from ..source.pixelization import Pixelization, rows_to_matrix
 from ..source.regularization import Regularization
@@ -38,22 +35,6 @@ from .dataset import batches_of
 
 #: Where each batch of rays meets one source plane, as x and y.
 Landed: TypeAlias = Sequence[tuple[Array, Array]]
-
-# A pivot with less than this part of its diagonal left shows equations that are nearly singular.
-_WEAK_PIVOT = 1e-8
-# Those get this part of F's diagonal added. It is well above F's own rounding errors, which
-# would otherwise make the solution arbitrarily wrong, and removes only modes that they spoil.
-_DAMPING = 1e-12
-# A pixel is undetermined if the damping holds more than this part of it.
-_UNDETERMINED = 1e-3
-# The factor of a quick band is only a near one, so a large one leaves out blocks this small against
-# the diagonal. They change the log evidence by a few 1e-4 for ten thousand pixels.
-_ROUGH = 1e-7
-# It is made again in full unless every pivot keeps this part of its diagonal, since a weak one
-# magnifies what was left out.
-_FIRM_PIVOT = 1e-2
-# Columns of the inverse that are held at a time.
-_BATCH = 256
 
 
 class Problem:
@@ -269,231 +250,3 @@ class System:
         # A constrained solution needs the factor of the free one to outlive its own.
         workspace = self._workspace if pinned is None else None
         return Factor(terms, problem.n_clusters, workspace or Workspace(), held, negligible)
-
-
-class Solution:
-    """The sources and light that minimise G for one mass and strength.
-
-    With ``pinned`` pixels held at zero, the determinant and the degrees of freedom stay those
-    of the ``free`` solution, so that the evidence is continuous in the mass.
-    """
-
-    #: The number of its source, if it is one of `by_source`.
-    plane = 0
-
-    def __init__(
-        self,
-        system: System,
-        strength: float,
-        pinned: Array | None = None,
-        free: Solution | None = None,
-    ) -> None:
-        self.system, self.problem = system, system.problem
-        self.strength, self._free = strength, free
-        self.damping: float = free.damping if free else 0.0
-        factor = partial(system.factor, strength, pinned)
-        rough = self.problem.band.is_quick and self.problem.n_clusters > MANY_CLUSTERS
-        self.factor = factor(self.damping, _ROUGH if rough else NEGLIGIBLE)
-        if rough and self.factor.least_pivot < _FIRM_PIVOT:
-            self.factor = factor(self.damping)
-        if not free and self.factor.least_pivot < _WEAK_PIVOT:
-            self.damping = _DAMPING
-            self.factor = factor(self.damping)
-        self.solved = self.factor.solved[self.problem.slots]
-        self.log_determinant: float = (free or self.factor).log_determinant
-
-    @property
-    def free(self) -> Solution:
-        """The solution with no pixel held at zero."""
-        return self._free or self
-
-    @property
-    def joint(self) -> Solution:
-        """The solution of all sources, if this is one of `by_source`; or else itself."""
-        return self
-
-    def seen_through(self, *tracers: Tracer) -> Self:
-        """Return the same solution, for tracers that differ only in what their parameters are."""
-        other = copy.copy(self)
-        other.system = copy.copy(self.system)
-        other.system.tracers = tracers
-        return other
-
-    def inverse_at(self, rows: Array, columns: Array) -> Array:
-        """Return the inverse of F + strength H at pairs of source pixels that it couples."""
-        slots = self.problem.source_slots
-        return SelectedInverse(self.factor).entries(slots[rows], slots[columns])
-
-    @cached_property
-    def _spread(self) -> tuple[Array, float]:
-        pixels, matrix = np.arange(self.source.size), self.problem.restraint.tocoo()
-        found = self.inverse_at(np.append(pixels, matrix.row), np.append(pixels, matrix.col))
-        return found[: pixels.size], self.strength * float(found[pixels.size :] @ matrix.data)
-
-    @property
-    def variances(self) -> Array:
-        """The posterior variance of each source pixel."""
-        return self._spread[0]
-
-    @property
-    def n_constrained(self) -> float:
-        """How many pixels' worth of freedom the regularization and any damping take away."""
-        return self._spread[1] + float(self.damped.sum())
-
-    @cached_property
-    def damped(self) -> Array:
-        """The part of each source pixel that the damping, and so not the data, determines."""
-        if not self.damping:
-            return np.zeros(self.problem.source_slots.size)
-        return self.damping * self.system.diagonal * self.variances
-
-    @property
-    def rank(self) -> int:
-        """The number of unknowns that the equations determine."""
-        return round(self.free.solved.sum() - self.free.damped.sum())
-
-    @property
-    def determined(self) -> Array:
-        """False for source pixels about which neither data nor regularization say anything."""
-        free, n = self.free, self.problem.source_slots.size
-        return (
-            np.ones(n, bool) if self.strength else free.solved[:n] & (free.damped < _UNDETERMINED)
-        )
-
-    @property
-    def _is_iterated(self) -> bool:
-        return self.problem.band.is_quick and not self.system.held
-
-    @property
-    def _linear_terms(self) -> tuple[Array, float]:
-        return self.system.held or (self.system.data_vector, self.problem.band.merit_at_zero)
-
-    @cached_property
-    def _iterated(self) -> tuple[Array, float]:
-        product = partial(self._product, whole=True)
-        right, at_zero = self._linear_terms
-        start, right = None, right[:, None]
-        if guide := self.problem.guide:
-            start = self.solve(right - np.vstack([self.system.from_cells(guide[0]), guide[1]]))
-        return conjugate_gradients(product, self.solve, right, at_zero, start)
-
-    def guiding(self) -> Problem:
-        """Return the problem, with its iterations starting from this solution's light in the wings.
-
-        Any mass that fits the data draws nearly the same arcs, so half of the steps are saved.
-        With lens light such a start ends the steps too soon, so that problem stays as it is.
-        """
-        band, guided = self.problem.band, copy.copy(self.problem)
-        if band.n_fixed:
-            return self.problem
-        whole, core = (self.system.predict(self.unknowns[:, None], whole=w) for w in (True, False))
-        in_cells = band.dataset.whole.adjoint(whole) - band.dataset.adjoint(core)
-        guided.guide = in_cells.T, band.columns @ (whole - core).T
-        return guided
-
-    @cached_property
-    def unknowns(self) -> Array:
-        """The source pixels, then the amplitudes of the band's orthonormal columns."""
-        if self._is_iterated:
-            return self._iterated[0][:, 0]
-        return self.solve(self._linear_terms[0][:, None])[:, 0]
-
-    def _product(self, columns: Array, *, whole: bool) -> Array:
-        """Return F + strength H times columns; that may be the F of a quick dataset's ``whole``."""
-        system, n = self.system, self.problem.source_slots.size
-        product = system.project(system.predict(columns, whole=whole), whole=whole)
-        product[:n] += self.restraint(columns[:n])
-        product[n:] += self.problem.band.ridge[:, None] * columns[n:]
-        return product
-
-    def holding(self) -> Self:
-        """Return the same solution, of equations that keep its light in the PSF's wings.
-
-        They need no iteration. Another regularization changes only the source's fine detail, which
-        the wings hardly show, so they serve to choose one. Its G is then right to second order.
-        """
-        if not self._is_iterated:
-            return self
-        right = self._product(self.unknowns[:, None], whole=False)[:, 0]
-        at_zero, other = self.merit + float(right @ self.unknowns), copy.copy(self)
-        other.system = copy.copy(self.system)
-        other.system.held = right, at_zero
-        return other
-
-    def released(self) -> Self:
-        """Undo `holding`: return the solution of the true equations, with the same factor."""
-        if not self.system.held:
-            return self
-        other = copy.copy(self)
-        other.system = copy.copy(self.system)
-        other.system.held = None
-        for name in ("unknowns", "merit", "residuals"):
-            vars(other).pop(name, None)
-        return other
-
-    def restraint(self, columns: Array) -> Array:
-        """Return what was added to F, times columns of source pixels: lambda H, and any damping."""
-        added = self.damping * self.system.diagonal[:, None] * columns if self.damping else 0.0
-        return self.strength * (self.problem.restraint @ columns) + added
-
-    @property
-    def source(self) -> Array:
-        """The pixels of all sources."""
-        return self.unknowns[: self.problem.source_slots.size]
-
-    @property
-    def amplitudes(self) -> dict[str, Array]:
-        """The unknowns of each component, by its name."""
-        lensed = {name: self.unknowns[part] for name, part in self.problem.slices.items()}
-        return lensed | self.problem.band.amplitudes(self.unknowns[self.source.size :])
-
-    def solve(self, right: Array) -> Array:
-        """Return the inverse of F + strength H times each column."""
-        return self.factor.solve(self.problem.by_slot(right))[self.problem.slots]
-
-    def inverse_columns(self) -> Iterator[tuple[Array, Array]]:
-        """Yield numbers of source pixels, and those columns of the inverse's source block."""
-        n = self.problem.source_slots.size
-        for pixels in np.array_split(np.arange(n), -(-n // _BATCH)):
-            unit = np.zeros((n, pixels.size))
-            unit[pixels, np.arange(pixels.size)] = 1
-            yield pixels, self.solve(unit)[:n]
-
-    @cached_property
-    def merit(self) -> float:
-        """The paper's G at its minimum."""
-        right, at_zero = self._linear_terms
-        if self._is_iterated:
-            return at_zero - self._iterated[1]
-        return at_zero - self.factor.inverse_form(self.problem.by_slot(right))
-
-    @property
-    def penalty(self) -> float:
-        """The strength times G_L."""
-        return self.strength * sum(
-            source.weight * float(np.square(source.regularization.rows @ self.unknowns[part]).sum())
-            for source, part in zip(self.problem.sources, self.problem.slices.values())
-        )
-
-    @cached_property
-    def residuals(self) -> Array:
-        """The whitened data minus the model."""
-        return self.problem.band.data - self.system.predict(self.unknowns[:, None], whole=True)[0]
-
-    @property
-    def chi2(self) -> float:
-        """The residuals' product with themselves."""
-        return float(self.residuals @ self.problem.band.dataset.dual(self.residuals[None])[0])
-
-    @property
-    def log_evidence(self) -> float:
-        """The log of the likelihood, integrated over sources and light (Suyu et al. 2006).
-
-        Directions that the regularization leaves free have a flat prior of unit density.
-        """
-        twice = self.free.solved.sum() * np.log(2 * np.pi) - self.merit - self.log_determinant
-        for source in self.problem.sources if self.strength else ():
-            rank, log_product = source.regularization.spectrum
-            twice += rank * np.log(self.strength * source.weight / (2 * np.pi)) + log_product
-        band = self.problem.band
-        return float(twice / 2 + band.dataset.log_normalization + band.log_prior)

@@ -29,7 +29,8 @@ from .joint.exposures import stacked
 from .joint.parts import joint_problem, part_of
 from .joint.points import point_image
 from .positive import solve_at
-from .problem import Problem, Solution, System
+from .problem import Problem, System
+from .solution import Solution
 from .wings import quick_band
 
 # The errors of more source pixels than this come from a finite difference.

@@ -13,7 +13,8 @@ from ..source.grid import SourceGrid
 from .components import Source
 from .envelope import on_finer_grid
 from .options import Options
-from .problem import Problem, Solution
+from .problem import Problem
+from .solution import Solution
 
 #: Another grid must add this much log evidence.
 WORTHWHILE = 3.0

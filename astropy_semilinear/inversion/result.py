@@ -19,8 +19,8 @@ from ..imaging.observation import Observation, with_unit
 from ..mass.deflector import Deflector
 from ..source.annulus import image_area_function
 from ..source.pixelization import Pixelization
-from .problem import Solution
 from .reconstruction import Measurement, Reconstruction, recipe_of
+from .solution import Solution
 
 if TYPE_CHECKING:
     from sparse import COO

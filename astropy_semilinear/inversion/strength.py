@@ -10,7 +10,8 @@ from scipy.optimize import brentq
 from .._utils.threads import each_of
 from .._utils.values import Array
 from ..source.regularization import smoothed, weighted_gradient
-from .problem import Solution, System
+from .problem import System
+from .solution import Solution
 
 # The search stays within this many decades of the strength at which F and H weigh alike.
 _DECADES = 9.0

@@ -18,9 +18,10 @@ from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
 from ..inversion.envelope import envelope_errors
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, Solution, System
+from ..inversion.problem import Problem, System
 from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
 from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
+from ..inversion.solution import Solution
 from ..inversion.strength import by_evidence
 from ..inversion.wings import whole_band
 from ..mass.displaced import Displaced

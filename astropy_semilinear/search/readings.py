@@ -16,7 +16,7 @@ from .._utils.values import Array
 from ..imaging.light import Blob
 from ..imaging.observation import Observation, resolution
 from ..inversion.band import Band
-from ..inversion.problem import Solution
+from ..inversion.solution import Solution
 from ..mass.tracer import Tracer
 from ..source.pixelization import Pixelization
 from .objects import price_of

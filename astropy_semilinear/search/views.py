@@ -21,8 +21,8 @@ from ..imaging.light import LightImages, LightLike, MultiGaussian, light_between
 from ..imaging.observation import Observation, frame_of, kernel_of, replaced, resolution
 from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
-from ..inversion.problem import Solution
 from ..inversion.reconstruction import Measurement
+from ..inversion.solution import Solution
 from .misfit import SIGNIFICANT
 from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, within_reach
 

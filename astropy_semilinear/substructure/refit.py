@@ -25,7 +25,7 @@ from ..inversion.envelope import on_finer_grid
 from ..inversion.joint.exposures import stacked
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.options import Options
-from ..inversion.problem import Solution
+from ..inversion.solution import Solution
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector, main_index, summands
 from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER, SLOPE_SCATTER

@@ -23,7 +23,7 @@ from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
 from ..inversion.envelope import envelope_forces
 from ..inversion.joint.parts import by_source
-from ..inversion.problem import Solution
+from ..inversion.solution import Solution
 from ..mass.deflector import Deflector
 from ..mass.tracer import Tracer
 

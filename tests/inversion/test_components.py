@@ -11,7 +11,8 @@ from astropy_semilinear import SIE, SourceGrid
 from astropy_semilinear.inversion.band import Band
 from astropy_semilinear.inversion.components import Source
 from astropy_semilinear.inversion.dataset import ImageDataset
-from astropy_semilinear.inversion.problem import Problem, Solution, System
+from astropy_semilinear.inversion.problem import Problem, System
+from astropy_semilinear.inversion.solution import Solution
 from astropy_semilinear.mass.deflector import Deflector
 from astropy_semilinear.source.regularization import make_regularization
 from tests import oracle

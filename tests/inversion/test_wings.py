@@ -9,15 +9,16 @@ from numpy.testing import assert_allclose
 
 from astropy_semilinear import SIE, Likelihood, SourceGrid, invert
 from astropy_semilinear.imaging.observation import replaced
-from astropy_semilinear.inversion import problem as problems
 from astropy_semilinear.inversion import reconstruction
+from astropy_semilinear.inversion import solution as solutions
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
 from astropy_semilinear.inversion.derivatives import exact_gradient
 from astropy_semilinear.inversion.envelope import fit_envelope
 from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
-from astropy_semilinear.inversion.problem import Problem, Solution, System
+from astropy_semilinear.inversion.problem import Problem, System
+from astropy_semilinear.inversion.solution import Solution
 from astropy_semilinear.inversion.wings import quick_band, whole_band
 from astropy_semilinear.linalg import selected_inverse
 from astropy_semilinear.linalg.conjugate import conjugate_gradients
@@ -156,7 +157,7 @@ def test_a_large_factor_leaves_out_small_blocks_unless_a_pivot_is_weak(
     system = System(Problem(quick_band(image_band(mock(), RAYS)), source), Deflector(scenes.TRUTH))
     matrix = system.dense_curvature() + strength * source.regularization.matrix.toarray()
     whole = Solution(system, strength)
-    for module in (problems, selected_inverse):
+    for module in (solutions, selected_inverse):
         monkeypatch.setattr(module, "MANY_CLUSTERS", 0)
     rough = Solution(system, strength)
     assert (rough.log_determinant != whole.log_determinant) == is_firm

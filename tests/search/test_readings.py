@@ -9,7 +9,8 @@ from scipy.stats import multivariate_normal
 from astropy_semilinear import SourceGrid
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
-from astropy_semilinear.inversion.problem import Problem, Solution, System
+from astropy_semilinear.inversion.problem import Problem, System
+from astropy_semilinear.inversion.solution import Solution
 from astropy_semilinear.mass.deflector import Deflector
 from astropy_semilinear.search.objects import find_objects
 from astropy_semilinear.search.readings import Field

@@ -21,7 +21,7 @@ from ...inference.cycle import Cycle, Minimum
 from ...inference.descent import Descent
 from ...inference.mass_prior import Gaussians, MassPrior, overruled, recorded
 from ...inference.parameters import FreeParameters
-from ...inversion.problem import Solution
+from ...inversion.solution import Solution
 from ...mass.curves import lens_center
 from ...mass.deflector import Deflector, plane_index, summands
 from ...results.fit import Fit, RunnerUp, radius_of, used_sources

@@ -31,7 +31,7 @@ from ...inversion.band import Band
 from ...inversion.envelope import fit_envelope
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.options import Options
-from ...inversion.problem import Solution
+from ...inversion.solution import Solution
 from ...mass.deflector import own_center, summands
 from ...mass.points.positions import Positions
 from ...results.fit import Fit

@@ -21,7 +21,8 @@ from ...inversion.band import Band
 from ...inversion.components import Light
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.joint.points import point_image, solved_points
-from ...inversion.problem import Problem, Solution, System
+from ...inversion.problem import Problem, System
+from ...inversion.solution import Solution
 from ...search.final.scene import Arcs, final_scene
 from ...search.points.sizes import Leftover, Sizes, best_sizes
 from ...search.scene import Scene

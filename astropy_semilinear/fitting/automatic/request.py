@@ -16,7 +16,7 @@ from ...imaging.light import LensLight, LightLike
 from ...imaging.radio.dirty import DirtyImage
 from ...inference.mass_prior import Gaussians
 from ...inference.parameters import FreeParameters
-from ...inversion.problem import Solution
+from ...inversion.solution import Solution
 from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
 from ...results.settings import SearchSettings

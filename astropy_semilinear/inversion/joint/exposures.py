@@ -16,7 +16,8 @@ from ...linalg.mapping import Mapping
 from ...linalg.selected_inverse import SelectedInverse
 from ..band import Band
 from ..dataset import Dataset, Rays, cell_slices
-from ..problem import Problem, Solution, System
+from ..problem import Problem, System
+from ..solution import Solution
 
 
 class _Stack:

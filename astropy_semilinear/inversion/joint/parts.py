@@ -11,7 +11,8 @@ from ..._utils.values import Array
 from ...mass.tracer import Tracer
 from ..band import Band
 from ..components import Source
-from ..problem import Problem, Solution, System
+from ..problem import Problem, System
+from ..solution import Solution
 
 _NAMES = ("source", "second source")
 

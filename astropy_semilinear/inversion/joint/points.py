@@ -12,7 +12,7 @@ from ..._utils.values import Array, consecutive
 from ...imaging.points.attached import points_of
 from ...imaging.points.model import Points
 from ..components import PointImages, PsfErrors
-from ..problem import Solution
+from ..solution import Solution
 
 # The images are linear in their places up to this part of the PSF's FWHM.
 _LONGEST_STEP = 0.25

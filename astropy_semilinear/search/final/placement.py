@@ -11,8 +11,9 @@ from ...imaging.sampling import Sampling
 from ...inversion.band import Band
 from ...inversion.components import Source
 from ...inversion.joint.exposures import by_exposure
-from ...inversion.problem import Problem, Solution, System
+from ...inversion.problem import Problem, System
 from ...inversion.regridding import WORTHWHILE
+from ...inversion.solution import Solution
 from ...inversion.strength import ROUGH_PRECISION, adapt, by_evidence
 from ...mass.deflector import Deflector
 from ...source.grid import SourceGrid

@@ -19,7 +19,7 @@ from ...imaging.light import Blob, LensLight, MultiGaussian
 from ...imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
 from ...imaging.observation import Observation, replaced, resolution
 from ...imaging.preparation import choose_region
-from ...inversion.problem import Solution
+from ...inversion.solution import Solution
 from ...mass.curves import lens_center
 from ...source.pixelization import Pixelization
 from ..misfit import ROUGHNESS

@@ -14,7 +14,7 @@ from ..._utils.values import Array
 from ...imaging.light import light_columns, light_sigmas
 from ...imaging.points.attached import points_of
 from ...imaging.points.galaxy import SersicLight
-from ...inversion.problem import Solution
+from ...inversion.solution import Solution
 from ..scene import Scene
 
 
