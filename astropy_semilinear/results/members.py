@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 
@@ -11,7 +11,7 @@ from astropy.modeling.core import Model
 
 from .._utils.values import Array
 from ..checks.diagnostics import LEAST_ARC_SNR, arc_power
-from ..imaging.bands.alignment import Image, OffsetsFor
+from ..imaging.bands.alignment import Image, Landmark, OffsetsFor
 from ..inference.coordinates import Offsets
 from ..inference.cycle import Minimum
 from ..inversion.band import Band
@@ -44,19 +44,37 @@ class Member:
         return self.images[0].band
 
 
-def offsets_of(members: Sequence[Member], kind: OffsetsFor) -> Offsets:
+def _expected(image: Image, holder: Image, galaxies: Mapping[Image, Landmark]) -> list[float]:
+    """Return the x, the y and the sigma of an image's offset from the one that holds the frame.
+
+    Faint arcs alone would let a band slide off its galaxy, to make up for an error of the mass.
+    """
+    if image in galaxies and holder in galaxies:
+        own, first = galaxies[image], galaxies[holder]
+        if (sigma := float(np.hypot(own.sigma, first.sigma))) < image.sigma:
+            return [*own.position - first.position, sigma]
+    return [0.0, 0.0, image.sigma]
+
+
+def offsets_of(
+    members: Sequence[Member], kind: OffsetsFor, galaxies: Mapping[Image, Landmark] | None = None
+) -> Offsets:
     """Return the offsets to fit. The first image that is used has none: it holds the frame."""
-    numbers, rows, sigmas = count(-1), [], []
+    moving: list[Image] = []
+    numbers, rows = count(-1), []
     for member in (member for member in members if member.used):
         own: list[int | None] = []
         for image in member.images:
             if kind == "exposures" or (kind == "bands" and not own):
                 own.append(None if (number := next(numbers)) < 0 else number)
-                sigmas += [image.sigma] * (number >= 0)
+                moving.append(image)
             else:
                 own.append(own[0] if own else None)
         rows.append(own)
-    return Offsets(rows, np.zeros((len(sigmas), 2)), np.array(sigmas))
+    priors = np.reshape(
+        [_expected(each, moving[0], galaxies or {}) for each in moving[1:]], (-1, 3)
+    )
+    return Offsets(rows, priors[:, :2], priors[:, 2])
 
 
 def frame_error(members: Sequence[Member]) -> float:

@@ -21,6 +21,7 @@ from astropy_semilinear import (
 )
 from astropy_semilinear.checks import flags
 from astropy_semilinear.fitting.preparing import arc_snr
+from astropy_semilinear.imaging.bands import alignment
 from astropy_semilinear.imaging.bands.alignment import aligned_images
 from astropy_semilinear.inversion.derivatives import Linearization
 from astropy_semilinear.inversion.joint.shared_source import shared_variance
@@ -225,6 +226,20 @@ def test_offsets_from_a_band_that_is_left_out_are_as_loose_as_its_match(blind):
     blue = blind.bands["blue"]
     assert (np.abs(blue.offset - OFFSET) < 2 * blue.offset_err).all()
     assert any(note.startswith("Positions are those of empty $") for note in blind.notes)
+
+
+@pytest.mark.slow
+def test_the_galaxy_holds_a_band_whose_arcs_would_let_it_slide(monkeypatch):
+    light = {"lens_light": GALAXY, "noise": 0.03}
+    red = seen(Gaussian2D(0.15, 0.2, 0.1, 0.2, 0.2), OFFSET, degrees=40, seed=2, **light)
+    given = {"blue": seen(**light), "red": red}
+    held = fit_lens(given, einstein_radius=1.0).bands["red"]
+    monkeypatch.setattr(alignment, "_GALAXY_ERROR", np.inf)
+    loose = fit_lens(given, einstein_radius=1.0).bands["red"]
+    assert held.used
+    assert (np.abs(held.offset - OFFSET) < held.offset_err).all()
+    assert (held.offset_err < 0.85 * loose.offset_err).all()
+    assert np.linalg.norm(held.offset - OFFSET) < 0.6 * np.linalg.norm(loose.offset - OFFSET)
 
 
 @pytest.mark.slow

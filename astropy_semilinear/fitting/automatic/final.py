@@ -11,7 +11,7 @@ import numpy as np
 from ..._utils.values import Array
 from ...checks import flags
 from ...checks.diagnostics import check_outer_images
-from ...imaging.bands.alignment import Image, by_band
+from ...imaging.bands.alignment import Image, by_band, landmark
 from ...imaging.light import neighbors_of
 from ...imaging.observation import replaced
 from ...imaging.radio.dirty import DirtyImage
@@ -124,6 +124,11 @@ class FinalFit:
         ]
         scenes, more = zip(*prepared)
         self.images, self.scenes = by_band(images, images), by_band(images, scenes)
+        self.galaxies = {
+            image: landmark(scene.observation, scene.center)
+            for image, scene in zip(images, scenes)
+            if len(images) > 1 and scene.ellipticity is not None and not scene.lender
+        }
         self.left_out = reasons_to_leave(images, scenes, brightness, winner, one=self.hopeless)
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
         self.notes = by_band(images, labelled)
@@ -186,9 +191,10 @@ class FinalFit:
         """Return the fit of the winner."""
         request, settings, winner = self.request, self.request.settings, self.winner
         members, grids = zip(*map(self._member, self.images))
+        offsets = offsets_of(members, settings.offsets, self.galaxies)
         cycle = Cycle(
             bands=[member.band for member in members if member.used],
-            coordinates=Coordinates(self.parameters, offsets_of(members, settings.offsets)),
+            coordinates=Coordinates(self.parameters, offsets),
             options=settings.options,
             descent=HOPELESS_DESCENT if self.hopeless else DESCENT,
             focused=True,

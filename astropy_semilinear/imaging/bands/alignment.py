@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, TypeVar, cast
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from astropy.stats import mad_std
@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..._utils.errors import warn
 from ..._utils.values import Array
+from ..centers import galaxy_snr
 from ..observation import Observation, frame_of, resolution, shifted
 from .given import Bands, on_same_sky
 
@@ -33,6 +34,9 @@ _LEAST_MATCH = 5.0
 _FAR_BETTER = 2.0
 # Colour gradients can move a match by this part of the resolution.
 _MATCH_ERROR = 0.5
+# A galaxy's fitted centre moves from band to band by this part of the resolution, to judge by the
+# offsets that bright arcs give.
+_GALAXY_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,21 @@ class Image:
     sigma: float
     #: What is doubtful about its place.
     notes: tuple[str, ...] = ()
+
+
+class Landmark(NamedTuple):
+    """Where an aligned image shows the lens galaxy's centre, and the error of that."""
+
+    position: Array
+    sigma: float
+
+
+def landmark(observation: Observation, center: tuple[float, float]) -> Landmark:
+    """Return the landmark of a galaxy whose centre was fitted to an image."""
+    noise = 1 / max(galaxy_snr(observation, center), 1.0)
+    return Landmark(
+        np.array(center), resolution(observation) * float(np.hypot(_GALAXY_ERROR, noise))
+    )
 
 
 def checked_offsets(offsets: Any) -> OffsetsFor:
