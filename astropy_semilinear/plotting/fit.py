@@ -45,7 +45,7 @@ _BANDS_WIDTH = 18.0
 # Each of its rows is this many inches high.
 _ROW_HEIGHT = 3.1
 # A saved picture of one band has these margins.
-_MARGINS = Margins(left=0.75, right=0.85, bottom=0.5, top=0.6, across=1.45, down=0.8)
+_MARGINS = Margins(left=0.75, right=0.85, bottom=0.85, top=0.6, across=1.45, down=0.8)
 # One of several has its bands' names on the left, and no other labels there.
 _BANDS_MARGINS = _MARGINS._replace(left=1.1, across=1.3)
 # The title is this many inches below the top.
@@ -202,8 +202,8 @@ def _draw_runners_up(axes: Axes, result: Fit, handles: list[Any]) -> None:
                 scalex=False,
                 scaley=False,
             )
-    if handles:
-        add_legend(axes, handles, "x-small")
+    if handles:  # within the panel, it would hide the arcs
+        add_legend(axes.figure, handles, "outside lower left")
 
 
 def _band_label(band: BandFit) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D
 
@@ -80,14 +80,13 @@ def draw_curves(axes: Axes, curves: list[Array], label: str) -> None:
     """Draw curves, with one entry in a legend."""
     lines = [axes.plot(*c.T, color=_CURVE_COLOR, linewidth=0.9, label=label)[0] for c in curves]
     if lines:
-        add_legend(axes, lines[:1], "small")
+        add_legend(axes, lines[:1], "upper right")
 
 
-def add_legend(axes: Axes, handles: list[Any], size: str) -> None:
-    """Name some lines on a dark image."""
-    axes.legend(
-        handles=handles, loc="upper right", fontsize=size, facecolor="0.15", labelcolor="white"
-    )
+def add_legend(holder: Axes | FigureBase, handles: list[Any], place: str) -> None:
+    """Name some lines of a dark image, in one row."""
+    style: dict[str, Any] = {"loc": place, "facecolor": "0.15", "labelcolor": "white"}
+    holder.legend(handles=handles, ncols=len(handles), fontsize="small", **style)
 
 
 class Margins(NamedTuple):

@@ -56,7 +56,7 @@ def test_a_neighbour_is_fitted_as_light_and_shown(raw, found):
     near = (NEIGHBOR(raw.x, raw.y) > 0.1) & found.inversion.observation.fitted
     assert near.any()
     assert_allclose(found.inversion.lens_light_image[near], raw.data[near], rtol=0.15)
-    labels = [text.get_text() for text in found.plot(figure=Figure()).axes[0].get_legend().texts]
+    labels = [text.get_text() for text in found.plot(figure=Figure()).legends[0].texts]
     assert labels[0] == "neighbour"
     assert labels[1].startswith(f"runner-up: {found.runners_up[0].lens.parameters[0]:.2f}")
 
