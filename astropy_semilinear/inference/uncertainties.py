@@ -161,12 +161,12 @@ def moment_of_peaks(
 ) -> Array:
     """Return the second moment of the free parameters that several peaks add to a fit's.
 
-    Each peak is given by its free parameters and its log evidence, and the first is the one that
+    Each peak is given by its free parameters and its log odds, and the first is the one that
     was fitted to ``point``. All are rough, so their distances are taken from the first.
     """
     places = np.array([coordinates.of(free) for free, _ in peaks])
     moves = (places - places[0]) @ coordinates.slopes(point).T
-    return (moves.T * softmax([evidence for _, evidence in peaks])) @ moves
+    return (moves.T * softmax([odds for _, odds in peaks])) @ moves
 
 
 def parameter_covariance(surface: Surface, slopes: Array) -> Array:

@@ -145,7 +145,7 @@ def report(
 ) -> Fit:
     """Return the result; ``rescale`` says when its errors follow the reduced chi^2.
 
-    ``peaks`` has each finalist's free parameters and log evidence, the search's winner first.
+    ``peaks`` has each finalist's free parameters and log odds, the search's winner first.
     """
     coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
     parameters, names = coordinates.parameters, [member.name for member in members if member.used]

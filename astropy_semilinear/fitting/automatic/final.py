@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, zip_longest
 
@@ -30,6 +30,7 @@ from ...results.report import report
 from ...search.candidates import Candidate
 from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
+from ...search.odds import lead_scatter, log_odds
 from ...search.readings import lands_on
 from ...search.search import are_apart
 from ...search.verdict import doubts
@@ -187,6 +188,16 @@ class FinalFit:
         center = lens_center(self.parameters.model(minimum.free), self.parameters.lens)
         return found | own | check_outer_images(minimum, center, self.winner.size)
 
+    def _peaks(self) -> Iterator[tuple[Array, float]]:
+        """Yield each finalist that has the fit's parameters, with its odds against the winner."""
+        winner = self.winner
+        # Visibilities rank the finalists anew, so the pixels of the search say nothing of the lead.
+        radio = all(isinstance(i.aligned, DirtyImage) for i in chain(*self.images.values()))
+        for each in (winner, *self.others):
+            if each.expectation.coordinates.parameters.names == self.parameters.names:
+                scatter = 0.0 if radio or each is winner else lead_scatter(winner, each)
+                yield each.free, log_odds(winner.margin - each.margin, scatter)
+
     def fit(self) -> Fit:
         """Return the fit of the winner."""
         request, settings, winner = self.request, self.request.settings, self.winner
@@ -204,11 +215,7 @@ class FinalFit:
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
-        peaks = [
-            (each.free, each.margin)
-            for each in (winner, *self.others)
-            if each.expectation.coordinates.parameters.names == self.parameters.names
-        ]
+        peaks = list(self._peaks())
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
             minimum = cycle.run(free, grids, self.priors)
