@@ -77,7 +77,7 @@ def draw_colors(axes: Sequence[Axes], result: Fit) -> None:
         own.imshow(image, origin="lower", extent=(x.min(), x.max(), y.min(), y.max()))
         own.autoscale(enable=False)
         label_axes(own, frame_of(observation), title)
-    draw_curves(axes[3], caustics(result.lens), "caustic")
+    draw_curves(axes[3], caustics(result.lens))
     for line, (color, bands) in enumerate(zip(("#ff8a80", "#8aff9a", "#8ab8ff"), channels)):
         axes[0].text(
             0.03,

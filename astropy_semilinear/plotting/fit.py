@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -71,7 +70,7 @@ def _draw_source(axes: Axes, inversion: Inversion, title: str) -> None:
         shown = np.abs(values) >= _FAINTEST * np.abs(values).max()
     show(axes, image, frame, norm, "magma", title, label)
     if not reconstruction_of(inversion).recipe.plane:
-        draw_curves(axes, caustics(inversion.lens), "caustic")
+        draw_curves(axes, caustics(inversion.lens))
     frame_view(axes, grid.x[shown], grid.y[shown], grid.pixel_scale)
 
 
@@ -152,11 +151,11 @@ def image_panels(exposure: Exposure) -> list[tuple[Array, Normalize, str, str, s
 
 
 def _draw_band(axes: Sequence[Axes], band: BandFit, result: Fit) -> None:
-    """Draw a band's first exposure, and its source. The first band shows the runners-up."""
+    """Draw a band's first exposure, and its source. The first used band has the runners-up."""
     for own, panel in zip(axes, image_panels(band.exposures[0])):
         show(own, panel[0], frame_of(band.inversion.observation), *panel[1:])
         view_fitted(own, band.inversion.observation)
-    draw_curves(axes[2], critical_curves(band.inversion.lens), "critical curve")
+    draw_curves(axes[2], critical_curves(band.inversion.lens))
     _draw_source(axes[4], band.inversion, "Source")
     if points := points_in(result):
         for own, places in ((axes[2], points.images), (axes[4], points.source)):
@@ -165,16 +164,15 @@ def _draw_band(axes: Sequence[Axes], band: BandFit, result: Fit) -> None:
         _draw_source(axes[5], band.second_source.inversion, "Second source")
     elif len(axes) > 5:
         axes[5].axis("off")
-    handles = _draw_neighbors(axes[0], band.inversion)
-    if band is result.bands[0]:
-        _draw_runners_up(axes[0], result, handles)
+    _draw_neighbors(axes[0], band.inversion)
+    if band is next(each for each in result.bands.values() if each.used):
+        _draw_runners_up(axes[0], result)
 
 
-def _draw_neighbors(axes: Axes, inversion: Inversion) -> list[Any]:
-    """Outline what was fitted as a neighbour's light, and return one outline for a legend."""
-    light = inversion.lens_light
-    outlines = [
-        Ellipse(
+def _draw_neighbors(axes: Axes, inversion: Inversion) -> None:
+    """Outline what was fitted as a neighbour's light."""
+    for each in neighbors_of(inversion.lens_light):
+        outline = Ellipse(
             (each.x, each.y),
             *4 * each.sigma * np.sqrt(1 - each.ellip) ** np.array([-1, 1]),
             angle=np.degrees(each.theta),
@@ -183,27 +181,17 @@ def _draw_neighbors(axes: Axes, inversion: Inversion) -> list[Any]:
             linewidth=0.8,
             label="neighbour",
         )
-        for each in neighbors_of(light)
-    ]
-    return [axes.add_artist(each) for each in outlines][:1]
+        axes.add_artist(outline)
 
 
-def _draw_runners_up(axes: Axes, result: Fit, handles: list[Any]) -> None:
-    """Draw each runner-up's critical curve, and a legend with how far it fell short."""
+def _draw_runners_up(axes: Axes, result: Fit) -> None:
+    """Draw each runner-up's critical curve, labelled with how far it fell short."""
     for (lens, deficit), style in zip(result.runners_up, ("--", ":", "-.")):
         label = f"runner-up: {lens_radius(lens):.2f}\N{DOUBLE PRIME}, {deficit:.0f} behind"
         for curve in critical_curves(lens)[:1]:
-            handles += axes.plot(
-                *curve.T,
-                style,
-                label=label,
-                color="white",
-                linewidth=0.8,
-                scalex=False,
-                scaley=False,
+            axes.plot(
+                *curve.T, style, label=label, color="w", linewidth=0.8, scalex=False, scaley=False
             )
-    if handles:  # within the panel, it would hide the arcs
-        add_legend(axes.figure, handles, "outside lower left")
 
 
 def _band_label(band: BandFit) -> str:
@@ -249,6 +237,7 @@ def _draw_fit(result: Fit, figure: Figure) -> Figure:
             *(each for row in rows for each in row[1:]),
         ):
             axes.set_ylabel("")
+    add_legend(figure)
     text_axes.axis("off")
     caption = _caption(result)
     roomy = len(result.bands) == 1 and caption.count("\n") < _MOST_LARGE_LINES

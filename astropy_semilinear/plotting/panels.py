@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D
 
@@ -76,17 +76,19 @@ def view_fitted(axes: Axes, observation: Observation) -> None:
     frame_view(axes, observation.x[fitted], observation.y[fitted], observation.pixel_scale)
 
 
-def draw_curves(axes: Axes, curves: list[Array], label: str) -> None:
-    """Draw curves, with one entry in a legend."""
-    lines = [axes.plot(*c.T, color=_CURVE_COLOR, linewidth=0.9, label=label)[0] for c in curves]
-    if lines:
-        add_legend(axes, lines[:1], "upper right")
+def draw_curves(axes: Axes, curves: list[Array]) -> None:
+    """Draw a lens's critical curves or its caustics."""
+    for curve in curves:
+        axes.plot(*curve.T, color=_CURVE_COLOR, linewidth=0.9, label="critical curve or caustic")
 
 
-def add_legend(holder: Axes | FigureBase, handles: list[Any], place: str) -> None:
-    """Name some lines of a dark image, in one row."""
-    style: dict[str, Any] = {"loc": place, "facecolor": "0.15", "labelcolor": "white"}
-    holder.legend(handles=handles, ncols=len(handles), fontsize="small", **style)
+def add_legend(figure: Figure) -> None:
+    """Name each kind of outline once, under the panels, where that hides no arc."""
+    drawn: list[Any] = [each for axes in figure.axes for each in (*axes.patches, *axes.lines)]
+    kinds = {(str(each.get_label()), each.get_linestyle()): each for each in drawn}
+    if named := [each for (label, _), each in kinds.items() if not label.startswith("_")]:
+        style: dict[str, Any] = {"facecolor": "0.15", "labelcolor": "white", "fontsize": "small"}
+        figure.legend(handles=named, loc="outside lower left", ncols=len(named), **style)
 
 
 class Margins(NamedTuple):

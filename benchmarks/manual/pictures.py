@@ -55,10 +55,10 @@ def strip(result):
     figure = result.plot(figure=Figure(figsize=(6.5, 1.3)))
     figure.set_layout_engine("none")
     *panels, caption = figure.axes
-    for part in (caption, *panels[0].lines, *panels[0].patches):
+    for part in (caption, *figure.legends, *panels[0].lines, *panels[0].patches):
         part.remove()
     for column, axes in enumerate(panels):
-        for part in filter(None, [axes.get_legend(), *axes.child_axes]):
+        for part in axes.child_axes.copy():
             part.remove()
         axes.set(title="", xlabel="", ylabel="", xticks=[], yticks=[])
         axes.set_position((column / 5 + 0.002, 0, 0.196, 1))

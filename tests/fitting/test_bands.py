@@ -302,6 +302,17 @@ def test_the_picture_has_a_row_for_each_band_and_one_in_colour(blind):
     assert red[1] > blue[1]
 
 
+@pytest.mark.slow
+def test_runners_up_are_drawn_on_a_band_that_shows_arcs_and_no_legend_hides_those(blind):
+    figure = blind.plot(figure=Figure())
+    empty, blue = (figure.axes[5 * row] for row in (1, 2))
+    assert not empty.lines
+    assert len(blue.lines) == len(blind.runners_up[:3]) > 0
+    assert not any(axes.get_legend() for axes in figure.axes)
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == ["critical curve or caustic", *(line.get_label() for line in blue.lines)]
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
