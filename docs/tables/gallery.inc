@@ -16,7 +16,7 @@
 .. figure:: /_static/gallery/sdss-j1432-6317.png
    :alt: Data, model, residuals and source of SDSS J1432+6317
 
-   **SDSS J1432+6317.** The Einstein radius is 1.284 ± 0.026″, and the published one 1.26″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
+   **SDSS J1432+6317.** The Einstein radius is 1.284 ± 0.043″, and the published one 1.26″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
 
 .. figure:: /_static/gallery/sdss-j1402-6321.png
    :alt: Data, model, residuals and source of SDSS J1402+6321
@@ -46,4 +46,4 @@
 .. figure:: /_static/gallery/sdss-j0157-0056.png
    :alt: Data, model, residuals and source of SDSS J0157-0056
 
-   **SDSS J0157-0056.** The Einstein radius is 0.8484 ± 0.0073″, and the published one 0.79″. The fit is flagged with "rival solution". Data: NASA/ESA HST and SLACS.
+   **SDSS J0157-0056.** The Einstein radius is 0.848 ± 0.028″, and the published one 0.79″. The fit is flagged with "rival solution". Data: NASA/ESA HST and SLACS.
