@@ -13,7 +13,7 @@ from ..inversion.joint.exposures import stacked
 from ..inversion.problem import Problem, System
 from ..inversion.reconstruction import Measurement
 from ..inversion.solution import Solution
-from ..inversion.strength import ROUGH_PRECISION, by_evidence
+from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
 from ..inversion.wings import quick_band
 from ..mass.deflector import Deflector
 from ..search.candidates import Candidate

@@ -19,11 +19,11 @@ from .._utils.values import Array, consecutive
 from ..inversion.components import Source
 from ..inversion.dataset import ImageDataset, cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
-from ..inversion.envelope import fit_envelope
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.problem import Problem, System
 from ..inversion.solution import Solution
-from ..inversion.strength import ROUGH_PRECISION, adapt_afresh, by_evidence
+from ..inversion.tuning.envelope import fit_envelope
+from ..inversion.tuning.strength import ROUGH_PRECISION, adapt_afresh, by_evidence
 from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
 from ..mass.freedom import Freed

@@ -19,9 +19,9 @@ from ..inversion.joint.parts import by_source
 from ..inversion.options import Options
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
-from ..inversion.regridding import regridded
 from ..inversion.solution import Solution
-from ..inversion.strength import ROUGH_PRECISION, balanced_strength, by_evidence
+from ..inversion.tuning.regridding import regridded
+from ..inversion.tuning.strength import ROUGH_PRECISION, balanced_strength, by_evidence
 from ..inversion.wings import whole_band
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of

@@ -13,12 +13,12 @@ from .._utils.values import Array
 from ..imaging.points.attached import positions_of
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization, exact_gradient
-from ..inversion.envelope import envelope_relief
 from ..inversion.joint.parts import by_source
 from ..inversion.joint.shared_source import shared_variance
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
 from ..inversion.solution import Solution
+from ..inversion.tuning.envelope import envelope_relief
 from ..linalg.blocks import Workspace
 from ..mass.tracer import Tracer, planes_of
 from .anchor import Anchor, Anchored

@@ -17,12 +17,12 @@ from ..source.pixelization import Pixelization, require_pixelization
 from ..source.regularization import SHAPED, check_name, make_regularization
 from .band import Band
 from .components import Source
-from .envelope import fit_envelope
 from .joint.parts import by_source, image_of, joined
 from .positive import non_negative
 from .problem import Problem, System
 from .solution import Solution
-from .strength import (
+from .tuning.envelope import fit_envelope
+from .tuning.strength import (
     ADAPTIVE_PRECISION,
     ROUGH_PRECISION,
     adapt,

@@ -16,13 +16,13 @@ from ..inference.coordinates import Offsets
 from ..inference.cycle import Minimum
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
-from ..inversion.envelope import envelope_errors
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
 from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
 from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
 from ..inversion.solution import Solution
-from ..inversion.strength import by_evidence
+from ..inversion.tuning.envelope import envelope_errors
+from ..inversion.tuning.strength import by_evidence
 from ..inversion.wings import whole_band
 from ..mass.displaced import Displaced
 from ..mass.tracer import planes_of

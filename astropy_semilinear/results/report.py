@@ -27,9 +27,9 @@ from ..inference.budget import TERMS, Budget, WiderModel
 from ..inference.cycle import Minimum
 from ..inference.uncertainties import moment_of_peaks, parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
-from ..inversion.envelope import envelope_errors
 from ..inversion.reconstruction import warn_if_undetermined
 from ..inversion.result import Inversion, inversion_of
+from ..inversion.tuning.envelope import envelope_errors
 from ..mass.components.second_plane import SecondPlane
 from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors

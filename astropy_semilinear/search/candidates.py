@@ -17,10 +17,10 @@ from ..inference.mass_prior import MassPrior
 from ..inference.objective import Density, Evidence, Objective
 from ..inversion.band import Band
 from ..inversion.components import Source
-from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, System
 from ..inversion.solution import Solution
-from ..inversion.strength import ROUGH_PRECISION, by_evidence
+from ..inversion.tuning.envelope import fit_envelope
+from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
 from ..mass.curves import effective_radius
 from ..source import envelope
 from ..source.grid import SourceGrid

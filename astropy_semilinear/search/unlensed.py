@@ -12,9 +12,9 @@ import numpy as np
 
 from .._utils.values import Array
 from ..imaging.observation import resolution
-from ..inversion.envelope import fit_envelope
 from ..inversion.problem import Problem, System
-from ..inversion.strength import ROUGH_PRECISION, by_evidence
+from ..inversion.tuning.envelope import fit_envelope
+from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
 from ..mass.deflector import Deflector
 from ..mass.shear import ExternalShear
 from .candidates import ROOM, ZONE_RADII, Candidate, over_no_lens, round_source

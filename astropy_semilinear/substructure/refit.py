@@ -21,11 +21,11 @@ from ..inference.mass_prior import Gaussians, MassPrior, recorded
 from ..inference.objective import Density, Evidence, evidence_about
 from ..inference.parameters import FreeParameters
 from ..inversion.band import image_band
-from ..inversion.envelope import on_finer_grid
 from ..inversion.joint.exposures import stacked
 from ..inversion.joint.parts import by_source, joined
 from ..inversion.options import Options
 from ..inversion.solution import Solution
+from ..inversion.tuning.envelope import on_finer_grid
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector, main_index, summands
 from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER, SLOPE_SCATTER

@@ -21,9 +21,9 @@ from ..inference.coordinates import Coordinates
 from ..inference.objective import Density
 from ..inversion.dataset import cells_of
 from ..inversion.derivatives import Linearization, exact_gradient
-from ..inversion.envelope import envelope_forces
 from ..inversion.joint.parts import by_source
 from ..inversion.solution import Solution
+from ..inversion.tuning.envelope import envelope_forces
 from ..mass.deflector import Deflector
 from ..mass.tracer import Tracer
 

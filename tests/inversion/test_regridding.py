@@ -5,7 +5,7 @@ import pytest
 from astropy_semilinear import SourceGrid
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.options import Options
-from astropy_semilinear.inversion.regridding import regridded
+from astropy_semilinear.inversion.tuning.regridding import regridded
 from astropy_semilinear.mass.deflector import Deflector
 from tests import scenes
 

@@ -14,11 +14,11 @@ from astropy_semilinear.inversion import solution as solutions
 from astropy_semilinear.inversion.band import image_band
 from astropy_semilinear.inversion.components import Source
 from astropy_semilinear.inversion.derivatives import exact_gradient
-from astropy_semilinear.inversion.envelope import fit_envelope
 from astropy_semilinear.inversion.joint.exposures import stacked
 from astropy_semilinear.inversion.positive import solve_at
 from astropy_semilinear.inversion.problem import Problem, System
 from astropy_semilinear.inversion.solution import Solution
+from astropy_semilinear.inversion.tuning.envelope import fit_envelope
 from astropy_semilinear.inversion.wings import quick_band, whole_band
 from astropy_semilinear.linalg import selected_inverse
 from astropy_semilinear.linalg.conjugate import conjugate_gradients

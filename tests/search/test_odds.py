@@ -9,7 +9,7 @@ from scipy.special import expit
 from astropy_semilinear.inversion.problem import System
 from astropy_semilinear.inversion.solution import Solution
 from astropy_semilinear.mass.deflector import Deflector
-from astropy_semilinear.search.odds import lead_scatter, log_odds
+from astropy_semilinear.search.final.odds import lead_scatter, log_odds
 from tests import scenes
 from tests.search.test_readings import NEIGHBOR, field_of, solved
 

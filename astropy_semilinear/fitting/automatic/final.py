@@ -28,9 +28,9 @@ from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
+from ...search.final.odds import lead_scatter, log_odds
 from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
-from ...search.odds import lead_scatter, log_odds
 from ...search.readings import lands_on
 from ...search.search import are_apart
 from ...search.verdict import doubts

@@ -28,10 +28,10 @@ from ...inference.mass_prior import Gaussians, overruled, recorded
 from ...inference.objective import evidence_about
 from ...inference.parameters import FreeParameters
 from ...inversion.band import Band
-from ...inversion.envelope import fit_envelope
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.options import Options
 from ...inversion.solution import Solution
+from ...inversion.tuning.envelope import fit_envelope
 from ...mass.deflector import own_center, summands
 from ...mass.points.positions import Positions
 from ...results.fit import Fit

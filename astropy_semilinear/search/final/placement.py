@@ -12,9 +12,9 @@ from ...inversion.band import Band
 from ...inversion.components import Source
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.problem import Problem, System
-from ...inversion.regridding import WORTHWHILE
 from ...inversion.solution import Solution
-from ...inversion.strength import ROUGH_PRECISION, adapt, by_evidence
+from ...inversion.tuning.regridding import WORTHWHILE
+from ...inversion.tuning.strength import ROUGH_PRECISION, adapt, by_evidence
 from ...mass.deflector import Deflector
 from ...source.grid import SourceGrid
 from ...source.pixelization import bounds_of

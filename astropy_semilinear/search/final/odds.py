@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import log_expit, logsumexp
 
-from .._utils.values import Array
-from ..inversion.problem import Problem, System
-from ..inversion.solution import Solution
-from .candidates import Candidate
+from ..._utils.values import Array
+from ...inversion.problem import Problem, System
+from ...inversion.solution import Solution
+from ..candidates import Candidate
 
 # A mean over a unit Gaussian is taken at these points.
 _DEVIATES = np.linspace(-8, 8, 1601)

@@ -7,14 +7,14 @@ import copy
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .._utils.cached import cached_property
-from .._utils.values import Array
-from ..source.envelope import CLUMP, Envelope, EnvelopeRegularization, Field
-from ..source.grid import SourceGrid
-from ..source.regularization import smoothed
-from .components import Source
-from .problem import Problem, System
-from .solution import Solution
+from ..._utils.cached import cached_property
+from ..._utils.values import Array
+from ...source.envelope import CLUMP, Envelope, EnvelopeRegularization, Field
+from ...source.grid import SourceGrid
+from ...source.regularization import smoothed
+from ..components import Source
+from ..problem import Problem, System
+from ..solution import Solution
 from .strength import ROUGH_PRECISION, by_evidence
 
 # A climb ends when a step promises less than this gain in -2 ln E.

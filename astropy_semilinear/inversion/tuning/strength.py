@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from .._utils.threads import each_of
-from .._utils.values import Array
-from ..source.regularization import smoothed, weighted_gradient
-from .problem import System
-from .solution import Solution
+from ..._utils.threads import each_of
+from ..._utils.values import Array
+from ...source.regularization import smoothed, weighted_gradient
+from ..problem import System
+from ..solution import Solution
 
 # The search stays within this many decades of the strength at which F and H weigh alike.
 _DECADES = 9.0

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..source.envelope import EnvelopeRegularization, Field
-from ..source.grid import SourceGrid
-from .components import Source
+from ...source.envelope import EnvelopeRegularization, Field
+from ...source.grid import SourceGrid
+from ..components import Source
+from ..options import Options
+from ..problem import Problem
+from ..solution import Solution
 from .envelope import on_finer_grid
-from .options import Options
-from .problem import Problem
-from .solution import Solution
 
 #: Another grid must add this much log evidence.
 WORTHWHILE = 3.0
