@@ -19,7 +19,6 @@ from ..inversion.band import image_band
 from ..inversion.joint.exposures import by_exposure
 from ..inversion.joint.parts import by_source
 from ..inversion.joint.points import solved_points
-from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..inversion.solution import Solution
 from ..mass.curves import lens_center, lens_radius
@@ -102,8 +101,7 @@ def _as_image(solution: Solution) -> Solution:
     if not isinstance(dataset.observation, DirtyImage):
         return solution
     band = image_band(as_independent(dataset.observation), 2)
-    system = System(Problem(band, solution.problem.source), solution.system.lens)
-    return Solution(system, solution.strength)
+    return Solution(solution.system.on(band), solution.strength)
 
 
 def _check_residuals(solution: Solution) -> dict[str, str]:

@@ -10,7 +10,6 @@ from ..checks.diagnostics import LEAST_ARC_SNR, is_resolved
 from ..imaging.bands.alignment import Image, by_band
 from ..inversion.band import Band, image_band
 from ..inversion.joint.exposures import stacked
-from ..inversion.problem import Problem, System
 from ..inversion.reconstruction import Measurement
 from ..inversion.solution import Solution
 from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
@@ -37,9 +36,7 @@ def arc_snr(scenes: Sequence[Scene], brightness: Sequence[Measurement], rough: S
     if snr >= LEAST_ARC_SNR:
         return snr
     band = band_of(scenes, 2)
-    own = by_evidence(
-        System(Problem(band, rough.problem.source), rough.system.lens), precision=ROUGH_PRECISION
-    )
+    own = by_evidence(rough.system.on(band), precision=ROUGH_PRECISION)
     return max(snr, float(np.sqrt(2 * max(own.log_evidence - light_evidence(band), 0))))
 
 

@@ -14,7 +14,6 @@ from ..inference.parameters import FreeParameters
 from ..inference.posterior import Posterior
 from ..inference.uncertainties import following_of
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
 from ..inversion.wings import quick_band
 from ..results.fit import Fit, sensitivity_of, used_inversions
@@ -53,7 +52,7 @@ def _settings(result: Fit) -> Settings:
 def _evidence_of(inversion: Inversion, settings: Settings) -> Evidence:
     solution, grid = reconstruction_of(inversion).solution.joint, continuous(inversion.grid)
     if solution.strength and (band := quick_band(solution.problem.band, grid)).is_quick:
-        system = System(Problem(band, *solution.problem.sources), solution.system.lens)
+        system = solution.system.on(band)
         solution = solve_at(system, solution.strength, positive=inversion.positive)
     if grid is not inversion.grid:  # flat pixels: the mass was fitted on their twin
         problem = settings.options.problem(solution.problem.band, grid)

@@ -179,6 +179,10 @@ class System:
         columns = self.problem.by_slot(np.arange(n)).astype(np.int32).take(slots)
         return rows_to_matrix(np.diff(starts), columns, values, n)
 
+    def on(self, band: Band) -> System:
+        """Return the equations of the same sources and mass for other data."""
+        return System(Problem(band, *self.problem.sources), self.lens)
+
     def regularized(self, regularization: Regularization) -> Self:
         """Return the same equations, with another regularization of their one source."""
         other = copy.copy(self)

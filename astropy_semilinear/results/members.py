@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -17,7 +16,7 @@ from ..inference.cycle import Minimum
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
 from ..inversion.positive import solve_at
-from ..inversion.problem import Problem, System
+from ..inversion.problem import System
 from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
 from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
 from ..inversion.solution import Solution
@@ -60,19 +59,19 @@ def offsets_of(
     members: Sequence[Member], kind: OffsetsFor, galaxies: Mapping[Image, Landmark] | None = None
 ) -> Offsets:
     """Return the offsets to fit. The first image that is used has none: it holds the frame."""
-    moving: list[Image] = []
-    numbers, rows = count(-1), []
+    placed: list[Image] = []
+    rows = []
     for member in (member for member in members if member.used):
         own: list[int | None] = []
         for image in member.images:
             if kind == "exposures" or (kind == "bands" and not own):
-                own.append(None if (number := next(numbers)) < 0 else number)
-                moving.append(image)
+                own.append(len(placed) - 1 if placed else None)
+                placed.append(image)
             else:
                 own.append(own[0] if own else None)
         rows.append(own)
     priors = np.reshape(
-        [_expected(each, moving[0], galaxies or {}) for each in moving[1:]], (-1, 3)
+        [_expected(each, placed[0], galaxies or {}) for each in placed[1:]], (-1, 3)
     )
     return Offsets(rows, priors[:, :2], priors[:, 2])
 
@@ -102,7 +101,7 @@ def linearized(minimum: Minimum) -> list[Linearization]:
 
 def _scaled_source(band: Band, like: Solution) -> tuple[System, Measurement]:
     """Return a band's equations on another's grid, and the factor that fits that source to it."""
-    system = System(Problem(band, like.problem.source), like.system.lens)
+    system = like.system.on(band)
     arcs = system.arcs(like.source)
     arcs -= band.columns @ arcs @ band.columns
     dual = band.dataset.dual(arcs[None])[0]

@@ -21,7 +21,6 @@ from ...inversion.band import Band
 from ...inversion.components import Light
 from ...inversion.joint.exposures import by_exposure
 from ...inversion.joint.points import point_image, solved_points
-from ...inversion.problem import Problem, System
 from ...inversion.solution import Solution
 from ...search.final.scene import Arcs, final_scene
 from ...search.points.sizes import Leftover, Sizes, best_sizes
@@ -70,7 +69,7 @@ class QuasarBand:
     def solved(self, like: Solution) -> Solution:
         """Return the solution with another's lens, rays and source prior."""
         band = self.band(like.problem.band.first.sampling.subsampling)
-        return Solution(System(Problem(band, like.problem.source), like.system.lens), like.strength)
+        return Solution(like.system.on(band), like.strength)
 
     def updated(self, solution: Solution, *, profile: bool) -> QuasarBand:
         """Return the band with a solution's points, PSFs and galaxy; and its ``profile`` too."""

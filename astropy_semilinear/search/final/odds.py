@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import log_expit, logsumexp
 
 from ..._utils.values import Array
-from ...inversion.problem import Problem, System
 from ...inversion.solution import Solution
 from ..candidates import Candidate
 
@@ -17,8 +16,7 @@ _DEVIATES = np.linspace(-8, 8, 1601)
 def _residuals(candidate: Candidate) -> Array:
     """Return the whitened data less the source, the lens's light and the neighbours."""
     own, band = candidate.solution, candidate.field.less(candidate.reading.amplitudes)
-    system = System(Problem(band, own.problem.source), own.system.lens)
-    return Solution(system, own.strength).residuals
+    return Solution(own.system.on(band), own.strength).residuals
 
 
 def lead_scatter(winner: Candidate, other: Candidate) -> float:
