@@ -225,7 +225,9 @@ class _Contest:
             found.append(self._refined(fresh, winner.field))
         return max(found, key=margin_of)
 
-    def _recast(self, start: Candidate, family: Expectation, point: Array) -> Candidate:
+    def _recast(
+        self, start: Candidate, family: Expectation, point: Array, *, smooth: bool = True
+    ) -> Candidate:
         """Return the best lens of another family that keeps a candidate's images."""
         # The source moves by the mean of the deflection that is added to its images.
         lenses = start.solution.system.lens, family.coordinates.deflector(point)
@@ -235,8 +237,21 @@ class _Contest:
             / family.coordinates.scales[-2:]
         )
         # Pixels would bend to suit the misplaced images, so a smooth source brings them back first.
-        point = sketch(start.field, Judge(family).prior(start.radius), point).point
+        if smooth:
+            point = sketch(start.field, Judge(family).prior(start.radius), point).point
         return self._refined(replace(start, expectation=family), start.field, point)
+
+    def _without(self, rival: Candidate, family: Expectation) -> Candidate:
+        """Return the best lens of a family that lacks a candidate's last companion.
+
+        A slight companion hardly moves the images, and a smooth source would pull a clumpy ring's
+        lens away from its peak. So the lens also descends from where it is.
+        """
+        found = (
+            self._recast(rival, family, np.delete(rival.point, -3), smooth=smooth)
+            for smooth in (True, False)
+        )
+        return max(found, key=margin_of)
 
     def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the finalists, led by one in which a neighbour has mass if it wins.
@@ -255,7 +270,7 @@ class _Contest:
         if not rival.margin > max(first.margin, 0) + CLEAR:
             return ranked
         # It may owe its win to a better main lens, and not to the companion.
-        single = self._recast(rival, first.expectation, np.delete(rival.point, -3))
+        single = self._without(rival, first.expectation)
         # All three draw the same images, so all face what an unlensed source gains on them.
         rival, *singles = (
             each.against(max(_faced(each, first), _faced(each, single)))
