@@ -214,10 +214,17 @@ class _Contest:
         return ranked if found and everywhere[0].margin < CLEAR else everywhere
 
     def _with(self, winner: Candidate, companion: Companion) -> Candidate:
-        """Return the best lens that has one more galaxy than the winner, on the same pixels."""
+        """Return the best lens that has one more galaxy than the winner, on the same pixels.
+
+        Its mass starts at half of what its light suggests, and also at nothing. That leaves the
+        images in place, as a ring needs whose knots no smooth source can follow.
+        """
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
-        found = [self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2))]
+        found = [
+            self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2)),
+            self._recast(winner, family, np.insert(winner.point, -2, 0), smooth=False),
+        ]
         if not convinces(winner, OVERWHELMING):
             least, most = radius_range(self.scene)
             least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)

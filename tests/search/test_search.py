@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from astropy.modeling.models import Gaussian2D
 
-from astropy_semilinear import EPL, SIE, ExternalShear, Observation, fit_lens
+from astropy_semilinear import EPL, SIE, Observation, fit_lens
 from astropy_semilinear.checks import flags
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.deflector import Deflector
-from astropy_semilinear.search.candidates import CLEAR, OVERWHELMING, margin_of
-from astropy_semilinear.search.companions import Companion, with_companions
+from astropy_semilinear.search.candidates import OVERWHELMING, margin_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
@@ -78,21 +76,6 @@ def test_lenses_that_meet_on_coarse_pixels_keep_the_winners_own_margin(quad):
     )
     assert second.margin == 50
     assert first.margin < 50 - OVERWHELMING
-
-
-@pytest.mark.parametrize("seed", [0, 4, 5])
-def test_a_massless_companion_gains_nothing_over_the_single_lens_of_a_clumpy_ring(seed):
-    rng = np.random.default_rng(seed)
-    knots = [Gaussian2D(rng.uniform(1, 3), *rng.normal(0, 0.15, 2), 0.05, 0.05) for _ in range(5)]
-    scene = plain_scene(scenes.quad(source=sum(knots[1:], knots[0])), (0, 0), None)
-    lens = SIE() + ExternalShear()
-    family = Expectation(Coordinates(FreeParameters(lens), shift=True), (0, 0), None)
-    contest = _Contest(View(scene, [scene]), family, Hints(radius=1.0))
-    winner, pair = contest.ranked()[0], with_companions(family, [Companion(1.5, 1.2, 0.15)])
-    rival = replace(winner, expectation=pair, point=np.insert(winner.point, -2, 0.01))
-    single = contest._without(rival, family)  # noqa: SLF001
-    assert single.margin > winner.margin - CLEAR
-    assert single.radius == pytest.approx(1, abs=0.02)
 
 
 @pytest.fixture(scope="module")

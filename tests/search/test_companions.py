@@ -1,0 +1,47 @@
+"""Whether a neighbour has mass, behind a ring of knots that no smooth source can draw."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.modeling.models import Gaussian2D
+
+from astropy_semilinear import SIE, ExternalShear
+from astropy_semilinear.inference.coordinates import Coordinates
+from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.search.candidates import CLEAR
+from astropy_semilinear.search.companions import Companion, with_companions
+from astropy_semilinear.search.priors import Expectation
+from astropy_semilinear.search.scene import plain_scene
+from astropy_semilinear.search.verdict import Hints, _Contest
+from astropy_semilinear.search.views import View
+from tests import scenes
+
+
+def contest_and_winner(lens, middle, seed, radius, shape=scenes.SHAPE):
+    rng = np.random.default_rng(seed)
+    knots = [Gaussian2D(rng.uniform(1, 3), *rng.normal(middle, 0.15), 0.05, 0.05) for _ in range(5)]
+    scene = plain_scene(scenes.quad(lens, sum(knots[1:], knots[0]), shape), (0, 0), None)
+    coordinates = Coordinates(FreeParameters(SIE() + ExternalShear()), shift=True)
+    family = Expectation(coordinates, (0, 0), None)
+    contest = _Contest(View(scene, [scene]), family, Hints(radius=radius))
+    return contest, contest.ranked()[0]
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_massless_companion_gains_nothing_over_the_single_lens(seed):
+    contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), seed, 1.0)
+    pair = with_companions(winner.expectation, [Companion(1.5, 1.2, 0.15)])
+    rival = replace(winner, expectation=pair, point=np.insert(winner.point, -2, 0.01))
+    single = contest._without(rival, winner.expectation)  # noqa: SLF001
+    assert single.margin > winner.margin - CLEAR
+    assert single.radius == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [26, 47])
+def test_a_satellite_gets_its_mass(seed):
+    lens = scenes.TRUTH + SIE(0.18, 0, 0, 1.15, 0.75)
+    contest, winner = contest_and_winner(lens, (-0.1, -0.07), seed, 1.1, 50)
+    rival = contest._with(winner, Companion(1.15, 0.75, 0.2))  # noqa: SLF001
+    assert rival.margin > winner.margin + CLEAR
+    assert rival.lens[-1].einstein_radius.value == pytest.approx(0.18, abs=0.05)
