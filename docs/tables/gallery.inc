@@ -6,7 +6,7 @@
 .. figure:: /_static/gallery/sdss-j1430-4105.png
    :alt: Data, model, residuals and source of SDSS J1430+4105
 
-   **SDSS J1430+4105.** The Einstein radius is 1.4736 ± 0.0047″, and the published one 1.52″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
+   **SDSS J1430+4105.** The Einstein radius is 1.4710 ± 0.0030″, and the published one 1.52″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
 
 .. figure:: /_static/gallery/sdss-j2238-0754.png
    :alt: Data, model, residuals and source of SDSS J2238-0754
