@@ -297,10 +297,11 @@ class WiderModel:
         jacobian = np.hstack([rows[:, own] @ band.jacobian for band, own in pairs])
         return wider, [band.solution for band in self._bands], images, jacobian
 
-    def budget(self) -> Budget:
-        """Return the budget of the free parameters."""
-        budget = _model_terms(*self._posterior(self._bands)[:2], self._to_free)
-        return Budget(budget.model, budget.terms | self._beyond(self._bands, self._to_free))
+    def budget(self, slopes: Array | None = None) -> Budget:
+        """Return that of the free parameters, or of quantities with these slopes by `freed`."""
+        slopes = self._to_free if slopes is None else slopes @ self._chain
+        budget = _model_terms(*self._posterior(self._bands)[:2], slopes)
+        return Budget(budget.model, budget.terms | self._beyond(self._bands, slopes))
 
     def moments(self, slopes: Array) -> Array:
         """Return what it adds to the covariance of quantities with these derivatives by `freed`."""

@@ -14,6 +14,7 @@ from .._utils.values import Angle, Array, Position, Values, arcsec, point, posit
 from . import physical
 from .base import MassModel, plain_parameters
 from .deflector import Deflector, main_component, own_center, summands
+from .tracer import Tracer
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -105,10 +106,14 @@ def projected_mass(
     return np.pi * radius * _mean_deflection(deflector, middle, radius) * density
 
 
+def _outward() -> Array:
+    angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
+    return np.array([np.cos(angles), np.sin(angles)])
+
+
 def _mean_deflection(deflector: Deflector, center: Array, radius: float) -> float:
     """Return that around a circle: by Gauss's theorem, its radius times its mean convergence."""
-    angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
-    outward = np.array([np.cos(angles), np.sin(angles)])
+    outward = _outward()
     rays = radius * outward + center[:, None]
     return float(((rays - deflector.trace(*rays)) * outward).sum(axis=0).mean())
 
@@ -220,15 +225,15 @@ def galaxy_radii(lens: Model) -> list[float]:
     return [values["einstein_radius"] for values in own if "einstein_radius" in values]
 
 
-def effective_radius(lens: Model) -> float:
-    """Return the radius of a circle with a mean convergence of one, or zero.
+def effective_circle(lens: Model) -> tuple[Array, float]:
+    """Return the centre and radius of a circle with a mean convergence of one; zero if none has.
 
     Its centre moves from the main lens's for as long as it grows. The area of the critical curve
     would not do, since that jumps when a companion's curve joins it, however far from the arcs.
     """
     deflector, size = Deflector(lens), lens_radius(lens)
     if not size > 0:
-        return 0.0
+        return np.zeros(2), 0.0
     start, ends = np.array(lens_center(lens)), (size / 2, 4 * max(size, sum(galaxy_radii(lens))))
 
     def radius_about(shift: Array) -> float:
@@ -237,7 +242,24 @@ def effective_radius(lens: Model) -> float:
 
         return brentq(excess, *ends) if excess(ends[0]) > 0 > excess(ends[1]) else 0.0
 
-    return -size * float(minimize(lambda shift: -radius_about(shift) / size, np.zeros(2)).fun)
+    best = minimize(lambda shift: -radius_about(shift) / size, np.zeros(2))
+    return start + size * best.x, -size * float(best.fun)
+
+
+def effective_radius(lens: Model) -> float:
+    """Return the Einstein radius of the whole lens, which is that of `effective_circle`."""
+    return effective_circle(lens)[1]
+
+
+def circle_slopes(lens: Tracer, center: Array, radius: float) -> Array:
+    """Return the derivatives of the radius of an `effective_circle` by a tracer's parameters.
+
+    The radius is greatest at that centre, so a move of the centre does not count.
+    """
+    outward = _outward()
+    x, y = radius * outward + center[:, None]
+    growth = np.einsum("ijp,ip,jp->p", lens.hessian(x, y), outward, outward).mean()
+    return (lens.derivatives(x, y) * outward).sum(axis=1).mean(axis=1) / (1 - growth)
 
 
 def _polish(deflector: Deflector, curve: Array, step: float) -> Array:

@@ -12,11 +12,17 @@ from astropy.modeling.core import Model
 
 from .._utils.cached import cached_property
 from .._utils.values import Array
-from ..inference.budget import Budget
+from ..inference.budget import Budget, WiderModel
 from ..inference.coordinates import Offsets
 from ..inference.parameters import natural_unit, owners
 from ..mass.components.second_plane import SecondPlane
-from ..mass.curves import effective_radius, galaxy_radii, lens_radius
+from ..mass.curves import (
+    circle_slopes,
+    effective_circle,
+    effective_radius,
+    galaxy_radii,
+    lens_radius,
+)
 from ..mass.deflector import main_component
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
@@ -35,6 +41,23 @@ class Figure(NamedTuple):
     def total_error(self) -> float:
         """The error with all that is added."""
         return float(np.sqrt(self.error**2 + sum(self.added.values())))
+
+
+def effective_figure(
+    lens: Model, errors: MassErrors, wider: WiderModel, budget: Budget
+) -> Figure | None:
+    """Return the Einstein radius of the whole, if the lens has several galaxies.
+
+    The free parameters' ``budget`` will not do for it. They make up for a change of the slope, so
+    that this radius hardly moves, and without the slope's own effect it would seem to.
+    """
+    if len(galaxy_radii(lens)) < 2 or not (circle := effective_circle(lens))[1]:
+        return None
+    slopes = circle_slopes(wider.freed, *circle)
+    by_free = slopes[: len(errors.chain)] @ errors.chain
+    added = wider.budget(slopes[None]).variances(np.ones(1))
+    added["runners_up"] = budget.variances(by_free)["runners_up"]
+    return Figure(circle[1], float(np.sqrt(errors.variance(by_free))), added)
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ from ..inversion.tuning.envelope import envelope_errors
 from ..mass.components.second_plane import SecondPlane
 from ..mass.deflector import summands
 from .bands import BandFits, MassErrors, SourceErrors
-from .figures import Sensitivity
+from .figures import Sensitivity, effective_figure
 from .fit import Fit, attach_errors
 from .members import Fitted, Member, band_fits, frame_error, linearized
 from .points import point_fit
@@ -201,6 +201,7 @@ def report(
     bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
     offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))
     relief = relief_of(minimum.surface, coordinates.slopes(point))
+    whole = effective_figure(lens, mass, wider, budget) if wider else None
     return Fit(
         lens=lens,
         inversion=bands[0].inversion,
@@ -218,7 +219,9 @@ def report(
         start=start.copy(),
         settings=record_of(settings),
         bands=bands,
-        _sensitivity=Sensitivity(mass.chain, budget, offsets, relief=relief),
+        _sensitivity=Sensitivity(
+            mass.chain, budget, offsets, effective_radius=whole, relief=relief
+        ),
         _points=point_fit(minimum, mass, wider),
     )
 

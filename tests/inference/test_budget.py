@@ -93,6 +93,19 @@ def test_the_total_error_is_the_distance_from_a_wider_fits_posterior():
         assert found > 1.3 * own["statistical"]
 
 
+@pytest.mark.slow
+def test_the_slope_moves_the_radius_of_the_whole_as_little_as_in_a_wider_fit():
+    second = SIE(0.5, 0, 0, 0.3, 0.2, fixed=dict.fromkeys(("ellip", "theta", "x_0", "y_0"), True))
+    main, key = (0.55, 0.25, 0.4, -0.1, -0.1), "effective_einstein_radius"
+    observation = scenes.quad(SIE(*main) + second)
+    narrow = fit(observation, SIE(*main) + second)
+    wider = fit(observation, EPL(*main) + second, priors={"slope": (2, SLOPE_SCATTER)}).summary()
+    own = terms(narrow, key)
+    expected = np.hypot(wider[key + "_err"], wider[key] - narrow.summary()[key])
+    assert np.hypot(own["statistical"], own["slope"]) == pytest.approx(expected, rel=0.3)
+    assert own["total"] < terms(narrow, "einstein_radius")["total"] / 3
+
+
 def test_the_terms_add_up_to_the_total_that_the_summary_leads_with(quad_fit):
     summary, table = quad_fit.summary(), quad_fit.error_budget()
     assert (

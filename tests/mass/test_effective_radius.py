@@ -6,8 +6,9 @@ from lenstronomy.LensModel.lens_model import LensModel
 from scipy.optimize import brentq
 from scipy.special import ellipe
 
-from astropy_semilinear import SIE, ExternalShear, MassSheet, critical_curves, to_lenstronomy
-from astropy_semilinear.mass.curves import effective_radius
+from astropy_semilinear import EPL, SIE, ExternalShear, MassSheet, critical_curves, to_lenstronomy
+from astropy_semilinear.mass.curves import circle_slopes, effective_circle, effective_radius
+from astropy_semilinear.mass.deflector import Deflector
 
 
 def test_an_equal_pair_has_the_radius_of_the_circle_about_its_middle():
@@ -37,3 +38,19 @@ def test_it_does_not_jump_when_the_critical_curve_of_a_far_companion_joins():
 
 def test_a_lens_that_is_nowhere_dense_enough_has_none():
     assert effective_radius(MassSheet(0.3) + ExternalShear(0.1, 0)) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_its_derivatives_are_those_of_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    lens = EPL(1.0, *rng.uniform(0.1, 0.4, 4), rng.uniform(1.8, 2.2)) + ExternalShear(0.05, -0.03)
+    lens += SIE(rng.uniform(0.2, 0.8), 0.2, 1.0, *rng.uniform(0.5, 0.9, 2))
+
+    def moved(step):
+        other = lens.copy()
+        other.parameters = lens.parameters + step
+        return effective_radius(other)
+
+    expected = [(moved(step) - moved(-step)) / 2e-3 for step in 1e-3 * np.eye(lens.parameters.size)]
+    found = circle_slopes(Deflector(lens), *effective_circle(lens))
+    assert found == pytest.approx(expected, abs=2e-3)
