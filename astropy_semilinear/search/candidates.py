@@ -73,6 +73,8 @@ class Candidate:
     spare: float = 0.0
     #: What pixels gain on its images without any lens, as far as that has been taken off.
     unlensed: float = 0.0
+    #: The best lens that also gives a neighbour a mass, if one was tried and did not clearly win.
+    heavier: Candidate | None = None
 
     @property
     def free(self) -> Array:

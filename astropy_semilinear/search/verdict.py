@@ -264,7 +264,8 @@ class _Contest:
         """Return the finalists, led by one in which a neighbour has mass if it wins.
 
         A lens that lacks a mass gives up some images as neighbours, and those may be the brightest.
-        So the next one is tried too, unless it is beyond doubt.
+        So the next one is tried too, unless it is beyond doubt. Short of a clear win the mass is
+        not ruled out, and the winner keeps that lens for its errors.
         """
         first = ranked[0]
         if not first.repeated > CLEAR:
@@ -273,9 +274,11 @@ class _Contest:
         likely = likely_companions(self.galaxy_scene, _off_the_arcs(first), reach, self.known)
         likely = [each for each in likely if each.share > LEAST_SHARE]
         tried = likely[: 1 if convinces(first, OVERWHELMING) else 2]
-        rival = max((self._with(first, each) for each in tried), key=margin_of, default=first)
-        if not rival.margin > max(first.margin, 0) + CLEAR:
+        if not tried:
             return ranked
+        rival = max((self._with(first, each) for each in tried), key=margin_of)
+        if not rival.margin > max(first.margin, 0) + CLEAR:
+            return [replace(first, heavier=rival), *ranked[1:]]
         # It may owe its win to a better main lens, and not to the companion.
         single = self._without(rival, first.expectation)
         # All three draw the same images, so all face what an unlensed source gains on them.
@@ -284,9 +287,10 @@ class _Contest:
             for each in (rival, single, first)
         )
         others = self.search.finalists([*singles, *ranked[1:]])
-        if rival.margin > others[0].margin + CLEAR:
+        if (lead := rival.margin - others[0].margin) > CLEAR:
             return [rival, *others]
-        return self.search.finalists([single, *ranked])
+        first, *others = self.search.finalists([single, *ranked])
+        return [replace(first, heavier=replace(rival, margin=first.margin + lead)), *others]
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""

@@ -1,4 +1,4 @@
-"""Whether a neighbour has mass, behind a ring of knots that no smooth source can draw."""
+"""Whether a neighbour has mass, and what the doubt over that adds to the errors."""
 
 from dataclasses import replace
 
@@ -6,19 +6,23 @@ import numpy as np
 import pytest
 from astropy.modeling.models import Gaussian2D
 
-from astropy_semilinear import SIE, ExternalShear
+from astropy_semilinear import SIE, ExternalShear, fit_lens
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.mass.curves import effective_radius
 from astropy_semilinear.search.candidates import CLEAR
 from astropy_semilinear.search.companions import Companion, with_companions
+from astropy_semilinear.search.final.odds import place_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.verdict import Hints, _Contest
 from astropy_semilinear.search.views import View
+from benchmarks import mocks
 from tests import scenes
 
 
 def contest_and_winner(lens, middle, seed, radius, shape=scenes.SHAPE):
+    """The source has knots, which no smooth one can draw."""
     rng = np.random.default_rng(seed)
     knots = [Gaussian2D(rng.uniform(1, 3), *rng.normal(middle, 0.15), 0.05, 0.05) for _ in range(5)]
     scene = plain_scene(scenes.quad(lens, sum(knots[1:], knots[0]), shape), (0, 0), None)
@@ -45,3 +49,26 @@ def test_a_satellite_gets_its_mass(seed):
     rival = contest._with(winner, Companion(1.15, 0.75, 0.2))  # noqa: SLF001
     assert rival.margin > winner.margin + CLEAR
     assert rival.lens[-1].einstein_radius.value == pytest.approx(0.18, abs=0.05)
+
+
+def test_a_lens_with_or_without_a_companion_has_a_place_among_the_others_parameters():
+    single = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)[1]
+    family = with_companions(single.expectation, [Companion(0.5, 0.4, 0.5)])
+    pair = replace(single, expectation=family, point=np.insert(single.point, -2, 6))
+    assert pair.size > single.size + 0.2
+    for other, winner in ((single, pair), (pair, single), (pair, pair)):
+        lens = winner.expectation.coordinates.parameters.model(place_of(other, winner))
+        assert effective_radius(lens) == pytest.approx(effective_radius(other.lens), rel=0.01)
+        assert lens.parameters[1:7] == pytest.approx(other.lens.parameters[1:7])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Einstein radius poorly constrained")
+def test_a_mass_that_two_images_cannot_prove_is_in_the_total_error_and_the_notes():
+    image, truth = mocks.unusual(341)
+    result = fit_lens(image)
+    summary, budget = result.summary(), result.error_budget()["einstein_radius"].value
+    assert "effective_einstein_radius" not in summary
+    miss = abs(summary["einstein_radius"] - truth["einstein_radius"])
+    assert 2.5 * np.linalg.norm(budget[1:-1]) < miss < 1.5 * summary["einstein_radius_total_err"]
+    assert any("may have a mass" in note for note in result.notes)

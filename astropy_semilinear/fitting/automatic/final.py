@@ -28,7 +28,7 @@ from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
-from ...search.final.odds import lead_scatter, log_odds
+from ...search.final.odds import lead_scatter, log_odds, place_of
 from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
@@ -189,14 +189,29 @@ class FinalFit:
         return found | own | check_outer_images(minimum, center, self.winner.size)
 
     def _peaks(self) -> Iterator[tuple[Array, float]]:
-        """Yield each finalist that has the fit's parameters, with its odds against the winner."""
+        """Yield each finalist's place in the fit's parameters, and its odds against the winner."""
         winner = self.winner
+        if winner.expectation.coordinates.parameters.names != self.parameters.names:
+            return
         # Visibilities rank the finalists anew, so the pixels of the search say nothing of the lead.
         radio = all(isinstance(i.aligned, DirtyImage) for i in chain(*self.images.values()))
-        for each in (winner, *self.others):
-            if each.expectation.coordinates.parameters.names == self.parameters.names:
-                scatter = 0.0 if radio or each is winner else lead_scatter(winner, each)
-                yield each.free, log_odds(winner.margin - each.margin, scatter)
+        for each in filter(None, (winner, *self.others, winner.heavier)):
+            scatter = 0.0 if radio or each is winner else lead_scatter(winner, each)
+            yield place_of(each, winner), log_odds(winner.margin - each.margin, scatter)
+
+    def _mass_notes(self, error: float) -> list[str]:
+        """Return a note if a neighbour's likely mass would change the radius by over its error."""
+        winner, heavier = self.winner, self.winner.heavier
+        if not (heavier and heavier.margin > winner.margin):
+            return []
+        if not winner.radius - heavier.radius > error:
+            return []
+        x, y = lens_center(list(summands(heavier.lens))[-1])
+        return [
+            f"The galaxy at ({x:.2f}, {y:.2f}) may have a mass, but the evidence is not clear. "
+            "The Einstein radius includes it, and the main galaxy's own could be about "
+            f"{heavier.radius:.2f} arcsec. Mark it as a lens to fit both."
+        ]
 
     def fit(self) -> Fit:
         """Return the fit of the winner."""
@@ -223,7 +238,9 @@ class FinalFit:
             result = report(
                 minimum, members, request.template, record, "up", found=found, peaks=peaks
             )
-            return replace(result, runners_up=runners_up, margin=float(winner.margin)), minimum
+            notes = [*result.notes, *self._mass_notes(radius_of(result).total_error)]
+            margin = float(winner.margin)
+            return replace(result, notes=notes, runners_up=runners_up, margin=margin), minimum
 
         return with_room(fit, self.free, list(chain(*grids)), placed=cycle.placed)[0]
 

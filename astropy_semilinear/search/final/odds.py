@@ -1,4 +1,4 @@
-"""The odds of a runner-up against the winner, when their evidences are themselves uncertain."""
+"""The runners-up as other peaks of the winner's posterior: their places, and their odds."""
 
 from __future__ import annotations
 
@@ -7,10 +7,25 @@ from scipy.special import log_expit, logsumexp
 
 from ..._utils.values import Array
 from ...inversion.solution import Solution
+from ...mass.curves import effective_radius
 from ..candidates import Candidate
 
 # A mean over a unit Gaussian is taken at these points.
 _DEVIATES = np.linspace(-8, 8, 1601)
+
+
+def place_of(other: Candidate, winner: Candidate) -> Array:
+    """Return the values of the winner's free parameters that stand for another finalist.
+
+    A companion is the last of them, and has no mass in a lens that lacks it. Where the winner
+    lacks it, its main galaxy stands for both, and so takes on the radius of the whole.
+    """
+    own, free = winner.expectation.coordinates, other.free
+    if free.size <= own.n_free:
+        return np.pad(free, (0, own.n_free - free.size))
+    point = own.of(free[: own.n_free])
+    lost = other.size - effective_radius(own.parameters.model(own.free(point)))
+    return own.free(own.with_radius(point, other.radius + lost))
 
 
 def _residuals(candidate: Candidate) -> Array:
