@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from thresholds import finish, require
 
 from astropy_semilinear import SIE
+from astropy_semilinear.mass.curves import effective_radius
 
 # No constant of the search is chosen by looking at the unseen mocks.
 SEEDS = {
@@ -28,6 +29,7 @@ SEEDS = {
     "rings": range(10),
     "bare": range(100, 140),
     "unusual": range(168, 210),
+    "crowded": [seed for seed in range(637, 847) if seed % len(mocks.UNUSUAL) >= 5],
 }
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 
@@ -49,6 +51,7 @@ THRESHOLDS = {
     "unseen": Threshold(0.03, 8, 10, 0),
     "bare": Threshold(0.03, 1, 2, 0),
     "unusual": Threshold(0.05, 4, 4, 0),
+    "crowded": Threshold(0.05, 6, 12, 0),
 }
 # Of the galaxies that lens nothing, this many may be called reliable.
 FALSE_LENSES = 1
@@ -60,6 +63,7 @@ def fit_one(task):
     part, name, options = task
     if part in SEEDS:
         others = {"bare": mocks.bare, "spirals": mocks.spiral, "unusual": mocks.unusual}
+        others["crowded"] = mocks.unusual
         others["rings"] = partial(mocks.spiral, ring=True)
         observation, truth = others.get(part, partial(mocks.make, lensed=part != "galaxies"))(name)
     else:
@@ -69,10 +73,12 @@ def fit_one(task):
     seconds, summary = time.perf_counter() - start, result.summary()
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
     # The truth of a lens with two galaxies is the radius of the whole.
-    if part == "unusual":
-        summary["einstein_radius"] = (
-            summary.get("effective_einstein_radius") or summary["einstein_radius"]
-        )
+    has_companion = "effective_einstein_radius" in summary
+    if part in ("unusual", "crowded") and has_companion:
+        for key in ("einstein_radius", "einstein_radius_total_err"):
+            summary[key] = summary["effective_" + key]
+    elif part == "crowded":  # for a flat SIE it is 1% below the Einstein radius
+        summary["einstein_radius"] = effective_radius(result.lens)
     truly = truth["einstein_radius"]
     surprising = abs(summary["einstein_radius"] / truly - 1) > 0.03 if truly else result.reliable
     if surprising or isinstance(name, str):
@@ -97,6 +103,7 @@ def fit_one(task):
     row |= {
         "offset": row["einstein_radius"] / row["true_einstein_radius"] - 1,
         "seconds": seconds,
+        "companion": has_companion,
         "flags": "; ".join(result.flags),
     }
     print(
@@ -146,6 +153,15 @@ def report(part, table):
         print(
             f"  more than 15% off: {(offset > 0.15).sum()}, of which reliable: {reliable[offset > 0.15].sum()}"
         )
+    if part == "crowded":
+        misses = table["einstein_radius"] - table["true_einstein_radius"]
+        pulls = np.abs(misses / table["einstein_radius_total_err"])
+        for label, which in (("with", table["companion"]), ("without", ~table["companion"])):
+            own = pulls[reliable & which]
+            print(
+                f"  {own.size} reliable {label} a companion: an rms of {np.sqrt(np.mean(own**2)):.2f} "
+                f"total errors; {(own > 3).sum()} beyond 3; at most {offset[reliable & which].max():.1%} off"
+            )
     if part == "shape":
         good = table[reliable]
         ratio = good["axis_ratio"] - good["true_axis_ratio"]

@@ -31,6 +31,8 @@ from .views import View
 
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
+# At most this many of the winner's neighbours are tried with a mass, and as many of its rivals'.
+_MOST_SUSPECTS = 2
 
 
 def explained_share(candidate: Candidate) -> float:
@@ -260,37 +262,47 @@ class _Contest:
         )
         return max(found, key=margin_of)
 
-    def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
-        """Return the finalists, led by one in which a neighbour has mass if it wins.
+    def _suspects(self, first: Candidate, others: list[Candidate]) -> list[Companion]:
+        """Return the neighbours that are worth trying with a mass.
 
-        A lens that lacks a mass gives up some images as neighbours, and those may be the brightest.
-        So the next one is tried too, unless it is beyond doubt. Short of a clear win the mass is
-        not ruled out, and the winner keeps that lens for its errors.
+        A lens that lacks a mass may give up its brightest images as neighbours, or draw that very
+        galaxy as an image. So unless it is beyond doubt, its next neighbour is tried too, and so
+        are those of the other lenses that have clear counter-images.
+        """
+
+        def among(readings: list[Candidate], known: list[Companion]) -> list[Companion]:
+            objects = [each for reading in readings for each in _off_the_arcs(reading)]
+            likely = likely_companions(self.galaxy_scene, objects, FIELD_RADII * first.size, known)
+            return [each for each in likely if each.share > LEAST_SHARE][:_MOST_SUSPECTS]
+
+        own = among([first], self.known)
+        if convinces(first, OVERWHELMING):
+            return own[:1]
+        return own + among([each for each in others if each.repeated > CLEAR], self.known + own)
+
+    def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
+        """Return the finalists, led by one in which a neighbour has mass if it clearly wins.
+
+        Short of that the mass is not ruled out, and the winner keeps that lens for its errors.
         """
         first = ranked[0]
-        if not first.repeated > CLEAR:
+        if not (first.repeated > CLEAR and (tried := self._suspects(first, ranked[1:]))):
             return ranked
-        reach = FIELD_RADII * first.size
-        likely = likely_companions(self.galaxy_scene, _off_the_arcs(first), reach, self.known)
-        likely = [each for each in likely if each.share > LEAST_SHARE]
-        tried = likely[: 1 if convinces(first, OVERWHELMING) else 2]
-        if not tried:
-            return ranked
-        rival = max((self._with(first, each) for each in tried), key=margin_of)
+        # All these lenses draw the same images, so all face what an unlensed source gains on them.
+        rivals = (self._with(first, each) for each in tried)
+        rival = max((each.against(_faced(each, first)) for each in rivals), key=margin_of)
         if not rival.margin > max(first.margin, 0) + CLEAR:
             return [replace(first, heavier=rival), *ranked[1:]]
         # It may owe its win to a better main lens, and not to the companion.
         single = self._without(rival, first.expectation)
-        # All three draw the same images, so all face what an unlensed source gains on them.
         rival, *singles = (
             each.against(max(_faced(each, first), _faced(each, single)))
             for each in (rival, single, first)
         )
-        others = self.search.finalists([*singles, *ranked[1:]])
-        if (lead := rival.margin - others[0].margin) > CLEAR:
-            return [rival, *others]
-        first, *others = self.search.finalists([single, *ranked])
-        return [replace(first, heavier=replace(rival, margin=first.margin + lead)), *others]
+        best, *others = self.search.finalists([*singles, *ranked[1:]])
+        if rival.margin > best.margin + CLEAR:
+            return [rival, best, *others]
+        return [replace(best, heavier=rival), *others]
 
     def ranked(self) -> list[Candidate]:
         """Return the finalists, the winner first."""

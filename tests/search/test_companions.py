@@ -72,3 +72,20 @@ def test_a_mass_that_two_images_cannot_prove_is_in_the_total_error_and_the_notes
     miss = abs(summary["einstein_radius"] - truth["einstein_radius"])
     assert 2.5 * np.linalg.norm(budget[1:-1]) < miss < 1.5 * summary["einstein_radius_total_err"]
     assert any("may have a mass" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_a_satellite_that_a_single_lens_draws_as_an_image_gets_its_mass():
+    image, truth = mocks.unusual(468)
+    summary = fit_lens(image).summary()
+    assert summary["reliable"]
+    assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
+
+
+def test_trying_a_companion_does_not_free_a_lens_from_an_unlensed_rival(monkeypatch):
+    contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)
+    faced = winner.against(winner.unlensed + winner.spare + 60)
+    monkeypatch.setattr(contest, "_suspects", lambda *_: [Companion(1.5, 1.2, 0.15)])
+    best = contest._with_companion([faced])[0]  # noqa: SLF001
+    assert not best.expectation.companions
+    assert max(best.margin, best.heavier.margin) < faced.margin + CLEAR
