@@ -6,7 +6,7 @@
 .. figure:: /_static/gallery/sdss-j1430-4105.png
    :alt: Data, model, residuals and source of SDSS J1430+4105
 
-   **SDSS J1430+4105.** The Einstein radius is 1.4710 ± 0.0030″, and the published one 1.52″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
+   **SDSS J1430+4105.** The Einstein radius is 1.4712 ± 0.0032″, and the published one 1.52″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
 
 .. figure:: /_static/gallery/sdss-j2238-0754.png
    :alt: Data, model, residuals and source of SDSS J2238-0754
@@ -16,7 +16,7 @@
 .. figure:: /_static/gallery/sdss-j1432-6317.png
    :alt: Data, model, residuals and source of SDSS J1432+6317
 
-   **SDSS J1432+6317.** The Einstein radius is 1.284 ± 0.043″, and the published one 1.26″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
+   **SDSS J1432+6317.** The Einstein radius is 1.286 ± 0.054″, and the published one 1.26″. The fit is called reliable. Data: NASA/ESA HST and SLACS.
 
 .. figure:: /_static/gallery/sdss-j1402-6321.png
    :alt: Data, model, residuals and source of SDSS J1402+6321
@@ -31,7 +31,7 @@
 .. figure:: /_static/gallery/the-cosmos-web-ring.png
    :alt: Data, model, residuals and source of The COSMOS-Web ring
 
-   **The COSMOS-Web ring.** The Einstein radius is 0.7740 ± 0.0014″, and the published one 0.77″. The fit is called reliable. Data: JWST COSMOS-Web and COWLS.
+   **The COSMOS-Web ring.** The Einstein radius is 0.7738 ± 0.0021″, and the published one 0.77″. The fit is called reliable. Data: JWST COSMOS-Web and COWLS.
 
 .. figure:: /_static/gallery/euclid-q1-102020532.png
    :alt: Data, model, residuals and source of Euclid Q1 102020532
