@@ -305,9 +305,8 @@ class WiderModel:
 
     def moments(self, slopes: Array) -> Array:
         """Return what it adds to the covariance of quantities with these derivatives by `freed`."""
-        slopes = slopes @ self._chain
-        model = _model_terms(*self._posterior(self._bands)[:2], slopes).model
-        return sum(self._beyond(self._bands, slopes).values(), model)
+        budget = self.budget(slopes)
+        return sum((v for key, v in budget.terms.items() if key not in _JOINT_TERMS), budget.model)
 
     def area_variances(self) -> Array:
         """Return what it adds to the relative variance of each source's area, band by band."""

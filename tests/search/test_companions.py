@@ -74,14 +74,6 @@ def test_a_mass_that_two_images_cannot_prove_is_in_the_total_error_and_the_notes
     assert any("may have a mass" in note for note in result.notes)
 
 
-@pytest.mark.slow
-def test_a_satellite_that_a_single_lens_draws_as_an_image_gets_its_mass():
-    image, truth = mocks.unusual(468)
-    summary = fit_lens(image).summary()
-    assert summary["reliable"]
-    assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
-
-
 def test_trying_a_companion_does_not_free_a_lens_from_an_unlensed_rival(monkeypatch):
     contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)
     faced = winner.against(winner.unlensed + winner.spare + 60)

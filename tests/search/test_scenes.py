@@ -52,8 +52,11 @@ def test_a_satellite_gets_light_and_mass_and_the_whole_an_effective_radius():
 
 
 @pytest.mark.slow
-def test_a_satellite_gets_its_mass_although_an_image_is_the_brightest_neighbour():
-    image, truth = mocks.unusual(118)
+@pytest.mark.parametrize(
+    "seed", [118, 468], ids=["an image is the brightest neighbour", "it is drawn as an image"]
+)
+def test_a_satellite_gets_its_mass_although_a_single_lens_misreads_the_scene(seed):
+    image, truth = mocks.unusual(seed)
     summary = fit_lens(image).summary()
     assert summary["reliable"]
     assert summary["effective_einstein_radius"] == pytest.approx(truth["einstein_radius"], rel=0.03)
