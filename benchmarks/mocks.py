@@ -167,4 +167,8 @@ def unusual(seed):
     arcs = simulate(lens, source, add_noise=False, **options).data
     source.amplitude = log_uniform(rng, 100, 400) / np.linalg.norm(arcs)
     observation = simulate(lens, source, lens_light=light, gain=30.0, seed=rng, **options)
-    return observation, {"einstein_radius": radius, "text": f"{case} {kind}"}
+    return observation, {
+        "einstein_radius": radius,
+        "main_radius": lens.parameters[0],
+        "text": f"{case} {kind}",
+    }

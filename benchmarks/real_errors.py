@@ -52,6 +52,11 @@ def fit_one(task):
     guess = np.nan_to_num(real_lenses.radius(name)) or None
     result = fit_quietly(real_lenses.read(name), einstein_radius=guess, **options)
     row = summary_row(name, result, ("slope",) * power_law + FIGURES)
+    # A lens without a companion includes its mass, so only the radius of the whole is comparable.
+    summary = result.summary()
+    whole = "effective_" * ("effective_einstein_radius" in summary) + "einstein_radius"
+    for suffix in ("", "_err", "_total_err"):
+        row["whole" + suffix] = summary[whole + suffix] or np.inf
     return row | {"coverage": coverage(result)}
 
 
@@ -81,6 +86,7 @@ def compare_bands(part, table, require):
     print("  difference over error: rms statistical, rms total, largest total")
     for label, keys in (
         ("radius", FIGURES[:1]),
+        ("whole radius", ["whole"]),
         ("axis ratio", FIGURES[1:2]),
         ("shear", FIGURES[2:]),
     ):
@@ -89,7 +95,7 @@ def compare_bands(part, table, require):
             for e in ("_err", "_total_err")
         )
         own, rms = (np.sqrt(np.mean(each**2)) for each in (own, total))
-        print(f"  {label:11} {own:6.2f} {rms:6.2f} {np.abs(total).max():6.1f}")
+        print(f"  {label:12} {own:6.2f} {rms:6.2f} {np.abs(total).max():6.1f}")
         require(f"{part}: the rms of the {label}", rms, 0.7, 1.2)
     own, total = (
         np.median(good["einstein_radius" + e] / good["einstein_radius"])

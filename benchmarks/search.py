@@ -55,6 +55,8 @@ THRESHOLDS = {
 }
 # Of the galaxies that lens nothing, this many may be called reliable.
 FALSE_LENSES = 1
+# Total errors are right if the misses have at most this rms, as between the bands of real lenses.
+MOST_RMS = 1.2
 # The quick subset takes this many of each of these parts. None of them may miss.
 QUICK = {"mocks": 6, "galaxies": 4, "real": 4}
 
@@ -74,6 +76,8 @@ def fit_one(task):
     label = f"{name} {truth.get('text', '')} {options.get('einstein_radius', '')}".strip()
     # The truth of a lens with two galaxies is the radius of the whole.
     has_companion = "effective_einstein_radius" in summary
+    main_miss = summary["einstein_radius"] - truth.get("main_radius", np.nan)
+    main_pull = main_miss / (summary["einstein_radius_total_err"] or np.inf)
     if part in ("unusual", "crowded") and has_companion:
         for key in ("einstein_radius", "einstein_radius_total_err"):
             summary[key] = summary["effective_" + key]
@@ -104,6 +108,7 @@ def fit_one(task):
         "offset": row["einstein_radius"] / row["true_einstein_radius"] - 1,
         "seconds": seconds,
         "companion": has_companion,
+        "main_pull": main_pull,
         "flags": "; ".join(result.flags),
     }
     print(
@@ -138,6 +143,12 @@ def write_for_manual(table):
     (HERE.parent / "docs/tables/real_lenses.csv").write_text("\n".join(lines) + "\n")
 
 
+def pulls_of(table):
+    """Return how far each Einstein radius is from the truth, in total errors."""
+    misses = table["einstein_radius"] - table["true_einstein_radius"]
+    return np.abs(misses / table["einstein_radius_total_err"])
+
+
 def report(part, table):
     if part in ("real", "shape"):
         table = table[np.char.startswith(table["name"], "J")]
@@ -154,14 +165,15 @@ def report(part, table):
             f"  more than 15% off: {(offset > 0.15).sum()}, of which reliable: {reliable[offset > 0.15].sum()}"
         )
     if part == "crowded":
-        misses = table["einstein_radius"] - table["true_einstein_radius"]
-        pulls = np.abs(misses / table["einstein_radius_total_err"])
+        pulls = pulls_of(table)
         for label, which in (("with", table["companion"]), ("without", ~table["companion"])):
             own = pulls[reliable & which]
             print(
                 f"  {own.size} reliable {label} a companion: an rms of {np.sqrt(np.mean(own**2)):.2f} "
                 f"total errors; {(own > 3).sum()} beyond 3; at most {offset[reliable & which].max():.1%} off"
             )
+        own = table["main_pull"][reliable & table["companion"]]
+        print(f"  the main galaxy beside a companion: an rms of {np.sqrt(np.mean(own**2)):.2f}")
     if part == "shape":
         good = table[reliable]
         ratio = good["axis_ratio"] - good["true_axis_ratio"]
@@ -190,6 +202,9 @@ def check(part, table, *, quick):
         ("more than 15% off, yet reliable", reliable & (offset > 0.15), limits.misleading),
     ):
         require(f"{part}: the number {label}", which.sum(), high=allowed * most)
+    if part == "crowded" and not quick:
+        rms = np.sqrt(np.mean(pulls_of(table)[reliable] ** 2))
+        require(f"{part}: the rms of the reliable fits, in total errors", rms, high=MOST_RMS)
 
 
 def main():

@@ -26,7 +26,7 @@ from ..inversion.tuning.envelope import fit_envelope
 from ..inversion.tuning.strength import ROUGH_PRECISION, adapt_afresh, by_evidence
 from ..linalg.blocks import Workspace
 from ..mass.curves import lens_center
-from ..mass.freedom import Freed
+from ..mass.freedom import Companion, Freed
 from ..mass.tracer import Tracer, planes_of
 from ..source.envelope import EnvelopeRegularization, Field
 from ..source.graded import GradedGrid
@@ -39,10 +39,10 @@ from .objective import Density, Evidence, evidence_about
 from .psf_width import ROUND, STRETCHES, blurred_images, psf_derivatives
 from .structure import structure_covariance
 
-#: The sources of error, in the order in which they are shown.
-TERMS = ("slope", "shear", "multipoles", "dust", "psf", "lens_light", "source_prior", "runners_up")
 # Coordinates of the wider model stand for these, so they are correlated with each other.
-_JOINT_TERMS = ("slope", "shear", "multipoles", "dust", "psf")
+_JOINT_TERMS = ("slope", "shear", "multipoles", "neighbors", "dust", "psf")
+#: The sources of error, in the order in which they are shown.
+TERMS = (*_JOINT_TERMS, "lens_light", "source_prior", "runners_up")
 # A PSF from a model or a star is right to 10% in width and 5% in axis ratio, as variances.
 _PSF_CHANGES = [0.2 * ROUND, *(0.05 * each for each in STRETCHES)]
 # Dust in an early-type lens dims one image by about a tenth more than another (Falco et al. 1999).
@@ -60,8 +60,8 @@ _COARSER = 1.3
 class Budget:
     """Matrices of second moments of the free parameters, to add to their covariance.
 
-    ``model`` is that of slope, shear, multipoles, dust and PSF together. In ``terms`` each
-    of those is by itself, and the other terms add to it.
+    ``model`` is that of slope, shear, multipoles, neighbours, dust and PSF together. In ``terms``
+    each of those is by itself, and the other terms add to it.
     """
 
     model: Array
@@ -231,10 +231,12 @@ class WiderModel:
         scale: float,
         *,
         rivals: bool = True,
+        neighbors: Sequence[Companion] = (),
     ) -> None:
         start = coordinates.parameters.lens
         lens = coordinates.parameters.model(coordinates.free(point))
-        freed, self._center, self._scale = Freed(lens, start), lens_center(lens, start), scale
+        freed = Freed(lens, start, neighbors)
+        self._center, self._scale = lens_center(lens, start), scale
         own, n_freed = coordinates.chain(point), len(freed.kinds)
         # A tracer's parameters are the lens's, the freed ones, and then the offsets.
         rows = np.eye(n_freed, point.size + n_freed, point.size)

@@ -111,11 +111,15 @@ def _outward() -> Array:
     return np.array([np.cos(angles), np.sin(angles)])
 
 
+def circle_points(center: Array, radius: float) -> Array:
+    """Return the x and the y of points that lie evenly around a circle."""
+    return radius * _outward() + center[:, None]
+
+
 def _mean_deflection(deflector: Deflector, center: Array, radius: float) -> float:
     """Return that around a circle: by Gauss's theorem, its radius times its mean convergence."""
-    outward = _outward()
-    rays = radius * outward + center[:, None]
-    return float(((rays - deflector.trace(*rays)) * outward).sum(axis=0).mean())
+    rays = circle_points(center, radius)
+    return float(((rays - deflector.trace(*rays)) * _outward()).sum(axis=0).mean())
 
 
 def convergence(lens: Model, x: Values, y: Values) -> Array:
@@ -256,8 +260,7 @@ def circle_slopes(lens: Tracer, center: Array, radius: float) -> Array:
 
     The radius is greatest at that centre, so a move of the centre does not count.
     """
-    outward = _outward()
-    x, y = radius * outward + center[:, None]
+    outward, (x, y) = _outward(), circle_points(center, radius)
     growth = np.einsum("ijp,ip,jp->p", lens.hessian(x, y), outward, outward).mean()
     return (lens.derivatives(x, y) * outward).sum(axis=1).mean(axis=1) / (1 - growth)
 

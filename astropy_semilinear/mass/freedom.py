@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -11,8 +12,9 @@ from astropy.modeling.core import Model
 from .._utils.values import Array
 from .base import EllipticalMassModel, MassModel, plain_parameters
 from .components.second_plane import SecondPlane
-from .curves import lens_center, lens_radius
+from .curves import circle_points, lens_center, lens_radius
 from .deflector import Deflector, main_component, summands
+from .isothermal import SIE
 from .multipole import ORDERS, Multipole
 from .power_law import EPL
 from .shear import ExternalShear
@@ -37,19 +39,54 @@ class _Term(NamedTuple):
     rows: list[int]
     scatter: float
 
+    def derivatives(self, x: Array, y: Array) -> Array:
+        return self.scatter * self.model.derivatives(x, y, *self.values)[self.rows]
+
+
+class Companion(NamedTuple):
+    """A position, and the Einstein radius that its light suggests, as a part of the main one."""
+
+    x: float
+    y: float
+    share: float
+
+
+class _Neighbor:
+    """An isothermal sphere, less the radius, shear and displacement that it adds around a ring.
+
+    A lens that lacks the sphere has taken those on, and its figures are meant to include them.
+    """
+
+    kind, rows = "neighbors", (0,)
+
+    def __init__(self, galaxy: Companion, center: tuple[float, float], radius: float) -> None:
+        self._places, self.scatter = (galaxy[:2], center), galaxy.share * radius
+        own, *others = self._fields(*circle_points(np.array(center), radius))
+        taken = np.linalg.lstsq(np.reshape(others, (len(others), -1)).T, own.ravel())[0]
+        self._weights = self.scatter * np.append(1, -taken)
+
+    def _fields(self, x: Array, y: Array) -> Array:
+        spheres = [SIE.derivatives(x, y, 1.0, 0.0, 0.0, *place)[0] for place in self._places]
+        shifts = np.multiply.outer(np.eye(2), np.ones_like(x))
+        return np.concatenate([spheres, ExternalShear.derivatives(x, y), shifts])
+
+    def derivatives(self, x: Array, y: Array) -> Array:
+        return np.tensordot(self._weights, self._fields(x, y), 1)[None]
+
 
 class Freed:
     """The `Tracer` of a lens, with further parameters for what it lacks or holds fixed.
 
     They are zero, and count in units of their scatter. ``kinds`` names what each belongs to.
+    ``neighbors`` are galaxies to which the lens gives no mass.
     """
 
-    def __init__(self, lens: Model, start: Model) -> None:
+    def __init__(self, lens: Model, start: Model, neighbors: Sequence[Companion] = ()) -> None:
         self._lens, models = Deflector(lens), list(summands(lens))
         main, center = main_component(lens, start), lens_center(lens, start)
         own = plain_parameters(main) if isinstance(main, EllipticalMassModel) else {}
         radius = own.get("einstein_radius") or lens_radius(lens)
-        self._terms: list[_Term] = []
+        self._terms: list[_Term | _Neighbor] = []
         slope = getattr(main, "slope", None)
         if radius and (slope is None or slope.fixed):
             shape = own.get("ellip", 0.0), own.get("theta", 0.0)
@@ -69,6 +106,7 @@ class Freed:
             for order in ORDERS
             if order not in present
         ]
+        self._terms += [_Neighbor(each, center, radius) for each in neighbors if radius]
         #: Whether the last two parameters take a nearer source's mass off its light.
         self._moves_source = any(isinstance(m, SecondPlane) and m.image for m in models)
         if self._moves_source:
@@ -85,10 +123,7 @@ class Freed:
 
     def derivatives(self, x: Array, y: Array) -> Array:
         """Return the deflection's derivatives by the lens's parameters, and then the others."""
-        further = (
-            term.scatter * term.model.derivatives(x, y, *term.values)[term.rows]
-            for term in self._terms
-        )
+        further = (term.derivatives(x, y) for term in self._terms)
         return np.concatenate([self._lens.derivatives(x, y), *further])
 
     def hessian(self, x: Array, y: Array) -> Array:

@@ -32,6 +32,7 @@ from ..inversion.result import Inversion, inversion_of
 from ..inversion.tuning.envelope import envelope_errors
 from ..mass.components.second_plane import SecondPlane
 from ..mass.deflector import summands
+from ..mass.freedom import Companion
 from .bands import BandFits, MassErrors, SourceErrors
 from .figures import Sensitivity, effective_figure
 from .fit import Fit, attach_errors
@@ -142,10 +143,12 @@ def report(
     *,
     found: dict[str, str] | None = None,
     peaks: Sequence[tuple[Array, float]] = (),
+    neighbors: Sequence[Companion] = (),
 ) -> Fit:
     """Return the result; ``rescale`` says when its errors follow the reduced chi^2.
 
     ``peaks`` has each finalist's free parameters and log odds, the search's winner first.
+    ``neighbors`` are the galaxies that the lens gives no mass.
     """
     coordinates, point, free = minimum.coordinates, minimum.outcome.point, minimum.free
     parameters, names = coordinates.parameters, [member.name for member in members if member.used]
@@ -162,7 +165,7 @@ def report(
     budget, areas, apart = Budget(np.zeros((0, 0)), {}), np.zeros(len(every)), {}
     wider = None
     if free.size:
-        wider = WiderModel(minimum.density, coordinates, point, scale)
+        wider = WiderModel(minimum.density, coordinates, point, scale, neighbors=neighbors)
         budget, areas = wider.budget(), wider.area_variances()
         if peaks:
             moment = moment_of_peaks(coordinates, point, peaks)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,41 +13,36 @@ from ..imaging.observation import resolution
 from ..inference.coordinates import Coordinates
 from ..inference.parameters import FreeParameters
 from ..mass.curves import lens_radius
+from ..mass.freedom import Companion
 from ..mass.isothermal import SIE
 from .priors import Expectation
 from .scene import Scene
 
 # The light of two galaxies is compared within this many resolution elements of each.
 _APERTURE = 2.0
-#: A galaxy matters to the mass from this part of the main one's Einstein radius. One that is
-#: marked, but shows no light, starts there.
-LEAST_SHARE = 0.15
+#: A galaxy is worth a trial from this part of the main one's Einstein radius.
+LEAST_SHARE = 0.1
+# One that is marked starts with this part, if it or the main one shows no light.
+_UNSEEN_SHARE = 0.15
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
-_ROUND = 0.45
-
-
-class Companion(NamedTuple):
-    """A position, and the Einstein radius that its light suggests, as a part of the main one."""
-
-    x: float
-    y: float
-    share: float
+_ROUND = 0.5
 
 
 def _aperture(scene: Scene) -> float:
     return _APERTURE * resolution(scene.observation)
 
 
+def mean_light(scene: Scene, image: Array, where: Sequence[float]) -> float:
+    """Return the mean of an image of a scene, within the aperture about a position."""
+    distance = distance_from(scene.observation, (where[0], where[1]))
+    near = scene.observation.fitted & (distance < _aperture(scene))
+    return float(image[near].mean()) if near.any() else 0.0
+
+
 def _weighed(scene: Scene, x: float, y: float) -> Companion:
     """Return a companion by the law of Faber and Jackson: the radius goes as the light's root."""
-
-    def light(image: Array, where: tuple[float, float]) -> float:
-        near = scene.observation.fitted & (
-            distance_from(scene.observation, where) < _aperture(scene)
-        )
-        return float(image[near].mean()) if near.any() else 0.0
-
-    own, main = light(scene.residuals, (x, y)), light(scene.galaxy, scene.center)
+    own = mean_light(scene, scene.residuals, (x, y))
+    main = mean_light(scene, scene.galaxy, scene.center)
     return Companion(x, y, min(np.sqrt(own / main), 1.0) if min(own, main) > 0 else 0.0)
 
 
@@ -64,7 +58,7 @@ def _apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
 def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> list[Companion]:
     """Return the companions at some positions. A mark on the main galaxy adds none."""
     found = [_weighed(scene, x, y) for x, y in positions]
-    return _apart(scene, [each._replace(share=each.share or LEAST_SHARE) for each in found])
+    return _apart(scene, [each._replace(share=each.share or _UNSEEN_SHARE) for each in found])
 
 
 def likely_companions(

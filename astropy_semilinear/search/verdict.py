@@ -14,11 +14,11 @@ from ..imaging.light import Blob
 from ..imaging.observation import resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
+from ..mass.freedom import Companion
 from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate, Judge, margin_of
 from .colors import color_evidence
 from .companions import (
     LEAST_SHARE,
-    Companion,
     likely_companions,
     marked_companions,
     with_companions,
@@ -265,20 +265,22 @@ class _Contest:
     def _suspects(self, first: Candidate, others: list[Candidate]) -> list[Companion]:
         """Return the neighbours that are worth trying with a mass.
 
+        One that is fainter than the arcs around it comes last, since it may be an image's core.
         A lens that lacks a mass may give up its brightest images as neighbours, or draw that very
         galaxy as an image. So unless it is beyond doubt, its next neighbour is tried too, and so
         are those of the other lenses that have clear counter-images.
         """
 
-        def among(readings: list[Candidate], known: list[Companion]) -> list[Companion]:
-            objects = [each for reading in readings for each in _off_the_arcs(reading)]
+        def among(objects: list[Blob], known: list[Companion]) -> list[Companion]:
             likely = likely_companions(self.galaxy_scene, objects, FIELD_RADII * first.size, known)
             return [each for each in likely if each.share > LEAST_SHARE][:_MOST_SUSPECTS]
 
-        own = among([first], self.known)
+        own = among(_off_the_arcs(first), self.known)
+        own = (own + among(first.neighbors, self.known + own))[:_MOST_SUSPECTS]
         if convinces(first, OVERWHELMING):
             return own[:1]
-        return own + among([each for each in others if each.repeated > CLEAR], self.known + own)
+        theirs = [blob for each in others if each.repeated > CLEAR for blob in _off_the_arcs(each)]
+        return own + among(theirs, self.known + own)
 
     def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the finalists, led by one in which a neighbour has mass if it clearly wins.

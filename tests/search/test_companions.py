@@ -7,11 +7,14 @@ import pytest
 from astropy.modeling.models import Gaussian2D
 
 from astropy_semilinear import SIE, ExternalShear, fit_lens
+from astropy_semilinear.imaging.light import Blob
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.curves import effective_radius
+from astropy_semilinear.mass.freedom import Companion
 from astropy_semilinear.search.candidates import CLEAR
-from astropy_semilinear.search.companions import Companion, with_companions
+from astropy_semilinear.search.companions import with_companions
+from astropy_semilinear.search.final.galaxies import massless_neighbors
 from astropy_semilinear.search.final.odds import place_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
@@ -81,3 +84,35 @@ def test_trying_a_companion_does_not_free_a_lens_from_an_unlensed_rival(monkeypa
     best = contest._with_companion([faced])[0]  # noqa: SLF001
     assert not best.expectation.companions
     assert max(best.margin, best.heavier.margin) < faced.margin + CLEAR
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [356, 545], ids=["under an arc", "beside a brighter image's core"])
+def test_a_faint_satellite_is_found_and_gets_its_mass(seed):
+    image, truth = mocks.unusual(seed)
+    summary = fit_lens(image).summary()
+    miss = summary["effective_einstein_radius"] - truth["einstein_radius"]
+    assert summary["einstein_radius_2"] > 0.15
+    assert abs(miss) < 3 * summary["effective_einstein_radius_total_err"]
+
+
+@pytest.mark.slow
+def test_a_satellite_whose_light_an_arc_displaces_is_moved_to_its_place():
+    summary = fit_lens(mocks.unusual(377)[0]).summary()
+    for key, truth in (("x_0_2", 1.13), ("y_0_2", -0.17)):  # its light peaks at (1.00, -0.15)
+        assert summary[key] == pytest.approx(truth, abs=0.04)
+        assert 0 < summary[key + "_total_err"] < 0.05
+    miss = summary["einstein_radius"] - mocks.unusual(377)[1]["main_radius"]
+    assert abs(miss) < 2 * summary["einstein_radius_total_err"]
+
+
+def test_only_round_neighbours_without_a_mass_are_weighed_by_the_root_of_their_light():
+    scene = plain_scene(scenes.quad(), (0, 0), None)
+    x, y = scene.observation.x, scene.observation.y
+    main = Blob(0, 0, 0.15, 0, 0, 0, 100)
+    faint, heavy = main._replace(x=1.2, height=4), main._replace(y=-1.2, height=25)
+    objects = [faint, heavy, main._replace(x=-1.2, ellip=0.7)]
+    lens = scenes.TRUTH + ExternalShear() + SIE(0.3, 0, 0, heavy.x, heavy.y)
+    (found,) = massless_neighbors(replace(scene, galaxy=main.at(x, y)), objects, [lens])
+    assert found == pytest.approx((1.2, 0, 0.2), abs=0.01)
+    assert not massless_neighbors(scene, objects, [lens])  # no galaxy to compare them with

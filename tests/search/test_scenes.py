@@ -72,9 +72,14 @@ def test_a_second_galaxy_does_not_pay_for_an_unlensed_rival_that_the_single_lens
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Einstein radius poorly constrained")
 def test_an_inner_image_near_the_middle_is_not_kept_for_the_galaxy():
-    summary = fit_lens(mocks.unusual(111)[0]).summary()
+    image, truth = mocks.unusual(111)
+    summary = fit_lens(image).summary()
     assert (summary["x_0"], summary["y_0"]) == pytest.approx((-0.53, -0.27), abs=0.1)
+    # Two images cannot prove the mass of the satellite beside one, so the error must hold it.
+    miss = summary["einstein_radius"] - truth["einstein_radius"]
+    assert abs(miss) < 2 * summary["einstein_radius_total_err"]
 
 
 @pytest.mark.parametrize(

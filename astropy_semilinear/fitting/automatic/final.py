@@ -28,6 +28,7 @@ from ...results.fit import Fit, RunnerUp, radius_of, used_sources
 from ...results.members import Member, offsets_of
 from ...results.report import report
 from ...search.candidates import Candidate
+from ...search.final.galaxies import loosened, massless_neighbors
 from ...search.final.odds import lead_scatter, log_odds, place_of
 from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
@@ -100,11 +101,16 @@ class FinalFit:
     ) -> None:
         self.request, (self.winner, *self.others) = request, ranked
         winner, settings = self.winner, request.settings
-        self.parameters, self.free = winner.expectation.coordinates.parameters, winner.free
         self._radius = winner.radius
         #: Whether there is no lens to speak of. A quick fit will then do to show that.
         self.hopeless = winner.margin < 0
         brightness = view.brightness(winner.solution)
+        self._whole = view.parts[view.clearest]
+        lens, places = loosened(winner, self._whole, brightness[view.clearest].value)
+        self.parameters, self.free = winner.expectation.coordinates.parameters, winner.free
+        if places:
+            self.parameters = FreeParameters(lens, request.nearer)
+            self.free = self.parameters.start
         arcs = Arcs(winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors)
         prepared = [
             final_scene(
@@ -134,12 +140,13 @@ class FinalFit:
         labelled = [[i.label + note for note in (*a, *b)] for i, a, b in zip(images, notes, more)]
         self.notes = by_band(images, labelled)
         clearest = scenes[view.clearest]
+        self._objects = neighbors_of(clearest.light)
         expectation = replace(
             winner.expectation, center=clearest.center, ellipticity=clearest.ellipticity
         )
         usual = expectation.priors(winner.radius, searching=False) if settings.use_priors else {}
         self.priors: Gaussians = overruled(
-            usual, self.request.own_priors(self.parameters), self.parameters
+            usual | places, self.request.own_priors(self.parameters), self.parameters
         )
 
     def _is_lensed(self, x: Array, y: Array) -> Array:
@@ -190,14 +197,13 @@ class FinalFit:
 
     def _peaks(self) -> Iterator[tuple[Array, float]]:
         """Yield each finalist's place in the fit's parameters, and its odds against the winner."""
-        winner = self.winner
-        if winner.expectation.coordinates.parameters.names != self.parameters.names:
-            return
+        winner, searched = self.winner, self.winner.expectation.coordinates.parameters
         # Visibilities rank the finalists anew, so the pixels of the search say nothing of the lead.
         radio = all(isinstance(i.aligned, DirtyImage) for i in chain(*self.images.values()))
         for each in filter(None, (winner, *self.others, winner.heavier)):
             scatter = 0.0 if radio or each is winner else lead_scatter(winner, each)
-            yield place_of(each, winner), log_odds(winner.margin - each.margin, scatter)
+            place = searched.expand(place_of(each, winner))[self.parameters.indices]
+            yield place, log_odds(winner.margin - each.margin, scatter)
 
     def _mass_notes(self, error: float) -> list[str]:
         """Return a note if a neighbour's likely mass would change the radius by over its error."""
@@ -231,12 +237,22 @@ class FinalFit:
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
         peaks = list(self._peaks())
+        # A neighbour that was tried with a mass counts among the peaks, and must not count twice.
+        weighed = self.parameters.lens, (winner.heavier or winner).lens
+        neighbors = massless_neighbors(self._whole, self._objects, weighed)
 
         def fit(free: Array, grids: Sequence[Pixelization]) -> tuple[Fit, Minimum]:
             minimum = cycle.run(free, grids, self.priors)
             found = self._doubts(minimum)
             result = report(
-                minimum, members, request.template, record, "up", found=found, peaks=peaks
+                minimum,
+                members,
+                request.template,
+                record,
+                "up",
+                found=found,
+                peaks=peaks,
+                neighbors=neighbors,
             )
             notes = [*result.notes, *self._mass_notes(radius_of(result).total_error)]
             margin = float(winner.margin)
@@ -289,6 +305,10 @@ class SecondFit(FinalFit):
         searched = self.winner.expectation.coordinates.parameters.at(self.winner.free)
         center = grid.center + anchor.drift(lens) - anchor.drift(searched)
         return SourceGrid(grid.shape, grid.pixel_scale, center)
+
+    def _peaks(self) -> Iterator[tuple[Array, float]]:
+        """Yield none: the second ring's finalists are lenses of one source."""
+        yield from ()
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         found = super()._doubts(minimum)
