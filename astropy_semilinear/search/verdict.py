@@ -219,7 +219,8 @@ class _Contest:
         """Return the best lens that has one more galaxy than the winner, on the same pixels.
 
         Its mass starts at half of what its light suggests, and also at nothing. That leaves the
-        images in place, as a ring needs whose knots no smooth source can follow.
+        images in place, as a ring needs whose knots no smooth source can follow. A lens that grows
+        far beyond the winner is dropped, since its outer images would lie outside these pixels.
         """
         family = with_companions(winner.expectation, [companion])
         own, search = family.point(winner.radius), self._search(family)
@@ -227,12 +228,12 @@ class _Contest:
             self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2)),
             self._recast(winner, family, np.insert(winner.point, -2, 0), smooth=False),
         ]
+        sizes = winner.size / 2, 1.5 * winner.size
         if not convinces(winner, OVERWHELMING):
-            least, most = radius_range(self.scene)
-            least, most = np.clip([winner.size / 2, 1.5 * winner.size], least, most)
+            least, most = np.clip(sizes, *radius_range(self.scene))
             fresh = search.explore(least, most, from_start=False)[0]
             found.append(self._refined(fresh, winner.field))
-        return max(found, key=margin_of)
+        return max([c for c in found if c.radius < sizes[1]] or found, key=margin_of)
 
     def _recast(
         self, start: Candidate, family: Expectation, point: Array, *, smooth: bool = True

@@ -116,3 +116,11 @@ def test_only_round_neighbours_without_a_mass_are_weighed_by_the_root_of_their_l
     (found,) = massless_neighbors(replace(scene, galaxy=main.at(x, y)), objects, [lens])
     assert found == pytest.approx((1.2, 0, 0.2), abs=0.01)
     assert not massless_neighbors(scene, objects, [lens])  # no galaxy to compare them with
+
+
+def test_a_pair_that_outgrows_the_winners_pixels_is_dropped(monkeypatch):
+    contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)
+    huge = replace(winner, radius=2.2, margin=winner.margin + 100)
+    ends = iter([huge, winner, huge])
+    monkeypatch.setattr(contest, "_refined", lambda *_: next(ends))
+    assert contest._with(winner, Companion(1.5, 1.2, 0.15)) is winner  # noqa: SLF001
