@@ -235,8 +235,9 @@ class Fit:
         -------
         `~astropy.table.QTable`
             A column for each figure, as in `summary`, and a row for each ``term``: "total",
-            "statistical", "slope", "shear", "multipoles", "dust", "psf", "lens_light",
-            "source_prior" and "runners_up". The others add up to the total in quadrature.
+            "statistical", "slope", "shear", "multipoles", "neighbors", "dust", "psf",
+            "lens_light", "source_prior" and "runners_up". The others add up to the total in
+            quadrature.
         """
         self._require_budget()
         table = QTable({"term": ["total", "statistical", *TERMS]})

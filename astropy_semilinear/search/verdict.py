@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -125,6 +126,13 @@ class Hints:
     companions: bool = False
     #: Whether the runners-up matter however far behind they are, as for a second ring.
     thorough: bool = False
+
+
+class Ranking(NamedTuple):
+    """The finalists with the winner first, and the lens that led before companions were tried."""
+
+    finalists: list[Candidate]
+    plain: Candidate
 
 
 class _Contest:
@@ -307,16 +315,16 @@ class _Contest:
             return [rival, best, *others]
         return [replace(best, heavier=rival), *others]
 
-    def ranked(self) -> list[Candidate]:
-        """Return the finalists, the winner first."""
+    def ranking(self) -> Ranking:
+        """Return the finalists, and the winner from before any companion was tried."""
         ranked = self._alone()
         if not self.hints.thorough:  # a lens may have competed in two states
             ranked = list(self.search.unlike(ranked))
         if self.hints.companions and self.search.coordinates.scalable:
-            return self._with_companion(ranked)
-        return ranked
+            return Ranking(self._with_companion(ranked), ranked[0])
+        return Ranking(ranked, ranked[0])
 
 
-def rank_readings(view: View, expectation: Expectation, hints: Hints) -> list[Candidate]:
-    """Return the best lenses for a view, judged on the same pixels, with the winner first."""
-    return _Contest(view, expectation, hints).ranked()
+def rank_readings(view: View, expectation: Expectation, hints: Hints) -> Ranking:
+    """Return the best lenses for a view, judged on the same pixels."""
+    return _Contest(view, expectation, hints).ranking()

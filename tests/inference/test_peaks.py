@@ -41,9 +41,13 @@ def test_a_peak_that_is_far_behind_or_only_turned_over_adds_nothing():
 @pytest.mark.slow
 def test_a_close_runner_up_widens_the_total_error_and_a_file_keeps_that(monkeypatch, tmp_path):
     def with_a_close_one(*arguments):
-        winner, *others = rank_readings(*arguments)
+        (winner, *others), plain = rank_readings(*arguments)
         point = winner.expectation.coordinates.with_radius(winner.point, winner.radius + 0.06)
-        return [winner, replace(winner, point=point, margin=winner.margin - np.log(3)), *others]
+        return [
+            winner,
+            replace(winner, point=point, margin=winner.margin - np.log(3)),
+            *others,
+        ], plain
 
     observation = scenes.quad(shape=50)
     alone = fit_lens(observation, einstein_radius=1).summary()

@@ -7,6 +7,7 @@ import pytest
 from astropy.modeling.models import Gaussian2D
 
 from astropy_semilinear import SIE, ExternalShear, fit_lens
+from astropy_semilinear.fitting.automatic import steps
 from astropy_semilinear.imaging.light import Blob
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
@@ -18,7 +19,7 @@ from astropy_semilinear.search.final.galaxies import massless_neighbors
 from astropy_semilinear.search.final.odds import place_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
-from astropy_semilinear.search.verdict import Hints, _Contest
+from astropy_semilinear.search.verdict import Hints, Ranking, _Contest, rank_readings
 from astropy_semilinear.search.views import View
 from benchmarks import mocks
 from tests import scenes
@@ -32,7 +33,7 @@ def contest_and_winner(lens, middle, seed, radius, shape=scenes.SHAPE):
     coordinates = Coordinates(FreeParameters(SIE() + ExternalShear()), shift=True)
     family = Expectation(coordinates, (0, 0), None)
     contest = _Contest(View(scene, [scene]), family, Hints(radius=radius))
-    return contest, contest.ranked()[0]
+    return contest, contest.ranking().plain
 
 
 @pytest.mark.parametrize("seed", [0, 5])
@@ -124,3 +125,17 @@ def test_a_pair_that_outgrows_the_winners_pixels_is_dropped(monkeypatch):
     ends = iter([huge, winner, huge])
     monkeypatch.setattr(contest, "_refined", lambda *_: next(ends))
     assert contest._with(winner, Companion(1.5, 1.2, 0.15)) is winner  # noqa: SLF001
+
+
+@pytest.mark.parametrize(("plain_margin", "n_views"), [(CLEAR - 1, 2), (CLEAR + 1, 1)])
+def test_a_win_that_needs_a_companions_trial_leaves_other_centres_to_try(
+    monkeypatch, plain_margin, n_views
+):
+    scene, tried = plain_scene(scenes.quad(), (0, 0), None), []
+    view, coordinates = View(scene, [scene]), Coordinates(FreeParameters(SIE()), shift=True)
+    winner = rank_readings(view, Expectation(coordinates, (0, 0), None), Hints(radius=1)).plain
+    ranking = Ranking([replace(winner, margin=2 * CLEAR)], replace(winner, margin=plain_margin))
+    monkeypatch.setattr(steps, "views", lambda *_: [view] * 2)
+    monkeypatch.setattr(steps, "rank_readings", lambda view, *_: tried.append(view) or ranking)
+    fit_lens(scenes.quad(), model=SIE(), lens_light=None)
+    assert len(tried) == n_views

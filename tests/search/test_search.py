@@ -44,9 +44,9 @@ def test_the_rivals_of_an_overwhelming_lens_are_spared_and_the_winner_is_the_sam
     scene, refined, calls = plain_scene(quad, (0, 0), None), Search.refined, []
     monkeypatch.setattr(Search, "refined", lambda *a, **k: calls.append(1) or refined(*a, **k))
     family = Expectation(Coordinates(FreeParameters(SIE()), shift=True), (0, 0), None)
-    quick = rank_readings(View(scene, [scene]), family, Hints())
+    quick = rank_readings(View(scene, [scene]), family, Hints()).finalists
     n_quick = len(calls)
-    thorough = rank_readings(View(scene, [scene]), family, Hints(thorough=True))
+    thorough = rank_readings(View(scene, [scene]), family, Hints(thorough=True)).finalists
     assert n_quick < len(calls) - n_quick
     assert len(quick) > 1
     assert quick[0].margin > OVERWHELMING
@@ -99,7 +99,7 @@ def test_a_lens_that_competed_in_two_states_is_not_its_own_runner_up(two_lenses,
     states = [right, replace(right, margin=right.margin - 3), wrong]
     monkeypatch.setattr(_Contest, "_alone", lambda contest: states)
     view = View(search.scene, [search.scene])
-    assert rank_readings(view, right.expectation, Hints()) == [right, wrong]
+    assert rank_readings(view, right.expectation, Hints()).finalists == [right, wrong]
 
 
 def test_the_strongest_counter_images_enter_however_poor_their_margin(two_lenses):

@@ -157,5 +157,5 @@ def second_ring(
     view = replace(view, scene=replace(view.scene, marks=request.marks))
     # The shear stands for all that the first ring has left open, and for the first source's mass.
     coordinates = Coordinates(FreeParameters(model + ExternalShear()), shift=True)
-    ranked = rank_readings(view, Expectation(coordinates, center, None), Hints())
+    ranked = rank_readings(view, Expectation(coordinates, center, None), Hints()).finalists
     return SecondRing(without(images, arcs, rough=False), arcs, view, ranked, model.radius)

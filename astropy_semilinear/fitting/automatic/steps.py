@@ -192,11 +192,12 @@ def _best_reading(
         _advance(bar, 1)
         view = replace(found, scene=(scene := replace(found.scene, marks=request.marks)))
         expectation = Expectation(coordinates, scene.center, scene.ellipticity)
-        ranked = rank_readings(view, expectation, request.hints)
+        ranked, plain = rank_readings(view, expectation, request.hints)
         if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
         winner = ranked[0]
-        expected = not request.is_elsewhere(scene.center, winner.size)
+        # A companion's trial can make up for a wrong centre, so a win that needs one is in doubt.
+        expected = convinces(plain, CLEAR) and not request.is_elsewhere(scene.center, winner.size)
         if convinces(winner, CLEAR if expected else OVERWHELMING):
             break
     assert best is not None
