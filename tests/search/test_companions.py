@@ -99,11 +99,12 @@ def test_a_faint_satellite_is_found_and_gets_its_mass(seed):
 
 @pytest.mark.slow
 def test_a_satellite_whose_light_an_arc_displaces_is_moved_to_its_place():
-    summary = fit_lens(mocks.unusual(377)[0]).summary()
-    for key, truth in (("x_0_2", 1.13), ("y_0_2", -0.17)):  # its light peaks at (1.00, -0.15)
-        assert summary[key] == pytest.approx(truth, abs=0.04)
+    image, truth = mocks.unusual(377)
+    summary = fit_lens(image).summary()
+    for key, place in (("x_0_2", 1.13), ("y_0_2", -0.17)):  # its light peaks at (1.00, -0.15)
+        assert summary[key] == pytest.approx(place, abs=0.04)
         assert 0 < summary[key + "_total_err"] < 0.05
-    miss = summary["einstein_radius"] - mocks.unusual(377)[1]["main_radius"]
+    miss = summary["einstein_radius"] - truth["main_radius"]
     assert abs(miss) < 2 * summary["einstein_radius_total_err"]
 
 
