@@ -33,7 +33,7 @@ CLEAR = 15.0
 OVERWHELMING = 100.0
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
-# A source's grid is widened in steps of this factor.
+# A source's grid grows or shrinks in steps of this factor.
 _WIDER = 1.5
 # It is at most this many Einstein radii wide.
 _WIDEST = 1.5
@@ -235,17 +235,26 @@ class Judge:
         band = start.field.less(start.reading.amplitudes)
         return max(start, self._reshaped(start, start.point, band), key=margin_of)
 
+    def resized(self, start: Candidate) -> Candidate:
+        """Return a candidate on a wider grid if that gains, or else on a narrower one if that does."""
+        side = round(np.sqrt(start.solution.source.size))
+        for width in (min(_WIDER * start.width, self._widest(start.point)), start.width / _WIDER):
+            if not np.isclose(width, start.width):
+                other = self.tidied(self.carried(start, start.point, start.field, side, width))
+                if other.margin > start.margin:
+                    return other
+        return start
+
     def settled(self, start: Candidate) -> Candidate:
-        """Return a candidate that gains no more from descents, or from a wider source.
+        """Return a candidate that gains no more from descents, or from another width of its grid.
 
         A grid that cuts the source's wings leaves them to be paid for as neighbours, and bends the
-        lens to draw them in. A lens that is beyond doubt is left to the final fit.
+        lens to draw them in. One that is too wide blurs a compact source, and so hides the lead of
+        the right lens. A lens that is beyond doubt is left to the final fit.
         """
-        best, side = self.improved(start, 1.0), round(np.sqrt(start.solution.source.size))
+        best = self.improved(start, 1.0)
         while best.margin < OVERWHELMING:
-            start, width = best, min(_WIDER * best.width, self._widest(best.point))
-            wider = self.tidied(self.carried(best, best.point, best.field, side, width))
-            best = self.improved(max(best, wider, key=margin_of), 1.0)
+            start, best = best, self.improved(self.resized(best), 1.0)
             if not best.margin > start.margin + CLEAR / 2:
                 break
         return best

@@ -181,6 +181,16 @@ def test_a_grid_that_cuts_the_source_widens_until_its_wings_are_no_neighbours():
     assert best.radius == pytest.approx(1, abs=0.02)
 
 
+def test_a_grid_that_blurs_a_compact_source_narrows():
+    image = scenes.quad(source=Gaussian2D(5.0, 0.08, 0.03, 0.03, 0.03, 0))
+    start = candidate_for(image, scenes.TRUTH, (0.08, 0.03), 1.5)
+    judge = Judge(start.expectation)
+    wide, best = judge.improved(start, 1.0), judge.settled(start)
+    assert best.width < wide.width
+    assert best.margin > 100 > 0 > wide.margin
+    assert best.radius == pytest.approx(1, abs=0.02)
+
+
 def test_a_sources_envelope_keeps_its_size_on_a_wider_grid():
     start = candidate_for(scenes.quad(), scenes.TRUTH, (0.08, 0.03), 0.7)
     wider = Judge(start.expectation).carried(start, start.point, start.field, 30, 1.05)
