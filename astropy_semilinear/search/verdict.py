@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from .candidates import CLEAR, FIELD_RADII, OVERWHELMING, ZONE_RADII, Candidate,
 from .colors import color_evidence
 from .companions import (
     LEAST_SHARE,
+    hidden_companion,
+    keeping_images,
     likely_companions,
     marked_companions,
     with_companions,
@@ -92,6 +94,11 @@ def _faced(one: Candidate, other: Candidate) -> float:
     return other.unlensed * float(
         np.square(np.minimum(ours, theirs)).sum() / (theirs @ theirs or 1)
     )
+
+
+def _half_grown(winner: Candidate, family: Expectation) -> Array:
+    """Return a winner's point in a family with one more companion, which has half its usual mass."""
+    return np.insert(winner.point, -2, family.point(winner.radius)[-3] / 2)
 
 
 def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
@@ -231,15 +238,14 @@ class _Contest:
         far beyond the winner is dropped, since its outer images would lie outside these pixels.
         """
         family = with_companions(winner.expectation, [companion])
-        own, search = family.point(winner.radius), self._search(family)
         found = [
-            self._recast(winner, family, np.insert(winner.point, -2, own[-3] / 2)),
+            self._recast(winner, family, _half_grown(winner, family)),
             self._recast(winner, family, np.insert(winner.point, -2, 0), smooth=False),
         ]
         sizes = winner.size / 2, 1.5 * winner.size
         if not convinces(winner, OVERWHELMING):
             least, most = np.clip(sizes, *radius_range(self.scene))
-            fresh = search.explore(least, most, from_start=False)[0]
+            fresh = self._search(family).explore(least, most, from_start=False)[0]
             found.append(self._refined(fresh, winner.field))
         return max([c for c in found if c.radius < sizes[1]] or found, key=margin_of)
 
@@ -247,13 +253,7 @@ class _Contest:
         self, start: Candidate, family: Expectation, point: Array, *, smooth: bool = True
     ) -> Candidate:
         """Return the best lens of another family that keeps a candidate's images."""
-        # The source moves by the mean of the deflection that is added to its images.
-        lenses = start.solution.system.lens, family.coordinates.deflector(point)
-        before, after = (np.array(lens.trace(start.field.x, start.field.y)) for lens in lenses)
-        point[-2:] += (
-            np.average(after - before, axis=1, weights=start.arcs**2 + 1e-9)
-            / family.coordinates.scales[-2:]
-        )
+        point = keeping_images(start, family, point)
         # Pixels would bend to suit the misplaced images, so a smooth source brings them back first.
         if smooth:
             point = sketch(start.field, Judge(family).prior(start.radius), point).point
@@ -291,17 +291,28 @@ class _Contest:
         theirs = [blob for each in others if each.repeated > CLEAR for blob in _off_the_arcs(each)]
         return own + among(theirs, self.known + own)
 
+    def _pairs(self, first: Candidate, others: list[Candidate]) -> Iterator[Candidate]:
+        """Yield the lenses that have one more galaxy than the winner.
+
+        Nothing but its mass shows that a hidden one is a galaxy, so a slight one does not count.
+        """
+        yield from (self._with(first, each) for each in self._suspects(first, others))
+        for each in hidden_companion(self.galaxy_scene, first, self.known):
+            family = with_companions(first.expectation, [each])
+            pair = self._recast(first, family, _half_grown(first, family))
+            if pair.free[-1] > LEAST_SHARE * pair.radius:
+                yield pair
+
     def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the finalists, led by one in which a neighbour has mass if it clearly wins.
 
         Short of that the mass is not ruled out, and the winner keeps that lens for its errors.
         """
         first = ranked[0]
-        if not (first.repeated > CLEAR and (tried := self._suspects(first, ranked[1:]))):
+        if not (first.repeated > CLEAR and (pairs := list(self._pairs(first, ranked[1:])))):
             return ranked
         # All these lenses draw the same images, so all face what an unlensed source gains on them.
-        rivals = (self._with(first, each) for each in tried)
-        rival = max((each.against(_faced(each, first)) for each in rivals), key=margin_of)
+        rival = max((each.against(_faced(each, first)) for each in pairs), key=margin_of)
         if not rival.margin > max(first.margin, 0) + CLEAR:
             return [replace(first, heavier=rival), *ranked[1:]]
         # It may owe its win to a better main lens, and not to the companion.
