@@ -294,14 +294,15 @@ class _Contest:
     def _pairs(self, first: Candidate, others: list[Candidate]) -> Iterator[Candidate]:
         """Yield the lenses that have one more galaxy than the winner.
 
-        Nothing but its mass shows that a hidden one is a galaxy, so a slight one does not count.
+        Nothing but its mass shows that a hidden one is a galaxy, so a slight one does not count. Its
+        place was chosen to suit the arcs, so it must clearly beat one that sits on its light.
         """
         yield from (self._with(first, each) for each in self._suspects(first, others))
         for each in hidden_companion(self.galaxy_scene, first, self.known):
             family = with_companions(first.expectation, [each])
             pair = self._recast(first, family, _half_grown(first, family))
             if pair.free[-1] > LEAST_SHARE * pair.radius:
-                yield pair
+                yield pair.less(CLEAR)
 
     def _with_companion(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the finalists, led by one in which a neighbour has mass if it clearly wins.
