@@ -3,7 +3,7 @@
 ``python benchmarks/blind.py [--only NAME ...] [part ...]``. It exits with 1 if a count misses its
 threshold. Each real lens is fitted by one call of the command line, and its files go to
 ``benchmarks/output/blind``. Every second lens of a set helped to choose the search's constants,
-and so did every fourth galaxy. The others are counted on their own as "unseen".
+and so did every fourth galaxy and the images of `rules.images`. The others are counted on their own as "unseen".
 """
 
 import argparse
@@ -17,6 +17,7 @@ import real_galaxies
 import real_lenses
 from fitting import OUTPUT, fit_quietly, parallel_table
 from matplotlib.figure import Figure
+from rules.images import RESOLVED, SEVERAL_BANDS, SINGLE_BANDS
 from thresholds import finish, require
 
 from astropy_semilinear.cli import main as semilinear
@@ -47,6 +48,13 @@ def names_of(part):
         every = real_lenses.lenses_in("two_sources") + real_lenses.lenses_in("quasars")
         return [name for name in every if len(real_lenses.bands_of(name)) > 1]
     return SINGLE if part == "single" else real_lenses.lenses_in(part)
+
+
+def is_unseen(part, name, number):
+    """Return whether a lens has chosen none of the search's constants and rules."""
+    if part == "single" or name in (*SINGLE_BANDS, *SEVERAL_BANDS, *RESOLVED):
+        return False
+    return number % (4 if part in ("galaxies", "arcs") else 2) > 0
 
 
 def by_command(name):
@@ -146,7 +154,7 @@ def main():
         parser.error(f"unknown part: {', '.join(unknown)}")
     OUTPUT.mkdir(exist_ok=True)
     tasks = [
-        (part, name, part != "single" and number % (4 if part in ("galaxies", "arcs") else 2) > 0)
+        (part, name, is_unseen(part, name, number))
         for part in args.parts or PARTS
         for number, name in enumerate(names_of(part))
         if not args.only or any(text in name for text in args.only)
