@@ -3,7 +3,8 @@
 ``python benchmarks/blind.py [--only NAME ...] [part ...]``. It exits with 1 if a count misses its
 threshold. Each real lens is fitted by one call of the command line, and its files go to
 ``benchmarks/output/blind``. Every second lens of a set helped to choose the search's constants,
-and so did every fourth galaxy and the images of `rules.images`. The others are counted on their own as "unseen".
+and so did every fourth galaxy and the images of `rules.images`. The others are counted on their own
+as "unseen".
 """
 
 import argparse

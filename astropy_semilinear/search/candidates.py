@@ -236,7 +236,7 @@ class Judge:
         return max(start, self._reshaped(start, start.point, band), key=margin_of)
 
     def resized(self, start: Candidate) -> Candidate:
-        """Return a candidate on a wider grid if that gains, or else on a narrower one if that does."""
+        """Return a candidate on a wider grid, or else on a narrower one, if that gains."""
         side = round(np.sqrt(start.solution.source.size))
         for width in (min(_WIDER * start.width, self._widest(start.point)), start.width / _WIDER):
             if not np.isclose(width, start.width):

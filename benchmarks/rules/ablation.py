@@ -14,7 +14,7 @@ import numpy as np
 from fitting import fit_quietly, parallel_table
 
 from astropy_semilinear.fitting.automatic import steps
-from astropy_semilinear.search.verdict import doubts
+from astropy_semilinear.search.standing import doubts
 
 from .images import bands_and_radius
 from .removals import GROUPS

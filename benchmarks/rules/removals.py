@@ -7,7 +7,6 @@ import numpy as np
 from astropy_semilinear.imaging import centers, light_fit
 from astropy_semilinear.search import (
     candidates,
-    companions,
     misfit,
     objects,
     priors,
@@ -18,6 +17,7 @@ from astropy_semilinear.search import (
     verdict,
     views,
 )
+from astropy_semilinear.search.companions import light, trials
 
 from .images import CROWDED, OFF_CENTER, SEVERAL_BANDS, SINGLE_BANDS
 
@@ -53,12 +53,16 @@ GROUPS = {
         "source-to-ring": (candidates, "_WIDEST", np.inf),
         "source-limit": (candidates, "_LARGEST_SOURCE", np.inf),
         "held-center": (priors, "_HELD_CENTER", priors.CENTER_SCATTER),
-        "shared-rivals": (verdict, "_faced", lambda one, other: other.unlensed * (one is other)),
+        "shared-rivals": (
+            verdict,
+            "shared_gain",
+            lambda one, other: other.unlensed * (one is other),
+        ),
         "rounder-mass": (priors, "_LIGHT_SHARE", 1),
         "dark-noise": (misfit, "SIGNIFICANT", np.inf),
         "dark-objects": (scene, "find_objects", bright_objects),
         "wide-objects": (objects, "_WIDEST", 1),
-        "widening": (candidates.Judge, "settled", lambda judge, start: judge.improved(start, 1.0)),
+        "resizing": (candidates.Judge, "settled", lambda judge, start: judge.improved(start, 1.0)),
         "second-descent": (candidates.Judge, "improved", one_descent),
         "earlier-entrant": (search.Search, "entrants", last_state),
         "last-entrant": (search.Search, "entrants", lambda own, found, *_: own.finalists(found)),
@@ -86,7 +90,8 @@ GROUPS = {
         "wide-field": (centers, "_MOST_SIDE", np.inf),
     },
     CROWDED: {
-        "faint-companions": (verdict, "LEAST_SHARE", 0),
-        "round-companions": (companions, "_ROUND", 1),
+        "faint-companions": (trials, "LEAST_SHARE", 0),
+        "hidden-companions": (trials, "hidden_companion", lambda *arguments: None),
+        "round-companions": (light, "_ROUND", 1),
     },
 }

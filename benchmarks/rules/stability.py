@@ -29,10 +29,12 @@ RIGHT, FAR_OFF = {"slacs": 0.05, "dinos": 0.05, "cowls": 0.1}, 0.15
 
 def constants():
     """Yield the name and the value of each plain decimal constant in the search's own modules."""
-    for path in sorted(Path(candidates.__file__).parent.glob("*.py")):
+    root = Path(candidates.__file__).parent
+    for path in sorted([*root.glob("*.py"), *root.glob("companions/*.py")]):
+        module = ".".join([candidates.__package__, *path.relative_to(root).with_suffix("").parts])
         for name in re.findall(r"^(_?[A-Z][A-Z_]*) = \d+\.\d+$", path.read_text(), re.MULTILINE):
             if name not in DEFINITIONS:
-                yield name, getattr(sys.modules[f"{candidates.__package__}.{path.stem}"], name)
+                yield name, getattr(sys.modules[module], name)
 
 
 def nudges(draw):

@@ -14,7 +14,8 @@ from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.mass.curves import effective_radius
 from astropy_semilinear.mass.freedom import Companion
 from astropy_semilinear.search.candidates import CLEAR
-from astropy_semilinear.search.companions import with_companions
+from astropy_semilinear.search.companions.hidden import hidden_companion
+from astropy_semilinear.search.companions.light import with_companions
 from astropy_semilinear.search.final.galaxies import massless_neighbors
 from astropy_semilinear.search.final.odds import place_of
 from astropy_semilinear.search.priors import Expectation
@@ -41,7 +42,7 @@ def test_a_massless_companion_gains_nothing_over_the_single_lens(seed):
     contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), seed, 1.0)
     pair = with_companions(winner.expectation, [Companion(1.5, 1.2, 0.15)])
     rival = replace(winner, expectation=pair, point=np.insert(winner.point, -2, 0.01))
-    single = contest._without(rival, winner.expectation)  # noqa: SLF001
+    single = contest.trials._without(rival, winner.expectation)  # noqa: SLF001
     assert single.margin > winner.margin - CLEAR
     assert single.radius == pytest.approx(1, abs=0.02)
 
@@ -50,7 +51,7 @@ def test_a_massless_companion_gains_nothing_over_the_single_lens(seed):
 def test_a_satellite_gets_its_mass(seed):
     lens = scenes.TRUTH + SIE(0.18, 0, 0, 1.15, 0.75)
     contest, winner = contest_and_winner(lens, (-0.1, -0.07), seed, 1.1, 50)
-    rival = contest._with(winner, Companion(1.15, 0.75, 0.2))  # noqa: SLF001
+    rival = contest.trials._with(winner, Companion(1.15, 0.75, 0.2))  # noqa: SLF001
     assert rival.margin > winner.margin + CLEAR
     assert rival.lens[-1].einstein_radius.value == pytest.approx(0.18, abs=0.05)
 
@@ -81,8 +82,8 @@ def test_a_mass_that_two_images_cannot_prove_is_in_the_total_error_and_the_notes
 def test_trying_a_companion_does_not_free_a_lens_from_an_unlensed_rival(monkeypatch):
     contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)
     faced = winner.against(winner.unlensed + winner.spare + 60)
-    monkeypatch.setattr(contest, "_suspects", lambda *_: [Companion(1.5, 1.2, 0.15)])
-    best = contest._with_companion([faced])[0]  # noqa: SLF001
+    monkeypatch.setattr(contest.trials, "_suspects", lambda *_: [Companion(1.5, 1.2, 0.15)])
+    best = contest.trials.ranked([faced])[0]
     assert not best.expectation.companions
     assert max(best.margin, best.heavier.margin) < faced.margin + CLEAR
 
@@ -108,6 +109,54 @@ def test_a_satellite_whose_light_an_arc_displaces_is_moved_to_its_place():
     assert abs(miss) < 2 * summary["einstein_radius_total_err"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "place"),
+    [(944, (-0.80, 1.19)), (713, (-1.16, 1.98))],
+    ids=["drawn as an image", "between two of its own images"],
+)
+def test_a_satellite_that_hides_in_a_ring_gets_its_mass(seed, place):
+    image, truth = mocks.unusual(seed)
+    summary = fit_lens(image).summary()
+    assert (summary["x_0_2"], summary["y_0_2"]) == pytest.approx(place, abs=0.05)
+    for key, true in (
+        ("effective_einstein_radius", "einstein_radius"),
+        ("einstein_radius", "main_radius"),
+    ):
+        assert abs(summary[key] - truth[true]) < 3 * summary[key + "_total_err"]
+
+
+def ring_behind(lens, middle):
+    """Return the contest of a bright ring, as if a galaxy had been taken out of its middle."""
+    source = Gaussian2D(1.0, *middle, 0.1, 0.07, 0.5) + Gaussian2D(
+        1.0, middle[0] + 0.1, middle[1], 0.04, 0.04
+    )
+    scene = plain_scene(scenes.quad(lens, source, 50), (0, 0), None)
+    lit = replace(
+        scene, galaxy=Blob(0, 0, 0.3, 0, 0, 0, 3).at(scene.observation.x, scene.observation.y)
+    )
+    coordinates = Coordinates(FreeParameters(SIE() + ExternalShear()), shift=True)
+    return _Contest(View(scene, [lit]), Expectation(coordinates, (0, 0), None), Hints(radius=1.1))
+
+
+def test_the_bend_of_a_ring_shows_where_a_sphere_lies():
+    contest = ring_behind(SIE(1.0, 0.1, 0.3) + SIE(0.18, 0, 0, 0.9, 0.6), (0.15, 0.1))
+    single = contest.ranking().plain
+    found, _ = hidden_companion(contest.trials.galaxies, single, [])
+    assert found[:2] == pytest.approx((0.9, 0.6), abs=0.1)
+    pair = contest.trials.ranked([single])[0]
+    assert pair.free[-1] == pytest.approx(0.18, abs=0.04)
+    assert not hidden_companion(contest.trials.galaxies, single, [found])
+
+
+@pytest.mark.parametrize("radius", [1e-4, 0.05], ids=["none", "a subhalo"])
+def test_a_ring_with_no_more_than_a_slight_mass_on_it_gets_no_companion(radius):
+    contest = ring_behind(SIE(1.0, 0.1, 0.3) + SIE(radius, 0, 0, 0.9, 0.6), (0.05, 0.03))
+    best = contest.trials.ranked([contest.ranking().plain])[0]
+    assert best.margin > CLEAR
+    assert not best.expectation.companions
+
+
 def test_only_round_neighbours_without_a_mass_are_weighed_by_the_root_of_their_light():
     scene = plain_scene(scenes.quad(), (0, 0), None)
     x, y = scene.observation.x, scene.observation.y
@@ -124,8 +173,8 @@ def test_a_pair_that_outgrows_the_winners_pixels_is_dropped(monkeypatch):
     contest, winner = contest_and_winner(scenes.TRUTH, (0, 0), 0, 1.0)
     huge = replace(winner, radius=2.2, margin=winner.margin + 100)
     ends = iter([huge, winner, huge])
-    monkeypatch.setattr(contest, "_refined", lambda *_: next(ends))
-    assert contest._with(winner, Companion(1.5, 1.2, 0.15)) is winner  # noqa: SLF001
+    monkeypatch.setattr(contest.trials, "refined", lambda *_: next(ends))
+    assert contest.trials._with(winner, Companion(1.5, 1.2, 0.15)) is winner  # noqa: SLF001
 
 
 @pytest.mark.parametrize(("plain_margin", "n_views"), [(CLEAR - 1, 2), (CLEAR + 1, 1)])

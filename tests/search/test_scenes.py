@@ -23,7 +23,7 @@ from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inversion.result import reconstruction_of
 from astropy_semilinear.mass.curves import effective_radius
-from astropy_semilinear.search import verdict
+from astropy_semilinear.search import standing
 from astropy_semilinear.search.candidates import Judge
 from astropy_semilinear.search.colors import color_evidence
 from astropy_semilinear.search.priors import Expectation
@@ -234,7 +234,7 @@ def test_arms_that_go_on_beyond_a_ring_count_against_it(winding):
     search = Search(plain_scene(image, (0, 0), None), Expectation(coordinates, (0, 0), None))
     spiral = search.explore(0.6, 0.9, from_start=False)[0]
     assert len(spiral.neighbors) >= 2
-    assert on_arms(spiral) > max(spiral.margin + spiral.unlensed, verdict.CLEAR)
+    assert on_arms(spiral) > max(spiral.margin + spiral.unlensed, standing.CLEAR)
 
 
 def test_a_spirals_outer_arms_do_not_count_against_its_true_images():
@@ -250,7 +250,7 @@ def test_a_neighbour_with_no_twin_is_no_arm():
         for light in (None, neighbor)
     )
     assert len(beside.neighbors) == len(alone.neighbors) + 1
-    assert on_arms(beside) == pytest.approx(on_arms(alone), abs=verdict.CLEAR)
+    assert on_arms(beside) == pytest.approx(on_arms(alone), abs=standing.CLEAR)
 
 
 @pytest.mark.parametrize(("radius", "widest"), [(1.0, 1.5), (4.0, 2.0), (10.0, 15.0)])
@@ -313,4 +313,4 @@ def test_a_narrow_win_is_doubted(margin, other, flags):
         expectation = SimpleNamespace(center=(x, 0))
         return SimpleNamespace(size=size, margin=margin, repeated=margin, expectation=expectation)
 
-    assert list(verdict.doubts(lens(1.0, margin), [lens(*other)])) == flags
+    assert list(standing.doubts(lens(1.0, margin), [lens(*other)])) == flags

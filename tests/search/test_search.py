@@ -16,7 +16,8 @@ from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.verdict import Hints, _Contest, _faced, doubts, rank_readings
+from astropy_semilinear.search.standing import doubts, shared_gain
+from astropy_semilinear.search.verdict import Hints, _Contest, rank_readings
 from astropy_semilinear.search.views import View
 from tests import scenes
 
@@ -119,9 +120,9 @@ def test_a_lens_faces_an_unlensed_gain_only_on_the_images_that_it_draws(two_lens
     left = right.field.x < 0
     whole = replace(right, unlensed=60.0)
     part, rest = (replace(whole, arcs=right.arcs * side) for side in (left, ~left))
-    assert _faced(whole, part) == pytest.approx(60)
-    assert _faced(part, rest) == 0
-    assert _faced(part, whole) + _faced(rest, whole) == pytest.approx(60)
+    assert shared_gain(whole, part) == pytest.approx(60)
+    assert shared_gain(part, rest) == 0
+    assert shared_gain(part, whole) + shared_gain(rest, whole) == pytest.approx(60)
 
 
 @pytest.mark.parametrize(

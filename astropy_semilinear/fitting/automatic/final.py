@@ -34,7 +34,7 @@ from ...search.final.placement import MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
 from ...search.search import are_apart
-from ...search.verdict import doubts
+from ...search.standing import doubts
 from ...search.views import View
 from ...source.grid import SourceGrid
 from ...source.pixelization import Pixelization

@@ -26,7 +26,8 @@ from ...search.points.lenses import find_quasars
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
 from ...search.search import are_apart
-from ...search.verdict import convinces, of_each_size, rank_readings
+from ...search.standing import convinces, of_each_size
+from ...search.verdict import rank_readings
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
 from .quasar import QuasarFit

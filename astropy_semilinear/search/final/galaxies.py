@@ -14,7 +14,7 @@ from ...mass.curves import lens_center
 from ...mass.deflector import summands
 from ...mass.freedom import CENTER_SCATTER, Companion
 from ..candidates import Candidate
-from ..companions import likely_companions, marked_companions, mean_light
+from ..companions.light import likely_companions, marked_companions, mean_light
 from ..scene import Scene
 from ..views import arcs_in
 

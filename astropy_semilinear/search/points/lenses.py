@@ -19,7 +19,7 @@ from ...imaging.points.model import USUAL_SCATTER, Points
 from ...inference.mass_prior import Gaussians
 from ...mass.points.positions import Positions
 from ..candidates import CLEAR
-from ..companions import likely_companions, marked_companions, with_companions
+from ..companions.light import likely_companions, marked_companions, with_companions
 from ..objects import find_objects
 from ..priors import Expectation
 from ..scene import Scene

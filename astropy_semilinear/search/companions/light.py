@@ -1,4 +1,4 @@
-"""Further galaxies in the lens's plane, which may need a mass of their own."""
+"""Companions as their light suggests them, and the lenses that give them a mass."""
 
 from __future__ import annotations
 
@@ -6,27 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._utils.values import Array
-from ..imaging.binning import distance_from
-from ..imaging.light import Blob
-from ..imaging.observation import resolution
-from ..inference.coordinates import Coordinates
-from ..inference.mass_prior import MassPrior
-from ..inference.parameters import FreeParameters
-from ..mass.curves import lens_radius
-from ..mass.freedom import Companion
-from ..mass.isothermal import SIE
-from .candidates import ZONE_RADII, Candidate
-from .priors import Expectation
-from .scene import Scene
-from .sketch import sketch
+from ..._utils.values import Array
+from ...imaging.binning import distance_from
+from ...imaging.light import Blob
+from ...imaging.observation import resolution
+from ...inference.coordinates import Coordinates
+from ...inference.parameters import FreeParameters
+from ...mass.curves import lens_radius
+from ...mass.freedom import Companion
+from ...mass.isothermal import SIE
+from ..candidates import Candidate
+from ..priors import Expectation
+from ..scene import Scene
 
 # The light of two galaxies is compared within this many resolution elements of each.
 _APERTURE = 2.0
 #: A galaxy is worth a trial from this part of the main one's Einstein radius.
 LEAST_SHARE = 0.1
-# One whose light cannot be measured starts with this part.
-_UNSEEN_SHARE = 0.15
+#: One whose light cannot be measured starts with this part.
+UNSEEN_SHARE = 0.15
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
 _ROUND = 0.5
 
@@ -42,14 +40,14 @@ def mean_light(scene: Scene, image: Array, where: Sequence[float]) -> float:
     return float(image[near].mean()) if near.any() else 0.0
 
 
-def _weighed(scene: Scene, x: float, y: float) -> Companion:
+def weighed(scene: Scene, x: float, y: float) -> Companion:
     """Return a companion by the law of Faber and Jackson: the radius goes as the light's root."""
     own = mean_light(scene, scene.residuals, (x, y))
     main = mean_light(scene, scene.galaxy, scene.center)
     return Companion(x, y, min(np.sqrt(own / main), 1.0) if min(own, main) > 0 else 0.0)
 
 
-def _apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
+def apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
     """Return those that are neither the main galaxy nor a part of an earlier one."""
     kept = [Companion(*scene.center, 1.0)]
     for each in companions:
@@ -60,8 +58,8 @@ def _apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
 
 def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> list[Companion]:
     """Return the companions at some positions. A mark on the main galaxy adds none."""
-    found = [_weighed(scene, x, y) for x, y in positions]
-    return _apart(scene, [each._replace(share=each.share or _UNSEEN_SHARE) for each in found])
+    found = [weighed(scene, x, y) for x, y in positions]
+    return apart(scene, [each._replace(share=each.share or UNSEEN_SHARE) for each in found])
 
 
 def likely_companions(
@@ -72,7 +70,7 @@ def likely_companions(
     near = [each for each in near if each.ellip < _ROUND]
     # Of the objects that make up one galaxy, the highest is its core.
     near.sort(key=lambda each: -each.height)
-    found = _apart(scene, [*known, *(_weighed(scene, each.x, each.y) for each in near)])
+    found = apart(scene, [*known, *(weighed(scene, each.x, each.y) for each in near)])
     return sorted(found[len(known) :], key=lambda each: -each.share)
 
 
@@ -98,51 +96,3 @@ def keeping_images(start: Candidate, family: Expectation, point: Array) -> Array
     before, after = (np.array(lens.trace(start.field.x, start.field.y)) for lens in lenses)
     move = np.average(after - before, axis=1, weights=start.arcs**2 + 1e-9)
     return np.append(point[:-2], point[-2:] + move / family.coordinates.scales[-2:])
-
-
-class _Sphere:
-    """A winner's lens with one more sphere, which can move from a place, and a smooth source."""
-
-    def __init__(self, winner: Candidate, x: float, y: float, blur: float) -> None:
-        family = with_companions(winner.expectation, [Companion(x, y, _UNSEEN_SHARE)], movable=True)
-        self._field, self._coordinates = winner.field, family.coordinates
-        places = dict(zip(family.coordinates.parameters.names[-2:], ((x, blur), (y, blur))))
-        priors = family.priors(winner.radius, searching=True) | places
-        self._prior = MassPrior(family.coordinates, priors)
-        point = np.insert(winner.point, -2, family.point(winner.radius)[-5:-2])
-        self._point = keeping_images(winner, family, point)
-
-    def climb(self) -> float:
-        """Move to a better lens, and return the log likelihood that its source gains."""
-        self._point, _, gain = sketch(self._field, self._prior, self._point)
-        return gain
-
-    @property
-    def companion(self) -> Companion:
-        """Where the sphere is, and its share."""
-        radius, x, y = self._coordinates.free(self._point)[-3:]
-        return Companion(x, y, radius / self._coordinates.radius(self._point))
-
-
-def hidden_companion(
-    scene: Scene, winner: Candidate, known: Sequence[Companion]
-) -> list[Companion]:
-    """Return the satellite that the shape of a winner's arcs suggests, if there is one.
-
-    The light of a galaxy on a ring blends with the ring's, and pixels can draw both under a wrong
-    lens. A smooth source cannot. So it is given a sphere on each object in turn, and the best
-    quarter of these climb on until one is left. That may have as little as half of the true mass.
-    """
-    blur, reach = resolution(scene.observation), ZONE_RADII * winner.size
-    spheres = [
-        _Sphere(winner, each.x, each.y, blur)
-        for each in winner.field.objects
-        if each.height > 0 and np.hypot(*np.subtract(each[:2], scene.center)) < reach
-    ]
-    if not spheres:
-        return []
-    while len(spheres := sorted(spheres, key=_Sphere.climb, reverse=True)) > 1:
-        spheres = spheres[: (len(spheres) + 3) // 4]
-    x, y, share = spheres[0].companion
-    lit = _apart(scene, [*known, _weighed(scene, x, y)])[len(known) :]
-    return [each for each in lit if min(2 * share, each.share) > LEAST_SHARE]
