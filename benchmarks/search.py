@@ -29,7 +29,7 @@ SEEDS = {
     "rings": range(10),
     "bare": range(100, 140),
     "unusual": range(168, 210),
-    "crowded": [seed for seed in range(637, 847) if seed % len(mocks.UNUSUAL) >= 5],
+    "crowded": [seed for seed in range(2100, 2310) if seed % len(mocks.UNUSUAL) >= 5],
 }
 GUESSED = ("J0252+0039", "J0946+1006", "J1430+4105", "J1627-0053")
 

@@ -21,7 +21,8 @@ from ..inversion.problem import Problem, System
 from ..inversion.solution import Solution
 from ..inversion.tuning.envelope import fit_envelope
 from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
-from ..mass.curves import effective_radius
+from ..mass.curves import effective_radius, lens_center
+from ..mass.deflector import summands
 from ..source import envelope
 from ..source.grid import SourceGrid
 from .priors import Expectation
@@ -92,6 +93,12 @@ class Candidate:
         if not self.expectation.companions:
             return self.radius
         return effective_radius(self.lens) or self.radius
+
+    @property
+    def companions(self) -> list[tuple[float, float]]:
+        """Where its further galaxies lie. They are the last parts of its lens."""
+        n = len(self.expectation.companions)
+        return [lens_center(each) for each in list(summands(self.lens))[-n:]] if n else []
 
     @property
     def neighbors(self) -> list[Blob]:

@@ -117,8 +117,9 @@ def test_a_satellite_whose_light_an_arc_displaces_is_moved_to_its_place():
 )
 def test_a_satellite_that_hides_in_a_ring_gets_its_mass(seed, place):
     image, truth = mocks.unusual(seed)
-    summary = fit_lens(image).summary()
+    summary = (result := fit_lens(image)).summary()
     assert (summary["x_0_2"], summary["y_0_2"]) == pytest.approx(place, abs=0.05)
+    assert sum(each.at(*place) for each in result.inversion.lens_light.neighbors) > 1
     for key, true in (
         ("effective_einstein_radius", "einstein_radius"),
         ("einstein_radius", "main_radius"),

@@ -112,6 +112,7 @@ class FinalFit:
             self.parameters = FreeParameters(lens, request.nearer)
             self.free = self.parameters.start
         arcs = Arcs(winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors)
+        arcs = arcs._replace(companions=winner.companions)
         prepared = [
             final_scene(
                 image.aligned,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ...imaging.bands.alignment import values_at
 from ...imaging.binning import coarse_copy, distance_from
 from ...imaging.centers import galaxy_near
 from ...imaging.detection import with_floor
-from ...imaging.light import Blob, LensLight, MultiGaussian
+from ...imaging.light import HALO, Blob, LensLight, MultiGaussian
 from ...imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
 from ...imaging.observation import Observation, replaced, resolution
 from ...imaging.preparation import choose_region
@@ -23,7 +23,7 @@ from ...inversion.solution import Solution
 from ...mass.curves import lens_center
 from ...source.pixelization import Pixelization
 from ..misfit import ROUGHNESS
-from ..objects import find_objects, price_of
+from ..objects import blur_variance, find_objects, price_of
 from ..readings import lands_on, outshines_arcs
 from ..scene import Scene, galaxy_scene, plain_scene
 from ..views import arcs_in
@@ -46,6 +46,8 @@ class Arcs(NamedTuple):
     neighbors: list[Blob]
     #: An object that is traced onto this may be an image. By default it is the source's grid.
     covered: Pixelization | None = None
+    #: Where its further galaxies lie.
+    companions: Sequence[tuple[float, float]] = ()
 
 
 def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene | None:
@@ -119,6 +121,22 @@ def _is_core(each: Blob, observation: Observation, arcs: Array) -> bool:
     return bool(on_peak) and not outshines_arcs(each, observation, arcs[observation.fitted])
 
 
+def _hidden_light(observation: Observation, winner: Arcs, neighbors: list[Blob]) -> list[Blob]:
+    """Return a core and a halo for each further galaxy that shows no light of its own.
+
+    An arc can hide that light. The source would then draw it, and bend the mass to do so. The
+    heights are nominal, since they are solved with the source.
+    """
+    width, sigma = resolution(observation), np.sqrt(blur_variance(observation))
+    height = float(np.median(observation.noise[observation.fitted]))
+    return [
+        Blob(x, y, size * sigma, 0, 0, 0, height)
+        for x, y in winner.companions
+        if all(np.hypot(each.x - x, each.y - y) > width for each in neighbors if each.height > 0)
+        for size in (1.0, np.sqrt(HALO))
+    ]
+
+
 def final_scene(
     observation: Observation,
     scene: Scene,
@@ -159,6 +177,8 @@ def final_scene(
         peaks = np.sum([each.at(observation.x, observation.y) for each in cores], axis=0)
         observation = with_floor(observation, ROUGHNESS * peaks)
         notes.append(f"{ROUGHNESS:.0%} of the light of an image's core was added to the noise.")
+    if find_neighbors and fit_light:
+        neighbors += _hidden_light(observation, winner, neighbors)
     images = [each.at(observation.x, observation.y) for each in neighbors]
     others = sum(images, np.zeros(observation.shape))
     if fit_light and scene.ellipticity is not None and not scene.lender:
