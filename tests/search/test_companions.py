@@ -150,6 +150,15 @@ def test_the_bend_of_a_ring_shows_where_a_sphere_lies():
     assert not hidden_companion(contest.trials.galaxies, single, [found])
 
 
+def test_a_sphere_that_is_placed_to_suit_the_arcs_makes_no_clear_lens_of_a_doubtful_one(
+    monkeypatch,
+):
+    contest = ring_behind(SIE(1.0, 0.1, 0.3) + SIE(0.18, 0, 0, 0.9, 0.6), (0.15, 0.1))
+    monkeypatch.setattr(contest.trials, "_suspects", lambda *_: [])
+    doubtful = replace(contest.ranking().plain, margin=CLEAR - 1)
+    assert contest.trials.ranked([doubtful]) == [doubtful]
+
+
 @pytest.mark.parametrize("radius", [1e-4, 0.05], ids=["none", "a subhalo"])
 def test_a_ring_with_no_more_than_a_slight_mass_on_it_gets_no_companion(radius):
     contest = ring_behind(SIE(1.0, 0.1, 0.3) + SIE(radius, 0, 0, 0.9, 0.6), (0.05, 0.03))

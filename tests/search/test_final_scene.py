@@ -42,6 +42,26 @@ def test_a_peak_that_is_left_on_an_image_is_its_core_and_no_neighbour(x, y, heig
     assert scene.observation.noise.flat[there] > 2 * image.noise.flat[there]
 
 
+def test_a_companion_that_shows_no_light_gets_some_and_one_that_does_gets_no_more():
+    plain = scenes.quad(LENS, SOURCE)
+    solution = reconstruction_of(invert(LENS, plain, SourceGrid(14, 0.08, (0.4, 0)))).solution
+    seen = Blob(0.9, 0.9, 0.09, 0, 0, 0, 1.2)
+    image = replaced(plain, data=plain.data + seen.at(plain.x, plain.y))
+    scene, _ = final_scene(
+        image,
+        plain_scene(image, (0, 0), MultiGaussian((0, 0), ())),
+        Arcs(solution, LENS, 1.0, 1.0, [seen], companions=[(0.9, 0.9), (1.3, -0.3)]),
+        lambda x, y: np.zeros(x.shape, bool),
+        fit_light=True,
+        find_neighbors=True,
+        measure_noise=False,
+        brightness=1.0,
+        earlier=None,
+    )
+    places = np.array([each[:2] for each in scene.light.neighbors])
+    assert places == pytest.approx(np.array([(0.9, 0.9), (1.3, -0.3), (1.3, -0.3)]), abs=0.02)
+
+
 @pytest.mark.parametrize("find_dust", [True, False])
 def test_a_dark_patch_away_from_the_arcs_is_a_part_of_the_light(find_dust):
     plain = scenes.quad(LENS, SOURCE)

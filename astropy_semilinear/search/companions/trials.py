@@ -110,9 +110,10 @@ class Trials:
 
         Nothing but its mass shows that a hidden one is a galaxy, so a slight one does not count.
         Its place was chosen to suit the arcs, so it must clearly beat one that sits on its light.
+        Such freedom can make a lens of any few objects, so the winner must be clear without it.
         """
         yield from (self._with(first, each) for each in self._suspects(first, others))
-        if hidden := hidden_companion(self.galaxies, first, self.known):
+        if first.margin > CLEAR and (hidden := hidden_companion(self.galaxies, first, self.known)):
             family = with_companions(first.expectation, [hidden[0]])
             pair = self.refined(replace(first, expectation=family), first.field, hidden[1])
             if pair.free[-1] > LEAST_SHARE * pair.radius:
