@@ -127,6 +127,15 @@ def test_a_satellite_that_hides_in_a_ring_gets_its_mass(seed, place):
         assert abs(summary[key] - truth[true]) < 3 * summary[key + "_total_err"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Einstein radius poorly constrained")
+def test_a_hidden_satellite_that_does_not_win_leaves_its_neighbours_error_in_place():
+    image, truth = mocks.unusual(2232)
+    summary = fit_lens(image).summary()
+    miss = abs(summary["einstein_radius"] - truth["einstein_radius"])
+    assert miss < 2.5 * summary["einstein_radius_total_err"]
+
+
 def ring_behind(lens, middle):
     """Return the contest of a bright ring, as if a galaxy had been taken out of its middle."""
     source = Gaussian2D(1.0, *middle, 0.1, 0.07, 0.5) + Gaussian2D(

@@ -116,8 +116,10 @@ class Trials:
         if first.margin > CLEAR and (hidden := hidden_companion(self.galaxies, first, self.known)):
             family = with_companions(first.expectation, [hidden[0]])
             pair = self.refined(replace(first, expectation=family), first.field, hidden[1])
-            if pair.free[-1] > LEAST_SHARE * pair.radius:
-                yield pair.less(CLEAR)
+            pair = pair.less(CLEAR)
+            # A loser's handicap would give it no odds, and it would displace the neighbours' error.
+            if pair.free[-1] > LEAST_SHARE * pair.radius and pair.margin > first.margin + CLEAR:
+                yield pair
 
     def ranked(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the finalists, led by one in which a neighbour has mass if it clearly wins.
