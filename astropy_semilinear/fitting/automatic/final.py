@@ -111,8 +111,14 @@ class FinalFit:
         if places:
             self.parameters = FreeParameters(lens, request.nearer)
             self.free = self.parameters.start
-        arcs = Arcs(winner.solution, winner.lens, winner.radius, winner.size, winner.neighbors)
-        arcs = arcs._replace(companions=winner.companions)
+        arcs = Arcs(
+            winner.solution,
+            winner.lens,
+            winner.radius,
+            winner.size,
+            winner.neighbors,
+            companions=winner.companions,
+        )
         prepared = [
             final_scene(
                 image.aligned,
@@ -213,7 +219,7 @@ class FinalFit:
             return []
         if not winner.radius - heavier.radius > error:
             return []
-        x, y = lens_center(list(summands(heavier.lens))[-1])
+        x, y = heavier.companions[-1]
         return [
             f"The galaxy at ({x:.2f}, {y:.2f}) may have a mass, but the evidence is not clear. "
             "The Einstein radius includes it, and the main galaxy's own could be about "
