@@ -26,7 +26,7 @@ SEEDS = {
     "unseen": range(100, 200),
     "galaxies": range(30),
     "spirals": range(10),
-    "rings": range(10),
+    "rings": range(100, 130),
     "bare": range(100, 140),
     "unusual": range(168, 210),
     "crowded": [seed for seed in range(2100, 2310) if seed % len(mocks.UNUSUAL) >= 5],
@@ -190,8 +190,6 @@ def report(part, table):
 
 def check(part, table, *, quick):
     reliable, offset, allowed = table["reliable"], np.abs(table["offset"]), 0 if quick else 1
-    if part == "rings":  # these show a known limit: one band cannot tell them from Einstein rings
-        return
     if part not in THRESHOLDS:
         require(f"{part}: the number called reliable", reliable.sum(), high=allowed * FALSE_LENSES)
         return

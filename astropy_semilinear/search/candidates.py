@@ -252,19 +252,28 @@ class Judge:
                     return other
         return start
 
-    def settled(self, start: Candidate) -> Candidate:
+    def settled(self, start: Candidate, enough: float = OVERWHELMING) -> Candidate:
         """Return a candidate that gains no more from descents, or from another width of its grid.
 
         A grid that cuts the source's wings leaves them to be paid for as neighbours, and bends the
         lens to draw them in. One that is too wide blurs a compact source, and so hides the lead of
-        the right lens. A lens that is beyond doubt is left to the final fit.
+        the right lens. A lens that has ``enough`` of a margin is left to the final fit.
         """
         best = self.improved(start, 1.0)
-        while best.margin < OVERWHELMING:
+        while best.margin < enough:
             start, best = best, self.improved(self.resized(best), 1.0)
             if not best.margin > start.margin + CLEAR / 2:
                 break
         return best
+
+    def headroom(self, start: Candidate, enough: float) -> float:
+        """Return what a candidate that was left as beyond doubt gains on its way to a margin."""
+        start = self._judged(start.field, start.point, start.solution)
+        return (
+            0.0
+            if start.margin < OVERWHELMING
+            else self.settled(start, enough).margin - start.margin
+        )
 
     def _objective(self, start: Candidate) -> Objective:
         solution = start.solution

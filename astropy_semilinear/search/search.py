@@ -19,7 +19,8 @@ from .readings import Field
 from .scan import SOURCE_SIZE, BackProjection
 from .scene import COARSE, Scene
 from .sketch import Sketch, sketch
-from .unlensed import on_arms, on_brightest, on_everything
+from .unlensed.arms import on_arms
+from .unlensed.patches import on_brightest, on_everything
 
 # A natural step of the Einstein radius changes its log by this much, which is a small part of a
 # compact source's width. Trial radii lie one step apart.

@@ -68,10 +68,13 @@ def shared_gain(one: Candidate, other: Candidate) -> float:
     )
 
 
-def doubts(winner: Candidate, others: Sequence[Candidate]) -> dict[str, str]:
+def doubts(
+    winner: Candidate, others: Sequence[Candidate], over_ring: float = np.inf
+) -> dict[str, str]:
     """Return the flags that the search itself raises, each with a sentence on why."""
-    if winner.margin < CLEAR:
-        reason = f"Its margin over unlensed galaxies is {winner.margin:.1f} in log evidence"
+    if (margin := min(winner.margin, over_ring)) < CLEAR:
+        rival = "unlensed galaxies" if winner.margin < CLEAR else "a galaxy with a ring of its own"
+        reason = f"Its margin over {rival} is {margin:.1f} in log evidence"
         return {flags.NO_LENS: f"{reason}, and a clear win needs {CLEAR:g}."}
     close = contenders([winner, *others])
     for other in others:

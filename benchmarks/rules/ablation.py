@@ -15,6 +15,7 @@ from fitting import fit_quietly, parallel_table
 
 from astropy_semilinear.fitting.automatic import steps
 from astropy_semilinear.search.standing import doubts
+from astropy_semilinear.search.unlensed.ring import margin_over_ring
 
 from .images import bands_and_radius
 from .removals import GROUPS
@@ -42,9 +43,10 @@ def search_one(task):
             fit_quietly(bands, point_source=False)
         except SearchedError as end:
             winner, *others = end.args[0]
-    right, clear = abs(winner.size / radius - 1) < RIGHT, not doubts(winner, others)
+        margin = margin_over_ring(winner)
+    right, clear = abs(winner.size / radius - 1) < RIGHT, not doubts(winner, others, margin)
     words = (("none", "FALSE"), ("doubted", "right"))[int(right)][clear]
-    return {"name": name, "verdict": words, "right": right, "margin": winner.margin}
+    return {"name": name, "verdict": words, "right": right, "margin": margin}
 
 
 def without(rule, names, usual=None):

@@ -1,9 +1,12 @@
 """The hard images on which the rules of the search are tried. None of them counts as unseen."""
 
+from functools import partial
+
 import mocks
 import numpy as np
 import real_galaxies
 import real_lenses
+from kinds import transplants
 
 SINGLE_BANDS = (
     "J0405-0455",
@@ -30,6 +33,8 @@ SINGLE_BANDS = (
     "spiral 0",
     "spiral 6",
     "spiral 9",
+    "ring 0",
+    "ring 3",
 )
 SEVERAL_BANDS = (
     "dinos/SDSSJ0819+4534",
@@ -74,8 +79,12 @@ def bands_and_radius(name):
         return real_galaxies.stripped(which), np.nan
     if kind == "relensed":
         return real_galaxies.relensed(which)
+    if kind == "transplant":
+        bands, lens = transplants.transplanted(int(which))
+        return bands, lens.einstein_radius_0.value
     if which:
         makers = {"mock": mocks.make, "spiral": mocks.spiral, "unusual": mocks.unusual}
+        makers["ring"] = partial(mocks.spiral, ring=True)
         image, truth = makers[kind](int(which))
         return image, truth["einstein_radius"] or np.nan
     if name.count("/") == 1:

@@ -13,11 +13,11 @@ from astropy_semilinear.search import (
     readings,
     scene,
     search,
-    unlensed,
     verdict,
     views,
 )
 from astropy_semilinear.search.companions import light, trials
+from astropy_semilinear.search.unlensed import arms, ring
 
 from .images import CROWDED, OFF_CENTER, SEVERAL_BANDS, SINGLE_BANDS
 
@@ -72,7 +72,8 @@ GROUPS = {
         "counter-image-limit": (candidates, "_MOST_MARGIN", 1e9),
         "brightest-image": (search, "on_brightest", no_gain),
         "arms": (search, "on_arms", no_gain),
-        "outer-arms": (unlensed, "_paired", lambda each: np.zeros(len(each.field.objects), bool)),
+        "ring": (ring, "on_ring", no_gain),
+        "outer-arms": (arms, "_paired", lambda each: np.zeros(len(each.field.objects), bool)),
         "cells": (scene, "COARSE", np.inf),
         "ripples": (scene, "ripples", lambda *arguments: None),
         "galaxy-multipoles": (scene, "fit_shape", plain_galaxy),

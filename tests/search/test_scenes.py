@@ -29,7 +29,8 @@ from astropy_semilinear.search.colors import color_evidence
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scene import plain_scene
 from astropy_semilinear.search.search import Search
-from astropy_semilinear.search.unlensed import on_arms, on_brightest, on_everything
+from astropy_semilinear.search.unlensed.arms import on_arms
+from astropy_semilinear.search.unlensed.patches import on_brightest, on_everything
 from astropy_semilinear.search.views import summed
 from benchmarks import mocks
 from tests import scenes

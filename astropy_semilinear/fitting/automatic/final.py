@@ -35,6 +35,7 @@ from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
 from ...search.search import are_apart
 from ...search.standing import doubts
+from ...search.unlensed.ring import margin_over_ring
 from ...search.views import View
 from ...source.grid import SourceGrid
 from ...source.pixelization import Pixelization
@@ -104,6 +105,7 @@ class FinalFit:
         self._radius = winner.radius
         #: Whether there is no lens to speak of. A quick fit will then do to show that.
         self.hopeless = winner.margin < 0
+        self.margin = margin_over_ring(winner)
         brightness = view.brightness(winner.solution)
         self._whole = view.parts[view.clearest]
         lens, places = loosened(winner, self._whole, brightness[view.clearest].value)
@@ -189,7 +191,7 @@ class FinalFit:
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         """Return the search's flags, and those for where the final fit has ended."""
-        found = doubts(self.winner, self.others)
+        found = doubts(self.winner, self.others, self.margin)
         own = lens_doubts(
             self.request, self.parameters, self.priors, minimum.free, self.winner.size
         )
@@ -262,8 +264,7 @@ class FinalFit:
                 neighbors=neighbors,
             )
             notes = [*result.notes, *self._mass_notes(radius_of(result).total_error)]
-            margin = float(winner.margin)
-            return replace(result, notes=notes, runners_up=runners_up, margin=margin), minimum
+            return replace(result, notes=notes, runners_up=runners_up, margin=self.margin), minimum
 
         return with_room(fit, self.free, list(chain(*grids)), placed=cycle.placed)[0]
 
@@ -319,7 +320,7 @@ class SecondFit(FinalFit):
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         found = super()._doubts(minimum)
-        for flag in doubts(self.winner, self.others).keys() & found.keys():
+        for flag in doubts(self.winner, self.others, self.margin).keys() & found.keys():
             found[flag] = f"For the second source: {found[flag]}"
         for flag in {flags.RIVAL, flags.NO_LENS} & set(self.first.flags):
             found[flag] = "The search for the first source had no clear answer."
@@ -327,7 +328,7 @@ class SecondFit(FinalFit):
 
     def fit(self) -> Fit:
         """Return the fit, with the margin and the runners-up of the first source."""
-        note = f"The second source has a margin of {self.winner.margin:.0f} over unlensed galaxies."
+        note = f"The second source has a margin of {self.margin:.0f} over unlensed galaxies."
         both, first = super().fit(), self.first
         notes = [*both.notes, note]
         return replace(both, notes=notes, runners_up=first.runners_up, margin=first.margin)

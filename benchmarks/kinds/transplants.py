@@ -1,0 +1,138 @@
+"""Fit real lens galaxies whose own arcs are replaced by those of another real source.
+
+They keep their dust, neighbours, noise and bands, but their mass is known, and there can be any
+number of them. Run ``python -m kinds.transplants`` in ``benchmarks``, after ``blind.py dinos``,
+whose files give the arcs and the sources. It exits with 1 if a figure misses its threshold.
+"""
+
+import json
+from functools import cache
+
+import mocks
+import numpy as np
+import real_lenses
+from fitting import OUTPUT, fit_quietly, parallel_table
+from matplotlib.figure import Figure
+from thresholds import finish, require
+
+from astropy_semilinear import EPL, ExternalShear, read_result
+from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.imaging.sampling import render
+
+# These seeds choose nothing in the search. Use lower ones for that.
+SEEDS = range(1000, 1096)
+FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
+# How close is right, and what is far off.
+RIGHT, FAR_OFF = 0.05, 0.15
+
+
+def _folder(name):
+    return OUTPUT / "blind" / name.split("/")[-1]
+
+
+@cache
+def hosts():
+    """Return the lenses whose fits are reliable, so that their arcs are known."""
+    paths = {name: _folder(name) / "summary.json" for name in real_lenses.lenses_in("dinos")}
+    if not all(path.exists() for path in paths.values()):
+        raise SystemExit("Run benchmarks/blind.py dinos first.")
+    return [name for name, path in paths.items() if json.loads(path.read_text())["reliable"]]
+
+
+@cache
+def _inversions(name):
+    bands = zip(real_lenses.bands_of(name), read_result(_folder(name) / "fit.fits").bands.values())
+    return {key: band.inversion for key, band in bands if band.used}
+
+
+def _snr(arcs, image):
+    return np.linalg.norm((arcs / image.noise)[image.fitted])
+
+
+def _emptied(name):
+    """Return the bands of a lens without its fitted arcs."""
+    images = {key: real_lenses.read(f"{name}/{key}") for key in _inversions(name)}
+    return {
+        key: replaced(image, data=image.data - _inversions(name)[key].lensed_image)
+        for key, image in images.items()
+    }
+
+
+def _source(name, position, angle):
+    """Return a lens's source in its clearest band, turned about its peak and moved there."""
+    best = max(_inversions(name).values(), key=lambda own: _snr(own.lensed_image, own.observation))
+    grid, values = best.grid, np.nan_to_num(best.grid.flatten(best.source)).clip(0)
+    peak = complex(*np.average([grid.x, grid.y], axis=1, weights=values**2))
+
+    def brightness(x, y):
+        where = peak + (x + 1j * y - complex(*position)) * np.exp(1j * angle)
+        return grid.evaluate(values, where.real, where.imag)
+
+    return brightness
+
+
+def transplanted(seed):
+    """Return the bands of a host with new arcs as clear as its own, and their lens."""
+    rng, host = np.random.default_rng([seed, 5]), hosts()[seed % len(hosts())]
+    inversions, bands = _inversions(host), _emptied(host)
+    first = max(inversions.values(), key=lambda own: _snr(own.lens_light_image, own.observation))
+    center, (_, ellip, theta) = first.lens_light.center, first.lens_light.multipoles[0]
+    offset, edge = rng.uniform(0.03, 0.55), min(image.x.max() for image in bands.values())
+    radius = real_lenses.radius(host + "/") * rng.uniform(0.8, 1.15)
+    radius = min(radius, 0.85 * edge / (1 + offset))
+    shape = 0.8 * ellip * np.exp(2j * theta) + complex(*rng.normal(0, 0.1, 2))
+    lens = EPL(radius, min(abs(shape), 0.7), np.angle(shape) / 2, *center, rng.normal(2.05, 0.15))
+    lens += ExternalShear(*rng.normal(0, 0.05, 2))
+    position = np.add(center, mocks.place(rng, offset * radius))
+    source = _source(rng.choice(hosts()), position, rng.uniform(0, 2 * np.pi))
+    lens.x_0_0, lens.y_0_0 = rng.normal(center, 0.02 * radius)
+    for key, image in bands.items():
+        own = inversions[key]
+        arcs = render(own.observation, lambda x, y: source(*np.subtract((x, y), lens(x, y))), 3)
+        arcs *= _snr(own.lensed_image, image) / _snr(arcs, image)
+        bands[key] = replaced(image, data=image.data + arcs)
+    return bands, lens
+
+
+def fit_one(seed):
+    bands, lens = transplanted(seed)
+    result, (radius, ellip, _, x, y, _, *shear) = fit_quietly(bands), lens.parameters
+    figure = result.plot(title=f"Transplant {seed}", figure=Figure(figsize=(18, 15)))
+    figure.savefig(OUTPUT / f"transplant-{seed}.png", dpi=70)
+    summary = result.summary()
+    row = {"seed": seed, "reliable": result.reliable, "margin": result.margin}
+    for name, truth in zip(FIGURES, (radius, 1 - ellip, x, y, *shear)):
+        key = "effective_" * ("effective_" + name in summary) + name
+        row[name] = (summary[key] - truth) / (summary[key + "_total_err"] or np.inf)
+        row.setdefault("offset", summary[key] / truth - 1)
+    print(
+        f"{seed} {row['offset']:+7.1%} {row['einstein_radius']:+5.1f} {result.margin:6.1f}",
+        "reliable" if result.reliable else "NOT",
+        "; ".join(result.flags),
+        flush=True,
+    )
+    return row
+
+
+def main():
+    table = parallel_table("transplants", fit_one, SEEDS)
+    offset, reliable = np.abs(table["offset"]), table["reliable"]
+    right = offset < RIGHT
+    print(
+        f"Of {len(table)} on {len(hosts())} galaxies, {right.sum()} are within {RIGHT:.0%}, and "
+        f"{reliable[right].sum()} of those are reliable. So are {reliable[~right].sum()} others, "
+        f"which are at most {offset[reliable].max():.1%} off."
+    )
+    require("the part that is right", right.mean(), low=34 / 37)
+    require("the reliable part of those", reliable[right].mean(), low=0.9)
+    require("the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0)
+    for name in FIGURES:
+        pulls = np.abs(table[name][reliable])
+        rms = np.sqrt(np.mean(pulls**2))
+        print(f"{name}: an rms of {rms:.2f} total errors, and {(pulls > 3).sum()} beyond three")
+        require(f"{name}: the rms in total errors", rms, high=1.2)
+    finish()
+
+
+if __name__ == "__main__":
+    main()
