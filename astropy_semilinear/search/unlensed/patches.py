@@ -15,13 +15,10 @@ from ..candidates import ROOM, ZONE_RADII, Candidate, over_no_lens, round_source
 from ..objects import price_of
 
 
-def net_gain(candidate: Candidate, solution: Solution) -> float:
-    """Return what an unlensed source gains on a candidate's field, beyond its price.
-
-    It pays for its place and its brightness, which are half of an object's numbers.
-    """
+def net_gain(candidate: Candidate, solution: Solution, share: float) -> float:
+    """Return what an unlensed source gains on a field, beyond a share of an object's price."""
     margin, arcs = over_no_lens(candidate.field, solution)[0], candidate.arcs
-    return max(margin - float(price_of(arcs @ arcs / 2)) / 2, 0)
+    return max(margin - share * float(price_of(arcs @ arcs / 2)), 0)
 
 
 def gain_behind(
@@ -32,7 +29,8 @@ def gain_behind(
     source = round_source(field, width, round(np.sqrt(solution.source.size)))
     system = System(Problem(field.less(others), source), tracer)
     strength = by_evidence(system, solution.strength, ROUGH_PRECISION).strength
-    return net_gain(candidate, fit_envelope(system, strength, rough=rough))
+    # It pays for its place and its brightness, which are half of an object's numbers.
+    return net_gain(candidate, fit_envelope(system, strength, rough=rough), 1 / 2)
 
 
 def _laid_over(candidate: Candidate, arcs: Array, room: float) -> float:

@@ -83,7 +83,9 @@ def _terms(angles: Array) -> Array:
 def _as_ring(candidate: Candidate, tracer: _Unrolled) -> float:
     source = _ring_source()
     system = System(Problem(candidate.field.around(source.grid, tracer), source), tracer)
-    return net_gain(candidate, by_evidence(system, candidate.solution.strength, ROUGH_PRECISION))
+    solution = by_evidence(system, candidate.solution.strength, ROUGH_PRECISION)
+    # Its radius, shape, width and brightness are about as many numbers as an object has.
+    return net_gain(candidate, solution, 1)
 
 
 def on_ring(candidate: Candidate) -> float:
