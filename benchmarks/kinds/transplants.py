@@ -1,12 +1,14 @@
 """Fit real lens galaxies whose own arcs are replaced by those of another real source.
 
 They keep their dust, neighbours, noise and bands, but their mass is known, and there can be any
-number of them. Run ``python -m kinds.transplants`` in ``benchmarks``, after ``blind.py dinos``,
-whose files give the arcs and the sources. It exits with 1 if a figure misses its threshold.
+number of them. Run ``python -m kinds.transplants [part ...]`` in ``benchmarks``, after
+``blind.py dinos``, whose files give the arcs and the sources. It exits with 1 if a figure misses
+its threshold.
 """
 
+import argparse
 import json
-from functools import cache
+from functools import cache, partial
 
 import mocks
 import numpy as np
@@ -20,7 +22,9 @@ from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
 
 # These seeds choose nothing in the search. Use lower ones for that.
-SEEDS = range(1000, 1096)
+SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148)}
+# How far a source lies from the axis, in Einstein radii.
+OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85)}
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
 # How close is right, and what is far off.
 RIGHT, FAR_OFF = 0.05, 0.15
@@ -71,13 +75,13 @@ def _source(name, position, angle):
     return brightness
 
 
-def transplanted(seed):
+def transplanted(part, seed):
     """Return the bands of a host with new arcs as clear as its own, and their lens."""
     rng, host = np.random.default_rng([seed, 5]), hosts()[seed % len(hosts())]
     inversions, bands = _inversions(host), _emptied(host)
     first = max(inversions.values(), key=lambda own: _snr(own.lens_light_image, own.observation))
     center, (_, ellip, theta) = first.lens_light.center, first.lens_light.multipoles[0]
-    offset, edge = rng.uniform(0.03, 0.55), min(image.x.max() for image in bands.values())
+    offset, edge = rng.uniform(*OFFSETS[part]), min(image.x.max() for image in bands.values())
     radius = real_lenses.radius(host + "/") * rng.uniform(0.8, 1.15)
     radius = min(radius, 0.85 * edge / (1 + offset))
     shape = 0.8 * ellip * np.exp(2j * theta) + complex(*rng.normal(0, 0.1, 2))
@@ -94,8 +98,8 @@ def transplanted(seed):
     return bands, lens
 
 
-def fit_one(seed):
-    bands, lens = transplanted(seed)
+def fit_one(part, seed):
+    bands, lens = transplanted(part, seed)
     result, (radius, ellip, _, x, y, _, *shear) = fit_quietly(bands), lens.parameters
     figure = result.plot(title=f"Transplant {seed}", figure=Figure(figsize=(18, 15)))
     figure.savefig(OUTPUT / f"transplant-{seed}.png", dpi=70)
@@ -114,8 +118,7 @@ def fit_one(seed):
     return row
 
 
-def main():
-    table = parallel_table("transplants", fit_one, SEEDS)
+def check(part, table):
     offset, reliable = np.abs(table["offset"]), table["reliable"]
     right = offset < RIGHT
     print(
@@ -123,14 +126,25 @@ def main():
         f"{reliable[right].sum()} of those are reliable. So are {reliable[~right].sum()} others, "
         f"which are at most {offset[reliable].max():.1%} off."
     )
-    require("the part that is right", right.mean(), low=34 / 37)
-    require("the reliable part of those", reliable[right].mean(), low=0.9)
-    require("the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0)
+    if part == "near":  # the inner image of a far source is often lost in the galaxy's core
+        require("near: the part that is right", right.mean(), low=34 / 37)
+        require("near: the reliable part of those", reliable[right].mean(), low=0.9)
+    require(f"{part}: the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0)
     for name in FIGURES:
         pulls = np.abs(table[name][reliable])
         rms = np.sqrt(np.mean(pulls**2))
         print(f"{name}: an rms of {rms:.2f} total errors, and {(pulls > 3).sum()} beyond three")
-        require(f"{name}: the rms in total errors", rms, high=1.2)
+        require(f"{part}: the rms of {name} in total errors", rms, high=1.2)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(SEEDS))
+    parts = parser.parse_args().parts or list(SEEDS)
+    if unknown := set(parts) - set(SEEDS):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+    for part in parts:
+        check(part, parallel_table(f"transplants-{part}", partial(fit_one, part), SEEDS[part]))
     finish()
 
 

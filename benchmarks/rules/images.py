@@ -80,7 +80,7 @@ def bands_and_radius(name):
     if kind == "relensed":
         return real_galaxies.relensed(which)
     if kind == "transplant":
-        bands, lens = transplants.transplanted(int(which))
+        bands, lens = transplants.transplanted("near", int(which))
         return bands, lens.einstein_radius_0.value
     if which:
         makers = {"mock": mocks.make, "spiral": mocks.spiral, "unusual": mocks.unusual}
