@@ -46,4 +46,4 @@
 .. figure:: /_static/gallery/sdss-j0157-0056.png
    :alt: Data, model, residuals and source of SDSS J0157-0056
 
-   **SDSS J0157-0056.** The Einstein radius is 0.848 ± 0.028″, and the published one 0.79″. The fit is flagged with "rival solution". Data: NASA/ESA HST and SLACS.
+   **SDSS J0157-0056.** The Einstein radius is 0.848 ± 0.024″, and the published one 0.79″. The fit is flagged with "no clear lens". Data: NASA/ESA HST and SLACS.
