@@ -49,6 +49,8 @@ from .reading.arguments import band_files, read_arguments
 
 # However sharp the PSF, an image shows nothing that is narrower than this many pixels.
 _LEAST_RESOLUTION = 1.5
+#: The core of an object reaches this many resolution elements from its peak.
+CORE = 3.0
 
 
 def _select(region: RegionLike | None, mask: Array, wcs: WCS | None) -> tuple[Any, Array]:
