@@ -9,12 +9,11 @@ import numpy as np
 from .._utils.values import Array
 from ..checks import flags
 from ..inference.cycle import Minimum
+from ..inversion.tuning.regridding import GROWTH
 from ..results.fit import Fit, used_sources
 from ..source.grid import SourceGrid
 from ..source.pixelization import Pixelization
 
-# A bright side of the grid moves out by this part of the grid's width.
-_GROWTH = 0.25
 # A side is bright if it has this part of the rim's peak.
 _BRIGHT_SIDE = 0.3
 
@@ -22,7 +21,7 @@ _BRIGHT_SIDE = 0.3
 def _widened(grid: SourceGrid, source: Array) -> SourceGrid:
     image = grid.unflatten(source)
     peaks = np.array([[image[0].max(), image[-1].max()], [image[:, 0].max(), image[:, -1].max()]])
-    added = (peaks >= _BRIGHT_SIDE * peaks.max()) * round(_GROWTH * max(grid.shape))
+    added = (peaks >= _BRIGHT_SIDE * peaks.max()) * round((GROWTH - 1) / 2 * max(grid.shape))
     shift = (added[:, 1] - added[:, 0])[::-1] * grid.pixel_scale / 2
     return SourceGrid(grid.shape + added.sum(axis=1), grid.pixel_scale, grid.center + shift)
 

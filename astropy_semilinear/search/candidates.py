@@ -20,6 +20,7 @@ from ..inversion.components import Source
 from ..inversion.problem import Problem, System
 from ..inversion.solution import Solution
 from ..inversion.tuning.envelope import fit_envelope
+from ..inversion.tuning.regridding import GROWTH
 from ..inversion.tuning.strength import ROUGH_PRECISION, by_evidence
 from ..mass.curves import effective_radius, lens_center
 from ..mass.deflector import summands
@@ -34,9 +35,7 @@ CLEAR = 15.0
 OVERWHELMING = 100.0
 # Without a prior of its own, a parameter is known beforehand to this many natural steps.
 _FLAT_STEPS = 10.0
-# A source's grid grows or shrinks in steps of this factor.
-_WIDER = 1.5
-# It is at most this many Einstein radii wide.
+# A source's grid is at most this many Einstein radii wide.
 _WIDEST = 1.5
 # Behind a galaxy it is at most this many arcseconds wide, which holds the bright part of a distant
 # disc. A wider source lets a large lens pass off the galaxy's own arms and shells as images.
@@ -245,7 +244,7 @@ class Judge:
     def resized(self, start: Candidate) -> Candidate:
         """Return a candidate on a wider grid, or else on a narrower one, if that gains."""
         side = round(np.sqrt(start.solution.source.size))
-        for width in (min(_WIDER * start.width, self._widest(start.point)), start.width / _WIDER):
+        for width in (min(GROWTH * start.width, self._widest(start.point)), start.width / GROWTH):
             if not np.isclose(width, start.width):
                 other = self.tidied(self.carried(start, start.point, start.field, side, width))
                 if other.margin > start.margin:

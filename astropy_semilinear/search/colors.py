@@ -9,6 +9,7 @@ from ..checks.counter_image import inside_critical_curve, is_degenerate
 from ..imaging.binning import coarse_copy
 from ..imaging.sampling import Sampling
 from .candidates import Candidate
+from .misfit import SIGNIFICANT
 from .scene import Scene
 from .views import View
 
@@ -42,7 +43,7 @@ def _ratio(scene: Scene, candidate: Candidate) -> tuple[float, float]:
     covariance = np.linalg.inv(normal)
     errors = np.sqrt(covariance.diagonal())
     amplitudes = covariance @ images @ (residuals / observation.noise)[fitted]
-    if (amplitudes < 3 * errors).all():
+    if (amplitudes < SIGNIFICANT * errors).all():
         return 0.0, np.inf
     amplitudes = np.maximum(amplitudes, errors)
     return float(np.log(amplitudes[0] / amplitudes[1])), float(np.square(errors / amplitudes).sum())

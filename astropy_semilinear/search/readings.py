@@ -14,7 +14,7 @@ import numpy as np
 from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..imaging.light import Blob
-from ..imaging.observation import Observation, resolution
+from ..imaging.observation import CORE, Observation, resolution
 from ..inversion.band import Band
 from ..inversion.solution import Solution
 from ..mass.tracer import Tracer
@@ -50,7 +50,7 @@ def lands_on(grid: Pixelization, lens: Tracer, x: Array, y: Array) -> Array:
 def outshines_arcs(each: Blob, observation: Observation, arcs: Array) -> bool:
     """Return whether an object has more light than the arcs around it, in the fitted pixels."""
     x, y = observation.x[observation.fitted], observation.y[observation.fitted]
-    near = np.hypot(x - each.x, y - each.y) < 3 * resolution(observation)
+    near = np.hypot(x - each.x, y - each.y) < CORE * resolution(observation)
     return bool(each.at(x[near], y[near]).sum() >= arcs[near].sum())
 
 

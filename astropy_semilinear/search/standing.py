@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..checks import flags
-from ..imaging.observation import resolution
+from ..imaging.observation import CORE, resolution
 from ..mass.curves import lens_center
 from ..mass.deflector import summands
 from .candidates import CLEAR, OVERWHELMING, ZONE_RADII, Candidate
@@ -22,7 +22,7 @@ def explained_share(candidate: Candidate) -> float:
     field, (x, y) = candidate.field, candidate.expectation.center
     distance = np.hypot(field.x - x, field.y - y)
     zone = (distance < ZONE_RADII * candidate.radius) & (
-        distance > 3 * resolution(field.observation)
+        distance > CORE * resolution(field.observation)
     )
     for model in summands(candidate.lens):  # a galaxy that has a mass is part of the lens
         if candidate.expectation.companions and "x_0" in model.param_names:

@@ -18,13 +18,14 @@ from ..imaging.binning import distance_from
 from ..imaging.centers import galaxy_near, galaxy_snr, likely_centers
 from ..imaging.detection import as_independent, detection_map
 from ..imaging.light import LightImages, LightLike, MultiGaussian, light_between
-from ..imaging.observation import Observation, frame_of, kernel_of, replaced, resolution
+from ..imaging.light_fit import NARROWEST_LIGHT
+from ..imaging.observation import CORE, Observation, frame_of, kernel_of, replaced, resolution
 from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
 from ..inversion.reconstruction import Measurement
 from ..inversion.solution import Solution
 from .misfit import SIGNIFICANT
-from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, within_reach
+from .scene import Scene, galaxy_scene, plain_scene, scene_at, within_reach
 
 # Most Einstein radii are below this many arcseconds. Beyond that, a feature's say fades.
 _USUAL_REACH = 2.0
@@ -156,7 +157,7 @@ def _lenders(
     for position, is_galaxy in centers:
         scene = scene_at(image, light, position, is_galaxy=is_galaxy)
         # The fit of a faint galaxy slides onto its arcs. The lens is then tried without it too.
-        if slid := np.hypot(*np.subtract(scene.center, position)) > width * (3 if given else 1):
+        if slid := np.hypot(*np.subtract(scene.center, position)) > width * (CORE if given else 1):
             bare.append(position)
             yield scene_at(image, light, position, is_galaxy=False)
         if (

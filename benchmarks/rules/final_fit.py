@@ -20,7 +20,7 @@ CHANGES = {
     "growth": (placement, "_GROWTH", 0),
     "faintest": (placement, "_FAINTEST_IN_SIGMA", 0),
     "finest": (placement, "_FINEST", 0),
-    "least-side": (placement, "_LEAST_SIDE", 1),
+    "least-side": (placement, "LEAST_SIDE", 1),
 }
 
 

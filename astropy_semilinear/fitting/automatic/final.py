@@ -30,7 +30,7 @@ from ...results.report import report
 from ...search.candidates import Candidate
 from ...search.final.galaxies import loosened, massless_neighbors
 from ...search.final.odds import lead_scatter, log_odds, place_of
-from ...search.final.placement import MOST_SIDE
+from ...search.final.placement import LEAST_SIDE, MOST_SIDE
 from ...search.final.scene import Arcs, final_scene
 from ...search.readings import lands_on
 from ...search.search import are_apart
@@ -44,8 +44,6 @@ from ..widening import with_room
 from .request import Request
 from .second_ring import SecondRing
 
-# Where there is no lens to speak of, a grid of this side will do to show it.
-_HOPELESS_SIDE = 16
 # Above this many fitted pixels the arcs are well resolved, and 2 x 2 rays are enough.
 MANY_PIXELS = 20_000
 # A lens with this chi^2 under the usual priors is too odd to believe.
@@ -171,7 +169,7 @@ class FinalFit:
         band = band_of(scenes, rays)
         grid = request.grids[name] if request.grids else None
         if used and grid is None:
-            side = _HOPELESS_SIDE if self.hopeless else MOST_SIDE
+            side = LEAST_SIDE if self.hopeless else MOST_SIDE
             lens = self.winner.expectation.coordinates.parameters.at(self.winner.free)
             add_rays = not (chosen or self.hopeless)
             band, grid = placed_band(scenes, band, rough, lens, side, add_rays=add_rays)

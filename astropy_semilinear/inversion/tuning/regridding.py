@@ -18,8 +18,8 @@ from .envelope import on_finer_grid
 
 #: Another grid must add this much log evidence.
 WORTHWHILE = 3.0
-# A grid is tried with this many times as many pixels along each side.
-_GROWTH = 1.5
+#: A grid changes its width, or its number of pixels along a side, in steps of this factor.
+GROWTH = 1.5
 # It grows to about this many pixels at most.
 _MOST_PIXELS = 2000
 
@@ -40,7 +40,7 @@ def regridded(solution: Solution, options: Options) -> Solution:
     Finer pixels are tried only if the source's are coarser than the image's own.
     """
     problem, lens = solution.problem, solution.system.lens
-    factor = min(_GROWTH, np.sqrt(_MOST_PIXELS / solution.source.size))
+    factor = min(GROWTH, np.sqrt(_MOST_PIXELS / solution.source.size))
     if factor <= 1:
         return solution
     trials = [options.solve(_on_wider_grid(problem, factor), lens, solution.strength)]

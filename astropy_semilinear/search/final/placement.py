@@ -29,8 +29,8 @@ _BOXES = ((0.05, 0.2), (0.007, 0.2), (0.0003, 0.2), (0.0003, 0.45), (0.0003, 0.8
 _FAINTEST_IN_SIGMA = 0.3
 # The margin is wider by this much on a side where the source ran into the old rim.
 _GROWTH = 0.2
-# A square grid has at least this many pixels along its side, which is enough to see a shape.
-_LEAST_SIDE = 16
+#: A square grid has at least this many pixels along its side, which is enough to see a shape.
+LEAST_SIDE = 16
 # This is the number that is aimed at.
 _USUAL_SIDE = 26
 # It has at most this many, which is few enough to be quick.
@@ -87,7 +87,7 @@ def _grid(
     pixel = float(
         np.clip(side / _USUAL_SIDE, min(finest, _COARSEST * element), _COARSEST * element)
     )
-    pixel = float(np.clip(pixel, side / most, side / min(_LEAST_SIDE, most)))
+    pixel = float(np.clip(pixel, side / most, side / min(LEAST_SIDE, most)))
     return SourceGrid(
         np.ceil((high - low) / pixel - 1e-6).astype(int)[::-1], pixel, (low + high) / 2
     )

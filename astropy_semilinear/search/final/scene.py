@@ -17,7 +17,7 @@ from ...imaging.centers import galaxy_near
 from ...imaging.detection import with_floor
 from ...imaging.light import HALO, Blob, LensLight, MultiGaussian
 from ...imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
-from ...imaging.observation import Observation, replaced, resolution
+from ...imaging.observation import CORE, Observation, replaced, resolution
 from ...imaging.preparation import choose_region
 from ...inversion.solution import Solution
 from ...mass.curves import lens_center
@@ -89,7 +89,7 @@ def _neighbors(
     )
     grid = winner.covered or winner.solution.problem.grid
     lens, kept = winner.solution.system.lens, []
-    core = min(3 * width, winner.radius / 2)
+    core = min(CORE * width, winner.radius / 2)
     for each in find_objects(found, left, dark=False):
         x, y = np.array([[each.x], [each.y]])
         on_source = lands_on(grid, lens, x, y)[0]
