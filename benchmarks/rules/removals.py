@@ -16,7 +16,7 @@ from astropy_semilinear.search import (
     verdict,
     views,
 )
-from astropy_semilinear.search.companions import light, trials
+from astropy_semilinear.search.companions import hidden, light, trials
 from astropy_semilinear.search.unlensed import arms, ring
 
 from .images import CROWDED, OFF_CENTER, SEVERAL_BANDS, SINGLE_BANDS
@@ -91,6 +91,7 @@ GROUPS = {
     CROWDED: {
         "faint-companions": (trials, "LEAST_SHARE", 0),
         "hidden-companions": (trials, "hidden_companion", lambda *arguments: None),
+        "unseen-share": (hidden, "UNSEEN_SHARE", light.LEAST_SHARE),
         "round-companions": (light, "_ROUND", 1),
     },
 }

@@ -13,14 +13,14 @@ from ...mass.freedom import Companion
 from ..candidates import ZONE_RADII, Candidate
 from ..scene import Scene
 from ..sketch import sketch
-from .light import LEAST_SHARE, apart, keeping_images, weighed, with_companions
+from .light import LEAST_SHARE, UNSEEN_SHARE, apart, keeping_images, weighed, with_companions
 
 
 class _Sphere:
     """A winner's lens with one more sphere, which can move from a place, and a smooth source."""
 
     def __init__(self, winner: Candidate, x: float, y: float, blur: float) -> None:
-        family = with_companions(winner.expectation, [Companion(x, y, LEAST_SHARE)], movable=True)
+        family = with_companions(winner.expectation, [Companion(x, y, UNSEEN_SHARE)], movable=True)
         self._field, self._coordinates = winner.field, family.coordinates
         places = dict(zip(family.coordinates.parameters.names[-2:], ((x, blur), (y, blur))))
         priors = family.priors(winner.radius, searching=True) | places

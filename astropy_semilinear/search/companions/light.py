@@ -21,9 +21,10 @@ from ..scene import Scene
 
 # The light of two galaxies is compared within this many resolution elements of each.
 _APERTURE = 2.0
-#: A galaxy is worth a trial from this part of the main one's Einstein radius. One whose light
-#: cannot be measured starts there.
+#: A galaxy is worth a trial from this part of the main one's Einstein radius.
 LEAST_SHARE = 0.1
+#: One whose light cannot be measured starts with this part.
+UNSEEN_SHARE = 0.15
 # The core of a galaxy has less than this ellipticity, and a piece of an arc has more.
 _ROUND = 0.5
 
@@ -58,7 +59,7 @@ def apart(scene: Scene, companions: Sequence[Companion]) -> list[Companion]:
 def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> list[Companion]:
     """Return the companions at some positions. A mark on the main galaxy adds none."""
     found = [weighed(scene, x, y) for x, y in positions]
-    return apart(scene, [each._replace(share=each.share or LEAST_SHARE) for each in found])
+    return apart(scene, [each._replace(share=each.share or UNSEEN_SHARE) for each in found])
 
 
 def likely_companions(
