@@ -86,7 +86,8 @@ class _Light:
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
         a, b, c = np.linalg.lstsq(design.T, (x**2 + y**2) * weights)[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
-        evenness = 1 - abs(np.exp(1j * np.angle(offsets)).mean())
+        # Light on one side is uneven, and so is that of two galaxies which face each other.
+        evenness = 1 - abs(np.exp(1j * np.outer([1, 2], np.angle(offsets))).mean(axis=1)).max()
         thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights**2, ddof=0))
         is_lit = thickness < _RING_THICKNESS * radius * evenness
         return _Ring((near[0] + float(a), near[1] + float(b)), radius, bool(is_lit))
