@@ -116,7 +116,6 @@ LightLike: TypeAlias = "bool | LensLight | Model | ImageLike | Sequence[Model | 
 
 def light_between(light: MultiGaussian, smallest: float, radius: float) -> MultiGaussian:
     """Return the part of the basis that matters within a radius, down to a size."""
-    smallest *= 1 - 1e-6  # the size itself stays, however it was rounded
     gaussians = tuple(g for g in light.gaussians if smallest <= g[0] <= _LARGEST_SIZE * radius)
     multipoles = tuple(m for m in light.multipoles if smallest <= m[0] <= _LARGEST_SIZE * radius)
     return MultiGaussian(light.center, gaussians or light.gaussians, multipoles)

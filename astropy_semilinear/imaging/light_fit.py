@@ -18,8 +18,8 @@ from .sampling import Sampling
 # Neighbouring Gaussians differ by this factor in width: close enough to draw a Sersic
 # profile to a part in a thousand, and too far apart to draw a ring.
 _WIDTH_RATIO = 1.65
-#: The narrowest, in pixels, stands for an unresolved cusp.
-NARROWEST_LIGHT = 0.45
+# The narrowest, in pixels, stands for an unresolved cusp.
+_NARROWEST = 0.45
 # Multipoles are spaced by this factor in radius.
 _MULTIPOLE_RATIO = 2.6
 # The innermost multipole has a radius of this many pixels.
@@ -64,7 +64,7 @@ def _robust_weights(residuals: Array, sigma: Array) -> Array:
 
 
 def _widths(observation: Observation, radius: float) -> Array:
-    first = NARROWEST_LIGHT * observation.pixel_scale
+    first = _NARROWEST * observation.pixel_scale
     return first * _WIDTH_RATIO ** np.arange(2 + np.log(radius / first) // np.log(_WIDTH_RATIO))
 
 

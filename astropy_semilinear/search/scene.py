@@ -11,14 +11,7 @@ from .._utils.values import Array
 from ..imaging.binning import coarse_copy, distance_from
 from ..imaging.detection import as_independent, with_floor
 from ..imaging.light import LensLight, LightImages, LightLike, MultiGaussian, light_between
-from ..imaging.light_fit import (
-    LIGHT_FLOOR,
-    NARROWEST_LIGHT,
-    filled_region,
-    fit_amplitudes,
-    fit_shape,
-    make_light,
-)
+from ..imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape, make_light
 from ..imaging.observation import Observation, replaced
 from ..inversion.band import image_band
 from .candidates import FIELD_RADII
@@ -27,6 +20,8 @@ from .misfit import misfit_noise, ripples
 from .objects import find_objects
 from .readings import Field
 
+#: A Gaussian of the lens's light is left out if its sigma is below this part of a pixel.
+NARROWEST_LIGHT = 0.4
 #: A rough lens is judged on pixels of which its Einstein radius spans at most this many. Its errors
 #: do not average out within one of those, however fine the image's own are.
 COARSE = 18

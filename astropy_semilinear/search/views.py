@@ -18,14 +18,13 @@ from ..imaging.binning import distance_from
 from ..imaging.centers import galaxy_near, galaxy_snr, likely_centers
 from ..imaging.detection import as_independent, detection_map
 from ..imaging.light import LightImages, LightLike, MultiGaussian, light_between
-from ..imaging.light_fit import NARROWEST_LIGHT
 from ..imaging.observation import CORE, Observation, frame_of, kernel_of, replaced, resolution
 from ..imaging.psf_kernel import resampled
 from ..imaging.sampling import render
 from ..inversion.reconstruction import Measurement
 from ..inversion.solution import Solution
 from .misfit import SIGNIFICANT
-from .scene import Scene, galaxy_scene, plain_scene, scene_at, within_reach
+from .scene import NARROWEST_LIGHT, Scene, galaxy_scene, plain_scene, scene_at, within_reach
 
 # Most Einstein radii are below this many arcseconds. Beyond that, a feature's say fades.
 _USUAL_REACH = 2.0
