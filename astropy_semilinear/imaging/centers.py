@@ -15,27 +15,17 @@ from .observation import CORE, Observation, frame_of, replaced, require_observat
 
 _Place = tuple[float, float]
 
-# A galaxy's centre is a peak under a filter this many resolution elements wide (sigma).
+# Light is smoothed by this many resolution elements (sigma), so that a galaxy outshines a knot.
 _FILTER = 1.2
-# Light is significant above this signal-to-noise ratio.
+# It is significant above this signal-to-noise ratio.
 _LEAST_SNR = 8.0
-# A peak counts for less beyond this part of the image's side from where the lens is expected.
-_REACH = 0.12
-# That side is taken as at most this many pixels, so that a wide field favours no more of the sky.
-_MOST_SIDE = 200
+# It counts for less beyond this many pixels from where the lens is expected.
+_REACH = 15
 # A galaxy that its arcs outshine is still a peak under this filter.
 _FINE_FILTER = 0.5
-# A peak within this part of a ring's radius from its centre is its galaxy.
-_INSIDE_RING = 0.4
-# A ring has light in at least this many of twelve sectors.
-_RING_SECTORS = 7
-# A whole ring's light lies within this part of its radius from the circle (rms). One with gaps must
-# be as much thinner, since any few galaxies lie near some circle.
+# A ring that is lit all round lies within this part of its radius from the circle (rms). A lopsided
+# one must be thinner, since any few galaxies lie near some circle.
 _RING_THICKNESS = 0.27
-# The circle is fitted to the pixels that have this part of the greatest weight.
-_RING_BRIGHTNESS = 0.3
-# A ring's centre is a candidate of its own beyond this part of its radius from the expected one.
-_RING_APART = 0.15
 
 
 def _gap(one: _Place, other: _Place) -> float:
@@ -51,7 +41,7 @@ class _Ring(NamedTuple):
 
     def holds(self, peak: _Place) -> bool:
         """Return whether a peak is a part of the ring, and so not its galaxy."""
-        return self.is_lit and _gap(peak, self.middle) > (1 - _INSIDE_RING) * self.radius
+        return self.is_lit and _gap(peak, self.middle) > self.radius / 2
 
 
 class _Light:
@@ -62,14 +52,14 @@ class _Light:
         light = np.where(whole.fitted, whole.data - estimate_sky(whole.data, mask=whole.mask), 0)
         sigma = width * resolution(whole) / whole.pixel_scale
         share = ndimage.gaussian_filter(whole.fitted * 1.0, sigma)
-        self.smooth = smooth = ndimage.gaussian_filter(light, sigma) / np.maximum(share, 0.3)
+        self.smooth = smooth = ndimage.gaussian_filter(light, sigma) / np.maximum(share, 0.5)
         self.snr = snr = ndimage.maximum_filter(detection_map(whole, light, width), 3)
         self.significant = (snr > _LEAST_SNR) & (smooth > 0)
         self.peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & self.significant
 
     def favour(self, near: _Place) -> Array:
         """Return a weight for each pixel, which falls with its distance from a position."""
-        reach = _REACH * min(*self.whole.shape, _MOST_SIDE) * self.whole.pixel_scale
+        reach = _REACH * self.whole.pixel_scale
         return (1 + (distance_from(self.whole, near) / reach) ** 2) ** -1.5
 
     def peak(self, near: _Place, within: float = np.inf, *, nearest: bool = False) -> _Place | None:
@@ -88,20 +78,19 @@ class _Light:
         return float(x), float(y)
 
     def ring(self, near: _Place) -> _Ring:
-        """Return a circle through the bright pixels."""
-        weights = np.sqrt(self.smooth.clip(0) * self.favour(near) ** 0.7)
-        bright = self.significant & (weights > _RING_BRIGHTNESS * weights.max())
-        if not bright.any():
+        """Return a circle through the significant pixels."""
+        if not self.significant.any():
             return _Ring(near, 0.0, is_lit=False)
-        x, y = self.whole.x[bright] - near[0], self.whole.y[bright] - near[1]
-        weights = weights[bright]
+        whole, weights = self.whole, (self.smooth * self.favour(near))[self.significant]
+        x, y = whole.x[self.significant] - near[0], whole.y[self.significant] - near[1]
         design = np.array([2 * x, 2 * y, np.ones(x.size)]) * weights
         a, b, c = np.linalg.lstsq(design.T, (x**2 + y**2) * weights)[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
-        sectors = np.unique(np.floor(np.angle(offsets) / np.radians(30))).size
+        # Light on one side is uneven, and so is that of two galaxies which face each other.
+        evenness = 1 - abs(np.exp(1j * np.outer([1, 2], np.angle(offsets))).mean(axis=1)).max()
         thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights**2, ddof=0))
-        is_ring = sectors >= _RING_SECTORS and thickness < _RING_THICKNESS * radius * sectors / 12
-        return _Ring((near[0] + float(a), near[1] + float(b)), radius, bool(is_ring))
+        is_lit = thickness < _RING_THICKNESS * radius * evenness
+        return _Ring((near[0] + float(a), near[1] + float(b)), radius, bool(is_lit))
 
 
 def find_center(observation: Observation) -> tuple[float, float]:
@@ -137,22 +126,17 @@ def galaxy_snr(observation: Observation, near: _Place) -> float:
 
 def _bright_centers(light: _Light, hint: _Place, *, lit: bool) -> list[tuple[_Place, bool]]:
     """Return the centres that the brightest light suggests, each with whether it is a galaxy."""
-    ring, width = light.ring(hint), resolution(light.whole)
-    apart = _gap(ring.middle, hint) > _RING_APART * ring.radius
-    bare = [(ring.middle, False), (hint, False)] if apart else [(hint, False)]
+    ring, width, pixel = light.ring(hint), resolution(light.whole), light.whole.pixel_scale
+    bare = [(ring.middle, False)] * (_gap(ring.middle, hint) > pixel) + [(hint, False)]
     if (peak := light.peak(hint) if lit else None) is None:
         return bare
-    offset, on_ring = _gap(peak, hint), ring.holds(peak)
-    if offset < CORE * width and not on_ring:
-        # Unless it is right in the middle, it may be the inner image of a lens without light.
-        return [(peak, True), (hint, False)] if offset > width else [(peak, True)]
-    inner = light.peak(ring.middle, _INSIDE_RING * ring.radius) or (
-        None if on_ring else light.peak(hint, CORE * width)
-    )
-    others = [(inner, True)] if inner else bare
-    if inner == peak:
-        return others
-    return [*others, (peak, True)] if on_ring else [(peak, True), others[-1]]
+    if _gap(peak, hint) < width:
+        return [(peak, True)]
+    # A peak that is not right in the middle may be an image of a lens without light.
+    if not ring.holds(peak):
+        return [(peak, True), bare[-1]]
+    inner = light.peak(ring.middle, ring.radius / 2)
+    return [*([(inner, True)] if inner else bare), (peak, True)]
 
 
 def likely_centers(
@@ -166,5 +150,5 @@ def likely_centers(
     faint = _Light(observation, _FINE_FILTER).peak(hint, close, nearest=True) if lit else None
     if faint is None or light.ring(hint).holds(faint):
         return found
-    others = [each for each in found if not each[1] or _gap(each[0], faint) > close / 2]
-    return found if others[:1] != found[:1] else [(faint, True), *others[:2]]
+    same = [each for each in found if each[1] and _gap(each[0], faint) < close / 2]
+    return list(dict.fromkeys([*(same or [(faint, True)]), *found]))

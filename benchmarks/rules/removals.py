@@ -84,11 +84,9 @@ GROUPS = {
         "color": (verdict, "color_evidence", no_gain),
     },
     OFF_CENTER: {
-        "ring-test": (centers, "_RING_SECTORS", 13),
-        "ring-middle": (centers, "_RING_APART", np.inf),
-        "ring-brightness": (centers, "_RING_BRIGHTNESS", 0),
+        "ring-test": (centers, "_RING_THICKNESS", 0),
         "faint-galaxy": (centers, "_FINE_FILTER", 1.2),
-        "wide-field": (centers, "_MOST_SIDE", np.inf),
+        "near-center": (centers, "_REACH", np.inf),
     },
     CROWDED: {
         "faint-companions": (trials, "LEAST_SHARE", 0),

@@ -63,6 +63,17 @@ def test_without_a_galaxy_the_centre_is_the_rings():
     assert find_center(mock) == pytest.approx((0.6, 0.3), abs=0.15)
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("galaxy", [0, 0.02])
+def test_a_bright_ring_is_not_taken_for_its_galaxy(seed, galaxy):
+    rng = np.random.default_rng(seed)
+    center = rng.uniform(-0.5, 0.5, 2)
+    lens = SIE(rng.uniform(0.9, 1.4), rng.uniform(0, 0.2), rng.uniform(0, np.pi), *center)
+    source = Gaussian2D(2, *rng.normal(center, 0.04), 0.1, 0.1)
+    mock = scenes.quad(lens, source, 70, lens_light=Sersic2D(galaxy, 0.4, 2, *center))
+    assert find_center(mock) == pytest.approx(center, abs=SCALE if galaxy else 2 * SCALE)
+
+
 @pytest.mark.parametrize("offset", [0.08, 0.4])
 def test_neighbours_are_masked_and_arcs_are_not(offset):
     source = Gaussian2D(1, offset, 0.03, 0.06, 0.06)

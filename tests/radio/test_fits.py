@@ -98,9 +98,10 @@ def test_the_command_line_inspects_and_fits_a_table(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_spt0346_from_a_rough_start(data_folder):
+@pytest.mark.parametrize("start", [SIE(0.85), SIE(1.0, x_0=0.1, y_0=-0.33)])
+def test_spt0346_from_a_rough_start(data_folder, start):
     data = Visibilities.read(data_folder / "alma/SPT0346-52/140GHz/visibilities.fits")
-    result = fit_lens(data, SIE(0.85) + ExternalShear())
+    result = fit_lens(data, start + ExternalShear())
     summary = result.summary()
     assert result.reliable
     assert summary["einstein_radius"] == pytest.approx(0.97, rel=0.05)
