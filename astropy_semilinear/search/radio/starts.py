@@ -23,8 +23,9 @@ _ROUNDS = ((64, 5), (16, 10), (6, 30))
 _SHAPE_SCATTER = 3.0
 # They scatter by this many in the other parameters, but not at all in the slope.
 _OTHER_SCATTER = 1.5
-# The centre scatters by this many natural steps.
-_CENTER_SCATTER = 4.0
+# The centre can lie anywhere among the images. A disc of one Einstein radius has this sigma, in
+# natural steps.
+_CENTER_SCATTER = 10.0
 # A source starts with a sigma of this part of the Einstein radius.
 _FIRST_SIGMA = 0.12
 # No step is longer than this many natural ones.
