@@ -24,7 +24,7 @@ from thresholds import finish, require
 from astropy_semilinear.cli import main as semilinear
 
 # How close is right, and how many lenses may miss that.
-RIGHT = {"dinos": (0.05, 3), "cowls": (0.10, 1), "single": (0.05, 0)}
+RIGHT = {"dinos": (0.05, 3), "cowls": (0.10, 1), "single": (0.05, 0), "moved": (0.05, 1)}
 SINGLE = ("dinos/SDSSJ0252+0039/F390W", "cowls/COSJ100047+015023/F277W")
 PARTS = (
     "dinos",
@@ -36,6 +36,8 @@ PARTS = (
     "arcs",
     "stripped",
     "relensed",
+    "moved",
+    "moved-stripped",
 )
 FALSE_LENSES, FAR_OFF = 1, 0.15
 
@@ -43,7 +45,7 @@ FALSE_LENSES, FAR_OFF = 1, 0.15
 def names_of(part):
     if part in ("galaxies", "arcs"):
         return real_galaxies.names()[:: 1 if part == "galaxies" else 3]
-    if part in ("stripped", "relensed"):
+    if part in ("stripped", "relensed", "moved", "moved-stripped"):
         return [f"slacs/{name}" for name in real_lenses.slacs_names()]
     if part == "others":
         every = real_lenses.lenses_in("two_sources") + real_lenses.lenses_in("quasars")
@@ -74,6 +76,7 @@ def by_command(name):
 
 
 def summary_and_truth(part, name):
+    lens = name.removeprefix("slacs/")
     if part == "single":
         bands, radius = real_lenses.read(name), real_lenses.radius(name)
     elif part == "arcs":
@@ -81,9 +84,14 @@ def summary_and_truth(part, name):
     elif part == "galaxies":
         bands, radius = real_galaxies.alone(name), np.nan
     elif part == "stripped":
-        bands, radius = real_galaxies.stripped(name.removeprefix("slacs/")), np.nan
+        bands, radius = real_galaxies.stripped(lens), np.nan
     elif part == "relensed":
-        bands, radius = real_galaxies.relensed(name.removeprefix("slacs/"))
+        bands, radius = real_galaxies.relensed(lens)
+    elif part == "moved":
+        bands = real_galaxies.off_center(lens, real_lenses.read(lens))
+        radius = real_lenses.radius(lens)
+    elif part == "moved-stripped":
+        bands, radius = real_galaxies.off_center(lens, real_galaxies.stripped(lens)), np.nan
     else:
         return by_command(name), real_lenses.radius(name + "/")
     result = fit_quietly(bands)
@@ -131,8 +139,8 @@ def report(part, table):
 def check(part, table):
     offset, reliable = np.abs(table["offset"]), table["reliable"]
     require(f"{part}: the number that could not be fitted", (~table["fitted"]).sum(), high=0)
-    if part == "galaxies":
-        require("galaxies: the number called reliable", reliable.sum(), high=FALSE_LENSES)
+    if part in ("galaxies", "stripped", "moved-stripped"):
+        require(f"{part}: the number called reliable", reliable.sum(), high=FALSE_LENSES)
     if part in RIGHT:
         limit, misses = RIGHT[part]
         require(

@@ -14,7 +14,7 @@ from fitting import OUTPUT, fit_quietly
 from scipy import ndimage
 
 from astropy_semilinear import PSF, SIE, ExternalShear, Observation, fit_lens_light, simulate
-from astropy_semilinear.imaging.observation import replaced
+from astropy_semilinear.imaging.observation import replaced, shifted
 from astropy_semilinear.imaging.sampling import render
 
 # A cutout reaches this far, in arcseconds, and its galaxy is at least this far from the edge.
@@ -108,6 +108,12 @@ def stripped(name):
         OUTPUT.mkdir(exist_ok=True)
         np.save(path, np.nan_to_num(fit_quietly(image).inversion.lensed_image))
     return replaced(image, data=image.data - np.load(path))
+
+
+def off_center(name, image):
+    """Return an image whose origin is as far from its galaxy as a catalogue's position can be."""
+    rng = np.random.default_rng([*name.encode(), 1])
+    return shifted(image, np.array(mocks.place(rng, rng.uniform(0.15, 0.5))))
 
 
 def relensed(name):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._utils.values import Array
 from ..checks import flags
 from ..imaging.observation import CORE, resolution
 from ..mass.curves import lens_center
@@ -15,6 +16,26 @@ from .search import NEAR, are_apart, contenders
 
 # A lens that accounts for this part of what lies around it is convincing, and cuts a search short.
 _CONVINCING = 0.75
+
+
+def _neighbor_light(candidate: Candidate) -> Array:
+    """Return a candidate's neighbours in its field's fitted pixels, in sigmas."""
+    field = candidate.field
+    others = sum((each.at(field.x, field.y) for each in candidate.neighbors), 0 * field.x)
+    return others * field.band.image.weights
+
+
+def overlooks_galaxy(candidate: Candidate) -> bool:
+    """Return whether a lens that should have no light holds more of it than its arcs have.
+
+    Its margin then means nothing. A few simple objects cannot draw a large galaxy, so any source
+    gains by drawing the rest.
+    """
+    field, (x, y) = candidate.field, candidate.expectation.center
+    if candidate.expectation.ellipticity is not None:
+        return False
+    inside = _neighbor_light(candidate)[np.hypot(field.x - x, field.y - y) < candidate.radius / 2]
+    return bool(inside @ inside > np.square(candidate.arcs.clip(0)).sum())
 
 
 def explained_share(candidate: Candidate) -> float:
@@ -28,8 +49,7 @@ def explained_share(candidate: Candidate) -> float:
         if candidate.expectation.companions and "x_0" in model.param_names:
             x, y = lens_center(model)
             zone &= np.hypot(field.x - x, field.y - y) > candidate.radius / 2
-    others = sum((each.at(field.x, field.y) for each in candidate.neighbors), 0 * field.x)
-    others = (others * field.band.image.weights)[zone]
+    others = _neighbor_light(candidate)[zone]
     own = np.square(candidate.arcs.clip(0)).sum()
     return float(own / (own + others @ others or 1))
 

@@ -128,6 +128,15 @@ def test_a_real_satellite_between_four_images_gets_a_mass(data_folder):
     assert 0.1 < satellite.einstein_radius.value < 0.35
 
 
+@pytest.mark.filterwarnings("ignore:The fit may be unsuccessful")
+def test_a_galaxy_beside_the_middle_is_not_drawn_as_the_ring_of_a_lens_without_light():
+    galaxy = Sersic2D(1, 1.2, 4, 0.25, -0.15, 0.2, 0.6)
+    result = fit_lens(scenes.quad(source=None, shape=56, lens_light=galaxy))
+    assert "no clear lens" in result.flags
+    assert result.margin < 5
+    assert result.inversion.lens_light.center == pytest.approx((0.25, -0.15), abs=0.02)
+
+
 def test_a_galaxy_that_its_arcs_outshine_is_still_the_centre():
     galaxy = Gaussian2D(0.15, 0.03, -0.02, 0.15, 0.12, 0.6)
     image = scenes.quad(source=Gaussian2D(2, 0.3, 0.1, 0.1, 0.08), lens_light=galaxy)

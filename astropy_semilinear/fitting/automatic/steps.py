@@ -26,7 +26,7 @@ from ...search.points.lenses import find_quasars
 from ...search.priors import Expectation
 from ...search.radio.contest import by_visibilities
 from ...search.search import are_apart
-from ...search.standing import convinces, of_each_size
+from ...search.standing import convinces, of_each_size, overlooks_galaxy
 from ...search.verdict import rank_readings
 from ...search.views import View, views
 from .final import FinalFit, SecondFit
@@ -186,21 +186,29 @@ def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
 def _best_reading(
     request: Request, images: Sequence[Image], bar: tqdm
 ) -> tuple[View, list[Candidate]]:
-    """Try the likely centres in turn. The first stands unless another has a clearer lens."""
-    best, aligned = None, [image.aligned for image in images]
+    """Try the likely centres in turn. The first stands unless another has a clearer lens.
+
+    A view without a galaxy stands only for want of another, if its own lens turns out to have one.
+    """
+    aligned = [image.aligned for image in images]
+    best: tuple[View, list[Candidate]] | None = None
+    fallback = best
     coordinates = Coordinates(FreeParameters(request.nearer), shift=True)
     for found in views(aligned, request.lights, request.settings.center, request.middle):
         _advance(bar, 1)
         view = replace(found, scene=(scene := replace(found.scene, marks=request.marks)))
         expectation = Expectation(coordinates, scene.center, scene.ellipticity)
         ranked, plain = rank_readings(view, expectation, request.hints)
-        if best is None or ranked[0].margin > max(best[1][0].margin, CLEAR):
+        if overlooks_galaxy(winner := ranked[0]):
+            fallback = fallback or (view, ranked)
+            continue
+        if best is None or winner.margin > max(best[1][0].margin, CLEAR):
             best = view, ranked
-        winner = ranked[0]
         # A companion's trial can make up for a wrong centre, so a win that needs one is in doubt.
         expected = convinces(plain, CLEAR) and not request.is_elsewhere(scene.center, winner.size)
         if convinces(winner, CLEAR if expected else OVERWHELMING):
             break
+    best = best or fallback
     assert best is not None
     return by_visibilities(aligned, *best, center_is_free=request.settings.center is None)
 
