@@ -83,7 +83,7 @@ class _Light:
             return _Ring(near, 0.0, is_lit=False)
         whole, weights = self.whole, (self.smooth * self.favour(near))[self.significant]
         x, y = whole.x[self.significant] - near[0], whole.y[self.significant] - near[1]
-        # Each part of the light has one say, so a bright image does not draw the circle onto itself.
+        # With more weight than its light, a bright image would draw the circle onto itself.
         terms = np.array([2 * x, 2 * y, np.ones(x.size), x**2 + y**2]) * np.sqrt(weights)
         a, b, c = np.linalg.lstsq(terms[:3].T, terms[3])[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
