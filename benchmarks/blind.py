@@ -24,8 +24,15 @@ from thresholds import finish, require
 from astropy_semilinear.cli import main as semilinear
 
 # How close is right, and how many lenses may miss that.
-RIGHT = {"dinos": (0.05, 3), "cowls": (0.10, 1), "single": (0.05, 0), "moved": (0.05, 1)}
+RIGHT = {"dinos": (0.05, 3), "cowls": (0.10, 1), "single": (0.05, 0)}
+RIGHT |= dict.fromkeys(("moved", "hot"), (0.05, 1))
 SINGLE = ("dinos/SDSSJ0252+0039/F390W", "cowls/COSJ100047+015023/F277W")
+# What is done to the SLACS images in some of the parts.
+SPOILT = {
+    "moved": real_galaxies.off_center,
+    "hot": real_galaxies.with_hot_pixels,
+    "tracks": real_galaxies.with_cosmic_rays,
+}
 PARTS = (
     "dinos",
     "cowls",
@@ -36,7 +43,7 @@ PARTS = (
     "arcs",
     "stripped",
     "relensed",
-    "moved",
+    *SPOILT,
     "moved-stripped",
 )
 FALSE_LENSES, FAR_OFF = 1, 0.15
@@ -45,7 +52,7 @@ FALSE_LENSES, FAR_OFF = 1, 0.15
 def names_of(part):
     if part in ("galaxies", "arcs"):
         return real_galaxies.names()[:: 1 if part == "galaxies" else 3]
-    if part in ("stripped", "relensed", "moved", "moved-stripped"):
+    if part in ("stripped", "relensed", *SPOILT, "moved-stripped"):
         return [f"slacs/{name}" for name in real_lenses.slacs_names()]
     if part == "others":
         every = real_lenses.lenses_in("two_sources") + real_lenses.lenses_in("quasars")
@@ -87,9 +94,8 @@ def summary_and_truth(part, name):
         bands, radius = real_galaxies.stripped(lens), np.nan
     elif part == "relensed":
         bands, radius = real_galaxies.relensed(lens)
-    elif part == "moved":
-        bands = real_galaxies.off_center(lens, real_lenses.read(lens))
-        radius = real_lenses.radius(lens)
+    elif part in SPOILT:
+        bands, radius = SPOILT[part](lens, real_lenses.read(lens)), real_lenses.radius(lens)
     elif part == "moved-stripped":
         bands, radius = real_galaxies.off_center(lens, real_galaxies.stripped(lens)), np.nan
     else:
@@ -104,15 +110,11 @@ def fit_one(task):
     part, name, unseen = task
     start, (summary, truth) = time.process_time(), summary_and_truth(part, name)
     row = {"part": part, "name": name, "unseen": unseen, "fitted": summary is not None}
-    summary = summary or {
-        "einstein_radius": np.nan,
-        "margin": np.nan,
-        "reliable": False,
-        "flags": [],
-    }
+    summary = summary or {"einstein_radius": np.nan, "reliable": False, "flags": []}
     # The published lenses have one galaxy, so they are compared with the whole of ours.
     radius = summary.get("effective_einstein_radius") or summary["einstein_radius"]
-    row |= {"radius": radius, "offset": radius / truth - 1, "margin": summary["margin"]}
+    margin = summary.get("margin", np.nan)  # the fit of a quasar has none
+    row |= {"radius": radius, "offset": radius / truth - 1, "margin": margin}
     row |= {"reliable": summary["reliable"], "flags": "; ".join(summary["flags"])}
     print(
         f"{name.split('/', 1)[1][:45]:45} {radius:.3f} {row['offset']:+7.1%} {row['margin']:6.1f}",
@@ -147,10 +149,11 @@ def check(part, table):
             f"{part}: the number more than {limit:.0%} off", (~(offset < limit)).sum(), high=misses
         )
         require(
-            f"{part}: the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0
-        )
-        require(
             f"{part}: the reliable part of the good", np.mean(reliable[offset < limit]), low=0.9
+        )
+    if part in (*RIGHT, *SPOILT):
+        require(
+            f"{part}: the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0
         )
 
 

@@ -116,6 +116,25 @@ def off_center(name, image):
     return shifted(image, np.array(mocks.place(rng, rng.uniform(0.15, 0.5))))
 
 
+def with_hot_pixels(name, image):
+    """Return an image of which one pixel in 1000 is 20 to 300 sigma too high."""
+    rng = np.random.default_rng([*name.encode(), 3])
+    heights = 20 * 15 ** rng.random(image.shape) * np.nanmedian(image.noise)
+    return replaced(image, data=image.data + heights * (rng.random(image.shape) < 1e-3))
+
+
+def with_cosmic_rays(name, image):
+    """Return an image with a track for each 1000 pixels, up to 6 long and 20 to 300 sigma high."""
+    rng, data = np.random.default_rng([*name.encode(), 2]), image.data.copy()
+    rows, columns = np.indices(image.shape)
+    for row, column in rng.uniform(0, image.shape, (data.size // 1000, 2)):
+        z = (columns - column + 1j * (rows - row)) * np.exp(1j * rng.uniform(0, np.pi))
+        distance = np.hypot((np.abs(z.real) - rng.uniform(0, 3)).clip(0), z.imag)
+        height = mocks.log_uniform(rng, 20, 300) * np.nanmedian(image.noise)
+        data += height * np.exp(-0.5 * (distance / 0.4) ** 2)
+    return replaced(image, data=data)
+
+
 def relensed(name):
     """Return a `stripped` image with mock arcs, and their Einstein radius."""
     rng, image = np.random.default_rng(list(name.encode())), stripped(name)

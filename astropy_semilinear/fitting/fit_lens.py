@@ -121,7 +121,8 @@ def fit_lens(
         the source is so bright and compact that it needs them.
     measure_noise : bool, optional
         Measure the noise's correlation, and correct its map, as ``noise_correlation="measure"``
-        does. An observation that has a correlation keeps it.
+        does. An observation that has a correlation keeps it. Also mask hot pixels and cosmic
+        rays that are far sharper than the PSF.
     fit_psf : bool, optional
         Correct the width of the PSF, if the arcs clearly ask for it.
     offsets : {"exposures", "bands", None}, optional

@@ -13,6 +13,7 @@ from ..._utils.threads import serial_blas
 from ...checks import flags
 from ...imaging.bands.alignment import Image, aligned_images
 from ...imaging.noise.correlation import measure_noise
+from ...imaging.noise.spikes import find_spikes
 from ...imaging.observation import Observation, replaced
 from ...imaging.points.attached import with_points
 from ...imaging.radio.dirty import DirtyImage
@@ -44,6 +45,7 @@ _NO_POINTS = (
     "No two unresolved images were found that one lens could make, so the source was fitted as "
     "an extended one. Give them as positions."
 )
+_SPIKES = "Hot pixels or cosmic rays, far sharper than the PSF, were masked: {} in all."
 
 
 def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
@@ -173,13 +175,17 @@ def _both_sources(
 
 
 def _prepared(request: Request) -> Iterator[tuple[Image, list[str]]]:
-    """Yield each image, aligned, with its marks and its measured noise, and notes on that."""
+    """Yield each image, aligned, with its marks, its measured noise and no spikes, and notes."""
     for image in aligned_images(request.bands, request.settings.offsets, request.middle):
         own, notes = request.marks.masked(with_points(image.aligned, None)), []
         if (n_marked := own.mask.sum() - image.aligned.mask.sum()) > 0:
             notes.append(f"{n_marked} pixels that are marked as neighbours were masked.")
         if request.settings.measure_noise and own.noise_correlation is None:
             own = replaced(own, **measure_noise(own.data, own.noise, ~own.mask, notes)._asdict())
+        is_exposed = request.settings.measure_noise and not isinstance(own, DirtyImage)
+        if is_exposed and (spikes := find_spikes(own)).any():
+            own = own.with_mask(spikes)
+            notes.append(_SPIKES.format(spikes.sum()))
         yield replace(image, aligned=own), notes
 
 
