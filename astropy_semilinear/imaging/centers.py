@@ -25,7 +25,7 @@ _REACH = 15
 _FINE_FILTER = 0.5
 # A ring that is lit all round lies within this part of its radius from the circle (rms). A lopsided
 # one must be thinner, since any few galaxies lie near some circle.
-_RING_THICKNESS = 0.27
+_RING_THICKNESS = 0.45
 
 
 def _gap(one: _Place, other: _Place) -> float:
@@ -87,9 +87,11 @@ class _Light:
         terms = np.array([2 * x, 2 * y, np.ones(x.size), x**2 + y**2]) * np.sqrt(weights)
         a, b, c = np.linalg.lstsq(terms[:3].T, terms[3])[0]
         radius, offsets = float(np.sqrt(max(c + a**2 + b**2, 0))), x - a + 1j * (y - b)
-        # Light on one side is uneven, and so is that of two galaxies which face each other.
-        evenness = 1 - abs(np.exp(1j * np.outer([1, 2], np.angle(offsets))).mean(axis=1)).max()
-        thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights**2, ddof=0))
+        # Light on one side is uneven, and so is that of two galaxies which face each other. Both
+        # measures weigh the same light, or faint galaxies all round would make a ring of those two.
+        waves = np.exp(1j * np.outer([1, 2], np.angle(offsets)))
+        evenness = 1 - abs(waves @ weights).max() / weights.sum()
+        thickness = np.sqrt(np.cov(np.abs(offsets), aweights=weights, ddof=0))
         is_lit = thickness < _RING_THICKNESS * radius * evenness
         return _Ring((near[0] + float(a), near[1] + float(b)), radius, bool(is_lit))
 

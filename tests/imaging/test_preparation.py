@@ -58,6 +58,18 @@ def test_the_centre_is_the_galaxys_not_a_brighter_neighbours():
     assert find_center(mock) == pytest.approx((0.7, -0.4), abs=0.03)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_galaxies_of_a_wide_field_are_not_taken_for_a_ring(seed):
+    rng = np.random.default_rng(seed)
+    y, x = 0.1 * (np.indices((200, 200)) - 99.5)
+    distances = np.array([0.45, 8, *rng.uniform(3, 9, 12)])
+    near, far, *small = distances * np.exp(2j * np.pi * rng.random(distances.size))
+    sky = Sersic2D(3, 0.6, 2, near.real, near.imag) + Sersic2D(20, 1, 2, far.real, far.imag)
+    light = sky(x, y) + sum(Gaussian2D(15, z.real, z.imag, 0.3, 0.3)(x, y) for z in small)
+    field = Observation(light + rng.normal(size=x.shape), noise=1.0, psf=0.18, pixel_scale=0.1)
+    assert find_center(field) == pytest.approx((near.real, near.imag), abs=0.1)
+
+
 def test_without_a_galaxy_the_centre_is_the_rings():
     mock = scenes.quad(SIE(1, 0.1, 0, 0.6, 0.3), Gaussian2D(1, 0.65, 0.3, 0.1, 0.1), 60)
     assert find_center(mock) == pytest.approx((0.6, 0.3), abs=0.15)
