@@ -32,6 +32,10 @@ SPOILT = {
     "moved": real_galaxies.off_center,
     "hot": real_galaxies.with_hot_pixels,
     "tracks": real_galaxies.with_cosmic_rays,
+    "subtracted": real_galaxies.subtracted,
+    "moved-subtracted": lambda name, image: real_galaxies.off_center(
+        name, real_galaxies.subtracted(name, image)
+    ),
 }
 PARTS = (
     "dinos",

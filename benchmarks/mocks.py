@@ -118,6 +118,24 @@ def spiral(seed, *, ring=False):
     }
 
 
+def shells(seed):
+    """An elliptical with two shells on opposite sides, as a merger leaves. It lenses nothing."""
+    rng, (scale, fwhm) = np.random.default_rng([seed, 9]), INSTRUMENTS["HST"]
+    y, x = scale * (np.indices((121, 121)) - 60)
+    size, axis = rng.uniform(0.8, 1.4), rng.uniform(0, 2 * np.pi)
+    sky = galaxy(rng, size, (0.01, 0.01), rng.uniform(0.05, 0.35), axis)(x, y)
+    for edge, side in ((size * rng.uniform(1.1, 1.5), 0), (size * rng.uniform(0.6, 0.9), np.pi)):
+        depth = edge - np.hypot(x, y)
+        angle = np.angle((x + 1j * y) * np.exp(-1j * (axis + side + rng.normal(0, 0.2))))
+        # A shell ends sharply outside, and fades inwards.
+        across = (depth > 0) * np.exp(-np.abs(depth) / (edge * rng.uniform(0.05, 0.2)))
+        sky += log_uniform(rng, 2, 10) * across * np.exp(-((angle / rng.uniform(0.4, 0.9)) ** 4))
+    kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
+    data = ndimage.convolve(sky, kernel) + rng.normal(size=x.shape)
+    observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
+    return observation, {"einstein_radius": None, "text": "HST shell galaxy"}
+
+
 def bare(seed):
     """A clumpy source with no lens light; odd seeds keep only a tight annulus, as the paper does."""
     rng = np.random.default_rng([seed, 2])

@@ -16,6 +16,7 @@ from scipy import ndimage
 from astropy_semilinear import PSF, SIE, ExternalShear, Observation, fit_lens_light, simulate
 from astropy_semilinear.imaging.observation import replaced, shifted
 from astropy_semilinear.imaging.sampling import render
+from astropy_semilinear.search.scene import galaxy_scene
 
 # A cutout reaches this far, in arcseconds, and its galaxy is at least this far from the edge.
 HALF, MARGIN = 4.0, 1.5
@@ -108,6 +109,13 @@ def stripped(name):
         OUTPUT.mkdir(exist_ok=True)
         np.save(path, np.nan_to_num(fit_quietly(image).inversion.lensed_image))
     return replaced(image, data=image.data - np.load(path))
+
+
+def subtracted(name, image):
+    """Return a SLACS image without its galaxy, whose dust and core leave what they do."""
+    bare = stripped(name)
+    left = np.nan_to_num(galaxy_scene(bare, (0.0, 0.0)).residuals)
+    return replaced(image, data=left + (image.data - bare.data))
 
 
 def off_center(name, image):

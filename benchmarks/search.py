@@ -27,6 +27,7 @@ SEEDS = {
     "galaxies": range(30),
     "spirals": range(10),
     "rings": range(100, 130),
+    "shells": range(100, 120),
     "bare": range(100, 140),
     "unusual": range(168, 210),
     "crowded": [seed for seed in range(2100, 2310) if seed % len(mocks.UNUSUAL) >= 5],
@@ -65,7 +66,7 @@ def fit_one(task):
     part, name, options = task
     if part in SEEDS:
         others = {"bare": mocks.bare, "spirals": mocks.spiral, "unusual": mocks.unusual}
-        others["crowded"] = mocks.unusual
+        others |= {"crowded": mocks.unusual, "shells": mocks.shells}
         others["rings"] = partial(mocks.spiral, ring=True)
         observation, truth = others.get(part, partial(mocks.make, lensed=part != "galaxies"))(name)
     else:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from astropy_semilinear.fitting.automatic import steps
 from astropy_semilinear.imaging import centers, light_fit
 from astropy_semilinear.search import (
     candidates,
@@ -87,6 +88,7 @@ GROUPS = {
         "ring-test": (centers, "_RING_THICKNESS", 0),
         "faint-galaxy": (centers, "_FINE_FILTER", 1.2),
         "near-center": (centers, "_REACH", np.inf),
+        "overlooked-galaxy": (steps, "overlooks_galaxy", lambda candidate: False),
     },
     CROWDED: {
         "faint-companions": (trials, "LEAST_SHARE", 0),
