@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, groupby, islice, zip_longest
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -13,7 +14,16 @@ from .._utils.values import Array
 from ..checks.diagnostics import LEAST_RADIUS
 from ..imaging.binning import distance_from
 from ..imaging.observation import resolution
-from .candidates import FIELD_RADII, GALAXY_SCALE, ROOM, Candidate, Judge, margin_of, repeated_of
+from .candidates import (
+    CLEAR,
+    FIELD_RADII,
+    GALAXY_SCALE,
+    ROOM,
+    Candidate,
+    Judge,
+    margin_of,
+    repeated_of,
+)
 from .priors import ELLIP_SCATTER, Expectation
 from .readings import Field
 from .scan import SOURCE_SIZE, BackProjection
@@ -31,6 +41,8 @@ _SIDES = (13, 22)
 _FIRST_WIDTH = 0.8
 # This many lenses compete. Twice as many descend to a minimum, and eight times as many are judged.
 _FINALISTS = 4
+# Trial shapes depart from the light's by this many sigma. The rare ones need a group's shear.
+_USUAL, _RARE = range(4), range(4, 6)
 # Two lenses are alike within this many natural steps.
 _ALIKE = 1.5
 # Two Einstein radii are different answers if they differ by this factor.
@@ -99,21 +111,22 @@ class Search:
         scale, factor = self.scene.observation.pixel_scale, 2 ** self._octave(radius)
         return self.scene.field(FIELD_RADII * COARSE * scale * factor, factor)
 
-    def _shapes(self, radius: float) -> Iterator[Array]:
-        """Yield the expected lens of one radius, and then other shapes."""
+    def _shapes(self, radius: float, departures: range) -> Iterator[Array]:
+        """Yield lenses of one radius whose shapes depart by so many sigma from the expected one."""
         coordinates = self.coordinates
         point = self.judge.expectation.point(radius)
-        yield point
+        if 0 in departures:
+            yield point
         labels = coordinates.labels
         shear = next((i for i, label in enumerate(labels) if label.startswith("gamma1")), None)
         shape = labels.index("e1") if "e1" in labels else None
-        for sigmas in (1, 2, 3):
-            # Few galaxies are as flat as the last, so a shear stands for it. That moves the images
+        for sigmas in filter(None, departures):
+            # Few galaxies are three sigma flatter, so a shear stands for that. It moves the images
             # as three times the ellipticity does.
             ellip, n = sigmas * ELLIP_SCATTER, 4 * sigmas + 2
             sheared = (
                 shear is not None
-                and (sigmas == 3 or shape is None)
+                and (sigmas >= 3 or shape is None)
                 and shear + 1 < coordinates.n_free
             )
             if (first := shear if sheared else shape) is None:
@@ -154,8 +167,8 @@ class Search:
             seeds += map(_Seed, points, scores)
         return seeds
 
-    def _octave_seeds(self, radii: Array) -> list[_Seed]:
-        return self._seeds(radii, zip(self._shapes(radii[0]), self._shapes(radii[-1])))
+    def _octave_seeds(self, departures: range, radii: Array) -> list[_Seed]:
+        return self._seeds(radii, zip(*(self._shapes(radii[end], departures) for end in (0, -1))))
 
     def unlike(self, ranked: Iterable[Placed]) -> Iterator[Placed]:
         """Yield the lenses that resemble none that came before. Lengths count by their own size."""
@@ -179,14 +192,17 @@ class Search:
             candidates = meeting or candidates
         return list(islice(self.unlike(sorted(candidates, key=key, reverse=True)), most))
 
-    def _focused(self, least: float, most: float, *, from_start: bool) -> list[Array]:
+    def _focused(
+        self, least: float, most: float, departures: range, *, from_start: bool
+    ) -> list[Array]:
         """Return the lenses that focus best. No radius gets more than could be finalists."""
         coordinates = self.coordinates
         own = coordinates.radius(coordinates.start)
         n = 1 + int(np.ceil(np.log(most / least) / _RADIUS_STEP))
         radii = np.geomspace(least, most, n) if coordinates.scalable else [own]
         octaves = [np.array(list(each)) for _, each in groupby(radii, self._octave)]
-        seeds = sorted(chain(*each_of(self._octave_seeds, octaves)), key=lambda seed: -seed.focus)
+        found = each_of(partial(self._octave_seeds, departures), octaves)
+        seeds = sorted(chain(*found), key=lambda seed: -seed.focus)
         if from_start:
             seeds[:0] = self._seeds(np.array([own]), [(coordinates.start, coordinates.start)])
         chosen: list[Array] = []
@@ -222,7 +238,7 @@ class Search:
 
     def trials(self, least: float, most: float, *, from_start: bool) -> list[Candidate]:
         """Return the lenses in a range of radii that focus best, each with a round source."""
-        points = self._focused(least, most, from_start=from_start)
+        points = self._focused(least, most, _USUAL, from_start=from_start)
         trials = [
             self.judge.first(field, point, _FIRST_WIDTH * self._span * radius, _SIDES[0])
             for field, point, radius in self._with_fields(points)
@@ -234,10 +250,21 @@ class Search:
             )
         return trials
 
+    def _sketches(self, points: Iterable[Array]) -> list[Sketch]:
+        placed = self._with_fields(points)
+        return [sketch(field, self.judge.prior(radius), point) for field, point, radius in placed]
+
     def sketched(self, trials: list[Candidate]) -> list[Candidate]:
-        """Return the different lenses that some trials reach with a smooth source."""
+        """Return the different lenses that some trials reach with a smooth source.
+
+        Strong shears are tried here too. They can focus nearly anything, and would crowd out the
+        usual lenses, so they count only if they draw the arcs clearly better than all of those.
+        """
         judge, (least, most) = self.judge, radius_range(self.scene)
-        found = [sketch(each.field, judge.prior(each.radius), each.point) for each in trials]
+        found = self._sketches(each.point for each in trials)
+        best = max(each.gain for each in found)
+        rare = self._sketches(self._focused(least, most, _RARE, from_start=False))
+        found += [each for each in rare if each.gain > best + CLEAR]
         return [
             judge.first(field, point, min(ROOM * each.size, _FIRST_WIDTH * radius), _SIDES[0])
             for each in self.unlike(sorted(found, key=lambda each: -each.gain))

@@ -69,6 +69,7 @@ GROUPS = {
         "last-entrant": (search.Search, "entrants", lambda own, found, *_: own.finalists(found)),
         "rank-by-counter-images": (search.Search, "_promising", search.Search._distinct),
         "smooth-source": (search.Search, "sketched", lambda *arguments: []),
+        "strong-shears": (search, "_RARE", range(0)),
         "own-pixels": (verdict, "NEAR", np.inf),
         "counter-image-limit": (candidates, "_MOST_MARGIN", 1e9),
         "brightest-image": (search, "on_brightest", no_gain),

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.modeling.models import Gaussian2D
 
-from astropy_semilinear import EPL, SIE, Observation, fit_lens
+from astropy_semilinear import EPL, SIE, ExternalShear, Observation, fit_lens
 from astropy_semilinear.checks import flags
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
@@ -15,7 +16,7 @@ from astropy_semilinear.search.candidates import OVERWHELMING, margin_of
 from astropy_semilinear.search.priors import Expectation
 from astropy_semilinear.search.scan import BackProjection
 from astropy_semilinear.search.scene import plain_scene
-from astropy_semilinear.search.search import Search
+from astropy_semilinear.search.search import Search, radius_range
 from astropy_semilinear.search.standing import doubts, shared_gain
 from astropy_semilinear.search.verdict import Hints, _Contest, rank_readings
 from astropy_semilinear.search.views import View
@@ -66,6 +67,19 @@ def test_smooth_sources_lead_trials_of_a_wrong_radius_to_the_lens(quad):
     assert len(sketched) < len(trials)
     assert best.radius == pytest.approx(1, abs=0.03)
     assert best.margin > max(map(margin_of, trials)) + OVERWHELMING
+
+
+@pytest.mark.parametrize("shear", [0.2, 0.25])
+def test_a_flat_lens_under_a_strong_shear_is_reached_from_a_round_galaxy(shear):
+    gamma, place = -shear * np.exp(0.6j), 0.3j * np.exp(0.5j)
+    lens = SIE(1, 0.3, 0.3) + ExternalShear(gamma.real, gamma.imag)
+    image = scenes.quad(lens, Gaussian2D(1, place.real, place.imag, 0.05, 0.05), 70)
+    coordinates = Coordinates(FreeParameters(SIE() + ExternalShear()), shift=True)
+    search = Search(plain_scene(image, (0, 0), None), Expectation(coordinates, (0, 0), (0, 0)))
+    trials = search.trials(*radius_range(search.scene), from_start=False)
+    best = max(search.sketched(trials), key=margin_of)
+    assert best.radius == pytest.approx(1, abs=0.05)
+    assert best.margin > 80
 
 
 def test_lenses_that_meet_on_coarse_pixels_keep_the_winners_own_margin(quad):
