@@ -21,7 +21,7 @@ from astropy_semilinear import EPL, ExternalShear, read_result
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
 
-# These seeds choose nothing in the search. Use lower ones for that.
+# These seeds choose no constant of the search. Use lower ones for that.
 SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148)}
 # How far a source lies from the axis, in Einstein radii.
 OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85)}
