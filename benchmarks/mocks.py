@@ -96,9 +96,18 @@ def make(seed, *, lensed=True):
     return observation, {"einstein_radius": radius if lensed else None, "text": text}
 
 
+def _unlensed(rng, sky, kind):
+    """Return a drawn galaxy as HST sees it, and the truth that it lenses nothing."""
+    scale, fwhm = INSTRUMENTS["HST"]
+    kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
+    data = ndimage.convolve(sky, kernel) + rng.normal(size=sky.shape)
+    observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
+    return observation, {"einstein_radius": None, "text": f"HST {kind}"}
+
+
 def spiral(seed, *, ring=False):
     """A bulge and a disc with two clumpy arms or a ring, in HST pixels. It lenses nothing."""
-    rng, (scale, fwhm) = np.random.default_rng([seed, 3]), INSTRUMENTS["HST"]
+    rng, (scale, _) = np.random.default_rng([seed, 3]), INSTRUMENTS["HST"]
     y, x = scale * (np.indices((121, 121)) - 60)
     turned = (x + 1j * y) * np.exp(1j * rng.uniform(0, np.pi))
     face_on = turned.real + 1j * turned.imag / rng.uniform(0.6, 1)
@@ -109,18 +118,12 @@ def spiral(seed, *, ring=False):
     if ring:
         arms = 2 * clumps * np.exp(-0.5 * ((radius - 1.5) / 0.15) ** 2)
     sky = rng.uniform(10, 30) * np.exp(-radius) * (1 + arms) + 300 * np.exp(-np.hypot(x, y) / 0.1)
-    kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
-    data = ndimage.convolve(sky, kernel) + rng.normal(size=x.shape)
-    observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
-    return observation, {
-        "einstein_radius": None,
-        "text": "HST ring galaxy" if ring else "HST spiral",
-    }
+    return _unlensed(rng, sky, "ring galaxy" if ring else "spiral")
 
 
 def shells(seed):
     """An elliptical with two shells on opposite sides, as a merger leaves. It lenses nothing."""
-    rng, (scale, fwhm) = np.random.default_rng([seed, 9]), INSTRUMENTS["HST"]
+    rng, (scale, _) = np.random.default_rng([seed, 9]), INSTRUMENTS["HST"]
     y, x = scale * (np.indices((121, 121)) - 60)
     size, axis = rng.uniform(0.8, 1.4), rng.uniform(0, 2 * np.pi)
     sky = galaxy(rng, size, (0.01, 0.01), rng.uniform(0.05, 0.35), axis)(x, y)
@@ -130,10 +133,7 @@ def shells(seed):
         # A shell ends sharply outside, and fades inwards.
         across = (depth > 0) * np.exp(-np.abs(depth) / (edge * rng.uniform(0.05, 0.2)))
         sky += log_uniform(rng, 2, 10) * across * np.exp(-((angle / rng.uniform(0.4, 0.9)) ** 4))
-    kernel = psf(scale, fwhm) / psf(scale, fwhm).sum()
-    data = ndimage.convolve(sky, kernel) + rng.normal(size=x.shape)
-    observation = Observation(data, noise=1.0, psf=kernel, pixel_scale=scale)
-    return observation, {"einstein_radius": None, "text": "HST shell galaxy"}
+    return _unlensed(rng, sky, "shell galaxy")
 
 
 def bare(seed):
