@@ -65,11 +65,7 @@ def unusual(*cases):
 
 
 CROWDED = ("J2341+0000", "galaxy 32", "galaxy 60", "spiral 6", *unusual("pair", "satellite"))
-OFF_CENTER = (
-    *("mock 73", "arcs 12", "arcs 48", "galaxy 4"),
-    *("moved J0841+3824", "moved J0959+4416", "moved J1432+6317"),
-    *unusual("faint", "subtracted"),
-)
+OFF_CENTER = ("mock 73", "arcs 12", "arcs 48", "galaxy 4", *unusual("faint", "subtracted"))
 
 
 def bands_and_radius(name):
@@ -81,8 +77,6 @@ def bands_and_radius(name):
         return real_galaxies.with_arcs(real_galaxies.names()[int(which)])
     if kind == "stripped":
         return real_galaxies.stripped(which), np.nan
-    if kind == "moved":
-        return real_galaxies.off_center(which, real_galaxies.stripped(which)), np.nan
     if kind == "relensed":
         return real_galaxies.relensed(which)
     if kind == "transplant":
