@@ -2,8 +2,9 @@
 
 They keep their dust, neighbours, noise and bands, but their mass is known, and there can be any
 number of them. Run ``python -m kinds.transplants [part ...]`` in ``benchmarks``, after
-``blind.py dinos``, whose files give the arcs and the sources. It exits with 1 if a figure misses
-its threshold.
+``blind.py dinos``, whose files give the arcs and the sources. The part ``smooth`` is a control: it
+has the lenses of ``near``, on models of the galaxies. It exits with 1 if a figure misses its
+threshold.
 """
 
 import argparse
@@ -13,8 +14,10 @@ from functools import cache, partial
 import mocks
 import numpy as np
 import real_lenses
+from astropy.stats import mad_std
 from fitting import OUTPUT, fit_quietly, parallel_table
 from matplotlib.figure import Figure
+from scipy import ndimage
 from thresholds import finish, require
 
 from astropy_semilinear import EPL, ExternalShear, read_result
@@ -22,9 +25,9 @@ from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
 
 # These seeds choose no constant of the search. Use lower ones for that.
-SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148)}
+SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148), "smooth": range(1000, 1096)}
 # How far a source lies from the axis, in Einstein radii.
-OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85)}
+OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85), "smooth": (0.03, 0.55)}
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
 # How close is right, and what is far off.
 RIGHT, FAR_OFF = 0.05, 0.15
@@ -62,6 +65,19 @@ def _emptied(name):
     }
 
 
+def _smoothed(image, own, rng):
+    """Return an image's fitted light, with new white noise of the strength of the old.
+
+    That light holds only in the fitted region, so the rest of the image is blurred instead.
+    """
+    inside, light = image.fitted & own.observation.fitted, own.lens_light_image
+    data = np.where(inside, light, np.where(image.fitted, image.data, 0))
+    weights = ndimage.gaussian_filter(1.0 * image.fitted, 4).clip(1e-9)
+    data = np.where(inside, light, ndimage.gaussian_filter(data, 4) / weights)
+    sigma = image.noise * mad_std(((image.data - light) / image.noise)[inside])
+    return data + sigma * rng.normal(size=image.shape)
+
+
 def _source(name, position, angle):
     """Return a lens's source in its clearest band, turned about its peak and moved there."""
     best = max(_inversions(name).values(), key=lambda own: _snr(own.lensed_image, own.observation))
@@ -94,7 +110,8 @@ def transplanted(part, seed):
         own = inversions[key]
         arcs = render(own.observation, lambda x, y: source(*np.subtract((x, y), lens(x, y))), 3)
         arcs *= _snr(own.lensed_image, image) / _snr(arcs, image)
-        bands[key] = replaced(image, data=image.data + arcs)
+        galaxy = _smoothed(image, own, rng) if part == "smooth" else image.data
+        bands[key] = replaced(image, data=galaxy + arcs)
     return bands, lens
 
 
@@ -102,7 +119,7 @@ def fit_one(part, seed):
     bands, lens = transplanted(part, seed)
     result, (radius, ellip, _, x, y, _, *shear) = fit_quietly(bands), lens.parameters
     figure = result.plot(title=f"Transplant {seed}", figure=Figure(figsize=(18, 15)))
-    figure.savefig(OUTPUT / f"transplant-{seed}.png", dpi=70)
+    figure.savefig(OUTPUT / f"transplant-{part}-{seed}.png", dpi=70)
     summary = result.summary()
     row = {"seed": seed, "reliable": result.reliable, "margin": result.margin}
     for name, truth in zip(FIGURES, (radius, 1 - ellip, x, y, *shear)):
@@ -130,8 +147,13 @@ def check(part, table):
         require("near: the part that is right", right.mean(), low=34 / 37)
         require("near: the reliable part of those", reliable[right].mean(), low=0.9)
     require(f"{part}: the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0)
-    for name in FIGURES:
-        pulls = np.abs(table[name][reliable])
+    misses = np.abs([table[name][reliable] for name in FIGURES])
+    print(
+        f"Of the reliable figures, {(misses < 1).mean():.0%} are within one total error, and "
+        f"{(misses < 2).mean():.0%} within two. {(misses > 3).any(axis=0).sum()} of "
+        f"{reliable.sum()} fits have one beyond three."
+    )
+    for name, pulls in zip(FIGURES, misses):
         rms = np.sqrt(np.mean(pulls**2))
         print(f"{name}: an rms of {rms:.2f} total errors, and {(pulls > 3).sum()} beyond three")
         require(f"{part}: the rms of {name} in total errors", rms, high=1.2)
