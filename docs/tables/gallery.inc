@@ -31,7 +31,7 @@
 .. figure:: /_static/gallery/the-cosmos-web-ring.png
    :alt: Data, model, residuals and source of The COSMOS-Web ring
 
-   **The COSMOS-Web ring.** The Einstein radius is 0.7738 ± 0.0021″, and the published one 0.77″. The fit is called reliable. Data: JWST COSMOS-Web and COWLS.
+   **The COSMOS-Web ring.** The Einstein radius is 0.7738 ± 0.0020″, and the published one 0.77″. The fit is called reliable. Data: JWST COSMOS-Web and COWLS.
 
 .. figure:: /_static/gallery/euclid-q1-102020532.png
    :alt: Data, model, residuals and source of Euclid Q1 102020532
