@@ -21,13 +21,15 @@ from scipy import ndimage
 from thresholds import finish, require
 
 from astropy_semilinear import EPL, ExternalShear, read_result
+from astropy_semilinear.imaging.noise.correlation import smoothed_over
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
 
 # These seeds choose no constant of the search. Use lower ones for that.
-SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148), "smooth": range(1000, 1096)}
+SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148)}
 # How far a source lies from the axis, in Einstein radii.
-OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85), "smooth": (0.03, 0.55)}
+OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85)}
+SEEDS["smooth"], OFFSETS["smooth"] = SEEDS["near"], OFFSETS["near"]
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
 # How close is right, and what is far off.
 RIGHT, FAR_OFF = 0.05, 0.15
@@ -71,9 +73,8 @@ def _smoothed(image, own, rng):
     That light holds only in the fitted region, so the rest of the image is blurred instead.
     """
     inside, light = image.fitted & own.observation.fitted, own.lens_light_image
-    data = np.where(inside, light, np.where(image.fitted, image.data, 0))
-    weights = ndimage.gaussian_filter(1.0 * image.fitted, 4).clip(1e-9)
-    data = np.where(inside, light, ndimage.gaussian_filter(data, 4) / weights)
+    data = np.where(inside, light, image.data)
+    data = np.where(inside, light, smoothed_over(data, image.fitted, ndimage.gaussian_filter, 4))
     sigma = image.noise * mad_std(((image.data - light) / image.noise)[inside])
     return data + sigma * rng.normal(size=image.shape)
 

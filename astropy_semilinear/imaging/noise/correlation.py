@@ -104,20 +104,21 @@ def checked_correlation(given: Any) -> Array | str | None:
     return table
 
 
-def _smoothed(
+def smoothed_over(
     image: Array, usable: Array, smooth: Callable[[Array, float], Array], width: float
 ) -> Array:
+    """Return an image under a filter of some width, to which only its usable pixels add."""
     total, share = (smooth(np.where(usable, part, 0.0), width) for part in (image, 1.0))
     return total / np.maximum(share, 1e-6)
 
 
 def _sky(data: Array, sigma: Array, usable: Array) -> Array:
     """Return the fainter pixels, without those of objects."""
-    level = _smoothed(data, usable, ndimage.uniform_filter, _SKY_SIDE)
+    level = smoothed_over(data, usable, ndimage.uniform_filter, _SKY_SIDE)
     faint = usable & (
         level <= np.quantile(level[usable], _SKY_SHARE) + np.median(sigma[usable]) / 2
     )
-    small, large = (_smoothed(data, usable, ndimage.gaussian_filter, w) for w in _OBJECT_WIDTHS)
+    small, large = (smoothed_over(data, usable, ndimage.gaussian_filter, w) for w in _OBJECT_WIDTHS)
     excess = small - large - np.median((small - large)[faint])
     objects = usable & (excess > _OBJECT_SIGMAS * mad_std(excess[faint]))
     return faint & ~ndimage.binary_dilation(objects, iterations=_STEP)
