@@ -143,10 +143,9 @@ def with_cosmic_rays(name, image):
     return replaced(image, data=data)
 
 
-def relensed(name):
-    """Return a `stripped` image with mock arcs, and their Einstein radius."""
-    rng, image = np.random.default_rng(list(name.encode())), stripped(name)
-    light, radius = fit_lens_light(image), real_lenses.radius(name) * rng.uniform(0.75, 1.15)
+def with_mock_lens(image, radius, rng):
+    """Return an image with the arcs of a mass that is shaped like its galaxy, and that lens."""
+    light = fit_lens_light(image)
     _, ellip, theta = light.multipoles[0]
     shape = 0.8 * ellip * np.exp(2j * theta) + complex(*rng.normal(0, 0.08, 2))
     lens = SIE(radius, abs(shape), np.angle(shape) / 2, *light.center)
@@ -155,4 +154,11 @@ def relensed(name):
     source = _source(rng, position, mocks.log_uniform(rng, 0.05, 0.3))
     arcs = render(image, lambda x, y: source(*np.subtract((x, y), lens(x, y))), 3)
     arcs *= mocks.log_uniform(rng, 50, 250) / np.linalg.norm((arcs / image.noise)[image.fitted])
-    return replaced(image, data=image.data + arcs), radius
+    return replaced(image, data=image.data + arcs), lens
+
+
+def relensed(name):
+    """Return a `stripped` image with mock arcs, and their Einstein radius."""
+    rng = np.random.default_rng(list(name.encode()))
+    radius = real_lenses.radius(name) * rng.uniform(0.75, 1.15)
+    return with_mock_lens(stripped(name), radius, rng)[0], radius

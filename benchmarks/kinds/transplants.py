@@ -18,21 +18,20 @@ from astropy.stats import mad_std
 from fitting import OUTPUT, fit_quietly, parallel_table
 from matplotlib.figure import Figure
 from scipy import ndimage
-from thresholds import finish, require
+from thresholds import finish
 
 from astropy_semilinear import EPL, ExternalShear, read_result
 from astropy_semilinear.imaging.noise.correlation import smoothed_over
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
 
+from .known_mass import check_misses, misses_of
+
 # These seeds choose no constant of the search. Use lower ones for that.
 SEEDS = {"near": range(1000, 1096), "far": range(1100, 1148)}
 # How far a source lies from the axis, in Einstein radii.
 OFFSETS = {"near": (0.03, 0.55), "far": (0.55, 0.85)}
 SEEDS["smooth"], OFFSETS["smooth"] = SEEDS["near"], OFFSETS["near"]
-FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
-# How close is right, and what is far off.
-RIGHT, FAR_OFF = 0.05, 0.15
 
 
 def _folder(name):
@@ -118,46 +117,10 @@ def transplanted(part, seed):
 
 def fit_one(part, seed):
     bands, lens = transplanted(part, seed)
-    result, (radius, ellip, _, x, y, _, *shear) = fit_quietly(bands), lens.parameters
+    result = fit_quietly(bands)
     figure = result.plot(title=f"Transplant {seed}", figure=Figure(figsize=(18, 15)))
     figure.savefig(OUTPUT / f"transplant-{part}-{seed}.png", dpi=70)
-    summary = result.summary()
-    row = {"seed": seed, "reliable": result.reliable, "margin": result.margin}
-    for name, truth in zip(FIGURES, (radius, 1 - ellip, x, y, *shear)):
-        key = "effective_" * ("effective_" + name in summary) + name
-        row[name] = (summary[key] - truth) / (summary[key + "_total_err"] or np.inf)
-        row.setdefault("offset", summary[key] / truth - 1)
-    print(
-        f"{seed} {row['offset']:+7.1%} {row['einstein_radius']:+5.1f} {result.margin:6.1f}",
-        "reliable" if result.reliable else "NOT",
-        "; ".join(result.flags),
-        flush=True,
-    )
-    return row
-
-
-def check(part, table):
-    offset, reliable = np.abs(table["offset"]), table["reliable"]
-    right = offset < RIGHT
-    print(
-        f"Of {len(table)} on {len(hosts())} galaxies, {right.sum()} are within {RIGHT:.0%}, and "
-        f"{reliable[right].sum()} of those are reliable. So are {reliable[~right].sum()} others, "
-        f"which are at most {offset[reliable].max():.1%} off."
-    )
-    if part == "near":  # the inner image of a far source is often lost in the galaxy's core
-        require("near: the part that is right", right.mean(), low=34 / 37)
-        require("near: the reliable part of those", reliable[right].mean(), low=0.9)
-    require(f"{part}: the number far off, yet reliable", reliable[offset > FAR_OFF].sum(), high=0)
-    misses = np.abs([table[name][reliable] for name in FIGURES])
-    print(
-        f"Of the reliable figures, {(misses < 1).mean():.0%} are within one total error, and "
-        f"{(misses < 2).mean():.0%} within two. {(misses > 3).any(axis=0).sum()} of "
-        f"{reliable.sum()} fits have one beyond three."
-    )
-    for name, pulls in zip(FIGURES, misses):
-        rms = np.sqrt(np.mean(pulls**2))
-        print(f"{name}: an rms of {rms:.2f} total errors, and {(pulls > 3).sum()} beyond three")
-        require(f"{part}: the rms of {name} in total errors", rms, high=1.2)
+    return misses_of(seed, result, lens)
 
 
 def main():
@@ -166,8 +129,11 @@ def main():
     parts = parser.parse_args().parts or list(SEEDS)
     if unknown := set(parts) - set(SEEDS):
         parser.error(f"unknown part: {', '.join(unknown)}")
+    print(f"There are {len(hosts())} galaxies.")
     for part in parts:
-        check(part, parallel_table(f"transplants-{part}", partial(fit_one, part), SEEDS[part]))
+        table = parallel_table(f"transplants-{part}", partial(fit_one, part), SEEDS[part])
+        # The inner image of a far source is often lost in the galaxy's core.
+        check_misses(part, table, rates=part == "near")
     finish()
 
 
