@@ -122,7 +122,8 @@ def fit_lens(
     measure_noise : bool, optional
         Measure the noise's correlation, and correct its map, as ``noise_correlation="measure"``
         does. An observation that has a correlation keeps it. Also mask hot pixels and cosmic
-        rays that are far sharper than the PSF.
+        rays that are far sharper than the PSF, and let the galaxy's light be as mottled by arms
+        and dust as the image shows it to be.
     fit_psf : bool, optional
         Correct the width of the PSF, if the arcs clearly ask for it.
     offsets : {"exposures", "bands", None}, optional

@@ -11,6 +11,7 @@ from .._utils.threads import run_pieces, serial_blas
 from .._utils.values import Array, Position, point
 from .binning import distance_from
 from .light import LensLight, LightLike, MultiGaussian, given_light, light_columns
+from .mottling import MottledLight, with_mottles
 from .observation import Observation, replaced, require_observation
 from .radio.dirty import DirtyImage
 from .sampling import Sampling
@@ -207,6 +208,8 @@ def _weighted_products(rows: Array, weights: Array) -> Array:
 def fit_amplitudes(observation: Observation, basis: LensLight) -> LightFit:
     """Fit the amplitudes alone, giving little weight to what stands above the model."""
     fitted = observation.fitted
+    if isinstance(basis, MottledLight):  # without their prior, the mottles would draw the arcs
+        basis = with_mottles(basis, ())
     columns = light_columns(basis, Sampling(observation, 1, fitted))
     data, noise = observation.data[fitted], observation.noise[fitted]
     weights = 1 / np.hypot(noise, LIGHT_FLOOR * (data - np.percentile(data, 5)))

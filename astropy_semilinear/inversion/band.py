@@ -22,8 +22,8 @@ from .interferometer import VisibilityDataset
 _RANK_LEVEL = 1e-7
 # A faint pull of the amplitudes towards zero, which keeps the equations definite.
 _RIDGE = 1e-15
-# Combinations that their prior holds to less than this many sigma of the data are left out.
-_UNSEEN = 0.3
+#: Combinations that their prior holds to less than this many sigma of the data are left out.
+UNSEEN = 0.3
 
 
 def named_slices(sizes: Sequence[tuple[str, int]]) -> dict[str, slice]:
@@ -97,7 +97,7 @@ class Band:
         shared = columns @ self.columns.T
         columns = columns - shared @ self.columns
         powers, axes = np.linalg.eigh(columns @ columns.T)
-        kept = powers > max(_UNSEEN**2, _RANK_LEVEL**2 * powers[-1])
+        kept = powers > max(UNSEEN**2, _RANK_LEVEL**2 * powers[-1])
         own = axes[:, kept] / np.sqrt(powers[kept])
         added = (scaling - self._transform @ shared.T) @ own
         self._transform = np.hstack([self._transform, added])
@@ -125,7 +125,13 @@ class Band:
         self.in_cells[:, self.n_fixed] = dataset.whole.adjoint(self.data[None])[0]
 
     def redrawn(self, model: Array, scale: float, rng: np.random.Generator) -> Self:
-        """Return the band with a whitened model for data, plus ``scale`` times fresh noise."""
+        """Return the band with a whitened model for data, plus ``scale`` times fresh noise.
+
+        A prior is one more measurement, so the held columns are drawn anew too.
+        """
+        model = (
+            model + rng.normal(0, scale / np.sqrt(self.ridge[self.held])) @ self.columns[self.held]
+        )
         other = copy.copy(self)
         other.in_cells = self.in_cells.copy()
         other.take_data(self.dataset.redrawn(model, scale, rng))
@@ -152,6 +158,11 @@ class Band:
     def amplitude_rows(self, name: str) -> Array:
         """Return the derivative of one component's amplitudes by those of the columns."""
         return self._transform[self._slices[name]]
+
+    @property
+    def held(self) -> Array:
+        """Which columns have a prior."""
+        return self.ridge > _RIDGE
 
     @property
     def exposures(self) -> Sequence[Band]:

@@ -298,10 +298,10 @@ class Reconstruction:
 
     @property
     def effective_dof(self) -> float:
-        """Independent pixels minus `freedom`, and minus that of any other source."""
+        """Independent pixels minus the freedom that all sources and the light have."""
         joint = self.solution.joint
         freedom = joint.solved.sum() - joint.n_constrained if self.recipe.partner else self.freedom
-        return joint.problem.band.dataset.n_independent - float(freedom)
+        return joint.problem.band.dataset.n_independent - float(freedom) + joint.n_held
 
     @cached_property
     def reduced_chi2(self) -> float:

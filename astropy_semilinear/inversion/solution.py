@@ -104,6 +104,16 @@ class Solution:
         return self._spread[1] + float(self.damped.sum())
 
     @cached_property
+    def n_held(self) -> float:
+        """How much freedom their priors take from the band's own columns."""
+        band, n = self.problem.band, self.problem.source_slots.size
+        if not (held := np.flatnonzero(band.held)).size:
+            return 0.0
+        unit = np.zeros((n + band.n_fixed, held.size))
+        unit[n + held, np.arange(held.size)] = 1
+        return float(band.ridge[held] @ self.solve(unit)[n + held].diagonal())
+
+    @cached_property
     def damped(self) -> Array:
         """The part of each source pixel that the damping, and so not the data, determines."""
         if not self.damping:

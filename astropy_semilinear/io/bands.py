@@ -16,6 +16,7 @@ from scipy import sparse
 
 from .._utils.values import Array
 from ..imaging.light import LightImages, MultiGaussian
+from ..imaging.mottling import MottledLight
 from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
 from ..imaging.points.galaxy import SersicLight
@@ -185,6 +186,8 @@ def _restore_grid(arrays: dict[str, Any], about: dict[str, Any]) -> Pixelization
 def _restore_light(record: dict[str, Any] | None) -> MultiGaussian | None:
     if record and "shape" in record:
         return replace(SersicLight(**record), shape=tuple(record["shape"]))
+    if record and "mottles" in record:
+        return MottledLight(**record)
     return MultiGaussian(**record) if record else None
 
 

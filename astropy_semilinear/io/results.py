@@ -35,7 +35,7 @@ from .bands import as_band, restored_bands, stored_band
 from .images import image_hdu, restored_frame, table_hdu
 from .lenses import describe, is_built_in, rebuild
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Header cards for the summary's main entries.
 _CARDS = {
     "THETA_E": ("einstein_radius", "[arcsec] Einstein radius"),

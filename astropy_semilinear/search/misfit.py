@@ -18,8 +18,10 @@ ROUGHNESS = 0.1
 SIGNIFICANT = 3.0
 # A model that was fitted through the arcs misses this part of the galaxy's light.
 _MISSED = 2 * LIGHT_FLOOR
-# A ripple has this sigma in log radius, which is half a step between the galaxy's Gaussians.
-_RIPPLE_WIDTH = 0.25
+#: A ripple has this sigma in log radius, which is half a step between the galaxy's Gaussians.
+RIPPLE_WIDTH = 0.25
+#: Gaussians that lie this many sigma apart add up to an even light.
+RIPPLE_STEP = 1.5
 
 
 def misfit_noise(observation: Observation, galaxy: Array, residuals: Array) -> Array:
@@ -60,6 +62,6 @@ def ripples(
     offsets = observation.x + 1j * observation.y - complex(*center)
     logs, angles = in_disc(offsets, ellipticity, observation.pixel_scale)
     first, last = np.log(resolution(observation)), logs[observation.fitted].max()
-    middles = np.arange(first, last, 1.5 * _RIPPLE_WIDTH)[:, None, None]
-    rings = _MISSED * galaxy * np.exp(-0.5 * ((logs - middles) / _RIPPLE_WIDTH) ** 2)
+    middles = np.arange(first, last, RIPPLE_STEP * RIPPLE_WIDTH)[:, None, None]
+    rings = _MISSED * galaxy * np.exp(-0.5 * ((logs - middles) / RIPPLE_WIDTH) ** 2)
     return LightImages(np.vstack([rings, rings * np.cos(2 * angles), rings * np.sin(2 * angles)]))

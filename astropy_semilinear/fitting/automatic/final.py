@@ -131,6 +131,7 @@ class FinalFit:
                 measure_noise=settings.measure_noise,
                 brightness=factor.value,
                 earlier=earlier,
+                find_mottles=settings.measure_noise and not self.hopeless,
             )
             for image, scene, light, factor, earlier in zip_longest(
                 images, view.parts, request.lights, brightness, request.earlier

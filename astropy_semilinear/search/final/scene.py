@@ -17,6 +17,7 @@ from ...imaging.centers import galaxy_near
 from ...imaging.detection import with_floor
 from ...imaging.light import HALO, Blob, LensLight, MultiGaussian
 from ...imaging.light_fit import LIGHT_FLOOR, filled_region, fit_amplitudes, fit_shape
+from ...imaging.mottling import MottledLight, with_mottles
 from ...imaging.observation import CORE, Observation, replaced, resolution
 from ...imaging.preparation import choose_region
 from ...inversion.solution import Solution
@@ -28,12 +29,15 @@ from ..readings import lands_on, outshines_arcs
 from ..scene import Scene, galaxy_scene, plain_scene
 from ..views import arcs_in
 from .floor import measure_floor
+from .mottling import measure_mottling
 
 #: Says at which x and y the light is known to be lensed.
 IsLensed = Callable[[Array, Array], Array]
 
 # Neighbours are looked for this many resolution elements beyond the region, for their wings.
 _BEYOND = 8.0
+# The search's arcs may be wrong by this part of their light.
+_ROUGH_ARCS = 2 * ROUGHNESS
 
 
 class Arcs(NamedTuple):
@@ -57,6 +61,11 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
         return None
     found = galaxy_scene(bare, peak)
     return replace(found, observation=scene.observation, residuals=found.residuals + arcs)
+
+
+def _without(observation: Observation, arcs: Array) -> Observation:
+    """Return an image less some rough arcs, with the noise that their errors add."""
+    return with_floor(replaced(observation, data=observation.data - arcs), _ROUGH_ARCS * arcs)
 
 
 def _neighbors(
@@ -83,7 +92,7 @@ def _neighbors(
     bare = replaced(scene.observation, data=scene.observation.data - arcs)
     left = plain_scene(bare, scene.center, scene.light).residuals
     left -= np.median(left[near])  # a fit that shuns bright pixels puts the sky too low
-    floored = with_floor(replace(scene, residuals=left).rough, 2 * ROUGHNESS * arcs)
+    floored = with_floor(replace(scene, residuals=left).rough, _ROUGH_ARCS * arcs)
     found, (left, rough) = coarse_copy(
         replaced(floored, fitted=near), scene.center, distance[near].max(), 1, left, arcs
     )
@@ -150,11 +159,13 @@ def final_scene(
     earlier: LensLight | None,
     add_floor: bool = True,
     find_dust: bool = True,
+    find_mottles: bool = False,
 ) -> tuple[Scene, list[str]]:
     """Choose the region, find the neighbours and fit the light; say what was done.
 
     In this image the winner's source is ``brightness`` times as bright. A fit that is repeated
-    keeps the ellipses of its ``earlier`` light, which another release may choose differently.
+    keeps the ellipses of its ``earlier`` light, which another release may choose differently, and
+    stays smooth if that was.
     """
     arcs, solution, notes = None, winner.solution, []
     if fit_light and scene.ellipticity is None:
@@ -218,6 +229,12 @@ def final_scene(
             floor = measure_floor(bare, scene.galaxy, fit_amplitudes(bare, scene.light).residuals)
         observation = with_floor(observation, floor * scene.galaxy)
         notes.append(f"{floor:.1%} of the lens's light was added to the noise, in quadrature.")
+    find_mottles &= fit_light and (earlier is None or isinstance(earlier, MottledLight))
+    if find_mottles and isinstance(scene.light, MultiGaussian):
+        contrast, mottles = measure_mottling(_without(observation, arcs), scene.light, scene.galaxy)
+        if mottles:
+            scene = replace(scene, light=with_mottles(scene.light, mottles))
+            notes.append(f"The galaxy is mottled by {contrast:.1%}, which was fitted as its light.")
     if observation.psf.size == 1:
         notes.append("No PSF was given, so the source includes the blur of the telescope.")
     return replace(scene, observation=observation), notes
