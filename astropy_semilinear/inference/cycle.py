@@ -298,6 +298,11 @@ class Peak:
         """Where the mass is."""
         return self.rounds.climb
 
+    @property
+    def is_restless(self) -> bool:
+        """Whether the mass has not converged, or moves by more than a sigma with each round."""
+        return self.unsettled > _ROUGH or not self.climb.outcome.converged
+
     @cached_property
     def density(self) -> Density:
         """The posterior that is set up there."""
@@ -331,7 +336,8 @@ class Cycle:
 
     A start that is not known to be ``focused`` is focused first. Grids that were ``placed``
     on the source, not given by the user, follow it. ``fit_psf`` frees the PSFs' widths, and
-    ``regrid`` lets a single source under an envelope have a wider or a finer grid.
+    ``regrid`` lets a single source under an envelope have a wider or a finer grid. With
+    ``regrid_if_restless``, that is tried only for a mass that does not settle.
     """
 
     bands: Sequence[Band]
@@ -342,6 +348,7 @@ class Cycle:
     placed: bool
     fit_psf: bool = False
     regrid: bool = False
+    regrid_if_restless: bool = False
 
     def run(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Minimum:
         """Fit from values of the free parameters, with a grid for each source of each band."""
@@ -385,4 +392,13 @@ class Cycle:
         solutions = rounds.adjust_grids(solutions) if self.regrid else solutions
         if rounds.climb.has_given_up:
             return Peak(rounds, solutions, 0.0)
-        return Peak(rounds, *rounds.settle(solutions))
+        start, peak = copy(rounds.climb), Peak(rounds, *rounds.settle(solutions))
+        if self.regrid or not (self.regrid_if_restless and peak.is_restless):
+            return peak
+        # A grid that cuts the source's wings pulls on the mass anew each time that it follows.
+        better = [regridded(solution, self.options) for solution in solutions]
+        if all(new is old for new, old in zip(better, solutions)):
+            return peak
+        start.n_evaluations = peak.climb.n_evaluations
+        rounds = replace(rounds, climb=start)
+        return Peak(rounds, *rounds.settle(better))

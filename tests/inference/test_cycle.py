@@ -102,3 +102,31 @@ def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):
     assert (whole.solutions[0].source.size > grid.n_pixels) == grows
     assert (whole.solutions[0].log_evidence > cut.solutions[0].log_evidence + 3) == grows
     assert whole.free[-1] == pytest.approx(2.0, abs=0.06)
+
+
+@pytest.mark.parametrize(("unsettled", "grows"), [(0.5, False), (4.0, True)])
+def test_a_mass_that_does_not_settle_starts_again_on_a_better_grid(unsettled, grows, monkeypatch):
+    image = scenes.quad(source=Sersic2D(0.5, 0.12, 2, 0.08, 0.03, 0.3, 0.4))
+    coordinates, grid = (
+        Coordinates(FreeParameters(scenes.TRUTH)),
+        SourceGrid(10, 0.05, (0.08, 0.03)),
+    )
+    starts, settle, restless = [], _Rounds.settle, iter([unsettled, 0.0])
+
+    def recorded(rounds, solutions):
+        starts.append(rounds.climb.free)
+        return settle(rounds, solutions)[0], next(restless)
+
+    monkeypatch.setattr(_Rounds, "settle", recorded)
+    minimum = cycle.Cycle(
+        bands=[image_band(image, 2)],
+        coordinates=coordinates,
+        options=Options(regularization="envelope"),
+        descent=Descent(),
+        focused=True,
+        placed=True,
+        regrid_if_restless=True,
+    ).run(coordinates.parameters.start, [grid], {})
+    assert (minimum.solutions[0].source.size > grid.n_pixels) == grows
+    assert minimum.unsettled == (0 if grows else unsettled)
+    assert np.array(starts) == pytest.approx(np.tile(coordinates.parameters.start, (1 + grows, 1)))

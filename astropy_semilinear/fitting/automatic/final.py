@@ -180,13 +180,16 @@ class FinalFit:
         return Member(self.images[name], band, used, notes), [grid] if used and grid else []
 
     @property
+    def _slope_is_free(self) -> bool:
+        slope = getattr(self.parameters.main, "slope", None)
+        return slope is not None and not (slope.fixed or slope.tied)
+
+    @property
     def _may_regrid(self) -> bool:
-        """Whether a slope is free, and the grid of a single source may change to suit it."""
-        request, main = self.request, self.parameters.main
-        slope = getattr(main, "slope", None)
-        free = slope is not None and not (slope.fixed or slope.tied)
+        """Whether there is a single source, whose grid may change once it has been placed."""
+        request = self.request
         placed = request.grids is None and request.settings.options.is_named("envelope")
-        return free and placed and not self.hopeless and plane_index(self.parameters.lens) is None
+        return placed and not self.hopeless and plane_index(self.parameters.lens) is None
 
     def _doubts(self, minimum: Minimum) -> dict[str, str]:
         """Return the search's flags, and those for where the final fit has ended."""
@@ -240,7 +243,8 @@ class FinalFit:
             focused=True,
             placed=request.grids is None,
             fit_psf=settings.fit_psf and not self.hopeless,
-            regrid=self._may_regrid,
+            regrid=self._may_regrid and self._slope_is_free,
+            regrid_if_restless=self._may_regrid,
         )
         runners_up = [RunnerUp(each.lens, winner.margin - each.margin) for each in self.others]
         record = replace(settings, priors=recorded(self.priors))
