@@ -1,5 +1,6 @@
 """A galaxy's arms and dust, as a random part of its light."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,16 @@ EMPTY = scenes.quad(source=None, shape=(50, 50), add_noise=False)
 DISC = 2 * np.exp(-0.5 * ((EMPTY.x - 0.1) ** 2 + (EMPTY.y + 0.1) ** 2))
 
 
+@cache
+def rough_source():
+    """The images need not show it."""
+    return reconstruction_of(invert(scenes.TRUTH, scenes.quad(), scenes.GRID)).solution
+
+
+def measured(image, galaxy=DISC):
+    return measure_mottling(image, SMOOTH, galaxy, rough_source())
+
+
 def blurred(image):
     return ndimage.convolve(image, scenes.PSF, mode="nearest")
 
@@ -30,7 +41,7 @@ def mottled_disc(contrast, seed):
     """A disc that is drawn from the prior. A rough one first shows where the mottles lie."""
     rng = np.random.default_rng(seed)
     rough = blurred(DISC * (1 + 0.3 * ndimage.gaussian_filter(rng.normal(size=DISC.shape), 2)))
-    found, mottles = measure_mottling(replaced(EMPTY, data=rough), SMOOTH, DISC)
+    found, mottles = measured(replaced(EMPTY, data=rough))
     shapes = [each.scatter / found * each.at(EMPTY.x - 0.1, EMPTY.y + 0.1) for each in mottles]
     sky = DISC + np.tensordot(rng.normal(0, contrast, len(shapes)), shapes, 1)
     return replaced(EMPTY, data=blurred(sky) + rng.normal(0, scenes.SIGMA, sky.shape))
@@ -38,24 +49,30 @@ def mottled_disc(contrast, seed):
 
 @pytest.mark.parametrize("contrast", [0.03, 0.2])
 def test_the_contrast_of_a_draw_from_the_prior_is_recovered(contrast):
-    found = [measure_mottling(mottled_disc(contrast, seed), SMOOTH, DISC)[0] for seed in range(4)]
+    found = [measured(mottled_disc(contrast, seed))[0] for seed in range(4)]
     assert np.mean(found) == pytest.approx(contrast, rel=0.15)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_smooth_galaxy_gets_no_mottles(seed):
-    assert measure_mottling(mottled_disc(0, seed), SMOOTH, DISC) == (0, ())
+    assert measured(mottled_disc(0, seed)) == (0, ())
+
+
+def test_arcs_of_another_shape_than_the_rough_ones_are_no_mottling():
+    image = mottled_disc(0, 0)
+    arcs = scenes.quad(source=Gaussian2D(1, 0.15, 0.0, 0.07, 0.1), shape=(50, 50), add_noise=False)
+    assert measured(replaced(image, data=image.data + arcs.data)) == (0, ())
 
 
 def test_an_image_without_a_galaxy_gets_no_mottles():
-    assert measure_mottling(mottled_disc(0.2, 0), SMOOTH, 0 * DISC) == (0, ())
+    assert measured(mottled_disc(0.2, 0), 0 * DISC) == (0, ())
 
 
 def test_the_mottling_does_not_depend_on_the_unit():
     image = mottled_disc(0.1, 0)
     other = replaced(image, data=1e-8 * image.data, noise=1e-8 * image.noise)
-    contrast, mottles = measure_mottling(image, SMOOTH, DISC)
-    again, scaled = measure_mottling(other, SMOOTH, 1e-8 * DISC)
+    contrast, mottles = measured(image)
+    again, scaled = measured(other, 1e-8 * DISC)
     assert again == contrast
     assert_allclose(scaled, np.multiply(mottles, [1, 1, 1, 1e-8]))
 

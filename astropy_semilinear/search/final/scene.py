@@ -63,11 +63,6 @@ def _uncovered(scene: Scene, arcs: Array, center: tuple[float, float]) -> Scene 
     return replace(found, observation=scene.observation, residuals=found.residuals + arcs)
 
 
-def _without(observation: Observation, arcs: Array) -> Observation:
-    """Return an image less some rough arcs, with the noise that their errors add."""
-    return with_floor(replaced(observation, data=observation.data - arcs), _ROUGH_ARCS * arcs)
-
-
 def _neighbors(
     scene: Scene,
     observation: Observation,
@@ -231,7 +226,8 @@ def final_scene(
         notes.append(f"{floor:.1%} of the lens's light was added to the noise, in quadrature.")
     find_mottles &= fit_light and (earlier is None or isinstance(earlier, MottledLight))
     if find_mottles and isinstance(scene.light, MultiGaussian):
-        contrast, mottles = measure_mottling(_without(observation, arcs), scene.light, scene.galaxy)
+        floored = with_floor(observation, _ROUGH_ARCS * arcs)
+        contrast, mottles = measure_mottling(floored, scene.light, scene.galaxy, solution)
         if mottles:
             scene = replace(scene, light=with_mottles(scene.light, mottles))
             notes.append(f"The galaxy is mottled by {contrast:.1%}, which was fitted as its light.")
