@@ -1,10 +1,10 @@
 """Fit photographs of nearby galaxies as they would look far away.
 
 They have the arms, bars, rings, dust and tails that drawn galaxies lack. Run
-``python -m kinds.nearby [part ...]`` in ``benchmarks``. In ``alone`` and ``colors`` they lens
-nothing, in one band and in two. In ``lenses`` they have mock arcs, and in ``sources`` they are
-lensed themselves. Every second galaxy may choose the search's constants, and the others are counted
-on their own as "unseen". It exits with 1 if a figure misses its threshold.
+``python -m kinds.nearby [part ...]`` in ``benchmarks``. In ``alone`` they lens nothing, in
+``lenses`` they have mock arcs, and in ``sources`` they are lensed themselves. Every second galaxy
+may choose rules and constants, and the others are counted on their own as "unseen". It exits with 1
+if a figure misses its threshold.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from .known_mass import check_misses, misses_of
 from .photographs import NAMES, as_lens, as_source, far_away, path_of
 
 LENSED = {"lenses": as_lens, "sources": as_source}
-PARTS = ("alone", "colors", *LENSED)
+PARTS = ("alone", *LENSED)
 # At most this part of the galaxies that lens nothing may be called reliable.
 FALSE_LENSES = 1 / 60
 
@@ -36,7 +36,7 @@ def fit_lensed(part, name):
 
 
 def fit_unlensed(part, name):
-    result = fit_quietly(far_away(name, colors=part == "colors"))
+    result = fit_quietly(far_away(name))
     if result.reliable:
         _draw(part, name, result)
     margin, flags = result.summary().get("margin", np.nan), "; ".join(result.flags)

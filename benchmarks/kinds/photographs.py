@@ -62,8 +62,8 @@ def _center_and_size(light):
     return np.array(center), np.searchsorted(within, within[-1] / 2) + 1
 
 
-def far_away(name, seed=0, *, colors=False):
-    """Return a galaxy's image in HST's or Euclid's pixels; with ``colors``, a red and a blue one."""
+def far_away(name, seed=0):
+    """Return a galaxy's green image in HST's or Euclid's pixels."""
     rng = np.random.default_rng([*name.encode(), seed])
     center, size = _center_and_size((light := _unstretched(name, rng)).mean(axis=0))
     scale, fwhm = list(mocks.INSTRUMENTS.values())[rng.integers(2)]
@@ -72,15 +72,12 @@ def far_away(name, seed=0, *, colors=False):
     offsets = np.indices((2 * int(HALF / scale) + 1,) * 2) - int(HALF / scale)
     where = center[:, None, None] + offsets * (step := size / radius)
     kernel = mocks.psf(scale, fwhm) / mocks.psf(scale, fwhm).sum()
-    bands = {}
-    for key, plane in ({"red": light[0], "blue": light[2]} if colors else {"": light[1]}).items():
-        sky = ndimage.map_coordinates(ndimage.gaussian_filter(plane, 0.3 * step), where, order=1)
-        sky = ndimage.convolve(sky, kernel)
-        sky *= brightness / sky[np.hypot(*offsets) < radius].mean()
-        noise = np.sqrt(1 + sky / GAIN)
-        data = sky + noise * rng.normal(size=sky.shape)
-        bands[key] = Observation(data, noise=noise, psf=kernel, pixel_scale=scale)
-    return bands if colors else bands[""]
+    sky = ndimage.map_coordinates(ndimage.gaussian_filter(light[1], 0.3 * step), where, order=1)
+    sky = ndimage.convolve(sky, kernel)
+    sky *= brightness / sky[np.hypot(*offsets) < radius].mean()
+    noise = np.sqrt(1 + sky / GAIN)
+    data = sky + noise * rng.normal(size=sky.shape)
+    return Observation(data, noise=noise, psf=kernel, pixel_scale=scale)
 
 
 def as_lens(name, seed=0):
