@@ -16,8 +16,7 @@ import time
 import numpy as np
 import real_galaxies
 import real_lenses
-from fitting import OUTPUT, fit_quietly, parallel_table
-from matplotlib.figure import Figure
+from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
 from rules.images import RESOLVED, SEVERAL_BANDS, SINGLE_BANDS
 from thresholds import finish, require
 
@@ -105,8 +104,7 @@ def summary_and_truth(part, name):
     else:
         return by_command(name), real_lenses.radius(name + "/")
     result = fit_quietly(bands)
-    figure = result.plot(title=name, figure=Figure(figsize=(18, 15)))
-    figure.savefig(OUTPUT / f"{part}-{name.replace('/', '-')}.png", dpi=70)
+    save_picture(result, name, f"{part}-{name.replace('/', '-')}")
     return result.summary(), radius
 
 

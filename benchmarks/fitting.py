@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
+from matplotlib.figure import Figure
 
 from astropy_semilinear import SemiLinearWarning, fit_lens
 
@@ -17,6 +18,12 @@ def fit_quietly(observation, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SemiLinearWarning)  # the flags go into a table
         return fit_lens(observation, **options)
+
+
+def save_picture(result, title, name):
+    """Draw a fit into the output folder."""
+    figure = result.plot(title=title, figure=Figure(figsize=(18, 15)))
+    figure.savefig(OUTPUT / f"{name}.png", dpi=70)
 
 
 def summary_row(name, result, figures):

@@ -11,8 +11,7 @@ import argparse
 from functools import partial
 
 import numpy as np
-from fitting import OUTPUT, fit_quietly, parallel_table
-from matplotlib.figure import Figure
+from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
 from thresholds import finish, require
 
 from .known_mass import check_misses, misses_of
@@ -24,21 +23,17 @@ PARTS = ("alone", *LENSED)
 FALSE_LENSES = 1 / 60
 
 
-def _draw(part, name, result):
-    figure = result.plot(title=name, figure=Figure(figsize=(18, 15)))
-    figure.savefig(OUTPUT / f"nearby-{part}-{name}.png", dpi=70)
-
-
 def fit_lensed(part, name):
     image, lens = LENSED[part](name)
-    _draw(part, name, result := fit_quietly(image))
+    result = fit_quietly(image)
+    save_picture(result, name, f"nearby-{part}-{name}")
     return misses_of(name, result, lens)
 
 
 def fit_unlensed(part, name):
     result = fit_quietly(far_away(name))
     if result.reliable:
-        _draw(part, name, result)
+        save_picture(result, name, f"nearby-{part}-{name}")
     margin, flags = result.summary().get("margin", np.nan), "; ".join(result.flags)
     print(f"{name:16} {margin:6.1f}", "reliable" if result.reliable else "NOT", flags, flush=True)
     return {"name": name, "reliable": result.reliable, "margin": margin, "flags": flags}

@@ -15,8 +15,7 @@ import mocks
 import numpy as np
 import real_lenses
 from astropy.stats import mad_std
-from fitting import OUTPUT, fit_quietly, parallel_table
-from matplotlib.figure import Figure
+from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
 from scipy import ndimage
 from thresholds import finish
 
@@ -118,8 +117,7 @@ def transplanted(part, seed):
 def fit_one(part, seed):
     bands, lens = transplanted(part, seed)
     result = fit_quietly(bands)
-    figure = result.plot(title=f"Transplant {seed}", figure=Figure(figsize=(18, 15)))
-    figure.savefig(OUTPUT / f"transplant-{part}-{seed}.png", dpi=70)
+    save_picture(result, f"Transplant {seed}", f"transplant-{part}-{seed}")
     return misses_of(seed, result, lens)
 
 

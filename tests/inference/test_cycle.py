@@ -81,24 +81,27 @@ def test_a_hopeless_fit_stops_at_its_first_failed_descent(quad):
     assert np.isfinite(hopeless.surface.covariance).all()
 
 
+def under_envelope(lens, band, grid, **regridding):
+    """Run the cycle from a lens, on a grid that was placed."""
+    coordinates = Coordinates(FreeParameters(lens))
+    return cycle.Cycle(
+        bands=[band],
+        coordinates=coordinates,
+        options=Options(regularization="envelope"),
+        descent=Descent(),
+        focused=True,
+        placed=True,
+        **regridding,
+    ).run(coordinates.parameters.start, [grid], {})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("index", "grows"), [(0.3, False), (2.0, True)])
 def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):
     truth = EPL(1.0, 0.25, 0.6, slope=2.0, fixed={"x_0": True, "y_0": True})
     image = scenes.quad(truth, Sersic2D(0.5, 0.12, index, 0.08, 0.03, 0.3, 0.4))
-    coordinates, grid = Coordinates(FreeParameters(truth)), SourceGrid(14, 0.045, (0.08, 0.03))
-    cut, whole = (
-        cycle.Cycle(
-            bands=[image_band(image, 4)],
-            coordinates=coordinates,
-            options=Options(regularization="envelope"),
-            descent=Descent(),
-            focused=True,
-            placed=True,
-            regrid=regrid,
-        ).run(coordinates.parameters.start, [grid], {})
-        for regrid in (False, True)
-    )
+    band, grid = image_band(image, 4), SourceGrid(14, 0.045, (0.08, 0.03))
+    cut, whole = (under_envelope(truth, band, grid, regrid=regrid) for regrid in (False, True))
     assert (whole.solutions[0].source.size > grid.n_pixels) == grows
     assert (whole.solutions[0].log_evidence > cut.solutions[0].log_evidence + 3) == grows
     assert whole.free[-1] == pytest.approx(2.0, abs=0.06)
@@ -107,10 +110,7 @@ def test_a_grid_grows_only_if_the_source_has_wings_beyond_it(index, grows):
 @pytest.mark.parametrize(("unsettled", "grows"), [(0.5, False), (4.0, True)])
 def test_a_mass_that_does_not_settle_starts_again_on_a_better_grid(unsettled, grows, monkeypatch):
     image = scenes.quad(source=Sersic2D(0.5, 0.12, 2, 0.08, 0.03, 0.3, 0.4))
-    coordinates, grid = (
-        Coordinates(FreeParameters(scenes.TRUTH)),
-        SourceGrid(10, 0.05, (0.08, 0.03)),
-    )
+    grid = SourceGrid(10, 0.05, (0.08, 0.03))
     starts, settle, restless = [], _Rounds.settle, iter([unsettled, 0.0])
 
     def recorded(rounds, solutions):
@@ -118,15 +118,7 @@ def test_a_mass_that_does_not_settle_starts_again_on_a_better_grid(unsettled, gr
         return settle(rounds, solutions)[0], next(restless)
 
     monkeypatch.setattr(_Rounds, "settle", recorded)
-    minimum = cycle.Cycle(
-        bands=[image_band(image, 2)],
-        coordinates=coordinates,
-        options=Options(regularization="envelope"),
-        descent=Descent(),
-        focused=True,
-        placed=True,
-        regrid_if_restless=True,
-    ).run(coordinates.parameters.start, [grid], {})
+    minimum = under_envelope(scenes.TRUTH, image_band(image, 2), grid, regrid_if_restless=True)
     assert (minimum.solutions[0].source.size > grid.n_pixels) == grows
     assert minimum.unsettled == (0 if grows else unsettled)
-    assert np.array(starts) == pytest.approx(np.tile(coordinates.parameters.start, (1 + grows, 1)))
+    assert np.array(starts) == pytest.approx(np.tile(scenes.TRUTH.parameters, (1 + grows, 1)))
