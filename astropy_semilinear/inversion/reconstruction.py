@@ -291,17 +291,15 @@ class Reconstruction:
     def freedom(self) -> float:
         """The freedom that the regularization leaves to the unknowns."""
         solution = self.solution
-        if not (solution.strength or solution.damping):
-            return float(solution.solved.sum())
-        lost = self._stored.spread.n_constrained if self._stored else solution.n_constrained
-        return float(solution.solved.sum() - lost)
+        if self._stored and (solution.strength or solution.damping):
+            return float(solution.solved.sum() - self._stored.spread.n_constrained)
+        return solution.freedom
 
     @property
     def effective_dof(self) -> float:
         """Independent pixels minus the freedom that all sources and the light have."""
         joint = self.solution.joint
-        freedom = joint.solved.sum() - joint.n_constrained if self.recipe.partner else self.freedom
-        return joint.problem.band.dataset.n_independent - float(freedom) + joint.n_held
+        return joint.dof_beside(joint.freedom if self.recipe.partner else self.freedom)
 
     @cached_property
     def reduced_chi2(self) -> float:

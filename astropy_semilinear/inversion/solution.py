@@ -113,6 +113,16 @@ class Solution:
         unit[n + held, np.arange(held.size)] = 1
         return float(band.ridge[held] @ self.solve(unit)[n + held].diagonal())
 
+    @property
+    def freedom(self) -> float:
+        """The freedom that the regularization leaves to the unknowns."""
+        is_held = self.strength or self.damping
+        return float(self.solved.sum() - (self.n_constrained if is_held else 0))
+
+    def dof_beside(self, freedom: float) -> float:
+        """Return the independent pixels less that `freedom`, which priors on the light reduce."""
+        return self.problem.band.dataset.n_independent - freedom + self.n_held
+
     @cached_property
     def damped(self) -> Array:
         """The part of each source pixel that the damping, and so not the data, determines."""

@@ -138,8 +138,7 @@ class Stage:
     def response(self) -> Response:
         """How it responds to further mass."""
         peak, solutions = self.peak, self.peak.solutions
-        freedom = sum(s.solved.sum() - s.n_constrained for s in solutions)
-        expected = sum(s.problem.band.dataset.n_independent for s in solutions) - freedom
+        expected = sum(s.dof_beside(s.freedom) for s in solutions)
         scale = np.sqrt(max(sum(s.residuals @ s.residuals for s in solutions) / expected, 1))
         return Response(peak.density, peak.climb.coordinates, peak.climb.outcome.point, scale)
 

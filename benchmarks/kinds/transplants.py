@@ -20,6 +20,7 @@ from scipy import ndimage
 from thresholds import finish
 
 from astropy_semilinear import EPL, ExternalShear, read_result
+from astropy_semilinear.imaging.light_fit import fit_amplitudes
 from astropy_semilinear.imaging.noise.correlation import smoothed_over
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.imaging.sampling import render
@@ -66,11 +67,12 @@ def _emptied(name):
 
 
 def _smoothed(image, own, rng):
-    """Return an image's fitted light, with new white noise of the strength of the old.
+    """Return an image's fitted light, less its mottling, with new white noise like the old.
 
     That light holds only in the fitted region, so the rest of the image is blurred instead.
     """
     inside, light = image.fitted & own.observation.fitted, own.lens_light_image
+    light = light - fit_amplitudes(replaced(own.observation, data=light), own.lens_light).residuals
     data = np.where(inside, light, image.data)
     data = np.where(inside, light, smoothed_over(data, image.fitted, ndimage.gaussian_filter, 4))
     sigma = image.noise * mad_std(((image.data - light) / image.noise)[inside])
