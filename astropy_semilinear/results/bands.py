@@ -144,6 +144,9 @@ class BandFit:
         Where the arcs are too faint or too blurred to show the source's shape, that of the
         clearest band is taken, and only its brightness is measured.
 
+        The error is statistical, and faint outskirts are left out. `LensFit.band_table` has the
+        total error, which allows for them.
+
         Parameters
         ----------
         region : `~regions.PixelRegion` or boolean array, optional

@@ -136,6 +136,9 @@ class Fit:
     def flux(self, region: RegionLike | None = None) -> Measurement:
         """Return `Inversion.flux`, with the errors of the mass and of the envelope included.
 
+        The error is statistical, and faint outskirts are left out. `band_table` has the total
+        error, which allows for them.
+
         Parameters
         ----------
         region : `~regions.PixelRegion` or boolean array, optional

@@ -9,7 +9,9 @@ from astropy import units as u
 from astropy.table import Column, QTable
 
 from ..imaging.observation import Observation
+from ..inversion.result import reconstruction_of
 from .bands import BandFit, BandFits, source_errors_of
+from .outskirts import outskirts_variance
 
 #: The version of the set of columns, as it is stored in bands.ecsv.
 FORMAT_VERSION = 1
@@ -33,17 +35,18 @@ def _zero_point(observation: Observation) -> float:
 
 def _row(band: BandFit) -> dict[str, Any]:
     errors, observation = source_errors_of(band), band.inversion.observation
-    area = np.sqrt(
-        source_errors_of(errors.template[0]).area_variance
-        if errors.template
-        else errors.area_variance
-    )
+    shaped = errors.template[0] if errors.template else band
+    area = source_errors_of(shaped).area_variance
+    unseen = outskirts_variance(reconstruction_of(shaped.inversion).solution, errors.mass.scale)
     row: dict[str, Any] = {"band": band.name}
-    for name, pair in (("flux", band.flux()), ("magnification", band.magnification())):
+    for name, pair, variance in (
+        ("flux", band.flux(), area + unseen),
+        ("magnification", band.magnification(), area),
+    ):
         value, error = (float(np.asarray(each)) for each in pair)
         row |= {
             name: value,
-            f"{name}_total_err": np.hypot(error, area * value),
+            f"{name}_total_err": np.hypot(error, np.sqrt(variance) * value),
             f"{name}_err": error,
         }
     flux = row["flux"] if row["flux"] > 0 else np.nan

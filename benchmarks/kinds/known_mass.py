@@ -6,6 +6,8 @@ from thresholds import require
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
 # How close is right, and what is far off.
 RIGHT, FAR_OFF = 0.05, 0.15
+# The reliable fits may miss a figure by this many total errors, as a root mean square.
+MOST_RMS = 1.2
 
 
 def misses_of(name, result, lens):
@@ -48,4 +50,4 @@ def check_misses(part, table, *, rates):
     for name, pulls in zip(FIGURES, misses):
         rms = np.sqrt(np.mean(pulls**2))
         print(f"{name}: an rms of {rms:.2f} total errors, and {(pulls > 3).sum()} beyond three")
-        require(f"{part}: the rms of {name} in total errors", rms, high=1.2)
+        require(f"{part}: the rms of {name} in total errors", rms, high=MOST_RMS)

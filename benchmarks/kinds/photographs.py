@@ -34,6 +34,8 @@ HALF = 3.5
 SIDE, STAR = 256, 5
 # A pixel with a noise of one holds this many electrons.
 GAIN = 30.0
+# A source's flux is summed this far to each side, in steps of this size, both in arcseconds.
+REACH, STEP = 3.0, 0.005
 
 
 def path_of(name):
@@ -99,7 +101,7 @@ def _brightness(name, position, radius, rng):
 
 
 def as_source(name, seed=0):
-    """Return the image of a galaxy behind a drawn elliptical, and the lens."""
+    """Return the image of a galaxy behind a drawn elliptical, the lens, and the source's figures."""
     rng = np.random.default_rng([*name.encode(), seed, 2])
     scale, fwhm = list(mocks.INSTRUMENTS.values())[rng.integers(2)]
     radius, ellip, theta = rng.uniform(0.7, 1.5), rng.uniform(0.05, 0.4), rng.uniform(0, np.pi)
@@ -113,4 +115,7 @@ def as_source(name, seed=0):
     factor = mocks.log_uniform(rng, 60, 400) / np.linalg.norm(arcs)
     options |= {"noise": 1.0, "gain": GAIN, "seed": rng}
     light = mocks.galaxy(rng, radius, (0, 0), ellip, theta)
-    return simulate(lens, lambda x, y: factor * source(x, y), lens_light=light, **options), lens
+    image = simulate(lens, lambda x, y: factor * source(x, y), lens_light=light, **options)
+    x, y = np.mgrid[-REACH:REACH:STEP, -REACH:REACH:STEP]
+    flux = source(x + position[0], y + position[1]).sum() * STEP**2
+    return image, lens, {"flux": factor * flux, "magnification": arcs.sum() * scale**2 / flux}
