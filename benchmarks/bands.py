@@ -92,6 +92,7 @@ def fit_mock(seed):
     for band in result.band_table():
         true = truth[key := f"{band['band']} flux"]
         row[key + " ratio"] = band["flux"] / true
+        row[key + " error"] = band["flux_err"] / band["flux"]
         row[key] = (band["flux"] - true) / band["flux_err"]
         row[key + " total"] = (band["flux"] - true) / band["flux_total_err"]
     # The single fits cost as much again, so only some mocks get them.
@@ -124,6 +125,13 @@ def check_mocks(n_draws):
         ratio = table[key + " ratio"]
         widths = (np.sqrt(np.mean(table[each] ** 2)) for each in (key, key + " total"))
         print(f"  {key:16}", *(f"{x:6.2f}" for x in (np.median(ratio), np.std(ratio), *widths)))
+    blue, *_, red = (f"{name} flux" for name in BANDS)
+    misses = np.log(table[red + " ratio"] / table[blue + " ratio"])
+    pulls = misses / np.hypot(table[red + " error"], table[blue + " error"])
+    print(
+        f"  the colour is too red by a median of {np.median(misses) * 2.5 / np.log(10):.2f} mag; "
+        f"rms pull: statistical {np.sqrt(np.mean(pulls**2)):.2f}"
+    )
 
 
 def check_ring():
