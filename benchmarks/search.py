@@ -15,7 +15,7 @@ import real_lenses
 from cases import HERE
 from fitting import OUTPUT, fit_quietly, parallel_table
 from matplotlib.figure import Figure
-from thresholds import finish, require
+from thresholds import MOST_RMS, finish, require
 
 from astropy_semilinear import SIE
 from astropy_semilinear.mass.curves import effective_radius
@@ -56,8 +56,6 @@ THRESHOLDS = {
 }
 # Of the galaxies that lens nothing, this many may be called reliable.
 FALSE_LENSES = 1
-# Total errors are right if the misses have at most this rms, as between the bands of real lenses.
-MOST_RMS = 1.2
 # The quick subset takes this many of each of these parts. None of them may miss.
 QUICK = {"mocks": 6, "galaxies": 4, "real": 4}
 

@@ -2,6 +2,8 @@
 
 import sys
 
+# Total errors are right if the misses have at most this rms, as between the bands of real lenses.
+MOST_RMS = 1.2
 MISSED = []
 
 

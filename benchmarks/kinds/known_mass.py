@@ -1,13 +1,11 @@
 """How far the fits of lenses with a known mass miss it, in per cent and in total errors."""
 
 import numpy as np
-from thresholds import require
+from thresholds import MOST_RMS, require
 
 FIGURES = ("einstein_radius", "axis_ratio", "x_0", "y_0", "gamma1", "gamma2")
 # How close is right, and what is far off.
 RIGHT, FAR_OFF = 0.05, 0.15
-# The reliable fits may miss a figure by this many total errors, as a root mean square.
-MOST_RMS = 1.2
 
 
 def misses_of(name, result, lens):

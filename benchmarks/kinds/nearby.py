@@ -12,9 +12,9 @@ from functools import partial
 
 import numpy as np
 from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
-from thresholds import finish, require
+from thresholds import MOST_RMS, finish, require
 
-from .known_mass import MOST_RMS, check_misses, misses_of
+from .known_mass import check_misses, misses_of
 from .photographs import NAMES, as_lens, as_source, far_away, path_of
 
 # At most this part of the galaxies that lens nothing may be called reliable.
