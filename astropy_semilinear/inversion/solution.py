@@ -52,7 +52,7 @@ class Solution:
         free: Solution | None = None,
     ) -> None:
         self.system, self.problem = system, system.problem
-        self.strength, self._free = strength, free
+        self.strength, self._pinned, self._free = strength, pinned, free
         self.damping: float = free.damping if free else 0.0
         factor = partial(system.factor, strength, pinned)
         rough = self.problem.band.is_quick and self.problem.n_clusters > MANY_CLUSTERS
@@ -158,7 +158,13 @@ class Solution:
         start, right = None, right[:, None]
         if guide := self.problem.guide:
             start = self.solve(right - np.vstack([self.system.from_cells(guide[0]), guide[1]]))
-        return conjugate_gradients(product, self.solve, right, at_zero, start)
+        if found := conjugate_gradients(product, self.solve, right, at_zero, start):
+            return found
+        # The core knows nothing of pixels that only the wings show, and a weak prior frees those.
+        band = self.problem.band
+        problem = Problem(band.seen_by(band.dataset.whole), *self.problem.sources)
+        exact = Solution(System(problem, *self.system.tracers), self.strength, self._pinned)
+        return exact.unknowns[:, None], at_zero - exact.merit
 
     def guiding(self) -> Problem:
         """Return the problem, with its iterations starting from this solution's light in the wings.

@@ -12,7 +12,7 @@ from .._utils.values import Array
 _TOLERANCE = 1e-3
 # Whatever the noise's unit, that tolerance is kept between these parts of the whole gain.
 _RELATIVE = (1e-15, 1e-7)
-# Each step gains a factor of 100 or more, so this many are not needed.
+# Under a near matrix each step gains a factor of 100 or more, so this many are not needed.
 _MOST_STEPS = 50
 
 
@@ -22,14 +22,13 @@ def conjugate_gradients(
     right: Array,
     most: float,
     start: Array | None = None,
-) -> tuple[Array, float]:
-    """Return the column whose ``product`` is ``right``, and the chi^2 that it gains.
+) -> tuple[Array, float] | None:
+    """Return the column whose ``product`` is ``right``, and the chi^2 that it gains; or None.
 
     scipy's conjugate gradients stop on the residual's norm, which says little of chi^2. These stop
     on chi^2 itself, and their last step is taken on trust. No column can gain more than ``most``.
 
-    Next to no regularization can leave the near matrix singular, so that the steps lead nowhere.
-    The column is then zero and gains nothing, and no search takes it for the best.
+    The steps lead nowhere if the near matrix is far too weak in many directions, or singular.
     """
     found, left = (
         (np.zeros(right.shape), right) if start is None else (start, right - product(start))
@@ -49,5 +48,5 @@ def conjugate_gradients(
         direction = step + gain / before * direction
     total = float(np.vdot(found, right + left)) + gain
     if not (abs(gain) <= tolerance + _TOLERANCE and total <= most + _TOLERANCE + 1e-9 * most):
-        return np.zeros(right.shape), 0.0
+        return None
     return found + step, total

@@ -89,6 +89,36 @@ def test_an_envelope_does_not_run_away_on_pixels_that_only_the_wings_show():
     assert 0 < solution.merit < 0.99 * band.chi2_without_source
 
 
+@pytest.mark.parametrize("strength", [1e-2, 1e-4])
+def test_a_weakly_held_grid_that_reaches_far_beyond_the_region_is_solved(strength):
+    image, grid = mock(), SourceGrid(14, 0.25)
+    image = replaced(image, fitted=np.hypot(image.x, image.y) < 1.5)
+    band = quick_band(image_band(image, RAYS), grid)
+    source = Source(grid, make_regularization("gradient", grid))
+    solution = Solution(System(Problem(band, source), Deflector(scenes.TRUTH)), strength)
+    f = oracle.response(
+        scenes.TRUTH, image.shape, 0.1, image.psf, grid.shape, 0.25, (0, 0), RAYS, flat=False
+    )[..., image.fitted].reshape(grid.n_pixels, -1)
+    H = oracle.regularization("gradient", grid.shape)
+    expected = oracle.solve(f, image.data[image.fitted], image.noise[image.fitted], H, strength)
+    assert band.is_quick
+    assert_allclose(solution.source, expected[0], atol=1e-3 * expected[0].max())
+    assert solution.chi2 == pytest.approx(expected[2], abs=0.05)
+
+
+def test_such_a_grid_is_solved_for_exposures_and_with_no_negative_pixel():
+    grid, inside = SourceGrid(14, 0.25), np.hypot(mock().x, mock().y) < 1.5
+    exposures = [image_band(replaced(mock(seed=seed), fitted=inside), RAYS) for seed in (1, 2)]
+    source = Source(grid, make_regularization("gradient", grid))
+    ours, exact = (
+        solve_at(System(Problem(band, source), Deflector(scenes.TRUTH)), 1e-4, positive=True)
+        for band in (quick_band(stacked(exposures), grid), stacked(exposures))
+    )
+    assert ours.problem.band.is_quick
+    assert ours.source.min() == 0
+    assert ours.merit == pytest.approx(exact.merit, abs=0.05)
+
+
 def test_a_small_psf_is_kept_whole():
     band = image_band(scenes.quad(), RAYS)
     assert quick_band(band) is band
@@ -184,12 +214,12 @@ def test_the_errors_of_many_source_pixels_need_no_whole_inverse(monkeypatch):
     assert_allclose(inversion.source_error.ravel() ** 2, variances, rtol=2e-4)
 
 
-def test_steps_that_lead_nowhere_gain_nothing():
+def test_steps_that_lead_nowhere_give_nothing():
     matrix, right = np.diag(np.geomspace(1, 1e8, 400)), np.ones((400, 1))
     exact = float((1 / matrix.diagonal()).sum())
     found, gain = conjugate_gradients(
         matrix.__matmul__, lambda c: 0.9 * c / matrix.diagonal()[:, None], right, 50
     )
     assert gain == pytest.approx(exact)
-    found, gain = conjugate_gradients(matrix.__matmul__, lambda c: 1e20 * c, right, 50)
-    assert (gain, found.any()) == (0, False)
+    assert_allclose(found[:, 0], 1 / matrix.diagonal())
+    assert conjugate_gradients(matrix.__matmul__, lambda c: 1e20 * c, right, 50) is None
