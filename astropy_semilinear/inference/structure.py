@@ -42,7 +42,7 @@ def structure_covariance(
     ``moves`` takes whitened data to changes of the parameters, and ``scale`` is the noise's sigma.
     """
     observations = [band.image.observation for band in solution.problem.band.exposures]
-    parts, system = consecutive(each.fitted.sum() for each in observations), solution.system
+    parts = consecutive(each.fitted.sum() for each in observations)
     orders = np.hstack(
         [turns(each, center) + part.start for each, part in zip(observations, parts)]
     )
@@ -51,7 +51,7 @@ def structure_covariance(
     for order in orders[::_SPARSE]:
         # Source and light have taken up part of both noise and structure.
         turned = moves[:, order]
-        left = turned - system.predict(solution.solve(system.project(turned)))
+        left = solution.left_of(turned)
         noise.append(left @ turned.T)
         kept.append(np.square(left).sum(axis=1) / np.square(turned).sum(axis=1).clip(1e-300))
     excess = shifts.T @ shifts / len(shifts) - scale**2 * np.mean(noise, axis=0)

@@ -240,6 +240,10 @@ class Solution:
         """Return the inverse of F + strength H times each column."""
         return self.factor.solve(self.problem.by_slot(right))[self.problem.slots]
 
+    def left_of(self, images: Array) -> Array:
+        """Return what the sources and the light would leave of each row of whitened data."""
+        return images - self.system.predict(self.solve(self.system.project(images)))
+
     def inverse_columns(self) -> Iterator[tuple[Array, Array]]:
         """Yield numbers of source pixels, and those columns of the inverse's source block."""
         n = self.problem.source_slots.size

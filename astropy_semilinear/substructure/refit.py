@@ -26,6 +26,7 @@ from ..inversion.joint.parts import by_source, joined
 from ..inversion.options import Options
 from ..inversion.solution import Solution
 from ..inversion.tuning.envelope import on_finer_grid
+from ..inversion.tuning.regridding import MOST_PIXELS, WORTHWHILE
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import Deflector, main_index, summands
 from ..mass.freedom import MULTIPOLE_SCATTER, SHEAR_SCATTER, SLOPE_SCATTER
@@ -45,10 +46,6 @@ from .response import Response
 _DESCENT = Descent(maxiter=60, tolerance=0.1)
 # A source's pixels shrink in steps of this factor.
 _FINER = 1.4
-# Each step must gain this much log evidence.
-_WORTHWHILE = 3.0
-# No step leads to more pixels than about this many.
-_MOST_PIXELS = 2000
 # A stiff source has this many times the strength.
 _STIFFER = 10.0
 # Its lens is fitted to within this much chi^2.
@@ -185,9 +182,9 @@ class Refitter:
 
         A subhalo magnifies, so it would stand in for any detail that the pixels cannot draw.
         """
-        while self._placed and solution.source.size * _FINER**2 < _MOST_PIXELS:
+        while self._placed and solution.source.size * _FINER**2 < MOST_PIXELS:
             finer = on_finer_grid(solution, _FINER)
-            if not finer.log_evidence > solution.log_evidence + _WORTHWHILE:
+            if not finer.log_evidence > solution.log_evidence + WORTHWHILE:
                 break
             solution = finer
         return solution

@@ -149,10 +149,7 @@ class Response:
         Those are of the band that shows it best, with any neighbour that was fitted there.
         """
         images, known = zip(*(_light_image(solution, x, y) for solution in self.solutions))
-        followed = [
-            image - s.system.predict(s.solve(s.system.project(image[None])))[0]
-            for s, image in zip(self.solutions, images)
-        ]
+        followed = [s.left_of(image[None])[0] for s, image in zip(self.solutions, images)]
         gradient = -np.array([image @ s.residuals for s, image in zip(self.solutions, images)])
         trials = self._trials(block_diag(*images), block_diag(*followed), gradient)
         gain = trials.scores @ np.linalg.pinv(trials.matrix, hermitian=True) @ trials.scores

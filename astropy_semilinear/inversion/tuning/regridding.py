@@ -20,8 +20,8 @@ from .envelope import on_finer_grid
 WORTHWHILE = 3.0
 #: A grid changes its width, or its number of pixels along a side, in steps of this factor.
 GROWTH = 1.5
-# It grows to about this many pixels at most.
-_MOST_PIXELS = 2000
+#: It grows to about this many pixels at most.
+MOST_PIXELS = 2000
 
 
 def _on_wider_grid(problem: Problem, factor: float) -> Problem:
@@ -40,7 +40,7 @@ def regridded(solution: Solution, options: Options) -> Solution:
     Finer pixels are tried only if the source's are coarser than the image's own.
     """
     problem, lens = solution.problem, solution.system.lens
-    factor = min(GROWTH, np.sqrt(_MOST_PIXELS / solution.source.size))
+    factor = min(GROWTH, np.sqrt(MOST_PIXELS / solution.source.size))
     if factor <= 1:
         return solution
     trials = [options.solve(_on_wider_grid(problem, factor), lens, solution.strength)]
