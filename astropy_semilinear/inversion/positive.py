@@ -32,10 +32,9 @@ def non_negative(free: Solution) -> Solution:
         wrong = np.where(pinned, pull > tolerance, solution.source < 0)
         if not wrong.any():
             break
-        fewest, patience = (
-            (wrong.sum(), _PATIENCE) if wrong.sum() < fewest else (fewest, patience - 1)
-        )
-        pinned = pinned ^ wrong if patience else _lawson_hanson(system, strength)
+        patience = _PATIENCE if wrong.sum() < fewest else patience - 1
+        fewest = min(fewest, wrong.sum())
+        pinned = pinned ^ wrong if patience else _lawson_hanson(system.whole(), strength)
         solution = Solution(system, strength, pinned, free)
         if not patience:
             np.maximum(solution.source, 0, out=solution.source)  # rounding
@@ -47,10 +46,10 @@ def _lawson_hanson(system: System, strength: float) -> Array:
     """Return which pixels are zero, from a dense non-negative least-squares solve."""
     n = system.problem.source_slots.size
     full = system.dense_curvature()
-    cross = full[:n, n:]  # the light's own block is the identity, and its data are zero
-    matrix = full[:n, :n] - cross @ cross.T + strength * system.problem.restraint.toarray()
+    shared = full[:n, n:] / full.diagonal()[n:]  # the light's own block is diagonal
+    matrix = full[:n, :n] - shared @ full[n:, :n] + strength * system.problem.restraint.toarray()
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept].T
-    target = vectors @ system.data_vector[:n] / roots
+    target = vectors @ (system.data_vector[:n] - shared @ system.data_vector[n:]) / roots
     return nnls(vectors * (roots / roots[-1])[:, None], target, maxiter=50 * n)[0] == 0

@@ -183,6 +183,13 @@ class System:
         """Return the equations of the same sources and mass for other data."""
         return System(Problem(band, *self.problem.sources), self.lens)
 
+    def whole(self) -> System:
+        """Return the equations whose F holds the whole of each PSF."""
+        band, sources = self.problem.band, self.problem.sources
+        if not band.is_quick:
+            return self
+        return System(Problem(band.seen_by(band.dataset.whole), *sources), *self.tracers)
+
     def regularized(self, regularization: Regularization) -> Self:
         """Return the same equations, with another regularization of their one source."""
         other = copy.copy(self)

@@ -161,9 +161,7 @@ class Solution:
         if found := conjugate_gradients(product, self.solve, right, at_zero, start):
             return found
         # The core knows nothing of pixels that only the wings show, and a weak prior frees those.
-        band = self.problem.band
-        problem = Problem(band.seen_by(band.dataset.whole), *self.problem.sources)
-        exact = Solution(System(problem, *self.system.tracers), self.strength, self._pinned)
+        exact = Solution(self.system.whole(), self.strength, self._pinned)
         return exact.unknowns[:, None], at_zero - exact.merit
 
     def guiding(self) -> Problem:

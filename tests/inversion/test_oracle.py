@@ -126,7 +126,7 @@ def test_n_lambda_raises_chi2_by_that_many_standard_deviations():
     assert (raised - least) / np.sqrt(2 * inversion.dof) == pytest.approx(2, abs=1e-4)
 
 
-@pytest.mark.parametrize("patience", [10, 1])
+@pytest.mark.parametrize("patience", [10, 0])
 @pytest.mark.parametrize("strength", [0.0, 3.0])
 def test_a_positive_source_is_the_non_negative_least_squares_solution(
     strength, patience, monkeypatch

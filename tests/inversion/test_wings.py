@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_semilinear import SIE, Likelihood, SourceGrid, invert
+from astropy_semilinear import SIE, Likelihood, MultiGaussian, SourceGrid, invert
+from astropy_semilinear.imaging.mottling import Mottle, with_mottles
 from astropy_semilinear.imaging.observation import replaced
 from astropy_semilinear.inversion import reconstruction
 from astropy_semilinear.inversion import solution as solutions
@@ -117,6 +118,24 @@ def test_such_a_grid_is_solved_for_exposures_and_with_no_negative_pixel():
     assert ours.problem.band.is_quick
     assert ours.source.min() == 0
     assert ours.merit == pytest.approx(exact.merit, abs=0.05)
+
+
+def test_the_slow_way_to_a_positive_source_allows_for_wings_and_for_priors_on_the_light(
+    monkeypatch,
+):
+    mottles = [Mottle(x, y, 0.3, 0.01) for x in (-1, 0, 1) for y in (-1, 0, 1)]
+    light = with_mottles(MultiGaussian((0, 0), ((0.4, 0, 0), (1.0, 0, 0))), mottles)
+    band, grid = quick_band(image_band(mock(), RAYS, light)), SourceGrid(16, 0.07, (0.08, 0.03))
+    source = Source(grid, make_regularization("gradient", grid))
+    system = System(Problem(band, source), Deflector(scenes.TRUTH))
+    usual = solve_at(system, 1.0, positive=True)
+    monkeypatch.setattr("astropy_semilinear.inversion.positive._PATIENCE", 0)
+    slow = solve_at(system, 1.0, positive=True)
+    assert band.is_quick
+    assert band.held.any()
+    assert (usual.source == 0).sum() > 10
+    assert_array_equal(slow.source == 0, usual.source == 0)
+    assert slow.merit == pytest.approx(usual.merit, abs=0.01)
 
 
 def test_a_small_psf_is_kept_whole():
