@@ -19,6 +19,7 @@ from ..inference.parameters import FreeParameters, natural_unit, owners
 from ..inference.posterior import Posterior
 from ..inference.sampler import Chain, draw
 from ..mass.deflector import main_component
+from ..mass.multipole import MainCenter
 from ..mass.shear import ExternalShear
 from ..results.fit import Fit, sensitivity_of
 from .monte_carlo import ExecutorLike, as_executor
@@ -102,9 +103,9 @@ class Samples:
         """
         result, values = self._result, self._chain.values
         lens, names = result.lens, result.lens.param_names
-        if any(lens.tied.values()):
+        if any(tie and not isinstance(tie, MainCenter) for tie in lens.tied.values()):
             every = np.array(list(map(FreeParameters(lens).expand, values)))
-        else:  # a file has turned any ties into their slopes
+        else:  # a file has turned the user's ties into their slopes
             fitted = lens.parameters[[names.index(name) for name in self.param_names]]
             every = lens.parameters + (values - fitted) @ sensitivity_of(result).parameters.T
         columns = {name: column * natural_unit(lens, name) for name, column in zip(names, every.T)}

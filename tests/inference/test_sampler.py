@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from astropy_semilinear import SIE, ExternalShear, SemiLinearWarning, read_result
+from astropy_semilinear import SIE, ExternalShear, Multipole, SemiLinearWarning, read_result
 from astropy_semilinear.inference.coordinates import Coordinates
 from astropy_semilinear.inference.parameters import FreeParameters
 from astropy_semilinear.inference.sampler import draw
@@ -99,3 +99,13 @@ def test_what_the_data_do_not_constrain_cannot_be_sampled():
     result = scenes.fit(scenes.quad(SIE(1.0)), SIE(0.98, 0.0, fixed={"ellip": True}))
     with pytest.raises(ValueError, match="do not constrain theta"):
         result.sample()
+
+
+@pytest.mark.filterwarnings(f"ignore:.*{POOR}")
+def test_stored_samples_follow_a_tie_beside_that_of_a_multipole(tmp_path):
+    shear = ExternalShear(0.02, 0.01, tied={"gamma2": lambda lens: lens.gamma1_1 / 2})
+    result = scenes.fit(scenes.quad(), scenes.start() + shear + Multipole(4))
+    table = result.sample(20, progress=False).table
+    result.write(tmp_path / "tied.fits")
+    stored = read_result(tmp_path / "tied.fits").samples.table
+    assert_allclose(stored["shear"], np.abs(table["gamma1_1"]) * np.hypot(1, 0.5), rtol=1e-6)
