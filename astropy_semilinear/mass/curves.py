@@ -13,7 +13,20 @@ from scipy.optimize import brentq, minimize
 from .._utils.values import Angle, Array, Position, Values, arcsec, point, positive
 from . import physical
 from .base import MassModel, plain_parameters
-from .deflector import Deflector, main_component, own_center, summands
+from .components.nfw import NFW, TruncatedNFW
+from .components.round import PseudoJaffe
+from .components.stars import Stars
+from .deflector import (
+    Deflector,
+    circle_points,
+    has_radius,
+    main_component,
+    mean_deflection,
+    own_center,
+    summands,
+)
+from .isothermal import NIE
+from .shear import MassSheet
 from .tracer import Tracer
 
 if TYPE_CHECKING:
@@ -23,8 +36,8 @@ if TYPE_CHECKING:
 _SAMPLES = 300
 # Newton steps that move the contoured points onto the critical curve.
 _POLISH_STEPS = 3
-# Points on the circle within which a mass is measured.
-_CIRCLE_POINTS = 720
+# With one of these in a lens, no ``einstein_radius`` parameter is the radius of its ring.
+_CHANGE_THE_RING = (NIE, PseudoJaffe, NFW, TruncatedNFW, Stars, MassSheet)
 
 
 def _flat(x: Values, y: Values) -> tuple[Array, Array, tuple[int, ...]]:
@@ -103,23 +116,7 @@ def projected_mass(
     density, deflector = physical.critical_density(z_lens, z_source, cosmology), Deflector(lens)
     radius = physical.angle_of(radius, "radius", z_lens, cosmology)
     middle = np.array(lens_center(lens) if center is None else point(center, "center"))
-    return np.pi * radius * _mean_deflection(deflector, middle, radius) * density
-
-
-def _outward() -> Array:
-    angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
-    return np.array([np.cos(angles), np.sin(angles)])
-
-
-def circle_points(center: Array, radius: float) -> Array:
-    """Return the x and the y of points that lie evenly around a circle."""
-    return radius * _outward() + center[:, None]
-
-
-def _mean_deflection(deflector: Deflector, center: Array, radius: float) -> float:
-    """Return that around a circle: by Gauss's theorem, its radius times its mean convergence."""
-    rays = circle_points(center, radius)
-    return float(((rays - deflector.trace(*rays)) * _outward()).sum(axis=0).mean())
+    return np.pi * radius * mean_deflection(deflector, middle, radius) * density
 
 
 def convergence(lens: Model, x: Values, y: Values) -> Array:
@@ -160,20 +157,36 @@ def magnification(lens: Model, x: Values, y: Values) -> Array:
 
 
 def lens_center(lens: Model, start: Model | None = None) -> tuple[float, float]:
-    """Return the centre of the `main_component` in arcseconds, or the origin."""
+    """Return the centre of the `main_component` in arcseconds, or the origin.
+
+    Without one, it is the first centre of stars or haloes.
+    """
     main = main_component(lens, start)
-    return next(filter(None, map(own_center, [main] if main else summands(lens))), (0.0, 0.0))
+    parts = [main] if main else sorted(summands(lens), key=has_radius)
+    return next(filter(None, map(own_center, parts)), (0.0, 0.0))
 
 
 def lens_radius(lens: Model) -> float:
-    """Return the Einstein radius in arcseconds: the parameter, or else measured.
-
-    Measured, it is the radius inside which the mean convergence is one, and zero if
-    there is none.
-    """
+    """Return the Einstein radius in arcseconds: the parameter, or else measured."""
     main = main_component(lens)
     if isinstance(main, MassModel):
         return plain_parameters(main)["einstein_radius"]
+    return max(_measured_radii(lens), default=0.0)
+
+
+def _ring_size(lens: Model) -> float:
+    """Return about the radius of a lens's ring: measured, if a core, halo or sheet changes it."""
+    if _is_changed(lens) and main_component(lens) is not None:
+        return min(_measured_radii(lens), default=0.0)  # a larger one would be a cluster's
+    return lens_radius(lens)
+
+
+def _is_changed(lens: Model) -> bool:
+    return any(isinstance(model, _CHANGE_THE_RING) for model in summands(lens))
+
+
+def _measured_radii(lens: Model) -> list[float]:
+    """Return the radii about the lens's centre at which the mean convergence falls below one."""
     radii = np.geomspace(1e-2, 1e2, 400)[:, None]
     angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
     x_0, y_0 = lens_center(lens)
@@ -182,10 +195,7 @@ def lens_radius(lens: Model) -> float:
     outward = ((x - x_0) * (source_x - x_0) + (y - y_0) * (source_y - y_0)).reshape(shape)
     excess = outward.mean(axis=1) / radii[:, 0]
     crossings = np.flatnonzero((excess[:-1] < 0) & (excess[1:] >= 0))
-    if crossings.size == 0:
-        return 0.0
-    pair = slice(crossings[-1], crossings[-1] + 2)
-    return float(np.interp(0.0, excess[pair], radii[pair, 0]))
+    return [float(np.interp(0.0, excess[i : i + 2], radii[i : i + 2, 0])) for i in crossings]
 
 
 def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
@@ -213,7 +223,7 @@ def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
     1.2
     """
     deflector = Deflector(lens)
-    extent = 3 * (lens_radius(lens) or 1.0) if extent is None else positive(extent, "extent")
+    extent = 3 * (_ring_size(lens) or 1.0) if extent is None else positive(extent, "extent")
     axis, step = np.linspace(-extent, extent, _SAMPLES, retstep=True)
     x_0, y_0 = lens_center(lens)
     x, y = np.meshgrid(x_0 + axis, y_0 + axis)
@@ -223,10 +233,16 @@ def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
     return sorted(curves, key=lambda curve: -np.ptp(curve, axis=0).sum())
 
 
-def galaxy_radii(lens: Model) -> list[float]:
+def _galaxy_radii(lens: Model) -> list[float]:
     """Return the Einstein radius of each summand that has one, in arcseconds."""
     own = (plain_parameters(model) for model in summands(lens) if isinstance(model, MassModel))
     return [values["einstein_radius"] for values in own if "einstein_radius" in values]
+
+
+def is_composite(lens: Model, start: Model | None = None) -> bool:
+    """Return whether a whole lens's Einstein radius differs from its main lens's parameter."""
+    has_main = main_component(lens, start) is not None
+    return has_main and (_is_changed(lens) or len(_galaxy_radii(lens)) > 1)
 
 
 def effective_circle(lens: Model) -> tuple[Array, float]:
@@ -235,14 +251,14 @@ def effective_circle(lens: Model) -> tuple[Array, float]:
     Its centre moves from the main lens's for as long as it grows. The area of the critical curve
     would not do, since that jumps when a companion's curve joins it, however far from the arcs.
     """
-    deflector, size = Deflector(lens), lens_radius(lens)
+    deflector, size = Deflector(lens), _ring_size(lens)
     if not size > 0:
         return np.zeros(2), 0.0
-    start, ends = np.array(lens_center(lens)), (size / 2, 4 * max(size, sum(galaxy_radii(lens))))
+    start, ends = np.array(lens_center(lens)), (size / 2, 4 * max(size, sum(_galaxy_radii(lens))))
 
     def radius_about(shift: Array) -> float:
         def excess(radius: float) -> float:
-            return _mean_deflection(deflector, start + size * shift, radius) - radius
+            return mean_deflection(deflector, start + size * shift, radius) - radius
 
         return brentq(excess, *ends) if excess(ends[0]) > 0 > excess(ends[1]) else 0.0
 
@@ -260,7 +276,7 @@ def circle_slopes(lens: Tracer, center: Array, radius: float) -> Array:
 
     The radius is greatest at that centre, so a move of the centre does not count.
     """
-    outward, (x, y) = _outward(), circle_points(center, radius)
+    outward, (x, y) = circle_points(np.zeros(2), 1.0), circle_points(center, radius)
     growth = np.einsum("ijp,ip,jp->p", lens.hessian(x, y), outward, outward).mean()
     return (lens.derivatives(x, y) * outward).sum(axis=1).mean(axis=1) / (1 - growth)
 

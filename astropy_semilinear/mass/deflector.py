@@ -14,10 +14,13 @@ from .._utils.values import Array, arcsec, consecutive
 from .base import STEP, MassModel, numerical_hessian, path_potential, unit_factors
 from .components.farther import Farther
 from .components.second_plane import SecondPlane
+from .components.stars import Stars
 from .tracer import Tracer
 
 # A ray on a model's very centre passes this far beside it, in arcseconds.
 _BESIDE_CENTER = 1e-10
+# Points on the circle within which a mass is measured.
+_CIRCLE_POINTS = 720
 
 
 def summands(lens: Model) -> Iterator[Model]:
@@ -29,6 +32,11 @@ def summands(lens: Model) -> Iterator[Model]:
         yield lens
 
 
+def has_radius(model: Model) -> bool:
+    """Return whether a summand has its Einstein radius as a parameter."""
+    return "einstein_radius" in model.param_names
+
+
 def _size(model: Model) -> tuple[float, int]:
     """Return a summand's Einstein radius in arcseconds and, for a tie, its free parameters."""
     radius = model.einstein_radius
@@ -36,12 +44,23 @@ def _size(model: Model) -> tuple[float, int]:
     return float(value), sum(not (model.fixed[key] or model.tied[key]) for key in model.param_names)
 
 
+def _stars_exceed(lens: Model, radius: float) -> bool:
+    """Return whether a sum has `Stars` whose Einstein radius, with its haloes, exceeds a radius."""
+    parts = [m for m in summands(lens) if isinstance(m, MassModel) and not has_radius(m)]
+    if (stars := next((m for m in parts if isinstance(m, Stars)), None)) is None:
+        return False
+    center, radius = np.array(stars.center), max(radius, _BESIDE_CENTER)
+    return sum(mean_deflection(Deflector(part), center, radius) for part in parts) > radius
+
+
 def main_index(lens: Model) -> int | None:
-    """Return the place in a sum of the main lens: the one with the largest Einstein radius."""
-    sizes = {
-        i: _size(m) for i, m in enumerate(summands(lens)) if "einstein_radius" in m.param_names
-    }
-    return max(sizes, key=lambda index: sizes[index], default=None)
+    """Return the place in a sum of the main lens: the one with the largest Einstein radius.
+
+    There is none if that is a galaxy of `Stars` and haloes, which is no single summand.
+    """
+    sizes = {i: _size(model) for i, model in enumerate(summands(lens)) if has_radius(model)}
+    index = max(sizes, key=lambda index: sizes[index], default=None)
+    return None if index is None or _stars_exceed(lens, sizes[index][0]) else index
 
 
 def main_component(lens: Model, start: Model | None = None) -> Model | None:
@@ -248,3 +267,15 @@ class Deflector:
         """Return the determinant of the lens mapping: the inverse magnification."""
         (xx, xy), (yx, yy) = self.hessian(x, y)
         return (1 - xx) * (1 - yy) - xy * yx
+
+
+def circle_points(center: Array, radius: float) -> Array:
+    """Return the x and the y of points that lie evenly around a circle."""
+    angles = 2 * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS
+    return radius * np.array([np.cos(angles), np.sin(angles)]) + center[:, None]
+
+
+def mean_deflection(deflector: Deflector, center: Array, radius: float) -> float:
+    """Return that around a circle: by Gauss's theorem, its radius times its mean convergence."""
+    rays, outward = circle_points(center, radius), circle_points(np.zeros(2), 1.0)
+    return float(((rays - deflector.trace(*rays)) * outward).sum(axis=0).mean())

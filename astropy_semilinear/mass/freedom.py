@@ -12,8 +12,8 @@ from astropy.modeling.core import Model
 from .._utils.values import Array
 from .base import EllipticalMassModel, MassModel, plain_parameters
 from .components.second_plane import SecondPlane
-from .curves import circle_points, lens_center, lens_radius
-from .deflector import Deflector, main_component, summands
+from .curves import lens_center, lens_radius
+from .deflector import Deflector, circle_points, main_component, summands
 from .isothermal import SIE
 from .multipole import ORDERS, Multipole
 from .power_law import EPL

@@ -90,7 +90,7 @@ def _caption(result: Fit) -> str:
         f"{name}: {quoted(summary, key)}{unit}".replace("+/-", "\N{PLUS-MINUS SIGN}")
         for key, name, unit in (
             ("einstein_radius", "Einstein radius", " arcsec"),
-            (EFFECTIVE, "  of all galaxies", " arcsec"),
+            (EFFECTIVE, "  of the whole lens", " arcsec"),
             ("axis_ratio", "Axis ratio", ""),
             ("position_angle", "Position angle", " deg"),
             ("slope", "Slope", ""),

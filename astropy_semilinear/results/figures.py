@@ -14,20 +14,21 @@ from .._utils.cached import cached_property
 from .._utils.values import Array
 from ..inference.budget import Budget, WiderModel
 from ..inference.coordinates import Offsets
-from ..inference.parameters import natural_unit, owners
+from ..inference.parameters import bare_unit, natural_unit, owners
+from ..mass.base import MassModel
 from ..mass.components.second_plane import SecondPlane
 from ..mass.curves import (
     circle_slopes,
     effective_circle,
     effective_radius,
-    galaxy_radii,
+    is_composite,
     lens_radius,
 )
-from ..mass.deflector import main_component
+from ..mass.deflector import main_component, summands
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from .bands import MassErrors
-from .summary import EFFECTIVE
+from .summary import EFFECTIVE, unit_of
 
 
 class Figure(NamedTuple):
@@ -44,14 +45,14 @@ class Figure(NamedTuple):
 
 
 def effective_figure(
-    lens: Model, errors: MassErrors, wider: WiderModel, budget: Budget
+    lens: Model, start: Model, errors: MassErrors, wider: WiderModel, budget: Budget
 ) -> Figure | None:
-    """Return the Einstein radius of the whole, if the lens has several galaxies.
+    """Return the Einstein radius of the whole, if it is not that of the main lens.
 
     The free parameters' ``budget`` will not do for it. They make up for a change of the slope, so
     that this radius hardly moves, and without the slope's own effect it would seem to.
     """
-    if len(galaxy_radii(lens)) < 2 or not (circle := effective_circle(lens))[1]:
+    if not is_composite(lens, start) or not (circle := effective_circle(lens))[1]:
         return None
     slopes = circle_slopes(wider.freed, *circle)
     by_free = slopes[: len(errors.chain)] @ errors.chain
@@ -130,14 +131,21 @@ class MassFigures:
         return self._measured(lens_radius)
 
     @cached_property
+    def effective_radius(self) -> Figure | None:
+        """The Einstein radius of the whole, if it is not that of the main lens."""
+        if self.sensitivity.effective_radius or not is_composite(self.lens, self.start):
+            return self.sensitivity.effective_radius
+        # Any other kind of model may be a file's stand-in, which cannot be varied.
+        can_vary = all(isinstance(model, MassModel) for model in summands(self.lens))
+        is_fixed = not self.sensitivity.parameters.size
+        return self._measured(effective_radius) if can_vary or is_fixed else None
+
+    @cached_property
     def by_name(self) -> dict[str, Figure]:
         """All figures, under the names and in the units of the summary."""
-        figures, stored = (
-            {"einstein_radius": self.einstein_radius},
-            self.sensitivity.effective_radius,
-        )
-        if stored or len(galaxy_radii(self.lens)) > 1:
-            figures[EFFECTIVE] = stored or self._measured(effective_radius)
+        figures = {"einstein_radius": self.einstein_radius}
+        if self.effective_radius:
+            figures[EFFECTIVE] = self.effective_radius
         figures["axis_ratio"] = figures["position_angle"] = Figure(np.nan, np.nan, {})
         if self.two_sources:
             figures["distance_ratio"] = Figure(np.nan, np.nan, {})
@@ -153,7 +161,9 @@ class MassFigures:
                 if model.image is None or name not in ("source_x", "source_y"):
                     figures[name] = self._parameter(full, model.parameter_units.get(name, u.one))
             elif model is not shear and model is not main_component(self.lens, self.start):
-                figures[full] = self._parameter(full, natural_unit(self.lens, full))
+                is_length = u.arcsec in (bare_unit(self.lens, full), unit_of(full))
+                unit = u.arcsec if is_length else natural_unit(self.lens, full)
+                figures[full] = self._parameter(full, unit)
             elif name == "ellip":
                 figure = self._parameter(full)
                 figures["axis_ratio"] = figure._replace(value=1 - figure.value)

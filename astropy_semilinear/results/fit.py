@@ -29,7 +29,7 @@ from .bands import BandFit, BandFits, MassErrors, source_errors_of
 from .figures import Figure, MassFigures, Sensitivity
 from .photometry import band_table
 from .points import PointFit
-from .summary import EFFECTIVE, FORMAT_VERSION, Summary, as_html, unit_of
+from .summary import FORMAT_VERSION, Summary, as_html, unit_of
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -183,16 +183,15 @@ class Fit:
         if self._sensitivity.budget is None:
             raise ValueError("This fit was stored without total errors. Use result.repeat().")
 
-    def _radius(self, *, total: bool) -> tuple[float, float]:
+    def _with_error(self, figure: Figure, *, total: bool) -> tuple[float, float]:
         if total:
             self._require_budget()
-        figure = self._mass.einstein_radius
         return figure.value, figure.total_error if total else figure.error
 
     def velocity_dispersion(
         self, z_lens: float, z_source: float, cosmology: FLRW | None = None, *, total: bool = False
     ) -> Measurement:
-        """Return the dispersion of an isothermal lens with the fitted Einstein radius.
+        """Return the dispersion of an isothermal lens with the main lens's Einstein radius.
 
         Parameters
         ----------
@@ -208,14 +207,16 @@ class Fit:
         value, error : `~astropy.units.Quantity`
             In km/s.
         """
-        radius, error = self._radius(total=total)
+        radius, error = self._with_error(self._mass.einstein_radius, total=total)
         value = physical.velocity_dispersion(radius, z_lens, z_source, cosmology)
         return Measurement(value, value * error / (2 * radius))
 
     def einstein_mass(
         self, z_lens: float, z_source: float, cosmology: FLRW | None = None, *, total: bool = False
     ) -> Measurement:
-        """Return the projected mass within the Einstein radius.
+        """Return the projected mass within the Einstein radius of the whole lens.
+
+        That is the summary's ``effective_einstein_radius``, if it has one.
 
         Parameters
         ----------
@@ -227,9 +228,10 @@ class Fit:
         value, error : `~astropy.units.Quantity`
             In solar masses.
         """
-        radius, error = self._radius(total=total)
-        value = physical.einstein_mass(radius, z_lens, z_source, cosmology)
-        return Measurement(value, value * 2 * error / radius)
+        ring = self._mass.effective_radius or self._mass.einstein_radius
+        radius, error = self._with_error(ring, total=total)
+        per_square = physical.einstein_mass(1.0, z_lens, z_source, cosmology)
+        return Measurement(radius**2 * per_square, 2 * radius * error * per_square)
 
     def error_budget(self) -> QTable:
         """Return where the total error of each figure of the mass comes from.
@@ -346,8 +348,8 @@ def radius_of(fit: Fit) -> Figure:
 
 
 def effective_radius_of(fit: Fit) -> Figure | None:
-    """Return the Einstein radius of the whole, if the lens has several galaxies."""
-    return fit._mass.by_name.get(EFFECTIVE)  # noqa: SLF001
+    """Return the Einstein radius of the whole, if it is not that of the main lens."""
+    return fit._mass.effective_radius  # noqa: SLF001
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity:

@@ -204,7 +204,7 @@ def report(
     bands, offsets = band_fits(members, fitted, minimum, lens, mass), coordinates.offsets
     offsets = replace(offsets, means=offsets.means - coordinates.shift(point).reshape(-1, 2))
     relief = relief_of(minimum.surface, coordinates.slopes(point))
-    whole = effective_figure(lens, mass, wider, budget) if wider else None
+    whole = effective_figure(lens, start, mass, wider, budget) if wider else None
     return Fit(
         lens=lens,
         inversion=bands[0].inversion,

@@ -14,7 +14,7 @@ from astropy.table import Column, QTable
 #: The version of the set of entries, as it is stored in summary.json.
 FORMAT_VERSION = 1
 
-#: The entry for the Einstein radius of a lens that has several galaxies.
+#: The entry for the Einstein radius of a whole lens, where that differs from the main lens's.
 EFFECTIVE = "effective_einstein_radius"
 
 #: The unit of each entry that has one; its ``_err`` and ``_total_err`` share it.
