@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import cycle
+
 import numpy as np
 from astropy.modeling import fitting as astropy_fitting
 from astropy.modeling.core import Model
 
 from .._utils.threads import serial_blas
+from ..imaging.light import LensLight, MultiGaussian, light_moved
 from ..inference.coordinates import Coordinates
 from ..inference.descent import Descent
 from ..inference.objective import Density, Evidence, Objective, evidence_about, prior_for
@@ -80,12 +84,27 @@ def posterior_of(result: Fit) -> Posterior:
     return Posterior(density, result.error_scale**-2, following, sensitivity_of(result).relief)
 
 
+def _lights(result: Fit) -> Iterator[LensLight | None]:
+    """Yield each image's light as it was given, before its fitted offset moved it.
+
+    The prior on such an image's offset had a mean of zero, and has moved in the same way.
+    """
+    offsets = sensitivity_of(result).offsets
+    rows = iter(offsets.rows)
+    for band in result.bands.values():
+        for each, row in zip(band.exposures, next(rows) if band.used else cycle([None])):
+            light = each.inversion.lens_light
+            if row is not None and isinstance(light, MultiGaussian):
+                light = light_moved(light, -offsets.means[row])
+            yield light
+
+
 def repeat(result: Fit) -> Fit:
     """Return the result of the same call."""
     _require_ties(result, result.start, "start")
     settings, fits = _settings(result), result.bands
     bands = {name: [each.observation for each in fit.exposures] for name, fit in fits.items()}
-    lights = [each.inversion.lens_light for fit in fits.values() for each in fit.exposures]
+    lights = list(_lights(result))
     grids = {k: fit.inversion.grid for k, fit in fits.items()} if settings.grid == "given" else None
     if isinstance(settings, SearchSettings):
         asked = zip(lights, lights_for(settings.lens_light, bands, by_default=True))
