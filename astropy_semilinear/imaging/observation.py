@@ -408,7 +408,7 @@ def replaced(observation: _Kind, *, frame: Frame | None = None, **attributes: An
     for name, value in attributes.items():
         getattr(observation, name)  # a misspelt name fails here
         setattr(other, name, value)
-    if "psf" in attributes:
+    if frame or "psf" in attributes:
         vars(other).pop("psf_fwhm", None)
     return other
 

@@ -97,7 +97,9 @@ def summed(scenes: Sequence[Scene], clearest: int = 0) -> View:
     """Return the view of some images' scenes, on the pixels of the sharpest."""
     if len(scenes) == 1:
         return View(scenes[0], scenes)
-    target, lender = min((each.observation for each in scenes), key=resolution), scenes[clearest]
+    # The rounding of a WCS must not choose among images that are equally sharp.
+    target = min((each.observation for each in scenes), key=lambda own: round(resolution(own), 6))
+    lender = scenes[clearest]
     parts = [_Resampled(scene, target) for scene in scenes]
     colors = _colors(parts, distance_from(target, lender.center))
     weights = np.array([color * part.weights for color, part in zip(colors, parts)])
