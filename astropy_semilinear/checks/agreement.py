@@ -1,4 +1,4 @@
-"""Whether several bands ask for the same mass."""
+"""Whether several bands ask for the same mass, and a band's exposures for the same source."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ from ..inference.coordinates import Coordinates
 from ..inference.cycle import Minimum
 from ..inference.descent import Descent, descend
 from ..inference.objective import Density, Objective, mean_square
+from ..inversion.solution import Solution
 from . import flags
 
 # Chance puts two bands this many total errors apart in under one of 300 fits of four bands.
 _MOST_SIGMAS = 4.0
+# Errors of the PSFs can make two exposures' arcs differ in brightness by up to this part.
+_MOST_CONTRAST = 0.1
 # The wider model takes the last step, so a band's own peak need only be near.
 _DESCENT = Descent(maxiter=12, tolerance=0.5, acc=1e-3)
 
@@ -63,3 +66,19 @@ def check_agreement(minimum: Minimum, wider: WiderModel, names: Sequence[str]) -
     parameter = minimum.coordinates.parameters.names[index]
     reason = f"{names[one]} and {names[other]} differ by {sigmas:.1f} sigma in {parameter}."
     return {flags.BANDS_DISAGREE: reason}
+
+
+def check_exposures(views: Sequence[Solution]) -> dict[str, str]:
+    """Return a flag if the arcs are clearly brighter in one exposure of a band than in another."""
+    if len(views) < 2:
+        return {}
+    factors, errors = np.transpose([view.system.brightness(view.source) for view in views])
+    for one, other in combinations(range(len(views)), 2):
+        chance = _MOST_SIGMAS * np.hypot(errors[one], errors[other])
+        if abs(factors[one] - factors[other]) > max(_MOST_CONTRAST, chance):
+            return {
+                flags.EXPOSURES_DIFFER: f"Exposures {one + 1} and {other + 1} show "
+                f"{factors[one]:.2f} and {factors[other]:.2f} times the fitted source, so do not "
+                "trust its flux."
+            }
+    return {}

@@ -24,6 +24,7 @@ from ..inversion.solution import Solution
 from ..mass.curves import lens_center, lens_radius
 from ..source.regularization import neighbors, smoothed
 from . import flags
+from .agreement import check_exposures
 from .counter_image import outer_part_seen, predict_counter_image, together
 
 #: Arcs must lower chi^2 by the square of this, beyond what their free pixels gain from noise.
@@ -277,6 +278,7 @@ def check_band(inversion: Inversion) -> dict[str, str]:
     for view in views:
         found |= _check_residuals(view)
     found |= _check_source(inversion) | _check_blending(inversion, views[0])
+    found |= check_exposures(views)
     if chi2_is_off(inversion, _CHI2_FACTOR):
         found[flags.CHI2_FAR] = f"It is {inversion.reduced_chi2:.3g}."
     return found

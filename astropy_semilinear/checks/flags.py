@@ -22,6 +22,9 @@ ELSEWHERE = "lens away from the centre"
 STRUCTURE = "structure left in the residuals"
 NEGATIVE_SOURCE = "negative source pixels"
 CHI2_FAR = "reduced chi-square far from one"
+EXPOSURES_DIFFER = "exposures differ in brightness"
 
 #: These ask for a look, but leave a fit reliable.
-ADVISORY = frozenset({UNCONSTRAINED, ELSEWHERE, STRUCTURE, NEGATIVE_SOURCE, CHI2_FAR})
+ADVISORY = frozenset(
+    {UNCONSTRAINED, ELSEWHERE, STRUCTURE, NEGATIVE_SOURCE, CHI2_FAR, EXPOSURES_DIFFER}
+)

@@ -236,6 +236,14 @@ class System:
         """Return the whitened data that some source pixels give, without the band's own light."""
         return self.problem.band.dataset.forward(self.to_cells(source[:, None]))[0]
 
+    def brightness(self, source: Array) -> tuple[float, float]:
+        """Return the factor that fits some source pixels to the data, and its error."""
+        band, arcs = self.problem.band, self.arcs(source)
+        arcs -= band.columns @ arcs @ band.columns
+        dual = band.dataset.dual(arcs[None])[0]
+        weight = float(dual @ arcs) or 1e-300
+        return float(dual @ band.data) / weight, weight**-0.5
+
     def project(self, values: Array, *, whole: bool = False) -> Array:
         """Apply the transpose of `predict`."""
         band = self.problem.band

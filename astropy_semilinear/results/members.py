@@ -16,10 +16,8 @@ from ..inference.cycle import Minimum
 from ..inversion.band import Band
 from ..inversion.derivatives import Linearization
 from ..inversion.positive import solve_at
-from ..inversion.problem import System
 from ..inversion.reconstruction import Measurement, Reconstruction, in_turn
 from ..inversion.result import Inversion, inversion_of, reconstruction_of, wrap
-from ..inversion.solution import Solution
 from ..inversion.tuning.envelope import envelope_errors
 from ..inversion.tuning.strength import by_evidence
 from ..inversion.wings import whole_band
@@ -99,16 +97,6 @@ def linearized(minimum: Minimum) -> list[Linearization]:
     return linear
 
 
-def _scaled_source(band: Band, like: Solution) -> tuple[System, Measurement]:
-    """Return a band's equations on another's grid, and the factor that fits that source to it."""
-    system = like.system.on(band)
-    arcs = system.arcs(like.source)
-    arcs -= band.columns @ arcs @ band.columns
-    dual = band.dataset.dual(arcs[None])[0]
-    weight = float(dual @ arcs) or 1e-300
-    return system, Measurement(float(dual @ band.data) / weight, weight**-0.5)
-
-
 def _exposures(
     member: Member, inversion: Inversion, offsets: Array, errors: Array
 ) -> tuple[Exposure, ...]:
@@ -166,8 +154,9 @@ def band_fits(
             )
         if name != lead and powers.get(name, 0) < LEAST_ARC_SNR**2:
             like = found[lead].inversion
-            system, factor = _scaled_source(band, reconstruction_of(like).solution)
-            template = found[lead], factor
+            shaped = reconstruction_of(like).solution
+            system = shaped.system.on(band)
+            template = found[lead], Measurement(*system.brightness(shaped.source))
         if not member.used:
             strength = by_evidence(system).strength if like.strength else 0.0
             solution = solve_at(system, strength, positive=like.positive)

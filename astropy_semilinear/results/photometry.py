@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Column, QTable
 
-from ..imaging.observation import Observation
+from ..imaging.bands.calibration import surface_zero_point
 from ..inversion.result import reconstruction_of
 from .bands import BandFit, BandFits, source_errors_of
 from .outskirts import outskirts_variance
@@ -16,21 +16,6 @@ from .outskirts import outskirts_variance
 #: The version of the set of columns, as it is stored in bands.ecsv.
 FORMAT_VERSION = 1
 _MAGNITUDES_PER_E_FOLD = 2.5 / np.log(10)
-
-
-def _zero_point(observation: Observation) -> float:
-    """Return the AB magnitude of one data unit over a square arcsecond; NaN if it is not known."""
-    unit, pixel = observation.unit, observation.pixel_scale**2 * u.arcsec**2
-    if observation.zero_point is not None:
-        return float(observation.zero_point + 2.5 * np.log10(pixel.value))
-    if unit is None:
-        return np.nan
-    # A flux density without a solid angle is that of one pixel.
-    for area in (u.arcsec**2, u.arcsec**2 / pixel, u.pix * u.arcsec**2 / pixel):
-        flux = 1.0 * unit * area
-        if flux.unit.is_equivalent(u.Jy, from_maggies := u.zero_point_flux(1.0 * u.ABflux)):
-            return float(flux.to(u.Jy, from_maggies).to_value(u.ABmag))
-    return np.nan
 
 
 def _row(band: BandFit) -> dict[str, Any]:
@@ -50,7 +35,7 @@ def _row(band: BandFit) -> dict[str, Any]:
             f"{name}_err": error,
         }
     flux = row["flux"] if row["flux"] > 0 else np.nan
-    row["ab_magnitude"] = magnitude = _zero_point(observation) - 2.5 * np.log10(flux)
+    row["ab_magnitude"] = magnitude = surface_zero_point(observation) - 2.5 * np.log10(flux)
     for suffix in ("_total_err", "_err"):
         row["ab_magnitude" + suffix] = (
             _MAGNITUDES_PER_E_FOLD * row["flux" + suffix] / flux

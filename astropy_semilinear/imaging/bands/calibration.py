@@ -1,0 +1,42 @@
+"""What a data value means as a surface brightness, so that exposures can share one source."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy import units as u
+
+from ..observation import Observation, replaced
+from ..radio.dirty import DirtyImage
+
+# Exposures whose scales agree to this part are left as they are.
+_ALIKE = 1e-3
+
+
+def surface_zero_point(observation: Observation) -> float:
+    """Return the AB magnitude of one data unit over a square arcsecond; NaN if it is not known."""
+    unit, pixel = observation.unit, observation.pixel_scale**2 * u.arcsec**2
+    if observation.zero_point is not None:
+        return float(observation.zero_point + 2.5 * np.log10(pixel.value))
+    if unit is None:
+        return np.nan
+    # A flux density without a solid angle is that of one pixel.
+    for area in (u.arcsec**2, u.arcsec**2 / pixel, u.pix * u.arcsec**2 / pixel):
+        flux = 1.0 * unit * area
+        if flux.unit.is_equivalent(u.Jy, from_maggies := u.zero_point_flux(1.0 * u.ABflux)):
+            return float(flux.to(u.Jy, from_maggies).to_value(u.ABmag))
+    return np.nan
+
+
+def on_same_scale(exposure: Observation, first: Observation) -> tuple[Observation, list[str]]:
+    """Return an exposure on the scale of its band's first, if both are known, and any note."""
+    target = surface_zero_point(first)
+    factor = 10 ** (0.4 * (target - surface_zero_point(exposure)))
+    if isinstance(exposure, DirtyImage) or not abs(factor - 1) > _ALIKE:
+        return exposure, []
+    scaled = replaced(
+        exposure,
+        data=factor * exposure.data,
+        noise=factor * exposure.noise,
+        zero_point=float(target - 5 * np.log10(exposure.pixel_scale)),
+    )
+    return scaled, [f"It was multiplied by {factor:.4g}, for the first exposure's calibration."]
