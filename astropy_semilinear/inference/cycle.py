@@ -352,10 +352,24 @@ class Cycle:
 
     def run(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Minimum:
         """Fit from values of the free parameters, with a grid for each source of each band."""
+        if self.fit_psf and self.options.is_named("adaptive"):
+            # That prior is shaped on the source that it judges, so it rewards a PSF that is too
+            # wide for making the source more compact. The envelope pays for its shape.
+            judge = Options(regularization="envelope")
+            rounds, solutions = self._start(free, grids, gaussians, judge)
+            bands = [solution.problem.band for solution in rounds.adjust_psfs(solutions)]
+            return replace(self, bands=bands, fit_psf=False).run(free, grids, gaussians)
+        nearer = grids[:: len(grids) // len(self.bands)]
+        return self._peak(*self._start(free, grids, gaussians, self.options)).measured(nearer)
+
+    def _start(
+        self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians, options: Options
+    ) -> tuple[_Rounds, list[Solution]]:
+        """Return a climb from a focused start, and each band's solution there."""
         farther: Sequence[Pixelization] = ()
         if len(grids) > len(self.bands):
             grids, farther = grids[::2], grids[1::2]
-        climb, options = Climb(self.coordinates, free, self.descent), self.options
+        climb = Climb(self.coordinates, free, self.descent)
         prior = prior_for(self.coordinates, gaussians, self.bands[0])
         rounds = _Rounds(climb, prior, options, self.placed)
         # With flat pixels chi^2 is a staircase, on which neither steps nor errors can be trusted.
@@ -367,8 +381,7 @@ class Cycle:
         ):
             _focus(problems, climb, rounds.prior)
         solutions = list(map(options.solve, problems, climb.tracers))
-        solutions = list(map(options.behind, solutions, farther)) or solutions
-        return self._peak(rounds, solutions).measured(grids)
+        return rounds, list(map(options.behind, solutions, farther)) or solutions
 
     def focus(self, free: Array, grids: Sequence[Pixelization], gaussians: Gaussians) -> Array:
         """Return values of the free parameters that roughly bring the arcs together."""

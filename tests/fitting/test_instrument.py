@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from astropy.modeling.models import Gaussian2D
+from astropy.modeling.models import Gaussian2D, Sersic2D
 from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_semilinear import SIE, Observation, fit_lens, read_result
+from astropy_semilinear import SIE, Observation, SourceGrid, fit_lens, read_result
 from astropy_semilinear.imaging.psf_kernel import diffused
 from astropy_semilinear.results.fit import sensitivity_of
 from tests import scenes
@@ -82,6 +82,18 @@ def test_what_is_right_is_kept_and_both_can_be_switched_off(misdescribed):
     plain = fit_lens(result.observation, **QUICK, measure_noise=False, fit_psf=False)
     assert_array_equal(plain.inversion.observation.psf, result.observation.psf)
     assert plain.inversion.reduced_chi2 < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("true_fwhm", [0.2, 0.27])
+def test_the_adaptive_prior_does_not_widen_the_psf_to_make_a_source_compact(true_fwhm):
+    source = Sersic2D(0.4, 0.12, 1, 0.12, 0.06, 0.3, 1) + Sersic2D(0.28, 0.05, 1, 0, 0.12)
+    lens = SIE(1.2, 0.25, 0.52)
+    mock = scenes.quad(lens, source, shape=50, psf=true_fwhm, noise=0.03, subsampling=8)
+    image = Observation(mock.data, noise=0.03, psf=0.2, pixel_scale=scenes.SCALE)
+    result = fit_lens(image, grid=SourceGrid(30, 0.025), einstein_radius=1.2, lens_light=None)
+    assert result.inversion.regularization == "adaptive"
+    assert result.inversion.observation.psf_fwhm == pytest.approx(true_fwhm, abs=0.02)
 
 
 def test_monte_carlo_draws_scatter_as_the_errors_say_under_correlated_noise():
