@@ -164,6 +164,10 @@ def fit_lens(
     radius = (
         None if einstein_radius is None else positive_number(einstein_radius, "einstein_radius")
     )
+    if isinstance(center, SkyCoord):
+        raise ValueError(
+            "center is in arcseconds here. Give a sky position as the center of the Observation."
+        )
     middle = None if center is None else point(center, "center")
     guess = (middle, radius) if lens is None else (middle or lens_center(lens), lens_radius(lens))
     bands = named_bands(imaged(observation, *guess, measure=bool(measure_noise)))

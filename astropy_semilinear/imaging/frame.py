@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
-from astropy.wcs import WCS
+from astropy.wcs import WCS, NoConvergence
 
 from .._utils.values import Angle, Array, arcsec, in_unit, per_pixel, positive
 
@@ -139,6 +140,14 @@ def local_frame(wcs: WCS, origin: Array) -> Frame:
     offsets = np.array([-east.arcsec, north.arcsec])
     sky = SkyCoord(points[0].ra.deg, points[0].dec.deg, unit="deg")
     return Frame((offsets[:, :2] - offsets[:, 2:]) / 2, origin, sky)
+
+
+def shows(wcs: WCS, shape: tuple[int, ...], position: SkyCoord) -> bool:
+    """Return whether a sky position lies on an image."""
+    with suppress(NoConvergence):
+        pixel = np.array(wcs.world_to_pixel(position))[::-1]
+        return bool(((pixel > -0.5) & (pixel < np.subtract(shape, 0.5))).all())
+    return False
 
 
 def make_frame(

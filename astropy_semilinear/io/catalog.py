@@ -73,6 +73,8 @@ class Entry:
     #: The further images of the same lens.
     others: tuple[Entry, ...] = ()
     marks: str | None = None
+    #: RA and Dec in degrees, if a row without a cutout has them to a fraction of an arcsecond.
+    position: list[float] | None = None
 
 
 def _trimmed(cell: Any) -> str:
@@ -243,6 +245,15 @@ def _position(row: dict[str, str], column: str, where: str) -> float:
     raise ValueError(f"{where} has a cutout_size, so {column} must be in degrees, not {text!r}.")
 
 
+def _fine_position(row: dict[str, str]) -> list[float] | None:
+    """Return `Entry.position`. Without a cutout, any other content is ignored."""
+    is_fine = any(re.search(r"[.,]\d{4}", row.get(key, "")) for key in ("ra", "dec"))
+    with suppress(ValueError):
+        if is_fine and "cutout_size" not in row:
+            return [_position(row, key, "") for key in ("ra", "dec")]
+    return None
+
+
 def _options(row: dict[str, str], where: str) -> dict[str, Any]:
     """Return what a row says of its cutout and its PSF."""
     options: dict[str, Any] = {"psf_pixel_scale": _length(row, "psf_pixel_scale", where)}
@@ -304,7 +315,13 @@ def read_catalog(catalog: PathLike | Table) -> list[Entry]:
             raise ValueError(f"{where}: {name!r} has no image.")
         scale, options = _length(row, "pixel_scale", where), _options(row, where)
         entry = Entry(
-            name, pixel_scale=scale, options=options, band=row.get("band"), others=(), **files
+            name,
+            pixel_scale=scale,
+            options=options,
+            band=row.get("band"),
+            others=(),
+            position=_fine_position(row),
+            **files,
         )
         # Some file systems tell neither cases nor spellings of an accent apart.
         key = unicodedata.normalize("NFC", name).casefold()

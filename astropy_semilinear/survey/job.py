@@ -92,7 +92,8 @@ def _finished(job: Job, digest: str) -> dict[str, Any] | None:
         return None
     if version > STAMP_VERSION:
         raise ValueError(f"{job.folder} is from a newer release. Upgrade astropy_semilinear.")
-    if not whole or stamp["fingerprint"] != digest:
+    position = job.entry.position  # an earlier release did not record it, and its fits stand
+    if not whole or stamp["fingerprint"] != digest or stamp.get("position", position) != position:
         return None
     return {
         "name": job.entry.name,

@@ -10,13 +10,18 @@ import sys
 import threading
 import time
 import uuid
+from itertools import chain
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+from astropy.coordinates import SkyCoord
+
 from ..fitting.fit_lens import fit_lens
 from ..fitting.lens_fit import LensFit
 from ..fitting.presets import preset_arguments, read_images
+from ..imaging.frame import shows
+from ..imaging.observation import Observation, frame_of
 from ..io.atomic import PARTIAL, write_text
 from ..io.catalog import FILE_COLUMNS, Entry
 from ..io.products import write_products
@@ -28,6 +33,17 @@ from .processes import Reply
 
 # A message is cut to this many characters, for the table and the page.
 _LONGEST_MESSAGE = 1000
+# A catalogue's position within this many arcseconds of an image's middle is of the galaxy there.
+_SAME_GALAXY = 2.0
+
+
+def _is_off_middle(bands: dict[str, list[Any]], position: list[float]) -> bool:
+    """Return whether all images show a position, and it is not the galaxy in the first's middle."""
+    images, where = list(chain(*bands.values())), SkyCoord(*position, unit="deg")
+    if not all(type(each) is Observation and each.wcs is not None for each in images):
+        return False
+    is_shown = all(shows(each.wcs, each.shape, where) for each in images)
+    return is_shown and where.separation(frame_of(images[0]).sky).arcsec > _SAME_GALAXY
 
 
 def _fit(job: Job) -> LensFit:
@@ -36,7 +52,10 @@ def _fit(job: Job) -> LensFit:
         files = {column: getattr(entry, column) for column in FILE_COLUMNS if column != "marks"}
         images.append((entry.band, files | entry.options | {"pixel_scale": entry.pixel_scale}))
     settings = {key: value for key, value in job.settings.items() if key != "substructure"}
-    return fit_lens(read_images(images), marks=job.entry.marks, **preset_arguments(**settings))
+    bands, position = read_images(images), job.entry.position
+    if position and _is_off_middle(bands, position):
+        bands = read_images([(k, dict(zip(("ra", "dec"), position)) | own) for k, own in images])
+    return fit_lens(bands, marks=job.entry.marks, **preset_arguments(**settings))
 
 
 def _publish(
@@ -85,12 +104,8 @@ def _run(fields: dict[str, Any], digest: str) -> Reply:
         wanted = job.settings.get("substructure") and result.reliable
         found = find_substructure(result) if wanted else None
         seconds, writing = round(time.perf_counter() - start, 2), True
-        _publish(
-            result,
-            found,
-            job,
-            {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds},
-        )
+        stamp = {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds}
+        _publish(result, found, job, stamp | {"position": job.entry.position})
     except Exception as error:  # whatever it is, it costs this lens alone
         cannot_write = writing and isinstance(error, OSError)
         message = _message(error, job, cannot_write=cannot_write)

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import NoOverlapError, overlap_slices
-from astropy.wcs import NoConvergence
 
 from ..._utils.errors import warn
 from ..._utils.limits import require_image_size
 from ..._utils.values import Angle, Array, PathLike, arcsec
 from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
-from ..frame import celestial_wcs, make_frame, pixel_position
+from ..frame import celestial_wcs, make_frame, pixel_position, shows
 from ..masks import load_region, region_pixels
 from ..noise.sky import noise_of_weights
 from ..psf import PSF, with_header
@@ -49,9 +48,7 @@ def _is_file(value: Any) -> bool:
 def _shows(plane: Plane, center: Any) -> bool:
     """Return whether a sky position lies on a plane: of several chips, that one is meant."""
     if isinstance(center, SkyCoord) and (wcs := read_wcs(plane.hdu.header, plane.hdus, "", [])):
-        with suppress(NoConvergence):
-            position = np.array(wcs.world_to_pixel(center))[::-1]
-            return bool(((position > -0.5) & (position < np.subtract(plane.shape, 0.5))).all())
+        return shows(wcs, plane.shape, center)
     return False
 
 
