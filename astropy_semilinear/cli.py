@@ -131,7 +131,10 @@ def make_parser() -> argparse.ArgumentParser:
         "--einstein-radius", metavar="GUESS", type=float, help="in arcsec; narrows the search"
     )
     fit.add_argument(
-        "--marks", metavar="F", help="DS9 file of shapes with the text arc, neighbor or lens"
+        "--marks",
+        metavar="F",
+        action="append",
+        help="DS9 file of shapes with the text arc, neighbor or lens",
     )
     inspect.add_argument(
         "-o", "--output", metavar="PNG", default="inspect.png", help="the picture (%(default)s)"
@@ -282,6 +285,9 @@ def _fit(args: argparse.Namespace) -> int:
         if args.einstein_radius is None
         else positive(args.einstein_radius, "--einstein-radius")
     )
+    marks, *more = dict.fromkeys(args.marks or [None])
+    if more:
+        raise ValueError("--marks takes one file, which is drawn on the first image. Join them.")
     names = [ALL_BANDS] * len(_images(args)) if args.all_bands else _for_each_image(args, "band")
     bands = read_images(list(zip(names, _flat_options(args))))
     options = preset_arguments(
@@ -291,7 +297,7 @@ def _fit(args: argparse.Namespace) -> int:
         point_source=args.point_source,
     )
     title = f"{args.image} and {len(args.others)} more" if args.others else args.image
-    return _fit_and_save(args, bands, title, einstein_radius=guess, marks=args.marks, **options)
+    return _fit_and_save(args, bands, title, einstein_radius=guess, marks=marks, **options)
 
 
 def _batch(args: argparse.Namespace) -> int:

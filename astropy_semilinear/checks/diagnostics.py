@@ -181,7 +181,11 @@ def check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     parameters, free = coordinates.parameters, minimum.free
     errors = np.sqrt(np.nan_to_num(variances, posinf=0.0))
     near = np.maximum(_AT_BOUND_STEPS * coordinates.scales[: free.size], _AT_BOUND_SIGMAS * errors)
-    may_vanish = [name in ("ellip", "source_einstein_radius") for _, name in coordinates.owners]
+    may_vanish = [
+        name in ("ellip", "source_einstein_radius")
+        or (name == "einstein_radius" and model is not parameters.main)
+        for model, name in coordinates.owners
+    ]
     round_ = np.array(may_vanish, dtype=bool) & (parameters.lower == 0)
     bound = ((free - parameters.lower < near) & ~round_) | (parameters.upper - free < near)
     for flag, which, words in (

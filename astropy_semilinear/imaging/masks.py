@@ -53,10 +53,9 @@ def _parsed(parse: Callable[[], Regions], name: PathLike) -> Regions:
             raise ValueError(f"{name} cannot be read as a region file: {error}") from error
     problems = [w.message for w in skipped if issubclass(w.category, UserWarning)]
     if problems:
-        raise ValueError(
-            f"{name} cannot be read whole: {problems[0]} A region file must name its frame "
-            "('image' or 'icrs') before its shapes."
-        )
+        hint = " A region file must name its frame ('image' or 'icrs') before its shapes."
+        lacks_frame = "frame was not found" in str(problems[0])
+        raise ValueError(f"{name} cannot be read whole: {problems[0]}{hint * lacks_frame}")
     if len(found) == 0:
         raise ValueError(f"{name} holds no regions.")
     return found

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,6 +47,11 @@ class Marks:
         """Return which points are marked as arcs."""
         return _inside(self.arcs, x, y)
 
+    def unfitted_arcs(self, observations: Sequence[Observation]) -> list[Array]:
+        """Return the middle of each marked arc that holds no fitted pixel of any observation."""
+        x, y = np.hstack([(each.x[each.fitted], each.y[each.fitted]) for each in observations])
+        return [np.mean(arc, axis=1) for arc in self.arcs if not _inside([arc], x, y).any()]
+
     def masked(self, observation: Observation) -> Observation:
         """Return an observation without its marked neighbours. A marked arc is never masked."""
         if self.neighbors:
@@ -72,21 +79,35 @@ def _kind(region: Region, number: int) -> str:
     return kinds[0]
 
 
-def _pixels(region: Region, observation: Observation) -> Array:
+def _pixels(region: Region, observation: Observation, first: tuple[int, int]) -> Array:
     if isinstance(region, SkyRegion) and observation.wcs is None:
         raise ValueError("It is in sky coordinates, but the image has no WCS.")
+    first = (0, 0) if isinstance(region, SkyRegion) else first
     if isinstance(region, PointSkyRegion):
         region = region.to_pixel(observation.wcs)
     if isinstance(region, PointPixelRegion):
         radius = _POINT_RADIUS * resolution(observation) / observation.pixel_scale
         region = CirclePixelRegion(region.center, radius)
-    return region_pixels(region, observation.shape, observation.wcs)
+    return region_pixels(region, observation.shape, observation.wcs, first)
+
+
+def _first_pixel(regions: Sequence[Region], observation: Observation) -> tuple[int, int]:
+    """Return the pixel at which a cutout starts in a region file.
+
+    That was drawn on the whole image, unless none of its shapes would then lie on the cutout.
+    """
+    offset = frame_of(observation).offset
+    for region in (each for each in regions if not isinstance(each, SkyRegion)):
+        with suppress(ValueError):
+            _pixels(region, observation, offset)
+            return offset
+    return 0, 0
 
 
 def read_marks(marks: Any, observation: Observation) -> Marks:
     """Return the marks of a region file, or of regions, that were drawn on an observation."""
     frame, found = frame_of(observation), Marks()
-    marks = load_region(marks, frame.offset)
+    is_file, marks = isinstance(marks, str | os.PathLike), load_region(marks)
     try:
         regions = shapes(marks)
     except ValueError:
@@ -95,10 +116,11 @@ def read_marks(marks: Any, observation: Observation) -> Marks:
         ) from None
     if not regions:
         raise ValueError("marks holds only text. Draw shapes or points, and give each its text.")
+    first = _first_pixel(regions, observation) if is_file else (0, 0)
     for number, region in enumerate(regions, 1):
         own = getattr(found, kind := _kind(region, number))
         try:
-            pixels = _pixels(region, observation)
+            pixels = _pixels(region, observation, first)
         except ValueError as error:
             raise ValueError(f"Shape {number} of marks cannot be placed: {error}") from error
         if kind == "lenses":

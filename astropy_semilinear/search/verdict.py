@@ -11,7 +11,7 @@ from .._utils.threads import each_of
 from .._utils.values import Array
 from .candidates import CLEAR, OVERWHELMING, Candidate
 from .colors import color_evidence
-from .companions.light import marked_companions, with_companions
+from .companions.light import marked_companions, with_companions, without_mass
 from .companions.trials import Trials
 from .priors import Expectation
 from .readings import Field
@@ -46,7 +46,8 @@ class _Contest:
         self.view, self.scene, self.hints = view, view.scene, hints
         galaxies = view.parts[view.clearest]
         known = marked_companions(galaxies, self.scene.marks.lenses)
-        self.search = self._search(with_companions(expectation, known))
+        lacking = without_mass(galaxies, known, expectation.coordinates.parameters.lens)
+        self.search = self._search(with_companions(expectation, lacking))
         self.trials = Trials(self.search, self._refined, galaxies, known)
 
     def _search(self, expectation: Expectation) -> Search:

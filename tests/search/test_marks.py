@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.modeling.models import Gaussian2D
 from regions import CirclePixelRegion, CircleSkyRegion, PixCoord
 
-from astropy_semilinear import SIE, read_result
+from astropy_semilinear import SIE, Observation, SemiLinearWarning, fit_lens, read_result
 from astropy_semilinear.cli import main
 from astropy_semilinear.io.catalog import read_catalog
 from astropy_semilinear.search.marks import read_marks
@@ -57,6 +57,28 @@ def test_a_mark_that_cannot_be_used_is_named(quad, tmp_path, line, message):
         read_marks(written(tmp_path, line), quad)
 
 
+@pytest.mark.parametrize(
+    ("center", "line"),
+    [((24, 22), "point(27,21)"), ((64, 62), "point(67,61)"), ((64, 62), "point(17,13)")],
+    ids=["in both", "in the whole image", "only in the cutout"],
+)
+def test_pixels_of_a_file_are_those_of_the_image_that_was_cut(tmp_path, center, line):
+    path = scenes.write_lens(tmp_path / "a.fits", scenes.quad(shape=90))
+    cutout = Observation.read(path, center=center, size=2.9)
+    on_sky = cutout.wcs.pixel_to_world(11, 19).icrs
+    lines = (
+        f"{line} # text={{lens}}",
+        f"icrs; point({on_sky.ra.deg},{on_sky.dec.deg}) # text={{lens}}",
+    )
+    marks = read_marks(written(tmp_path, *lines), cutout)
+    assert np.array(marks.lenses) == pytest.approx(np.array([[0.2, -0.2], [-0.3, 0.5]]), abs=0.02)
+
+
+def test_a_second_file_of_marks_is_not_dropped(tmp_path, capsys):
+    assert main(["fit", "a.fits", "--marks", "1.reg", "--marks", "2.reg", "-o", str(tmp_path)]) == 2
+    assert "--marks takes one file" in capsys.readouterr().err
+
+
 def test_marks_must_be_regions(quad):
     with pytest.raises(ValueError, match="marks must be"):
         read_marks([CirclePixelRegion(PixCoord(3, 3), 2), (1, 2)], quad)
@@ -90,3 +112,19 @@ def test_a_marked_lens_gets_a_mass_and_a_marked_neighbour_a_mask(tmp_path):
     assert result.inversion.observation.mask[29, 7]
     assert result.summary() == json.loads((tmp_path / "out/summary.json").read_text())
     assert result.settings["marks"]["lenses"] == [pytest.approx([1.25, 0.95])]
+    again = fit_lens(result.observation, result.lens, marks=marks, lens_light=None)
+    assert again.lens.n_submodels == 2
+    assert again.lens.parameters[[0, 5]] == pytest.approx([1.0, 0.15], abs=0.02)
+
+
+@pytest.mark.slow
+def test_marks_that_can_change_nothing_leave_a_reliable_fit_and_say_so(quad, tmp_path):
+    marks = written(tmp_path, "point(35,30) # text={lens}", "circle(2,2,1.5) # text={arc}")
+    image = quad.with_region(quad.annulus(0, 1.8))
+    with pytest.warns(
+        SemiLinearWarning, match=r"marked at \(-2.0\d, -1.8\d\) is masked or outside"
+    ):
+        result = fit_lens(image, model=SIE(), einstein_radius=1, marks=marks, lens_light=None)
+    assert result.reliable
+    assert result.lens.einstein_radius_1.value < result.lens.einstein_radius_1.std
+    assert sum("has no say" in note for note in result.notes) == 1

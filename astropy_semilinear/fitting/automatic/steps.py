@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
 
+from ..._utils.errors import warn
 from ..._utils.threads import serial_blas
 from ...checks import flags
 from ...imaging.bands.alignment import Image, aligned_images
@@ -45,6 +46,9 @@ _NO_POINTS = (
     "No two unresolved images were found that one lens could make, so the source was fitted as "
     "an extended one. Give them as positions."
 )
+_UNFITTED_ARC = (
+    "The arc that is marked at ({:.2f}, {:.2f}) is masked or outside the region, so it has no say."
+)
 _SPIKES = "Hot pixels or cosmic rays, far sharper than the PSF, were masked: {} in all."
 
 
@@ -58,6 +62,9 @@ def fit_automatically(request: Request, *, progress: bool = False) -> Fit:
     )
     with bar, serial_blas():
         images, notes = zip(*_prepared(request))
+        for x, y in request.marks.unfitted_arcs([image.aligned for image in images]):
+            warn(note := _UNFITTED_ARC.format(x, y))
+            notes[0].append(note)
         asked, found = request.settings.point_source, _quasar(request, images[0].aligned)
         if found:
             _advance(bar, 2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from astropy.modeling.core import Model
 
 from ..._utils.values import Array
 from ...imaging.binning import distance_from
@@ -13,6 +14,7 @@ from ...imaging.observation import resolution
 from ...inference.coordinates import Coordinates
 from ...inference.parameters import FreeParameters
 from ...mass.curves import lens_radius
+from ...mass.deflector import has_radius, main_component, own_center, summands
 from ...mass.freedom import Companion
 from ...mass.isothermal import SIE
 from ..candidates import Candidate
@@ -60,6 +62,13 @@ def marked_companions(scene: Scene, positions: Sequence[Sequence[float]]) -> lis
     """Return the companions at some positions. A mark on the main galaxy adds none."""
     found = [weighed(scene, x, y) for x, y in positions]
     return apart(scene, [each._replace(share=each.share or UNSEEN_SHARE) for each in found])
+
+
+def without_mass(scene: Scene, companions: Sequence[Companion], lens: Model) -> list[Companion]:
+    """Return the companions on which a lens has no further galaxy yet."""
+    others = (m for m in summands(lens) if has_radius(m) and m is not main_component(lens))
+    known = apart(scene, [Companion(*xy, 1.0) for xy in map(own_center, others) if xy])
+    return apart(scene, [*known, *companions])[len(known) :]
 
 
 def likely_companions(

@@ -19,7 +19,7 @@ from ...imaging.points.model import USUAL_SCATTER, Points
 from ...inference.mass_prior import Gaussians
 from ...mass.points.positions import Positions
 from ..candidates import CLEAR
-from ..companions.light import likely_companions, marked_companions, with_companions
+from ..companions.light import likely_companions, marked_companions, with_companions, without_mass
 from ..objects import find_objects
 from ..priors import Expectation
 from ..scene import Scene
@@ -155,7 +155,8 @@ def lens_for(
         return fit_positions(expectation, found, positions, priors(expectation))
 
     known = marked_companions(scene, scene.marks.lenses)
-    alone = fitted(family := with_companions(family, known, movable=True))
+    lacking = without_mass(scene, known, family.coordinates.parameters.lens)
+    alone = fitted(family := with_companions(family, lacking, movable=True))
     if not (companions and scene.galaxy.any() and alone.cost > 2 * CLEAR):
         return alone
     reach = _COMPANION_REACH * found.radius
