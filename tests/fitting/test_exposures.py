@@ -41,13 +41,10 @@ def test_calibrated_exposures_are_brought_to_one_surface_brightness(first, secon
     assert magnitude(result) == pytest.approx(magnitude(scenes.fit(one)), abs=0.06)
     assert not result.flags
     assert f"multiplied by {1 / second['factor']:.4g}" in result.notes[0]
-    assert np.array_equal(result.bands[0].exposures[1].observation.data, other.data)
     result.write(tmp_path / "fit.fits")
-    assert magnitude(read_result(tmp_path / "fit.fits").repeat()) == pytest.approx(
-        magnitude(result)
-    )
-    fitted = [each.inversion.observation for each in result.bands[0].exposures]
-    assert not scenes.fit({"band": fitted}).notes
+    stored, point = read_result(tmp_path / "fit.fits"), result.posterior.initial
+    assert [magnitude(stored), magnitude(stored.repeat())] == pytest.approx([magnitude(result)] * 2)
+    assert stored.posterior(point) == pytest.approx(result.posterior(point))
 
 
 @pytest.mark.parametrize(("factor", "differ"), [(1.0, False), (1.04, False), (1.3, True)])

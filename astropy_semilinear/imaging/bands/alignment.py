@@ -14,7 +14,6 @@ from ..._utils.errors import warn
 from ..._utils.values import Array
 from ..centers import galaxy_snr
 from ..observation import Observation, frame_of, resolution, shifted
-from .calibration import on_same_scale
 from .given import Bands, on_same_sky
 
 T = TypeVar("T")
@@ -42,10 +41,7 @@ _GALAXY_ERROR = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One exposure of a band. ``sigma`` is the error of its ``offset``.
-
-    ``aligned`` has that removed, and is on the scale of the band's first exposure.
-    """
+    """One exposure of a band. ``aligned`` has its ``offset`` removed, whose error is ``sigma``."""
 
     band: str
     #: The prefix of a note about this exposure.
@@ -54,7 +50,7 @@ class Image:
     aligned: Observation
     offset: Array
     sigma: float
-    #: How it was scaled, and what is doubtful about its place.
+    #: What is doubtful about its place.
     notes: tuple[str, ...] = ()
 
 
@@ -203,16 +199,16 @@ def aligned_images(bands: Bands, offsets: OffsetsFor, center: tuple[float, float
             parts = [name] * (len(bands) > 1) + [f"exposure {number + 1}"] * (len(exposures) > 1)
             label = ", ".join(parts)
             own = offsets == "exposures" or (offsets == "bands" and not number)
-            image, notes = on_same_scale(on_same_sky(given, first, label), exposures[0])
-            plain.append((name, label, given, notes, image, own))
+            plain.append((name, label, given, on_same_sky(given, first, label), own))
     found = iter(_offsets([image for *_, image, own in plain if own], center))
     images: list[Image] = []
     offset, sigma = np.zeros(2), 0.0
-    for name, label, given, notes, image, own in plain:
+    for name, label, given, image, own in plain:
         offset, sigma = next(found) if own else (offset, sigma)
-        prefix = label and f"{label}: "
-        for note in _misplaced(first, image, center) if own and images else ():
+        prefix, notes = label and f"{label}: ", []
+        if own and images:
+            notes = _misplaced(first, image, center)
+        for note in notes:
             warn(prefix + note)
-            notes.append(note)
         images.append(Image(name, prefix, given, shifted(image, offset), offset, sigma, (*notes,)))
     return images

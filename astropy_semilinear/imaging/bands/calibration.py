@@ -27,16 +27,17 @@ def surface_zero_point(observation: Observation) -> float:
     return np.nan
 
 
-def on_same_scale(exposure: Observation, first: Observation) -> tuple[Observation, list[str]]:
-    """Return an exposure on the scale of its band's first, if both are known, and any note."""
+def on_same_scale(exposure: Observation, first: Observation) -> Observation:
+    """Return an exposure on the scale of its band's first, if both are known."""
     target = surface_zero_point(first)
     factor = 10 ** (0.4 * (target - surface_zero_point(exposure)))
     if isinstance(exposure, DirtyImage) or not abs(factor - 1) > _ALIKE:
-        return exposure, []
-    scaled = replaced(
+        return exposure
+    note = f"It was multiplied by {factor:.4g}, for the first exposure's calibration."
+    return replaced(
         exposure,
         data=factor * exposure.data,
         noise=factor * exposure.noise,
         zero_point=float(target - 5 * np.log10(exposure.pixel_scale)),
+        notes=(*exposure.notes, note),
     )
-    return scaled, [f"It was multiplied by {factor:.4g}, for the first exposure's calibration."]

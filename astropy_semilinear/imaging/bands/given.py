@@ -13,6 +13,7 @@ from ..observation import Observation, frame_of, replaced, require_observation
 from ..radio.dirty import DirtyImage
 from ..radio.reducing import field_for
 from ..radio.visibilities import Visibilities, samples_of
+from .calibration import on_same_scale
 
 _Data: TypeAlias = Observation | Visibilities
 #: One image, a list of bands, or bands by name. A band may be a list of exposures.
@@ -67,7 +68,7 @@ def _exposures(name: str, given: Any) -> list[Observation]:
 
 
 def named_bands(given: Any) -> Bands:
-    """Return the exposures of each band. The bands of a list are called "0", "1" and so on."""
+    """Return the exposures of each band, on one scale. A list's bands are "0", "1" and so on."""
     if isinstance(given, list | tuple | Mapping) and not given:
         raise ValueError("There is no observation to fit: the list or dictionary is empty.")
     if not is_several(given):
@@ -84,7 +85,7 @@ def named_bands(given: Any) -> Bands:
                     f"One image is given twice, in {other!r} and in {name!r}. It would count "
                     "twice, and make the errors too small."
                 )
-    return bands
+    return {name: [on_same_scale(each, own[0]) for each in own] for name, own in bands.items()}
 
 
 def for_each_band(value: Any, bands: Iterable[str], argument: str) -> dict[str, Any]:
