@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from contourpy import contour_generator
 from regions import (
@@ -158,6 +159,22 @@ def covered(
     return keep
 
 
+def _are_equatorial(*positions: SkyCoord) -> bool:
+    return all(each.frame.name in ("icrs", "fk5") for each in positions)
+
+
+def _in_own_frame(item: SkyRegion, points: SkyCoord, scale: float) -> tuple[PixelRegion, PixCoord]:
+    """Return a shape and some points in pixels that lie along the axes of its own sky frame.
+
+    The regions package counts a shape's angle from the axes of the WCS, whatever its frame.
+    """
+    east, north = item.center.spherical_offsets_to(points.transform_to(item.center.frame))
+    origin = SkyCoord(0, 0, unit="deg")
+    square = Frame(scale * np.eye(2), np.zeros(2), origin)
+    shape = item.copy(center=origin).to_pixel(square.wcs())
+    return shape, PixCoord(*square.to_pixel(-east.arcsec, north.arcsec))
+
+
 def region_pixels(
     region: RegionLike, shape: tuple[int, ...], wcs: WCS | None, first: tuple[int, int] = (0, 0)
 ) -> Array:
@@ -173,6 +190,8 @@ def region_pixels(
             )
         points = PixCoord(column + first[0], row + first[1])
         frame = local_frame(wcs, np.add(first, np.subtract(shape[::-1], 1) / 2))
+        if hasattr(item, "angle") and not _are_equatorial(item.center, wcs.pixel_to_world(*first)):
+            return _in_own_frame(item, wcs.pixel_to_world(*points.xy), frame.pixel_scale)
         if frame.is_square:
             return item.to_pixel(wcs), points
         # The regions package takes all pixels for squares, so it is given square ones.

@@ -7,6 +7,7 @@ from regions import (
     CircleAnnulusPixelRegion,
     CirclePixelRegion,
     EllipsePixelRegion,
+    EllipseSkyRegion,
     PixCoord,
     PointPixelRegion,
     PolygonPixelRegion,
@@ -135,3 +136,18 @@ def test_the_euclid_region_files_give_the_right_pixels(data_folder):
     assert_array_equal(
         read("cutout_arcmask.reg"), np.any([inside(p, column, row) for p in polygons], axis=0)
     )
+
+
+@pytest.mark.parametrize("frame", ["icrs", "galactic"])
+@pytest.mark.parametrize("axes", ["icrs", "galactic"])
+def test_a_sky_shape_is_turned_from_the_axes_of_its_own_frame(frame, axes):
+    wcs = scenes.sky((80, 80), degrees=25, mirrored=True)
+    if axes == "galactic":
+        wcs.wcs.ctype = ["GLON-TAN", "GLAT-TAN"]
+    center = wcs.pixel_to_world(39.5, 39.5).transform_to(frame)
+    ellipse = EllipseSkyRegion(center, 6 * u.arcsec, 1.5 * u.arcsec, 30 * u.deg)
+    fitted = Observation(np.ones((80, 80)), noise=1.0, wcs=wcs, region=ellipse).fitted
+    points = wcs.pixel_to_world(*np.nonzero(fitted)[::-1]).transform_to(frame)
+    east, north = (each.arcsec for each in center.spherical_offsets_to(points))
+    assert np.angle(np.square(1j * north - east).sum(), deg=True) / 2 == pytest.approx(30, abs=1)
+    assert fitted.sum() * scenes.SCALE**2 == pytest.approx(np.pi * 3 * 0.75, rel=0.03)
