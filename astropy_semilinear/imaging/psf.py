@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from astropy.stats import gaussian_fwhm_to_sigma
 
 from .._utils.limits import require_image_size
 from .._utils.values import Angle, Array, PathLike, arcsec, count, per_pixel, positive
+from ..mass.deflector import summands
 from .arrays import ImageLike, flatten_cube
 from .frame import Frame, make_frame
 from .psf_kernel import centered, peak_offset, resampled, trimmed
@@ -146,7 +148,7 @@ def make_kernel(
     # photutils's images and response functions are what a pixel records of a star.
     usual = hasattr(psf, "oversampling") or type(psf).__name__.endswith("PRF")
     if isinstance(psf, Model) and np.ndim(getattr(psf, "data", 0)) != 2:
-        kernel, scale = _draw_model(psf, factor, steps), None
+        kernel, scale = _draw_model(psf, factor, steps, stated.pixel_scale), None
     elif np.ndim(kernel := _pixels(psf)) == 0:
         kernel, scale = _draw_gaussian(kernel, steps, max(shape) * factor), None
     else:
@@ -225,21 +227,27 @@ def _draw_gaussian(fwhm: Any, steps: Array, most: int) -> Array:
     )
 
 
-def _draw_model(model: Model, factor: int, steps: Array) -> Array:
-    """Sample a PSF model about its centre; its coordinates are pixels unless it has units."""
+def _draw_model(model: Model, factor: int, steps: Array, scale: Angle | None) -> Array:
+    """Sample a PSF model about its centre, or that of its first summand that has one.
+
+    Unless it has units, its coordinates are pixels: the image's, or those of a given ``scale``.
+    """
     if (model.n_inputs, model.n_outputs) != (2, 1):
         raise ValueError("A PSF model must have two inputs, (x, y), and one output.")
     unit = (model.input_units or {}).get(model.inputs[0]) or 1
-    steps = np.eye(2) / factor if unit in (1, "pix") else steps / arcsec(1 * unit)
+    if unit not in (1, "pix"):
+        steps = steps / arcsec(1 * unit)
+    else:
+        steps = np.eye(2) / factor if scale is None else steps / scale
     try:
         side = max(float((high - low) / unit) for low, high in model.bounding_box.bounding_box())
         reach = int(np.ceil(side / steps.diagonal().min() / 2))
     except NotImplementedError:
         reach = _DEFAULT_REACH * factor
     x, y = _lattice(reach, steps) * unit
-    for suffix in ("_0", "_mean"):
-        if "x" + suffix in model.param_names:
-            x, y = x + getattr(model, "x" + suffix), y + getattr(model, "y" + suffix)
+    for part, suffix in product(summands(model), ("_0", "_mean")):
+        if "x" + suffix in part.param_names:
+            return model(x + getattr(part, "x" + suffix), y + getattr(part, "y" + suffix))
     return model(x, y)
 
 

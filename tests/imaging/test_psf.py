@@ -196,3 +196,17 @@ def test_a_description_applies_to_the_containers_own_psf_and_needs_one(quad):
 
 def test_a_psfs_scale_may_be_given_per_pixel():
     assert Described(0.1, pixel_scale=50 * u.mas / u.pix).pixel_scale == pytest.approx(0.05)
+
+
+def kernel_of(psf):
+    return Observation(np.ones((40, 40)), noise=1.0, psf=psf, pixel_scale=0.05).psf
+
+
+def test_a_sum_of_models_is_drawn_about_its_own_centre():
+    centered, in_stamp = (Gaussian2D(1, c, c, 1, 1) + Gaussian2D(0.1, c, c, 2, 3) for c in (0, 12))
+    assert_allclose(kernel_of(in_stamp), kernel_of(centered), atol=1e-12)
+
+
+def test_a_model_may_be_in_pixels_of_its_own():
+    own = Described(Gaussian2D(1, 0, 0, 4, 3), pixel_scale=0.025)
+    assert_allclose(kernel_of(own), kernel_of(Gaussian2D(1, 0, 0, 2, 1.5)), atol=1e-12)
