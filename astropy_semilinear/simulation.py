@@ -59,15 +59,16 @@ def _or_no_lens(lens: Model | None) -> Model:
     return ExternalShear() if lens is None else lens
 
 
-def _point_images(lens: Model, point_source: Any, blank: Observation) -> Array:
+def _point_images(
+    lens: Model, point_source: Any, blank: Observation, unit: units.UnitBase | None
+) -> Array:
     if not (isinstance(point_source, Sequence) and len(point_source) == 3 and blank.psf.size > 1):
         raise ValueError(
             f"point_source must be (x, y, flux), and needs a psf. Got {point_source!r}."
         )
     images = images_of(lens, np.array(point(point_source[:2], "point_source")))
-    flux = positive(
-        getattr(point_source[2], "value", point_source[2]), "The point's flux", units.one
-    )
+    flux = point_source[2] if unit else getattr(point_source[2], "value", point_source[2])
+    flux = positive(flux, "The point's flux", unit or units.one)
     fluxes = flux / np.abs(Deflector(lens).determinant(*images))
     column, row = frame_of(blank).to_pixel(*images)
     points = Points(
@@ -158,7 +159,7 @@ def simulate(
             tracer = Deflector(_or_no_lens(lens)).in_plane(plane)
             image += render(blank, lambda x, y: brightness(*tracer.trace(x, y)), subsampling)  # noqa: B023
     if point_source is not None:
-        image += _point_images(_or_no_lens(lens), point_source, blank)
+        image += _point_images(_or_no_lens(lens), point_source, blank, unit)
     sigma = blank.noise
     if snr is not None:
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())

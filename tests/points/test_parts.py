@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.modeling.models import Gaussian2D, Sersic2D
 
 from astropy_semilinear import SIE, Observation, find_images, invert, simulate
@@ -114,3 +115,11 @@ def test_a_peak_on_a_noisy_pixel_is_no_spot_and_gives_no_warning():
     data = Gaussian2D(1, 0, 0, 2, 2)(x, y) + np.random.default_rng(0).normal(0, 0.01, x.shape)
     observation = Observation(data, noise=noise, psf=0.4, pixel_scale=0.1)
     assert find_quasars(observation, (0, 0), None, None) == []
+
+
+def test_a_mock_point_has_its_flux_in_the_unit_of_the_noise():
+    one, other = (
+        scenes.quad(LENS, None, noise=0.02 * u.uJy, point_source=(0.05, 0.02, flux)).data
+        for flux in (1000, 1 * u.mJy)
+    )
+    assert other == pytest.approx(one)
