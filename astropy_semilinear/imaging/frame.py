@@ -150,6 +150,12 @@ def shows(wcs: WCS, shape: tuple[int, ...], position: SkyCoord) -> bool:
     return False
 
 
+def has_scale(frame: Frame, pixel_scale: Angle) -> bool:
+    """Return whether a pixel scale that a user gives is that of a frame."""
+    scale = positive(per_pixel(pixel_scale), "pixel_scale")
+    return abs(scale / frame.pixel_scale - 1) <= _SCALE_TOLERANCE
+
+
 def make_frame(
     shape: tuple[int, ...], pixel_scale: Angle | None, wcs: WCS | None, center: Any
 ) -> Frame:
@@ -158,7 +164,7 @@ def make_frame(
     scale = None if pixel_scale is None else positive(per_pixel(pixel_scale), "pixel_scale")
     if wcs is not None:
         frame = local_frame(wcs, middle)
-        if scale is not None and abs(scale / frame.pixel_scale - 1) > _SCALE_TOLERANCE:
+        if scale is not None and not has_scale(frame, scale):
             raise ValueError(
                 f"pixel_scale is {scale:g} arcsec, but the WCS has {frame.pixel_scale:.5g}. "
                 "Leave pixel_scale out, or correct the WCS."

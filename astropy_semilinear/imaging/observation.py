@@ -46,6 +46,7 @@ from .noise.sky import check_noise, estimate_noise, uncovered
 from .psf import PSF, PSFLike, make_kernel
 from .psf_kernel import kernel_fwhm, without_pixel
 from .reading.arguments import band_files, read_arguments
+from .reading.files import wcs_of_hdu
 
 # However sharp the PSF, an image shows nothing that is narrower than this many pixels.
 _LEAST_RESOLUTION = 1.5
@@ -75,7 +76,7 @@ class Observation:
     ----------
     data : array-like, `~astropy.nddata.NDData` or `~astropy.nddata.Cutout2D`
         The image, in any surface-brightness unit. A container's unit, mask, uncertainty,
-        WCS and PSF are used unless given here.
+        WCS and PSF are used unless given here. Of a FITS HDU's header, only the WCS is read.
     noise, variance, inverse_variance, weight : float or array-like, optional
         At most one of sigma, sigma^2, 1/sigma^2 and 1/sigma. With none, `estimate_noise`
         is used.
@@ -186,7 +187,8 @@ class Observation:
         if self.data.ndim != 2 or self.data.size == 0:
             raise ValueError(f"data must be one 2-D image, but has shape {self.data.shape}.")
         shape = self.data.shape
-        self.wcs = celestial_wcs(image.wcs if wcs is None else wcs, notes)
+        wcs = (image.wcs or wcs_of_hdu(data, pixel_scale, notes)) if wcs is None else wcs
+        self.wcs = celestial_wcs(wcs, notes)
         self._frame = make_frame(shape, pixel_scale, self.wcs, center)
         psf = psf if isinstance(psf, PSF) else PSF(psf)
         self.psf, self.psf_oversampling, self.psf_effective = make_kernel(
@@ -345,7 +347,8 @@ class Observation:
         Parameters
         ----------
         region : `~regions.Region`, list, path, boolean array or None
-            It replaces the present region.
+            It replaces the present region. Pixel regions are in this observation's own pixels,
+            even if it is a cutout.
 
         Returns
         -------

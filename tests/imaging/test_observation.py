@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.nddata import (
     CCDData,
     Cutout2D,
@@ -191,3 +192,13 @@ def test_an_observation_pickles_and_does_not_share_the_callers_array(quad):
     data[:] = 0
     assert_array_equal(source_of(pickle.loads(pickle.dumps(observation))), source_of(observation))
     assert observation.data.any()
+
+
+def test_the_wcs_of_an_hdu_is_used_unless_a_pixel_scale_contradicts_it():
+    data, wcs = np.ones(scenes.SHAPE), scenes.sky(degrees=40)
+    hdu, turned = fits.ImageHDU(data, wcs.to_header()), Observation(data, noise=1.0, wcs=wcs)
+    for scale in (None, scenes.SCALE):
+        assert_allclose(Observation(hdu, noise=1.0, pixel_scale=scale).x, turned.x, atol=1e-6)
+    overruled = Observation(hdu, noise=1.0, pixel_scale=0.2)
+    assert overruled.wcs is None
+    assert "WCS of the HDU was ignored" in overruled.notes[0]

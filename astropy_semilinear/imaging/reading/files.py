@@ -12,11 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..._utils.values import PathLike
-from ..frame import SIP_NOTE, celestial_wcs
+from ..._utils.values import Angle, PathLike
+from ..frame import SIP_NOTE, celestial_wcs, has_scale, local_frame
 
 
 def split_hdu(name: PathLike) -> tuple[Path, Any]:
@@ -91,6 +92,17 @@ def read_wcs(
         except (ValueError, KeyError, MemoryError) as error:  # wcslib raises all three
             notes.append(f"The WCS of {name} was ignored: {' '.join(str(error).split())}")
             return None
+
+
+def wcs_of_hdu(image: Any, pixel_scale: Angle | None, notes: list[str]) -> WCS | None:
+    """Return the WCS of an image that is an HDU, unless a given pixel scale overrules it."""
+    if not isinstance(image, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):
+        return None
+    wcs = read_wcs(image.header, None, "the HDU", notes)
+    if wcs is None or pixel_scale is None or has_scale(local_frame(wcs, np.zeros(2)), pixel_scale):
+        return wcs
+    notes.append("The WCS of the HDU was ignored, since it has another pixel scale.")
+    return None
 
 
 def first_gzipped_shape(path: Path) -> tuple[int, int] | None:
