@@ -188,6 +188,7 @@ def check_parameters(minimum: Minimum, variances: Array) -> dict[str, str]:
     ]
     round_ = np.array(may_vanish, dtype=bool) & (parameters.lower == 0)
     bound = ((free - parameters.lower < near) & ~round_) | (parameters.upper - free < near)
+    bound[[index + 1 for index, _ in coordinates.pairs]] = False  # such an angle wraps around
     for flag, which, words in (
         (flags.AT_BOUND, bound, "At a bound"),
         (flags.UNCONSTRAINED, np.isinf(variances), "The data do not constrain"),

@@ -28,6 +28,8 @@ _SHEAR_STEP = 0.04
 _OTHER_STEP = 0.1
 # A round lens is given this ellipticity, so that both components have a derivative.
 _LEAST_ELLIP = 1e-7
+# Bounds this many radians apart allow every direction of an axis, even if they were rounded.
+_HALF_TURN = np.pi - 1e-6
 
 
 def _factor(parameter: Parameter, unit: u.UnitBase) -> float:
@@ -74,21 +76,24 @@ class Coordinates:
         self.pairs: list[tuple[int, float]] = []
         for i, (model, name) in enumerate(self.owners[:-1]):
             paired = self.owners[i + 1][0] is model and self.owners[i + 1][1] == "theta"
-            open_ = lower[i] <= 0 and np.isinf([lower[i + 1], upper[i + 1]]).all()
-            if (
-                cartesian
-                and isinstance(model, EllipticalMassModel)
-                and name == "ellip"
-                and paired
-                and open_
-            ):
-                self.pairs.append((i, _factor(model.theta, u.rad)))
-                self.scales[i + 1] = self.scales[i]
-                lower[i], upper[i] = -np.inf, np.inf
+            if cartesian and isinstance(model, EllipticalMassModel) and name == "ellip" and paired:
+                per_radian = _factor(model.theta, u.rad)
+                if lower[i] <= 0 and upper[i + 1] - lower[i + 1] >= _HALF_TURN * per_radian:
+                    self.pairs.append((i, per_radian))
+                    self.scales[i + 1] = self.scales[i]
+                    lower[i : i + 2], upper[i : i + 2] = -np.inf, np.inf
         self.labels = [*parameters.names, *("shift_x", "shift_y") * (extra.size // 2)]
         for i, _ in self.pairs:
             if self.owners[i][0] is parameters.main:
                 self.labels[i : i + 2] = "e1", "e2"
+        #: The indices of the main lens's ``ellip`` and ``theta``, as far as those are free.
+        self.shape = {
+            name: i
+            for i, (model, name) in enumerate(self.owners)
+            if model is parameters.main
+            and isinstance(model, EllipticalMassModel)
+            and name in ("ellip", "theta")
+        }
         #: The Einstein radius's index, and the arcseconds in one of its steps.
         self._radius: tuple[int, float] | None = None
         for i, (model, name) in enumerate(self.owners):
@@ -116,15 +121,45 @@ class Coordinates:
         return values / self.scales
 
     def free(self, point: Array) -> Array:
-        """Return the free parameter values; an angle stays within 90 degrees of its start."""
+        """Return the free parameter values; an angle stays as near its start as it can."""
         values = (point * self.scales)[: self.n_free]
         for i, per_radian in self.pairs:
             first, second = values[i : i + 2]
-            near = self.parameters.start[i + 1] / per_radian
-            turn = (np.arctan2(second, first) / 2 - near + np.pi / 2) % np.pi - np.pi / 2
             values[i] = max(np.hypot(first, second), _LEAST_ELLIP)
-            values[i + 1] = (near + turn) * per_radian
+            values[i + 1] = self._angle(np.arctan2(second, first) / 2, i + 1, per_radian)
         return values.clip(self.parameters.lower, self.parameters.upper)
+
+    def _angle(self, axis: float, index: int, per_radian: float) -> float:
+        """Return the value of an angle for an axis in radians, in its bounds or next to them."""
+        own = self.parameters
+        low, near, high = (each[index] / per_radian for each in (own.lower, own.start, own.upper))
+        room = min(np.pi, high - low) / 2
+        near = min(max(near, low + room), high - room)
+        return float((near + ((axis - near + np.pi / 2) % np.pi - np.pi / 2)) * per_radian)
+
+    @property
+    def per_radian(self) -> float:
+        """How many of its own unit make a radian of the main lens's ``theta``."""
+        assert self.parameters.main is not None
+        return _factor(self.parameters.main.theta, u.rad)
+
+    def with_shape(self, point: Array, components: Array) -> Array:
+        """Return a point whose main lens has an e1 and an e2, as far as its constraints allow."""
+        point, main = point.copy(), self.parameters.main
+        if "e1" in self.labels:
+            own = slice(self.shape["ellip"], self.shape["theta"] + 1)
+            point[own] = components / self.scales[own]
+        elif self.shape:
+            assert main is not None
+            axis, theta = np.arctan2(components[1], components[0]) / 2, main.theta.value
+            if (i := self.shape.get("theta")) is not None:
+                theta = self._angle(axis, i, self.per_radian)
+                theta = np.clip(theta, self.parameters.lower[i], self.parameters.upper[i])
+                point[i] = theta / self.scales[i]
+            if (i := self.shape.get("ellip")) is not None:
+                along = np.hypot(*components) * np.cos(2 * (axis - theta / self.per_radian))
+                point[i] = along / self.scales[i]
+        return point.clip(self.lower, self.upper)
 
     def radius(self, point: Array) -> float:
         """Return the Einstein radius at a point, in arcseconds."""

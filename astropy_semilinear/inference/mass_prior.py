@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -86,6 +86,12 @@ class MassPrior:
             for index, (name, (_, own)) in enumerate(zip(parameters.names, coordinates.owners))
             if own in ("ellip", "theta") and name in left
         ]
+        #: The priors on e1 and e2, if bounds keep those from being coordinates.
+        self._components = [
+            (part, *left[name])
+            for part, name in enumerate(("e1", "e2"))
+            if name in left and name not in coordinates.labels and len(coordinates.shape) == 2
+        ]
         known = [left.get(label, (0.0, np.inf)) for label in coordinates.labels]
         if (offsets := coordinates.offsets).means.size:
             known[coordinates.n_free :] = zip(offsets.means.flat, offsets.sigmas.repeat(2))
@@ -96,6 +102,16 @@ class MassPrior:
         if coordinates is self.coordinates:
             return point
         return self.coordinates.of(coordinates.free(point), coordinates.shift(point))
+
+    def _shape_terms(self, coordinates: Coordinates, point: Array) -> Iterator[tuple[float, Array]]:
+        """Yield the offset from each prior on a component of the ellipticity, and its slopes."""
+        for part, mean, sigma in self._components:
+            rows, turn = list(coordinates.shape.values()), 2 / coordinates.per_radian
+            ellip, theta = coordinates.free(point)[rows]
+            phase = turn * theta - part * np.pi / 2
+            cos, sin = np.cos(phase), np.sin(phase)
+            slopes = np.array([cos, -ellip * turn * sin]) @ coordinates.slopes(point)[rows]
+            yield (ellip * cos - mean) / sigma, slopes / sigma
 
     def _misses(self, coordinates: Coordinates, point: Array) -> Array:
         if self.positions is None:
@@ -120,6 +136,7 @@ class MassPrior:
         for index, mean, sigma, period in self._polar:
             offset = coordinates.free(point)[index] - mean
             offsets.append((offset - (period * np.rint(offset / period) if period else 0)) / sigma)
+        offsets += [offset for offset, _ in self._shape_terms(coordinates, point)]
         return np.append(offsets, self._misses(coordinates, point))
 
     def penalty(self, coordinates: Coordinates, point: Array) -> float:
@@ -134,6 +151,7 @@ class MassPrior:
             n = coordinates.n_free
             slopes[:n] = np.linalg.solve(own[:, :n], coordinates.slopes(point))
         polar = [coordinates.slopes(point)[index] / sigma for index, _, sigma, _ in self._polar]
+        polar += [row for _, row in self._shape_terms(coordinates, point)]
         images = self.position_slopes(coordinates, point)
         slopes = np.vstack([self._weights[:, None] * slopes, *polar, images])
         return self.offsets(coordinates, point) @ slopes, slopes.T @ slopes

@@ -166,6 +166,9 @@ def moment_of_peaks(
     """
     places = np.array([coordinates.of(free) for free, _ in peaks])
     moves = (places - places[0]) @ coordinates.slopes(point).T
+    if "theta" in coordinates.shape and "e1" not in coordinates.labels:
+        index, half_turn = coordinates.shape["theta"], np.pi * coordinates.per_radian
+        moves[:, index] -= half_turn * np.rint(moves[:, index] / half_turn)
     return (moves.T * softmax([odds for _, odds in peaks])) @ moves
 
 

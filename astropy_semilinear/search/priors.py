@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 from astropy import units as u
 
 from .._utils.values import Array
@@ -48,6 +49,16 @@ class Expectation:
         """The size of the whole lens, with its companions, in Einstein radii of the main one."""
         return 1 + sum(self.companions.values())
 
+    @property
+    def shape(self) -> Array:
+        """The likeliest e1 and e2: by the light, or else those of a start that nothing confines."""
+        coordinates = self.coordinates
+        if self.ellipticity is not None:
+            return _LIGHT_SHARE * np.array(self.ellipticity)
+        if "e1" not in coordinates.labels:
+            return np.zeros(2)
+        return (coordinates.start * coordinates.scales)[list(coordinates.shape.values())]
+
     def priors(self, radius: float, *, searching: bool) -> dict[str, tuple[float, float]]:
         """Return mean and sigma by parameter name, in the units that the model holds."""
         coordinates, blind = self.coordinates, self.ellipticity is None
@@ -67,13 +78,10 @@ class Expectation:
                 found[label] = (float(start), sigma)
             elif model is not coordinates.parameters.main:
                 continue
-            elif label in ("e1", "e2"):
-                light = self.ellipticity
-                found[label] = (
-                    (float(start), _BLIND_ELLIP_SCATTER)
-                    if light is None
-                    else (_LIGHT_SHARE * light[label == "e2"], ELLIP_SCATTER)
-                )
+            elif name in ("ellip", "theta") and len(coordinates.shape) == 2:
+                scatter = _BLIND_ELLIP_SCATTER if blind else ELLIP_SCATTER
+                key, mean = ("e1", self.shape[0]) if name == "ellip" else ("e2", self.shape[1])
+                found[key] = (float(mean), scatter)
             elif name in ("x_0", "y_0"):
                 unit = natural_unit(lens, label)
                 factor = u.arcsec.to(unit) if unit.is_equivalent(u.arcsec) else 1.0
@@ -87,6 +95,9 @@ class Expectation:
         coordinates = self.coordinates
         point = coordinates.start.copy()
         for label, (mean, _) in self.priors(radius, searching=True).items():
-            index = coordinates.labels.index(label)
-            point[index] = mean / coordinates.scales[index]
+            if label in coordinates.labels:
+                index = coordinates.labels.index(label)
+                point[index] = mean / coordinates.scales[index]
+        if self.ellipticity is not None:
+            point = coordinates.with_shape(point, self.shape)
         return coordinates.with_radius(point, radius)

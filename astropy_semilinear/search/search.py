@@ -117,26 +117,23 @@ class Search:
         point = self.judge.expectation.point(radius)
         if 0 in departures:
             yield point
-        labels = coordinates.labels
-        shear = next((i for i, label in enumerate(labels) if label.startswith("gamma1")), None)
+        labels = coordinates.labels[: coordinates.n_free]
+        shear = next((i for i, label in enumerate(labels[:-1]) if label.startswith("gamma1")), None)
         shape = labels.index("e1") if "e1" in labels else None
         for sigmas in filter(None, departures):
             # Few galaxies are three sigma flatter, so a shear stands for that. It moves the images
             # as three times the ellipticity does.
             ellip, n = sigmas * ELLIP_SCATTER, 4 * sigmas + 2
-            sheared = (
-                shear is not None
-                and (sigmas >= 3 or shape is None)
-                and shear + 1 < coordinates.n_free
-            )
-            if (first := shear if sheared else shape) is None:
-                return
+            sheared = shear is not None and (sigmas >= 3 or shape is None)
             for angle in np.arange(n) * 2 * np.pi / n:
-                trial, change = point.copy(), np.array([np.cos(angle), np.sin(angle)])
-                trial[first : first + 2] += (
-                    change * ellip / (3 if sheared else 1) / coordinates.scales[first]
-                )
-                yield trial.clip(coordinates.lower, coordinates.upper)
+                trial, change = point.copy(), ellip * np.array([np.cos(angle), np.sin(angle)])
+                if (first := shear if sheared else shape) is not None:
+                    trial[first : first + 2] += (
+                        change / (3 if sheared else 1) / coordinates.scales[first]
+                    )
+                    yield trial.clip(coordinates.lower, coordinates.upper)
+                if shape is None and coordinates.shape:  # a bound or a fixed value confines it
+                    yield coordinates.with_shape(point, self.judge.expectation.shape + change)
 
     def _scatter(self, point: Array) -> tuple[float, Array]:
         """Return how far apart a lens leaves the given positions, and where they meet."""

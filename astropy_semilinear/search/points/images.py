@@ -223,11 +223,13 @@ def fit_positions(
     limits = coordinates.lower, coordinates.upper
     starts = [coordinates.start, expectation.point(found.radius)]
     shear = next((i for i, label in enumerate(labels[:-3]) if label.startswith("gamma1")), None)
-    for first, factor in ((shear, 1), (labels.index("e1") if "e1" in labels else None, -3)):
-        if first is not None:
-            own, start = slice(first, first + 2), starts[1].copy()
-            start[own] = np.multiply(factor, found.shear).clip(-0.5, 0.5) / coordinates.scales[own]
-            starts.append(start)
+    if shear is not None:
+        own, start = slice(shear, shear + 2), starts[1].copy()
+        start[own] = np.clip(found.shear, -0.5, 0.5) / coordinates.scales[own]
+        starts.append(start)
+    if coordinates.shape:
+        shape = np.multiply(-3, found.shear).clip(-0.5, 0.5)
+        starts.append(coordinates.with_shape(starts[1], shape))
     loose = MassPrior(coordinates, priors, replace(positions, sigmas=positions.sigmas * 10))
     best = []
     for start in starts[len(starts) > 2 :]:
