@@ -148,7 +148,7 @@ def _member_of(band: BandFit) -> Member:
     images, exposures = [], []
     for each in band.exposures:
         used = replaced(each.inversion.observation, psf=each.observation.psf)
-        images.append(Image(band.name, "", used, used, np.zeros(2), 0.0))
+        images.append(Image(band.name, "", used, used, each.offset, 0.0))
         exposures.append(image_band(used, each.inversion.subsampling, each.inversion.lens_light))
     return Member(images, stacked(exposures))
 

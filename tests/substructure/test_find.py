@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from astropy_semilinear import (
     Multipole,
+    Observation,
     PseudoJaffe,
     SemiLinearFitter,
     convergence,
@@ -135,3 +136,13 @@ def test_bad_input_is_refused(smooth):
         find_substructure(smooth, z_lens=0.3)
     with pytest.raises(ValueError, match="0 < z_lens < z_source"):
         find_substructure(smooth, z_lens=2, z_source=1)
+
+
+@pytest.mark.slow
+def test_the_refitted_lens_keeps_the_offsets_of_the_bands():
+    moved = scenes.sky()
+    moved.wcs.crpix += [1.5, -1]
+    image = scenes.quad(wcs=scenes.sky(), seed=2)
+    other = Observation(image.data, noise=image.noise, psf=image.psf, wcs=moved)
+    result = scenes.fit([scenes.quad(wcs=scenes.sky()), other])
+    assert find_substructure(result).fit.bands[1].offset == pytest.approx([-0.15, 0.1], abs=0.005)
