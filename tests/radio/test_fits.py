@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from astropy_semilinear import (
@@ -13,11 +15,13 @@ from astropy_semilinear import (
     DirtyImage,
     ExternalShear,
     SemiLinearWarning,
+    SourceGrid,
     Visibilities,
     find_substructure,
     fit_lens,
     invert,
     read_result,
+    simulate_visibilities,
 )
 from astropy_semilinear.cli import main
 from tests import scenes
@@ -108,3 +112,23 @@ def test_spt0346_from_a_rough_start(data_folder, start):
     assert summary["position_angle"] == pytest.approx(70.9, abs=5)
     assert np.nanstd(result.inversion.residuals) == pytest.approx(1, abs=0.12)
     assert np.nanmax(np.abs(result.inversion.residuals)) < 4.5
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["image first", "visibilities first"])
+def test_an_image_goes_with_visibilities_whose_phase_centre_is_off_the_lens(order):
+    image, west = scenes.quad(wcs=scenes.sky()), 8.5
+    lens, source = scenes.TRUTH.copy(), scenes.SOURCE.copy()
+    lens.x_0, source.x_mean = lens.x_0 + west, source.x_mean + west
+    pointing = SkyCoord(150.1, 62.3, unit="deg").spherical_offsets_by(
+        west * units.arcsec, 0 * units.deg
+    )
+    options = {"noise": 0.05, "seed": 1, "size": 4, "subsampling": 2, "phase_center": pointing}
+    radio = simulate_visibilities(
+        lens, source, *scenes.baselines(1000), center=(west, 0), **options
+    )
+    start = scenes.start()
+    start.x_0 = x = west * (order < 0)
+    grid = SourceGrid(14, 0.06, (x + 0.08, 0.03))
+    result = scenes.fit([image, radio][::order], start, grid, offsets=None)
+    assert result.reliable
+    assert result.lens.parameters[[0, 3]] == pytest.approx([1, x + 0.03], abs=0.01)

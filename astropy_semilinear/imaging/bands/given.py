@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..frame import local_frame
+from ..frame import Frame, local_frame, shows
 from ..observation import Observation, frame_of, replaced, require_observation
 from ..radio.dirty import DirtyImage
 from ..radio.reducing import field_for
@@ -33,20 +33,38 @@ def is_several(given: Any) -> bool:
     return isinstance(given, Mapping)
 
 
+def _frame_of_first(given: Any) -> Frame:
+    """Return the coordinates of a fit, as far as an unchecked argument shows them."""
+    while is_several(given) and len(given):
+        given = next(iter(given.values() if isinstance(given, Mapping) else given))
+    if isinstance(given, Observation):
+        return frame_of(given)
+    return Frame(np.eye(2), np.zeros(2), getattr(given, "phase_center", None))
+
+
 def imaged(
     given: Any, center: tuple[float, float] | None, radius: float | None, *, measure: bool = False
 ) -> Any:
-    """Return an argument with any `Visibilities` in it reduced, in a field that holds a lens."""
-    if isinstance(given, Visibilities):
-        size, middle = field_for(samples_of(given), center, radius)
-        return given.dirty_image(size, center=middle, measure_noise=measure)
-    if isinstance(given, Mapping):
-        return {name: imaged(own, center, radius, measure=measure) for name, own in given.items()}
-    return (
-        [imaged(own, center, radius, measure=measure) for own in given]
-        if is_several(given)
-        else given
-    )
+    """Return an argument with any `Visibilities` in it reduced, in a field that holds a lens.
+
+    The lens's ``center`` is in the coordinates of the first observation.
+    """
+    first = _frame_of_first(given)
+
+    def reduced(own: Any) -> Any:
+        if isinstance(own, Visibilities):
+            where, frame = center, _frame_of_first(own)
+            is_placed = first.sky is not None and frame.sky is not None
+            if center is not None and is_placed and frame.sky is not first.sky:
+                x, y = frame.from_sky(first.to_sky(*center))
+                where = float(x), float(y)
+            size, middle = field_for(samples_of(own), where, radius)
+            return own.dirty_image(size, center=middle, measure_noise=measure)
+        if isinstance(own, Mapping):
+            return {name: reduced(each) for name, each in own.items()}
+        return list(map(reduced, own)) if is_several(own) else own
+
+    return reduced(given)
 
 
 def _exposures(name: str, given: Any) -> list[Observation]:
@@ -103,10 +121,12 @@ def on_same_sky(observation: Observation, first: Observation, label: str) -> Obs
     frame, sky = frame_of(observation), frame_of(first).sky
     if frame.sky is None or sky is None or observation is first:
         return observation
-    origin = np.array(observation.wcs.world_to_pixel(sky), dtype=float)
-    if not ((origin > -0.5) & (origin < np.array(observation.shape[::-1]) - 0.5)).all():
+    origin, middle = np.array(observation.wcs.world_to_pixel(sky), dtype=float), sky
+    if isinstance(first, DirtyImage):  # its origin is the phase centre, wherever the lens is
+        middle = frame_of(first).to_sky(first.x.mean(), first.y.mean())
+    if not shows(observation.wcs, observation.shape, middle):
         raise ValueError(
-            f"{label}: by its WCS, its centre is {frame.sky.separation(sky).arcsec:.3g} arcsec "
+            f"{label}: by its WCS, its centre is {frame.sky.separation(middle).arcsec:.3g} arcsec "
             "from that of the first image, which it does not cover. Is it the same lens? If a WCS "
             "is wrong, correct it, or leave it out and give pixel_scale and center."
         )
