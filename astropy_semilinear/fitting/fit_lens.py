@@ -20,8 +20,9 @@ from ..imaging.light import LightLike
 from ..imaging.observation import Observation, frame_of
 from ..imaging.radio.dirty import refuse_visibilities
 from ..inference.mass_prior import PriorsLike, checked_priors
-from ..inference.parameters import FreeParameters
+from ..inference.parameters import FreeParameters, owners
 from ..inversion.options import fit_options
+from ..mass.components.second_plane import SecondPlane
 from ..mass.curves import lens_center, lens_radius
 from ..mass.deflector import plane_index
 from ..mass.isothermal import SIE
@@ -125,7 +126,8 @@ def fit_lens(
         rays that are far sharper than the PSF, and let the galaxy's light be as mottled by arms
         and dust as the image shows it to be.
     fit_psf : bool, optional
-        Correct the width of the PSF, if the arcs clearly ask for it.
+        Correct the width of the PSF, if the arcs clearly ask for it. With ``point_source``
+        the PSF is always refined on the points instead.
     offsets : {"exposures", "bands", None}, optional
         With several images, what gets a fitted offset. None takes all as aligned.
     progress : bool, optional
@@ -201,6 +203,7 @@ def fit_lens(
     )
     if point_source:
         _check_quasar(list(chain(*bands.values())), settings)
+    _check_source_place(parameters, settings)
     if settings.n_sources == 2:
         refuse_visibilities(chain(*bands.values()), "The search for a second source")
     lights = lights_for(lens_light, bands, by_default=True)
@@ -219,6 +222,20 @@ def _checked_sources(n_sources: int | None, template: Model, grid: object) -> in
     if n_sources == 2 and grid is not None:
         raise ValueError("With two sources, each grid is placed on its source. Leave out grid.")
     return int(n_sources)
+
+
+def _check_source_place(parameters: FreeParameters, settings: SearchSettings) -> None:
+    """Refuse what would be ignored: unless it is fixed, a source's mass is put on its light."""
+    lens = parameters.lens
+    for name, (model, own) in zip(lens.param_names, owners(lens)):
+        if isinstance(model, SecondPlane) and own in ("source_x", "source_y"):
+            is_bounded = lens.bounds[name] != (None, None)
+            is_said = is_bounded or lens.tied[name] or name in settings.own_priors
+            if is_said and not (model.source_x.fixed or model.source_y.fixed):
+                raise ValueError(
+                    f"{own} is put on the nearer source's light, so it takes no prior, bound or "
+                    "tie. Fix source_x and source_y to choose their place."
+                )
 
 
 def _check_quasar(images: list[Observation], settings: SearchSettings) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -31,6 +32,43 @@ def refuse_constraints(model: Model) -> None:
             raise UnsupportedConstraintError(
                 f"Cannot handle {kind} constraints ({name}). Use fixed, tied or bounds instead."
             )
+
+
+def _plain(value: Any) -> Any:
+    """Return what a tie gives, so that it no longer follows the lens."""
+    if isinstance(value, Parameter):
+        return value.value if value.unit is None else value.quantity
+    return value
+
+
+class _TieOf:
+    """A user's tie, which reads the names of the lens that it was written for.
+
+    The lens that it is called on starts with the same ``n_shared`` parameters.
+    """
+
+    def __init__(self, original: Model, name: str, n_shared: int) -> None:
+        self._lens, self._name, self._n_shared = original.copy(), name, n_shared
+
+    def __call__(self, lens: Model) -> Any:
+        own, n = self._lens, self._n_shared
+        with _TIES_LOCK:
+            own.parameters = np.append(lens.parameters[:n], own.parameters[n:])
+            return _plain(own.tied[self._name](own))
+
+
+def keeping_ties(lens: Model, original: Model) -> Model:
+    """Return a lens that has more or fewer last summands than another, with working ties.
+
+    astropy numbers the names of a sum's parameters, but not those of a single model.
+    """
+    if min(lens.n_submodels, original.n_submodels) > 1:
+        return lens
+    lens, names = lens.copy(), list(zip(lens.param_names, original.param_names))
+    for name, old in names:
+        if (tie := original.tied[old]) and not isinstance(tie, MainCenter | _TieOf):
+            getattr(lens, name).tied = _TieOf(original, old, len(names))
+    return lens
 
 
 class FreeParameters:
@@ -70,9 +108,7 @@ class FreeParameters:
         assert self._working is not None
         with _TIES_LOCK:
             self._working.parameters = values
-            value = self._working.tied[name](self._working)
-            if isinstance(value, Parameter):
-                value = value.value if value.unit is None else value.quantity
+            value = _plain(self._working.tied[name](self._working))
         if isinstance(value, u.Quantity):
             value = value.to_value(natural_unit(self.lens, name))
         return float(np.asarray(value).item())

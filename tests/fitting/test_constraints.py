@@ -16,6 +16,11 @@ from astropy_semilinear import (
     SemiLinearFitter,
     fit_lens,
 )
+from astropy_semilinear.inference.coordinates import Coordinates
+from astropy_semilinear.inference.parameters import FreeParameters
+from astropy_semilinear.mass.freedom import Companion
+from astropy_semilinear.search.companions.light import with_companions
+from astropy_semilinear.search.priors import Expectation
 from tests import scenes
 from tests.scenes import GRID, SOURCE, TRUTH, start
 
@@ -113,3 +118,11 @@ def test_a_wrapped_lens_survives_a_change_of_unit(quad):
     radius = fitter(image, quad).einstein_radius
     assert radius.value == pytest.approx(1000, abs=5)
     assert radius.std == pytest.approx(1000 * fitter.result.lens.einstein_radius.std)
+
+
+def test_a_tie_of_a_single_model_holds_beside_companions():
+    lens = SIE(1.0, x_0=0.3, tied={"y_0": lambda lens: -2 * lens.x_0})
+    family = Expectation(Coordinates(FreeParameters(lens), shift=True), (0.0, 0.0), None)
+    both = with_companions(family, [Companion(1.0, 1.0, 0.2), Companion(-1.0, 1.0, 0.2)])
+    parameters = both.coordinates.parameters
+    assert parameters.model(parameters.start + 0.1).y_0_0.value == pytest.approx(-0.8)

@@ -134,3 +134,23 @@ def test_bad_arguments_are_refused(quad, options, message):
 def test_the_fitter_does_not_ignore_a_second_plane(quad):
     with pytest.raises(ValueError, match="to fit_lens"):
         SemiLinearFitter(scenes.GRID)(TRUTH, quad)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["", "_0"])
+def test_a_tie_keeps_the_names_that_it_was_written_for(suffix):
+    model = SIE() + SecondPlane() if suffix else SIE()
+    getattr(model, "y_0" + suffix).tied = lambda lens: 2 * getattr(lens, "x_0" + suffix)
+    summary = fit_lens(rings(), model=model, n_sources=2, **QUICK).summary()
+    assert summary["y_0"] == pytest.approx(2 * summary["x_0"])
+    assert summary["y_0_err"] == pytest.approx(2 * summary["x_0_err"], rel=1e-3)
+    assert summary["distance_ratio"] == pytest.approx(0.65, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("plane", "priors"),
+    [(SecondPlane(bounds={"source_x": (0, 1)}), True), (SecondPlane(), {"source_y": (0, 0.1)})],
+)
+def test_nothing_that_is_said_of_the_nearer_sources_place_is_ignored(plane, priors):
+    with pytest.raises(ValueError, match="Fix source_x and source_y"):
+        fit_lens(rings(), model=SIE() + plane, priors=priors)

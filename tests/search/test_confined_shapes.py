@@ -1,5 +1,7 @@
 """The search for a lens whose ellipticity or angle is bounded or fixed."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -82,10 +84,7 @@ def test_the_images_of_a_point_turn_a_lens_of_fixed_ellipticity():
     images = images_of(truth, np.array([0.05, 0.03]))
     model = EPL(ellip=0.3, fixed={"ellip": True}) + ExternalShear()
     family = Expectation(Coordinates(FreeParameters(model), shift=True), (0.0, 0.0), None)
-
-    class Found:
-        radius, shear = 1.0, -components(0.3, 2.07) / 3
-
+    found = SimpleNamespace(radius=1.0, shear=-components(0.3, 2.07) / 3)
     positions = Positions(images, np.full(4, 0.003))
-    lens = fit_positions(family, Found, positions, point_priors(family, 1.0))
+    lens = fit_positions(family, found, positions, point_priors(family, 1.0))
     assert np.cos(2 * (lens.free[1] - 2.07)) > 0.99

@@ -15,7 +15,7 @@ from ...imaging.bands.given import Bands
 from ...imaging.light import LensLight, LightLike
 from ...imaging.radio.dirty import DirtyImage
 from ...inference.mass_prior import Gaussians
-from ...inference.parameters import FreeParameters
+from ...inference.parameters import FreeParameters, keeping_ties
 from ...inversion.solution import Solution
 from ...mass.curves import lens_center, lens_radius
 from ...mass.deflector import plane_index, summands
@@ -48,7 +48,8 @@ class Request:
         """The template without a `SecondPlane`, which can only be its last summand."""
         if plane_index(self.template) is None:
             return self.template
-        return reduce(operator.add, list(summands(self.template))[:-1])
+        parts = list(summands(self.template))[:-1]
+        return keeping_ties(reduce(operator.add, parts), self.template)
 
     @property
     def marks(self) -> Marks:

@@ -17,7 +17,7 @@ from ...imaging.detection import with_floor
 from ...imaging.observation import replaced
 from ...imaging.preparation import choose_region
 from ...inference.coordinates import Coordinates
-from ...inference.parameters import FreeParameters
+from ...inference.parameters import FreeParameters, keeping_ties
 from ...inversion.result import reconstruction_of
 from ...mass.base import MassModel, plain_parameters, unit_factors
 from ...mass.components.second_plane import SecondPlane
@@ -108,7 +108,8 @@ class SecondRing:
             plane.source_einstein_radius = _as_held(plane, mass.name, start)
         if not ratio.fixed:
             ratio.value = radius / max(size - plain_parameters(plane)[mass.name], radius / 2)
-        lens, sigma = first.lens + plane, _SOURCE_MASS * radius / unit_factors(plane)[1]
+        lens = keeping_ties(first.lens + plane, first.lens)
+        sigma = _SOURCE_MASS * radius / unit_factors(plane)[1]
         return lens, {} if mass.fixed or mass.tied else {lens.param_names[-3]: (0.0, sigma)}
 
 

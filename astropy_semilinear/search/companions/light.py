@@ -12,7 +12,7 @@ from ...imaging.binning import distance_from
 from ...imaging.light import Blob
 from ...imaging.observation import resolution
 from ...inference.coordinates import Coordinates
-from ...inference.parameters import FreeParameters
+from ...inference.parameters import FreeParameters, keeping_ties
 from ...mass.curves import lens_radius
 from ...mass.deflector import has_radius, main_component, own_center, summands
 from ...mass.freedom import Companion
@@ -93,7 +93,8 @@ def with_companions(
     fixed = dict.fromkeys(("ellip", "theta"), True) | dict.fromkeys(("x_0", "y_0"), not movable)
     for x, y, share in companions:
         # It starts out smaller than the main lens, which so stays the main one.
-        lens = lens + SIE((lens_radius(lens) or 1.0) / 100, 0, 0, x, y, fixed=fixed)
+        sphere = SIE((lens_radius(lens) or 1.0) / 100, 0, 0, x, y, fixed=fixed)
+        lens = keeping_ties(lens + sphere, lens)
         shares[lens.param_names[-5]] = share
     coordinates = Coordinates(FreeParameters(lens), shift=True)
     return Expectation(coordinates, expectation.center, expectation.ellipticity, shares)
