@@ -19,6 +19,8 @@ from .pixelization import Pixelization, bounds_of, interpolator, require_pixeliz
 
 # Rays along each side of the square that holds all images of a grid.
 _RAYS_PER_SIDE = 700
+# Rays that are too far apart are replaced by up to this many times as many, on the images alone.
+_MOST_FINER = 4
 
 
 def source_annulus(
@@ -84,8 +86,17 @@ def image_area_function(lens: Tracer, grid: Pixelization) -> Callable[[Tracer], 
     axis, step = np.linspace(-half, half, _RAYS_PER_SIDE, retstep=True)
     x, y = (np.ravel(c) for c in np.meshgrid(*(middle + axis)))
 
+    group = _RAYS_PER_SIDE
+    if step > (pixel := np.median(grid.sizes)):  # as beside a cluster, whose images lie far apart
+        near = np.hypot(*(np.array(lens.trace(x, y)) - middle)) < reach + 2 * step
+        most = _RAYS_PER_SIDE * np.sqrt(_MOST_FINER / max(near.sum(), 1))
+        n = int(min(np.ceil(4 * step / pixel), most))
+        offsets = step * (np.indices((n, n)).reshape(2, 1, -1) - (n - 1) / 2) / n
+        x, y = (np.array([x[near], y[near]])[..., None] + offsets).reshape(2, -1)
+        group, step = n**2, step / n
+
     def areas(deflector: Tracer) -> Array:
-        _, columns, values = interpolator(grid).weights(*deflector.trace(x, y), _RAYS_PER_SIDE)
-        return np.bincount(columns, values, grid.n_pixels) * _RAYS_PER_SIDE * step**2
+        _, columns, values = interpolator(grid).weights(*deflector.trace(x, y), group)
+        return np.bincount(columns, values, grid.n_pixels) * group * step**2
 
     return areas

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.modeling.models import Gaussian2D
 from matplotlib.path import Path as Polygon
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, PixCoord
@@ -8,6 +9,7 @@ from scipy.spatial import KDTree
 
 from astropy_semilinear import (
     NIE,
+    SIE,
     AdaptiveGrid,
     Pixelization,
     SourceGrid,
@@ -18,6 +20,8 @@ from astropy_semilinear import (
     regularization_matrix,
     source_annulus,
 )
+from astropy_semilinear.mass.deflector import Deflector
+from astropy_semilinear.source.annulus import image_area_function
 from tests import scenes
 from tests.scenes import GRID, SOURCE, TRUTH
 
@@ -149,3 +153,12 @@ def test_the_envelope_has_no_matrix_without_data():
 def test_an_annulus_has_no_negative_margin(quad):
     with pytest.raises(ValueError, match="margin must be zero or more"):
         source_annulus(scenes.TRUTH, quad, scenes.GRID, margin=-0.1)
+
+
+def test_the_images_of_a_small_grid_have_their_area_beside_a_cluster():
+    lens = Deflector(SIE(1.0, 0.2, 0.5) + SIE(25.0, x_0=60.0))
+    grid, source = SourceGrid(18, 0.025, (25.05, 0.02)), Gaussian2D(1, 25.05, 0.02, 0.05, 0.05)
+    rays = np.mgrid[-3:3:0.005, -3:3:0.005].reshape(2, -1) + 0.001
+    expected = source(*lens.trace(*rays)).sum() * 0.005**2
+    areas = image_area_function(lens, grid)(lens)
+    assert areas @ source(grid.x, grid.y) == pytest.approx(expected, rel=0.005)
