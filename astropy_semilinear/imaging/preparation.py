@@ -199,7 +199,9 @@ def choose_region(
     radius = positive(einstein_radius, "einstein_radius")
     outer = radius
     if arcs is not None:
-        seen = detection_map(observation, unpack(arcs, "arcs").values) > _OUTLINE_SNR
+        if (image := unpack(arcs, "arcs").values).shape != observation.shape:
+            raise ValueError(f"arcs has shape {image.shape}, and the data {observation.shape}.")
+        seen = detection_map(observation, image) > _OUTLINE_SNR
         outer = max(radius, distance_from(observation, center)[seen].max(initial=0))
     reach = max(_REGION_RADII * radius, outer + _REGION_MARGIN * resolution(observation))
     return observation.annulus(0, reach, center=center)

@@ -223,7 +223,9 @@ class Reconstruction:
         if region is None:
             return grid.sizes**2
         is_array = isinstance(region, np.ndarray)
-        inside = grid.flatten(region) != 0 if is_array else source_region(region, grid.x, grid.y)
+        inside = (
+            np.abs(grid.flatten(region)) > 0 if is_array else source_region(region, grid.x, grid.y)
+        )
         if inside.shape != grid.x.shape or not inside.any():
             raise ValueError(
                 "region must hold some source pixels. A region's coordinates are arcseconds; "

@@ -77,3 +77,8 @@ def test_an_image_without_noise_gives_no_warning(shape, options):
     data = scenes.quad(shape=shape, add_noise=False, subsampling=2, **options).data
     for values in (data, data.astype("f4"), data + 1):
         assert Observation(values, noise=0.02, pixel_scale=0.1).notes == ()
+
+
+def test_an_exposure_time_may_have_any_unit(quad):
+    minutes, seconds = (estimate_noise(quad.data, gain=gain) for gain in (10 * u.min, 600))
+    assert np.array_equal(minutes, seconds)

@@ -170,6 +170,8 @@ def noise_of_weights(
         )
     sigma = sky * weights**-0.5
     if gain is not None:
+        if isinstance(gain, u.Quantity) and gain.unit.is_equivalent(u.s):  # for data per second
+            gain = gain.to_value(u.s)
         gains = positive(getattr(gain, "value", gain), "gain", u.one) * np.nan_to_num(weights)
         sigma = calc_total_error(np.nan_to_num(values - estimate_sky(values)), sigma, gains)
     return sigma, sky
