@@ -20,6 +20,7 @@ from regions import (
     SkyRegion,
 )
 
+from .._utils.errors import warn
 from .._utils.values import Array
 from ..imaging.masks import load_region, outline, region_pixels, shapes
 from ..imaging.observation import Observation, frame_of, resolution
@@ -94,14 +95,25 @@ def _pixels(region: Region, observation: Observation, first: tuple[int, int]) ->
 def _first_pixel(regions: Sequence[Region], observation: Observation) -> tuple[int, int]:
     """Return the pixel at which a cutout starts in a region file.
 
-    That was drawn on the whole image, unless none of its shapes would then lie on the cutout.
+    That was drawn on the whole image, unless its shapes lie on the cutout only in its own pixels.
     """
     offset = frame_of(observation).offset
-    for region in (each for each in regions if not isinstance(each, SkyRegion)):
+    drawn = [each for each in regions if not isinstance(each, SkyRegion)]
+
+    def all_lie_on_cutout(first: tuple[int, int]) -> bool:
         with suppress(ValueError):
-            _pixels(region, observation, offset)
-            return offset
-    return 0, 0
+            return all(_pixels(each, observation, first).any() for each in drawn)
+        return False
+
+    if not (drawn and any(offset) and all_lie_on_cutout((0, 0))):
+        return offset
+    if not all_lie_on_cutout(offset):
+        return 0, 0
+    warn(
+        "The marks are taken to be in the pixels of the whole image, not of the cutout. If you "
+        "drew them on the cutout, save them in sky coordinates."
+    )
+    return offset
 
 
 def read_marks(marks: Any, observation: Observation) -> Marks:

@@ -1,6 +1,7 @@
 """Steering the search with a region file."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -70,7 +71,9 @@ def test_pixels_of_a_file_are_those_of_the_image_that_was_cut(tmp_path, center, 
         f"{line} # text={{lens}}",
         f"icrs; point({on_sky.ra.deg},{on_sky.dec.deg}) # text={{lens}}",
     )
-    marks = read_marks(written(tmp_path, *lines), cutout)
+    is_ambiguous = line == "point(27,21)"
+    with pytest.warns(SemiLinearWarning, match="whole image") if is_ambiguous else nullcontext():
+        marks = read_marks(written(tmp_path, *lines), cutout)
     assert np.array(marks.lenses) == pytest.approx(np.array([[0.2, -0.2], [-0.3, 0.5]]), abs=0.02)
 
 
