@@ -18,6 +18,7 @@ from ..inference.cycle import Climb
 from ..inference.descent import Descent
 from ..inference.mass_prior import MassPrior
 from ..inference.objective import Density
+from ..inference.parameters import FreeParameters
 from ..inversion.positive import solve_at
 from ..inversion.problem import Problem, System
 from ..inversion.result import Inversion, reconstruction_of
@@ -133,6 +134,7 @@ def monte_carlo(
                     future.cancel()
             fits = [fit for future in futures for fit in future.result()]
     parameters, sources, converged = map(np.array, zip(*fits))
+    parameters = Coordinates(FreeParameters(result.lens, result.start)).unwrapped(parameters)
     if not converged.all():
         warn(f"{(~converged).sum()} of {len(seeds)} Monte Carlo fits did not converge.")
     return Draws(result.param_names, parameters, sources, result.inversion.grid)

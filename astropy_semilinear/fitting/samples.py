@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -73,7 +74,7 @@ def sample(
             f"The {n_samples} samples are worth only {chain.effective_size:.0f} independent ones. "
             f"Draw at least {n_samples * _LEAST_EFFECTIVE / chain.effective_size:.0f}."
         )
-    return chain
+    return replace(chain, values=coordinates.unwrapped(chain.values))
 
 
 class Samples:

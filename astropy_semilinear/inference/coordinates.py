@@ -137,6 +137,14 @@ class Coordinates:
         near = min(max(near, low + room), high - room)
         return float((near + ((axis - near + np.pi / 2) % np.pi - np.pi / 2)) * per_radian)
 
+    def unwrapped(self, rows: Array) -> Array:
+        """Return rows of free parameter values, without the jumps of an angle at its bounds."""
+        rows = rows.copy()
+        for i, per_radian in self.pairs:
+            period, turns = np.pi * per_radian, rows[:, i + 1] - self.parameters.start[i + 1]
+            rows[:, i + 1] -= period * np.rint(turns / period)
+        return rows
+
     @property
     def per_radian(self) -> float:
         """How many of its own unit make a radian of the main lens's ``theta``."""

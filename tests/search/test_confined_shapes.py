@@ -88,3 +88,12 @@ def test_the_images_of_a_point_turn_a_lens_of_fixed_ellipticity():
     positions = Positions(images, np.full(4, 0.003))
     lens = fit_positions(family, found, positions, point_priors(family, 1.0))
     assert np.cos(2 * (lens.free[1] - 2.07)) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:.*worth only")
+def test_draws_of_an_angle_do_not_jump_at_bounds_that_allow_every_direction():
+    lens = SIE(1.0, 0.25, 0.001, 0.03, -0.02, bounds={"theta": (0, np.pi)})
+    result = scenes.fit(scenes.quad(lens, add_noise=False), lens)
+    drawn = result.monte_carlo(12, progress=False).param_errors["theta"]
+    sampled = result.sample(60, progress=False).table["theta"].value.std()
+    assert [drawn, sampled] == pytest.approx([result.lens.theta.std] * 2, rel=0.7)
