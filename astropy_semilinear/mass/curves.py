@@ -166,18 +166,18 @@ def lens_center(lens: Model, start: Model | None = None) -> tuple[float, float]:
     return next(filter(None, map(own_center, parts)), (0.0, 0.0))
 
 
-def lens_radius(lens: Model) -> float:
-    """Return the Einstein radius in arcseconds: the parameter, or else measured."""
-    main = main_component(lens)
+def lens_radius(lens: Model, start: Model | None = None) -> float:
+    """Return the Einstein radius in arcseconds: that of the `main_component`, or else measured."""
+    main = main_component(lens, start)
     if isinstance(main, MassModel):
         return plain_parameters(main)["einstein_radius"]
-    return max(_measured_radii(lens), default=0.0)
+    return max(_measured_radii(lens, start), default=0.0)
 
 
 def _ring_size(lens: Model) -> float:
     """Return about the radius of a lens's ring: measured, if a core, halo or sheet changes it."""
     if _is_changed(lens) and main_component(lens) is not None:
-        return min(_measured_radii(lens), default=0.0)  # a larger one would be a cluster's
+        return min(_measured_radii(lens), default=lens_radius(lens))  # others are a cluster's
     return lens_radius(lens)
 
 
@@ -185,11 +185,11 @@ def _is_changed(lens: Model) -> bool:
     return any(isinstance(model, _CHANGE_THE_RING) for model in summands(lens))
 
 
-def _measured_radii(lens: Model) -> list[float]:
+def _measured_radii(lens: Model, start: Model | None = None) -> list[float]:
     """Return the radii about the lens's centre at which the mean convergence falls below one."""
     radii = np.geomspace(1e-2, 1e2, 400)[:, None]
     angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
-    x_0, y_0 = lens_center(lens)
+    x_0, y_0 = lens_center(lens, start)
     x, y, shape = _flat(x_0 + radii * np.cos(angles), y_0 + radii * np.sin(angles))
     source_x, source_y = Deflector(lens).trace(x, y)
     outward = ((x - x_0) * (source_x - x_0) + (y - y_0) * (source_y - y_0)).reshape(shape)

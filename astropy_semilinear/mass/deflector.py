@@ -13,6 +13,7 @@ from astropy.modeling.core import CompoundModel, Model
 from .._utils.values import Array, arcsec, consecutive
 from .base import STEP, MassModel, numerical_hessian, path_potential, unit_factors
 from .components.farther import Farther
+from .components.round import PointMass
 from .components.second_plane import SecondPlane
 from .components.stars import Stars
 from .tracer import Tracer
@@ -44,23 +45,29 @@ def _size(model: Model) -> tuple[float, int]:
     return float(value), sum(not (model.fixed[key] or model.tied[key]) for key in model.param_names)
 
 
-def _stars_exceed(lens: Model, radius: float) -> bool:
-    """Return whether a sum has `Stars` whose Einstein radius, with its haloes, exceeds a radius."""
+def _yields_to_stars(model: Model, lens: Model) -> bool:
+    """Return whether a summand is the black hole or a satellite of a sum's `Stars` and haloes."""
     parts = [m for m in summands(lens) if isinstance(m, MassModel) and not has_radius(m)]
     if (stars := next((m for m in parts if isinstance(m, Stars)), None)) is None:
         return False
-    center, radius = np.array(stars.center), max(radius, _BESIDE_CENTER)
-    return sum(mean_deflection(Deflector(part), center, radius) for part in parts) > radius
+
+    def is_inside_ring(radius: float) -> bool:
+        center, radius = np.array(stars.center), max(radius, _BESIDE_CENTER)
+        return sum(mean_deflection(Deflector(part), center, radius) for part in parts) > radius
+
+    gap = np.hypot(*np.subtract(own_center(model) or stars.center, stars.center))
+    is_their_halo = not isinstance(model, PointMass) and is_inside_ring(2 * gap)
+    return not is_their_halo and is_inside_ring(_size(model)[0])
 
 
 def main_index(lens: Model) -> int | None:
     """Return the place in a sum of the main lens: the one with the largest Einstein radius.
 
-    There is none if that is a galaxy of `Stars` and haloes, which is no single summand.
+    There is none if that is only the black hole or a satellite of a galaxy of `Stars` and haloes.
     """
     sizes = {i: _size(model) for i, model in enumerate(summands(lens)) if has_radius(model)}
     index = max(sizes, key=lambda index: sizes[index], default=None)
-    return None if index is None or _stars_exceed(lens, sizes[index][0]) else index
+    return None if index is None or _yields_to_stars(list(summands(lens))[index], lens) else index
 
 
 def main_component(lens: Model, start: Model | None = None) -> Model | None:

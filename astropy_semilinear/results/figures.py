@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..mass.curves import (
     is_composite,
     lens_radius,
 )
-from ..mass.deflector import main_component, summands
+from ..mass.deflector import has_radius, main_component, summands
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
 from .bands import MassErrors
@@ -110,6 +111,12 @@ class MassFigures:
         angle = (self.lens.parameters[index] * factor - 90) % 180 % 180
         return self.figure(angle, self.sensitivity.parameters[index] * factor)
 
+    @property
+    def _can_be_measured(self) -> bool:
+        """Whether no model that `_measured` would vary can be a file's stand-in."""
+        is_fixed = not self.sensitivity.parameters.size
+        return is_fixed or all(isinstance(model, MassModel) for model in summands(self.lens))
+
     def _measured(self, function: Callable[[Model], float]) -> Figure:
         """Return a function of the lens, with errors from its finite differences."""
         value, slopes = function(self.lens), []
@@ -122,23 +129,22 @@ class MassFigures:
     @cached_property
     def einstein_radius(self) -> Figure:
         """The main lens's Einstein radius, in arcseconds."""
-        if self.sensitivity.einstein_radius is not None:
-            return self.sensitivity.einstein_radius
         main = main_component(self.lens, self.start)
+        # Beside stars, an older file holds the radius of their black hole or satellite.
+        may_be_wrong = main is None and any(map(has_radius, summands(self.lens)))
+        if self.sensitivity.einstein_radius and not (may_be_wrong and self._can_be_measured):
+            return self.sensitivity.einstein_radius
         for full, (model, name) in zip(self.lens.param_names, owners(self.lens)):
             if model is main and name == "einstein_radius":
                 return self._parameter(full, u.arcsec)
-        return self._measured(lens_radius)
+        return self._measured(partial(lens_radius, start=self.start))
 
     @cached_property
     def effective_radius(self) -> Figure | None:
         """The Einstein radius of the whole, if it is not that of the main lens."""
         if self.sensitivity.effective_radius or not is_composite(self.lens, self.start):
             return self.sensitivity.effective_radius
-        # Any other kind of model may be a file's stand-in, which cannot be varied.
-        can_vary = all(isinstance(model, MassModel) for model in summands(self.lens))
-        is_fixed = not self.sensitivity.parameters.size
-        return self._measured(effective_radius) if can_vary or is_fixed else None
+        return self._measured(effective_radius) if self._can_be_measured else None
 
     @cached_property
     def by_name(self) -> dict[str, Figure]:

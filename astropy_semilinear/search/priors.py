@@ -11,6 +11,8 @@ from astropy import units as u
 from .._utils.values import Array
 from ..inference.coordinates import Coordinates
 from ..inference.parameters import natural_unit
+from ..mass.components.nfw import NFW, TruncatedNFW
+from ..mass.deflector import own_center
 from ..mass.freedom import CENTER_SCATTER, MULTIPOLE_SCATTER, SHEAR_SCATTER
 from ..mass.multipole import Multipole
 from ..mass.shear import ExternalShear
@@ -98,6 +100,12 @@ class Expectation:
             if label in coordinates.labels:
                 index = coordinates.labels.index(label)
                 point[index] = mean / coordinates.scales[index]
+        for index, (model, name) in enumerate(coordinates.owners):
+            # A halo that was given no place belongs to the lens.
+            is_halo = isinstance(model, (NFW, TruncatedNFW)) and own_center(model) == (0, 0)
+            if is_halo and name in ("x_0", "y_0"):
+                factor = u.arcsec.to(getattr(model, name).unit or u.arcsec)
+                point[index] = self.center[name == "y_0"] * factor / coordinates.scales[index]
         if self.ellipticity is not None:
             point = coordinates.with_shape(point, self.shape)
         return coordinates.with_radius(point, radius)
