@@ -182,9 +182,9 @@ class SemiLinearFitter(Fitter):
         from ..checks.flags import NOT_CONVERGED
         from ..imaging.bands.given import imaged
         from ..inference.descent import Descent
-        from ..inference.parameters import refuse_constraints
+        from ..inference.parameters import attach_errors, refuse_constraints
         from ..mass.curves import lens_center, lens_radius
-        from ..results.fit import attach_errors, used_inversions
+        from ..results.fit import used_inversions
         from ..results.report import warn_if_unreliable
         from .inputs import bands_of, grids_for, lights_for
         from .lens_fit import lens_fit_of

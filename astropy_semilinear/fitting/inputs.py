@@ -115,6 +115,7 @@ def _of_arrays(
         previous
         and where
         and all(((i >= 0) & (i < n)).all() for i, n in zip(where, previous.shape))
+        and all(np.gcd.reduce(i.ravel() - i.min()) <= 1 for i in where)  # or they are coarser
     ):
         frame, shape = frame_of(previous), previous.shape
     else:

@@ -13,7 +13,7 @@ from astropy.modeling.parameters import Parameter
 from .._utils.values import Array, Values, arcsec, in_unit
 from ..imaging.frame import lattice_indices
 from ..imaging.observation import frame_of
-from ..inference.parameters import FreeParameters, bare_unit, natural_unit, parts_of
+from ..inference.parameters import FreeParameters, attach_errors, bare_unit, natural_unit, parts_of
 from ..inversion.result import reconstruction_of
 from ..mass.deflector import Deflector
 from ..mass.named import NamedParameters
@@ -85,11 +85,15 @@ class _LensWrapper(NamedParameters):
 
     @property
     def lens(self) -> Model:
-        """The mass model, with this model's present values and constraints."""
+        """The mass model, with this model's present values, errors and constraints."""
         lens = self._lens.copy()
         lens.parameters = self._values(self.parameters)
+        if has_moved := not np.array_equal(lens.parameters, self._lens.parameters):
+            attach_errors(lens, (), None)  # they are those of an earlier fit
         for ours in self._own:
             theirs = getattr(lens, ours.name)
+            if has_moved and ours.std is not None:
+                theirs.std = ours.std * ours.to_lens
             theirs.fixed, theirs.bounds = ours.fixed, ours.bounds_times(ours.to_lens)
             theirs.tied = ours.tied.function if isinstance(ours.tied, _Tie) else ours.tied
         return lens

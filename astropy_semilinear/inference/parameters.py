@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.modeling.core import Model
-from astropy.modeling.fitting import UnsupportedConstraintError
+from astropy.modeling.fitting import Covariance, StandardDeviations, UnsupportedConstraintError
 from astropy.modeling.parameters import Parameter
 
 from .._utils.values import Array
@@ -146,6 +146,16 @@ class FreeParameters:
         lens = self.lens.copy()
         lens.parameters = self.expand(free)
         return lens
+
+
+def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
+    """Set ``cov_matrix``, ``stds`` and each parameter's ``std``, or clear them."""
+    model._cov_matrix = model._stds = None  # noqa: SLF001  (astropy's setters refuse None)
+    for name in model.param_names:
+        getattr(model, name).std = None
+    if covariance is not None and names:
+        model.cov_matrix = Covariance(covariance.copy(), list(names))
+        model.stds = StandardDeviations(covariance, list(names))
 
 
 def owners(lens: Model) -> list[tuple[Model, str]]:

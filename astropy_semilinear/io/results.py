@@ -15,6 +15,7 @@ from .._utils.values import Array, PathLike
 from ..imaging.reading.files import open_fits
 from ..inference.budget import Budget
 from ..inference.coordinates import Offsets
+from ..inference.parameters import attach_errors
 from ..inference.sampler import Chain
 from ..mass.deflector import Deflector, summands
 from ..results.bands import MassErrors
@@ -22,7 +23,6 @@ from ..results.figures import Figure, Sensitivity
 from ..results.fit import (
     Fit,
     RunnerUp,
-    attach_errors,
     chains_of,
     effective_radius_of,
     points_in,

@@ -10,7 +10,6 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.modeling.core import Model
-from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.table import Column, QTable
 
 from .._utils.cached import cached_property
@@ -40,16 +39,6 @@ class RunnerUp(NamedTuple):
 
     lens: Model
     log_evidence_deficit: float
-
-
-def attach_errors(model: Model, names: tuple[str, ...], covariance: Array | None) -> None:
-    """Set ``cov_matrix``, ``stds`` and each parameter's ``std``, or clear them."""
-    model._cov_matrix = model._stds = None  # noqa: SLF001  (astropy's setters refuse None)
-    for name in model.param_names:
-        getattr(model, name).std = None
-    if covariance is not None and names:
-        model.cov_matrix = Covariance(covariance.copy(), list(names))
-        model.stds = StandardDeviations(covariance, list(names))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

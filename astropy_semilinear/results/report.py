@@ -25,6 +25,7 @@ from ..imaging.observation import frame_of
 from ..imaging.points.attached import points_of
 from ..inference.budget import TERMS, Budget, WiderModel
 from ..inference.cycle import Minimum
+from ..inference.parameters import attach_errors
 from ..inference.uncertainties import moment_of_peaks, parameter_covariance, relief_of
 from ..inversion.derivatives import Linearization
 from ..inversion.reconstruction import warn_if_undetermined
@@ -35,7 +36,7 @@ from ..mass.deflector import summands
 from ..mass.freedom import Companion
 from .bands import BandFits, MassErrors, SourceErrors
 from .figures import Sensitivity, effective_figure
-from .fit import Fit, attach_errors
+from .fit import Fit
 from .members import Fitted, Member, band_fits, frame_error, linearized
 from .points import point_fit
 from .settings import SearchSettings, Settings, record_of

@@ -168,3 +168,19 @@ def test_dynesty_on_a_process_pool_agrees_with_the_fitter(sampled):
     samples = sampler.results.samples_equal(np.random.default_rng(0))
     assert_allclose(samples.std(axis=0), errors, rtol=0.25)
     assert (np.abs(samples.mean(axis=0) - likelihood.initial) < 0.5 * errors).all()
+
+
+def test_a_fitted_image_does_not_lend_its_fine_pixels_to_a_list_of_coarse_ones():
+    fine, coarse = (scenes.quad(shape=n, pixel_scale=4.5 / n, psf=None) for n in (135, 45))
+    fitter = SemiLinearFitter(scenes.GRID, strength=30.0, subsampling=1)
+    earlier = fitter(LensedImage(scenes.start()), fine)
+    points = (each.ravel() for each in (coarse.x, coarse.y, coarse.data))
+    later = fitter(earlier, *points, weights=np.ravel(1 / coarse.noise))
+    assert later.inversion.observation.pixel_scale == pytest.approx(0.1)
+
+
+def test_the_lens_of_a_fitted_image_has_that_fits_errors(quad_fit):
+    fitter = SemiLinearFitter(scenes.GRID, strength=30.0, subsampling=2)
+    fitted = fitter(LensedImage(quad_fit.lens), scenes.quad(noise=5 * scenes.SIGMA))
+    assert fitted.lens.ellip.std == fitted.ellip.std > 2 * quad_fit.lens.ellip.std
+    assert fitted.lens.cov_matrix is None
