@@ -87,7 +87,8 @@ def flatten_cube(values: Array) -> Array:
     return values
 
 
-def _check_shape(values: Array, shape: tuple[int, ...], name: str) -> None:
+def check_shape(values: Array, shape: tuple[int, ...], name: str) -> None:
+    """Refuse an image that does not have the data's shape."""
     if values.shape != shape:
         raise ValueError(
             f"{name} has shape {values.shape}, but the data have {shape}. Cut both out alike."
@@ -99,7 +100,7 @@ def make_mask(mask: MaskLike | None, shape: tuple[int, ...]) -> Array:
     if mask is None:
         return np.zeros(shape, dtype=bool)
     values = unpack(mask, "mask").values
-    _check_shape(values, shape, "mask")
+    check_shape(values, shape, "mask")
     return values != 0
 
 
@@ -126,7 +127,7 @@ def make_sigma(
         kind, given = kinds[0], given.array if given.unit is None else given.array * given.unit
     power, noise = NOISE_POWERS[kind], unpack(given, kind)
     if noise.values.ndim:
-        _check_shape(noise.values, shape, kind)
+        check_shape(noise.values, shape, kind)
     values = np.where(False if noise.mask is None else noise.mask, np.nan, noise.values)
     if noise.unit is not None and unit is not None:
         if not noise.unit.is_equivalent(unit**power):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from .._utils.threads import serial_blas
 from .._utils.values import Angle, Array, Position, Values, point, positive
-from .arrays import unpack
+from .arrays import check_shape, unpack
 from .binning import distance_from
 from .centers import find_center
 from .detection import as_independent, detection_map, with_floor
@@ -199,8 +199,7 @@ def choose_region(
     radius = positive(einstein_radius, "einstein_radius")
     outer = radius
     if arcs is not None:
-        if (image := unpack(arcs, "arcs").values).shape != observation.shape:
-            raise ValueError(f"arcs has shape {image.shape}, and the data {observation.shape}.")
+        check_shape(image := unpack(arcs, "arcs").values, observation.shape, "arcs")
         seen = detection_map(observation, image) > _OUTLINE_SNR
         outer = max(radius, distance_from(observation, center)[seen].max(initial=0))
     reach = max(_REGION_RADII * radius, outer + _REGION_MARGIN * resolution(observation))

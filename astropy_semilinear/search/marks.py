@@ -50,6 +50,8 @@ class Marks:
 
     def unfitted_arcs(self, observations: Sequence[Observation]) -> list[Array]:
         """Return the middle of each marked arc that holds no fitted pixel of any observation."""
+        if not self.arcs:
+            return []
         x, y = np.hstack([(each.x[each.fitted], each.y[each.fitted]) for each in observations])
         return [np.mean(arc, axis=1) for arc in self.arcs if not _inside([arc], x, y).any()]
 
