@@ -19,7 +19,7 @@ from ..imaging.bands.given import Observations, imaged, named_bands
 from ..imaging.light import LightLike
 from ..imaging.observation import Observation, frame_of
 from ..imaging.radio.dirty import refuse_visibilities
-from ..inference.mass_prior import PriorsLike, checked_priors
+from ..inference.mass_prior import PriorsLike, checked_priors, warn_of_degrees
 from ..inference.parameters import FreeParameters, owners
 from ..inversion.options import fit_options
 from ..mass.components.second_plane import SecondPlane
@@ -204,6 +204,7 @@ def fit_lens(
     if point_source:
         _check_quasar(list(chain(*bands.values())), settings)
     _check_source_place(parameters, settings)
+    warn_of_degrees(parameters, settings.own_priors)
     if settings.n_sources == 2:
         refuse_visibilities(chain(*bands.values()), "The search for a second source")
     lights = lights_for(lens_light, bands, by_default=True)

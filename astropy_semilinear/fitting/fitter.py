@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.modeling.core import Model
-from astropy.modeling.fitting import Fitter
+from astropy.modeling.fitting import Fitter, LinearLSQFitter
 
 if TYPE_CHECKING:
     from .._utils.values import Values
@@ -107,7 +107,8 @@ class SemiLinearFitter(Fitter):
 
         fitter = fitter() if isinstance(fitter, type) else fitter
         if fitter is not None and (
-            not isinstance(fitter, Fitter) or isinstance(fitter, SemiLinearFitter)
+            not isinstance(fitter, Fitter)
+            or isinstance(fitter, (SemiLinearFitter, LinearLSQFitter))
         ):
             raise ValueError(f"fitter must be one of astropy's non-linear fitters, not {fitter!r}.")
         self._options = fit_options(

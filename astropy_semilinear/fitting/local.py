@@ -18,7 +18,7 @@ from ..imaging.points.attached import points_of
 from ..inference.coordinates import Coordinates
 from ..inference.cycle import Cycle, Minimum
 from ..inference.descent import Descent
-from ..inference.mass_prior import checked_priors
+from ..inference.mass_prior import checked_priors, warn_of_degrees
 from ..inference.parameters import FreeParameters
 from ..inversion.band import Band
 from ..inversion.invert import make_band
@@ -103,6 +103,7 @@ def fit_from_start(
         offsets=offsets,
         noise_known=noise_known,
     )
+    warn_of_degrees(parameters, settings.priors)
     with serial_blas():
         images = aligned_images(bands, offsets, lens_center(lens))
         exposures = [make_band(lens, i.aligned, options, light) for i, light in zip(images, lights)]

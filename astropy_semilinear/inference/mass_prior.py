@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from astropy import units as u
 
+from .._utils.errors import warn
 from .._utils.values import Array, Number, in_unit
 from ..mass.points.positions import Positions
 from .coordinates import Coordinates
@@ -45,6 +46,22 @@ def checked_priors(priors: Any, parameters: FreeParameters) -> dict[str, list[fl
             raise ValueError(f"{label} needs a finite mean and a sigma above zero, not {pair!r}.")
         found[names[0]] = [mean, sigma]
     return found
+
+
+def warn_of_degrees(parameters: FreeParameters, priors: Gaussians) -> None:
+    """Warn of an angle in radians that is held more than a turn away from zero."""
+    lens = parameters.lens
+    for name in lens.param_names:
+        if lens.tied[name] or natural_unit(lens, name) != u.rad:
+            continue
+        held = {"value": [getattr(lens, name).value]} if lens.fixed[name] else {}
+        held = held or {"bound": lens.bounds[name], "prior": priors.get(name, ())[:1]}
+        for kind, values in held.items():
+            if far := [v for v in values if v is not None and 2 * np.pi < abs(v) < np.inf]:
+                warn(
+                    f"{name} is in radians, but has a {kind} of {far[0]:g}. For degrees, make the "
+                    "model with the angle in u.deg: astropy drops the unit of a bound."
+                )
 
 
 def overruled(usual: Gaussians, own: Gaussians, parameters: FreeParameters) -> Gaussians:

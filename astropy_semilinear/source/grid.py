@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,11 @@ def check_interpolation(interpolation: str) -> str:
 
 def source_region(region: RegionLike, x: Array, y: Array) -> Array:
     """Return which source-plane points lie in a pixel region drawn in arcseconds."""
+    if isinstance(region, str | os.PathLike):
+        raise ValueError(
+            "A source-plane region cannot be a file, since its coordinates are x and y in "
+            "arcseconds. Give a pixel region of the `regions` package."
+        )
 
     def refuse(item: Any) -> Any:
         raise ValueError(

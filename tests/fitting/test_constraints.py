@@ -14,6 +14,7 @@ from astropy_semilinear import (
     Likelihood,
     RayTracer,
     SemiLinearFitter,
+    SemiLinearWarning,
     fit_lens,
 )
 from astropy_semilinear.inference.coordinates import Coordinates
@@ -31,6 +32,26 @@ def test_a_chain_of_ties_holds_in_any_order(quad):
     lens = scenes.fit(quad, SIE(0.97, 0.2, 0.5, tied=CHAIN)).lens
     assert lens.x_0.value == -1.5 * lens.y_0.value == -1.5 * (lens.einstein_radius.value - 1.02)
     assert_allclose(lens.parameters, TRUTH.parameters, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("lens", "priors", "words"),
+    [
+        (SIE(1, 0.2, 0.5, bounds={"theta": (0 * u.deg, 40 * u.deg)}), None, "bound of 40"),
+        (SIE(1, 0.2, 35, fixed={"theta": True}), None, "value of 35"),
+        (start(), {"theta": (35, 5)}, "prior of 35"),
+    ],
+)
+def test_degrees_on_an_angle_in_radians_bring_a_warning(quad, lens, priors, words):
+    with pytest.raises(SemiLinearWarning, match=f"theta is in radians, but has a {words}"):
+        scenes.fit(quad, lens, priors=priors)
+    with pytest.raises(SemiLinearWarning, match=words):
+        fit_lens(quad, model=lens, priors=priors)
+
+
+def test_an_angle_that_is_held_in_degrees_is_bounded_in_degrees(quad):
+    lens = SIE(0.97, 0.2, 30 * u.deg, bounds={"theta": (20, 40)})
+    assert scenes.fit(quad, lens).lens.theta.value == pytest.approx(np.degrees(0.6), abs=1)
 
 
 def test_a_circle_of_ties_is_refused(quad):

@@ -348,5 +348,6 @@ def test_bad_calls_are_named(quad):
     ):
         with pytest.raises(ValueError, match=message):
             quick()(start(), *arguments)
-    with pytest.raises(ValueError, match="fitter must be"):
-        quick(fitter="trf")
+    for fitter in ("trf", fitting.LinearLSQFitter):
+        with pytest.raises(ValueError, match="fitter must be"):
+            quick(fitter=fitter)

@@ -103,6 +103,8 @@ def test_the_chosen_region_holds_the_arcs_and_can_be_saved(tmp_path):
     fitted = mock.with_region(tmp_path / "a.reg").fitted
     assert fitted[arcs.data > SIGMA].all()
     assert fitted.mean() < 0.6
+    with pytest.raises(ValueError, match=r"arcs.*shape"):
+        choose_region(mock, 1.0, center=(0, 0), arcs=arcs.data[1:])
 
 
 def test_background2d_and_a_segmentation_image_feed_a_fit():

@@ -14,6 +14,14 @@ from tests import oracle, scenes
 from tests.scenes import GRID, TRUTH
 
 
+def test_a_flux_skips_the_nan_of_a_mask_and_takes_no_file(quad):
+    inversion = invert(TRUTH, quad, GRID, strength=30)
+    bright = inversion.source > 0.3
+    assert inversion.flux(np.where(bright, 1, np.nan)) == inversion.flux(bright)
+    with pytest.raises(ValueError, match="cannot be a file"):
+        inversion.flux("source.reg")
+
+
 def test_extreme_strengths_give_the_free_and_the_constant_source(quad):
     grid = SourceGrid(8, 0.1, GRID.center)
     free = invert(TRUTH, quad, grid, regularization=None)
