@@ -142,6 +142,11 @@ def _inside(region: PixelRegion, points: PixCoord) -> Array:
     return region.copy(meta=RegionMeta()).contains(points)
 
 
+def kept_by(region: Array) -> Array:
+    """Return where an array is inside: not zero, NaN or masked."""
+    return np.nan_to_num(np.ma.filled(region, 0)).astype(bool)
+
+
 def covered(
     region: RegionLike, x: Array, y: Array, to_pixel: Callable[[Any], tuple[PixelRegion, PixCoord]]
 ) -> Array:
@@ -201,7 +206,7 @@ def region_pixels(
     if isinstance(region, np.ndarray):
         if region.shape != shape:
             raise ValueError(f"region has shape {region.shape}, but the image has {shape}.")
-        keep = region.astype(bool)
+        keep = kept_by(region)
     else:
         keep = covered(region, column + first[0], row + first[1], to_pixel)
     if not keep.any():

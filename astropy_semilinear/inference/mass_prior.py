@@ -54,7 +54,7 @@ def warn_of_degrees(parameters: FreeParameters, priors: Gaussians) -> None:
     for name in lens.param_names:
         if lens.tied[name] or natural_unit(lens, name) != u.rad:
             continue
-        held = {"value": [getattr(lens, name).value]} if lens.fixed[name] else {}
+        held: dict[str, Any] = {"value": [getattr(lens, name).value]} if lens.fixed[name] else {}
         held = held or {"bound": lens.bounds[name], "prior": priors.get(name, ())[:1]}
         for kind, values in held.items():
             if far := [v for v in values if v is not None and 2 * np.pi < abs(v) < np.inf]:

@@ -14,14 +14,14 @@ from .._utils.errors import warn
 from .._utils.threads import serial_blas
 from .._utils.values import Array
 from ..imaging.light import LensLight, light_image
-from ..imaging.masks import RegionLike
+from ..imaging.masks import RegionLike, kept_by
 from ..imaging.observation import Observation
 from ..imaging.points.attached import points_of
 from ..linalg.selected_inverse import SelectedInverse
 from ..mass.deflector import Deflector
 from ..mass.tracer import planes_of
 from ..source.grid import source_region
-from ..source.pixelization import Pixelization
+from ..source.pixelization import Pixelization, areas_of
 from ..source.regularization import Regularization
 from .band import image_band
 from .components import Light, Source
@@ -221,17 +221,17 @@ class Reconstruction:
         """Return the area of each source pixel in a region, and zero outside it."""
         grid = self.recipe.grid
         if region is None:
-            return grid.sizes**2
-        is_array = isinstance(region, np.ndarray)
-        inside = (
-            np.abs(grid.flatten(region)) > 0 if is_array else source_region(region, grid.x, grid.y)
-        )
+            return areas_of(grid)
+        if isinstance(region, np.ndarray):
+            inside = grid.flatten(kept_by(region)) > 0
+        else:
+            inside = source_region(region, grid.x, grid.y)
         if inside.shape != grid.x.shape or not inside.any():
             raise ValueError(
                 "region must hold some source pixels. A region's coordinates are arcseconds; "
                 "an array must have the source's shape."
             )
-        return inside * grid.sizes**2
+        return inside * areas_of(grid)
 
     def magnification(self, areas: Array, weights: Array) -> tuple[float, Array]:
         """Return the magnification, and its derivative by each source pixel."""

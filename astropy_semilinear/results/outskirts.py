@@ -11,6 +11,7 @@ import numpy as np
 from .._utils.values import Array
 from ..inversion.dataset import cells_of
 from ..inversion.solution import Solution
+from ..source.pixelization import areas_of
 
 #: The outskirts are a Gaussian with this many times the half-light radius of the fitted source.
 #: The sigma of their prior is the fitted flux. Both were chosen on mocks with real galaxies.
@@ -20,7 +21,7 @@ EXTENT = 4.0
 def _center_and_size(solution: Solution) -> tuple[complex, float]:
     """Return where a source with a positive flux is brightest, and its half-light radius."""
     grid = solution.problem.grid
-    places, light = grid.x + 1j * grid.y, grid.sizes**2 * solution.source
+    places, light = grid.x + 1j * grid.y, areas_of(grid) * solution.source
     center = complex(np.average(places, weights=light.clip(0) ** 2))
     order = np.argsort(distances := np.abs(places - center))
     halfway = order[np.argmax(light[order].cumsum() > light.sum() / 2)]
@@ -39,7 +40,7 @@ def outskirts_variance(solution: Solution, scale: float) -> float:
 
     All sources and the lens's light follow them. The noise is ``scale`` times that of the data.
     """
-    areas, joint = solution.problem.grid.sizes**2, solution.joint
+    areas, joint = areas_of(solution.problem.grid), solution.joint
     if not (flux := float(areas @ solution.source)) > 0:
         return 0.0
     dataset = joint.problem.band.dataset

@@ -16,6 +16,7 @@ from .grid import SourceGrid, check_interpolation
 from .pixelization import (
     Interpolator,
     Pixelization,
+    areas_of,
     continuous,
     interpolator,
     matrix_to_rows,
@@ -179,6 +180,17 @@ class _Spread(Interpolator):
 @interpolator.register
 def _(grid: AdaptiveGrid) -> Interpolator:
     return _Spread(grid.finest, grid._spread)  # noqa: SLF001
+
+
+@areas_of.register
+def _(grid: AdaptiveGrid) -> Array:
+    # Where the sizes change, a pixel's light covers from half to twice its own square.
+    return grid._spread.sum(axis=0) * grid.finest.pixel_scale**2  # noqa: SLF001
+
+
+def on_finest(grid: AdaptiveGrid, values: Array) -> Array:
+    """Return one value per pixel as an image on the finest pixels."""
+    return grid.finest.unflatten(grid._spread @ values)  # noqa: SLF001
 
 
 @continuous.register

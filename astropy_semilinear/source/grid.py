@@ -20,7 +20,7 @@ from .._utils.values import (
     point,
     positive,
 )
-from ..imaging.masks import RegionLike, covered
+from ..imaging.masks import RegionLike, covered, kept_by
 from .kernels import MARGIN, lattice_gradient, lattice_mapping, lattice_pull
 from .pixelization import Interpolator, Pixelization, continuous, interpolator, rows_to_matrix
 
@@ -109,7 +109,7 @@ class SourceGrid(Pixelization):
         if region is None:
             self.kept = np.ones(self.shape, dtype=bool)
         elif isinstance(region, np.ndarray):
-            self.kept = region.astype(bool)
+            self.kept = kept_by(region)
         else:
             self.kept = source_region(region, x, y)
         if self.kept.shape != self.shape or not self.kept.any():

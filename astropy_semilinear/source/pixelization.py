@@ -150,6 +150,12 @@ def regular_twin(grid: Pixelization) -> Pixelization:
     return grid
 
 
+@singledispatch
+def areas_of(grid: Pixelization) -> Array:
+    """Return the flux that a brightness of one in each pixel gives the interpolated source."""
+    return grid.sizes**2
+
+
 def bounds_of(grid: Pixelization) -> tuple[float, float, float, float]:
     """Return left, right, bottom and top of the pixels."""
     half = grid.sizes / 2

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from .._utils.values import Array
 from ..imaging.frame import Frame
-from .adaptive import AdaptiveGrid
+from .adaptive import AdaptiveGrid, on_finest
 from .graded import GradedGrid
 from .grid import SourceGrid
 from .pixelization import Pixelization, bounds_of, rows_to_matrix
@@ -22,7 +22,7 @@ def raster(grid: Pixelization, values: Array) -> tuple[SourceGrid, Array]:
     if isinstance(grid, SourceGrid):
         return grid, values
     if isinstance(grid, AdaptiveGrid):
-        return grid.finest, np.append(values, np.nan)[grid.labels]
+        return grid.finest, on_finest(grid, values)
     left, right, bottom, top = bounds_of(grid)
     finest = grid.pixel_scale if isinstance(grid, GradedGrid) else grid.sizes.min() / 2
     pixel = max(finest, max(right - left, top - bottom) / _MOST_PER_SIDE)

@@ -22,6 +22,7 @@ from astropy_semilinear import (
 )
 from astropy_semilinear.mass.deflector import Deflector
 from astropy_semilinear.source.annulus import image_area_function
+from astropy_semilinear.source.raster import raster
 from tests import scenes
 from tests.scenes import GRID, SOURCE, TRUTH
 
@@ -162,3 +163,18 @@ def test_the_images_of_a_small_grid_have_their_area_beside_a_cluster():
     expected = source(*lens.trace(*rays)).sum() * 0.005**2
     areas = image_area_function(lens, grid)(lens)
     assert areas @ source(grid.x, grid.y) == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize("interpolation", ["bilinear", "nearest"])
+def test_adaptive_pixels_give_the_true_flux_and_an_image_that_sums_to_it(interpolation):
+    lens, source = SIE(1.0, 0.3, 0.6), Gaussian2D(1, 0.1, 0.05, 0.09, 0.06, 0.4)
+    mock = scenes.quad(lens, source, 80, pixel_scale=0.05, noise=0.002, add_noise=False)
+    grid = AdaptiveGrid(lens, mock, SourceGrid(16, 0.055, (0.1, 0.05), interpolation))
+    assert np.ptp(grid.sizes) > 0
+    inversion = invert(lens, mock, grid)
+    flux, (finest, image) = inversion.flux()[0], raster(grid, inversion.source)
+    assert flux == pytest.approx(2 * np.pi * 0.09 * 0.06, rel=0.005)
+    assert image.sum() * finest.pixel_scale**2 == pytest.approx(flux)
+    assert inversion.magnification()[0] * flux == pytest.approx(
+        mock.data.sum() * 0.05**2, rel=0.005
+    )
