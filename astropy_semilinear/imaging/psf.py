@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
@@ -23,8 +24,10 @@ from .reading.files import number_of, read_wcs
 
 # Analytic PSFs are drawn out to this many FWHM; a Gaussian is at 1e-8 of its peak there.
 _REACH_IN_FWHM = 2.6
-# Half the side, in image pixels, for a PSF model that does not state its size.
-_DEFAULT_REACH = 12
+# A PSF model that does not state its size is drawn out to one of these radii, in image pixels.
+_REACHES = (12, 24, 48, 96)
+# That is the first beyond which twice the radius adds less than this part of the flux.
+_FAINT_WINGS = 0.005
 # Pixel scales that differ by less than this part are the same: headers round them.
 _SAME_SCALE = 0.005
 # A PSF that must be resampled gets this many pixels per image pixel at most. Each costs time.
@@ -148,7 +151,7 @@ def make_kernel(
     # photutils's images and response functions are what a pixel records of a star.
     usual = hasattr(psf, "oversampling") or type(psf).__name__.endswith("PRF")
     if isinstance(psf, Model) and np.ndim(getattr(psf, "data", 0)) != 2:
-        kernel, scale = _draw_model(psf, factor, steps, stated.pixel_scale), None
+        kernel, scale = _draw_model(psf, factor, steps, stated.pixel_scale, notes), None
     elif np.ndim(kernel := _pixels(psf)) == 0:
         kernel, scale = _draw_gaussian(kernel, steps, max(shape) * factor), None
     else:
@@ -227,7 +230,9 @@ def _draw_gaussian(fwhm: Any, steps: Array, most: int) -> Array:
     )
 
 
-def _draw_model(model: Model, factor: int, steps: Array, scale: Angle | None) -> Array:
+def _draw_model(
+    model: Model, factor: int, steps: Array, scale: Angle | None, notes: list[str]
+) -> Array:
     """Sample a PSF model about its centre, or that of its first summand that has one.
 
     Unless it has units, its coordinates are pixels: the image's, or those of a given ``scale``.
@@ -241,14 +246,29 @@ def _draw_model(model: Model, factor: int, steps: Array, scale: Angle | None) ->
         steps = np.eye(2) / factor if scale is None else steps / scale
     try:
         side = max(float((high - low) / unit) for low, high in model.bounding_box.bounding_box())
-        reach = int(np.ceil(side / steps.diagonal().min() / 2))
     except NotImplementedError:
-        reach = _DEFAULT_REACH * factor
-    x, y = _lattice(reach, steps) * unit
+        return _with_wings(lambda reach: _at(model, *_lattice(reach * factor, steps) * unit), notes)
+    return _at(model, *_lattice(int(np.ceil(side / steps.diagonal().min() / 2)), steps) * unit)
+
+
+def _at(model: Model, x: Any, y: Any) -> Array:
     for part, suffix in product(summands(model), ("_0", "_mean")):
         if "x" + suffix in part.param_names:
             return model(x + getattr(part, "x" + suffix), y + getattr(part, "y" + suffix))
     return model(x, y)
+
+
+def _with_wings(draw: Callable[[int], Array], notes: list[str]) -> Array:
+    """Return the smallest drawing of a PSF that holds nearly all of its flux."""
+    for reach in _REACHES:
+        kernel, wider = (np.asarray(draw(each)) for each in (reach, 2 * reach))
+        if not (lost := float(1 - kernel.sum() / (wider.sum() or np.nan))) > _FAINT_WINGS:
+            return kernel
+    notes.append(
+        f"The PSF model was cut at {reach} pixels from its centre, which lost over {lost:.1%} of "
+        "its flux. Give it a bounding_box to choose its size."
+    )
+    return kernel
 
 
 def _checked(kernel: Any) -> Array:

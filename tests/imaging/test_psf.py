@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.convolution import CustomKernel, Gaussian2DKernel
-from astropy.modeling.models import Gaussian2D
+from astropy.modeling.models import Gaussian2D, Moffat2D
 from astropy.nddata import NDData
 from numpy.testing import assert_allclose
 from photutils.psf import CircularGaussianPRF, GaussianPRF, GriddedPSFModel, ImagePSF
@@ -210,3 +210,16 @@ def test_a_sum_of_models_is_drawn_about_its_own_centre():
 def test_a_model_may_be_in_pixels_of_its_own():
     own = Described(Gaussian2D(1, 0, 0, 4, 3), pixel_scale=0.025)
     assert_allclose(kernel_of(own), kernel_of(Gaussian2D(1, 0, 0, 2, 1.5)), atol=1e-12)
+
+
+@pytest.mark.parametrize(("width", "power"), [(2.5, 4), (6, 2.5), (15, 3)])
+def test_a_model_without_a_bounding_box_keeps_its_wings(width, power):
+    model = Moffat2D(1, 0 * u.arcsec, 0 * u.arcsec, 0.1 * width * u.arcsec, power)
+    image = Observation(np.zeros((100, 100)), noise=1, pixel_scale=0.1, psf=model)
+    assert image.psf.max() == pytest.approx((power - 1) / (np.pi * width**2), rel=0.007)
+    assert image.notes == ()
+
+
+def test_a_note_says_if_the_wings_of_a_model_do_not_end():
+    image = Observation(np.zeros((100, 100)), noise=1, pixel_scale=0.1, psf=Moffat2D(alpha=1))
+    assert "was cut at 96 pixels" in image.notes[0]
