@@ -99,6 +99,22 @@ def _detect(
     return found
 
 
+def _paired(objects: list[_Object]) -> list[_Object]:
+    """Return the objects that could be one of two images of a source."""
+    stretched = [item for item in objects if _ARC_STRETCH[0] < item.stretch < np.inf]
+    arc = max(stretched, key=lambda item: item.flux, default=None)
+    span = _PAIR_SPAN * abs(arc.position) if arc else np.inf
+
+    def pair(item: _Object, among: list[_Object]) -> list[_Object]:
+        other = item.partner(among)
+        return [item, other] if other and abs(item.position) + abs(other.position) < span else []
+
+    # The brightest arc chooses first, since its counter-image may suit a neighbour even better.
+    first = pair(arc, objects) if arc else []
+    rest = [item for item in objects if item not in first]
+    return first + [item for item in rest if (p := pair(item, rest)) and p[1].partner(rest) is item]
+
+
 def _neighbor_mask(
     observation: Observation,
     residuals: Array,
@@ -109,16 +125,10 @@ def _neighbor_mask(
     objects = _detect(observation, residuals, center, arcs)
     mask, spared = np.zeros((2, *observation.shape), dtype=bool)
     grow = resolution(observation) / observation.pixel_scale
-    stretched = [item for item in objects if _ARC_STRETCH[0] < item.stretch < np.inf]
-    arc_radius = abs(max(stretched, key=lambda item: item.flux).position) if stretched else np.inf
+    paired = _paired(objects) if arcs is None else []
     for item in objects:
         if arcs is None:
-            partner = item.partner(objects)
-            lensed = (
-                partner is not None
-                and partner.partner(objects) is item
-                and abs(item.position) + abs(partner.position) < _PAIR_SPAN * arc_radius
-            )
+            lensed = item in paired
         else:
             lensed = arcs.flat[item.pixels].sum() > _EXPLAINED * item.flux
         in_core = abs(item.position) < _CORE_RADIUS * resolution(observation)
@@ -141,7 +151,8 @@ def find_neighbors(
 
     Objects are detected in the image minus a fit of the lens's light. One is spared if it
     is stretched around the lens, or if it could be a lensed image. Without ``arcs``, that
-    means a partner of fitting brightness on the opposite side.
+    means a partner of fitting brightness on the opposite side. A counter-image that is several
+    times too faint for its distance from the centre is then masked, so look at the result.
 
     Parameters
     ----------

@@ -96,6 +96,18 @@ def test_neighbours_are_masked_and_arcs_are_not(offset):
         assert not mask[arcs > SIGMA].any()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_neighbour_behind_the_arc_does_not_cost_it_its_counter_image(seed):
+    lens, source = SIE(1.0, 0.3, 0.6), Gaussian2D(1, 0.12, 0.05, 0.09, 0.06, 0.4)
+    neighbor = Gaussian2D(0.6, 1.6, 1.1, 0.15, 0.06, 1.0)
+    light = Sersic2D(0.3, 0.5, 3, 0, 0, 0.25, 0.6) + neighbor
+    options = {"pixel_scale": 0.05, "psf": 0.13, "noise": 0.02, "seed": seed}
+    mock = scenes.quad(lens, source, 100, lens_light=light, **options)
+    arcs, mask = scenes.quad(lens, source, 100, add_noise=False, **options), find_neighbors(mock)
+    assert arcs.data[mask].sum() < 0.01 * arcs.data.sum()
+    assert mask[neighbor(mock.x, mock.y) > 0.1].all()
+
+
 def test_the_chosen_region_holds_the_arcs_and_can_be_saved(tmp_path):
     source = Gaussian2D(1, 0.7, 0, 0.15, 0.15)
     mock, arcs = (scenes.quad(source=source, shape=80, add_noise=noisy) for noisy in (True, False))
