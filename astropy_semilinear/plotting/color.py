@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from .._utils.values import Array
 from ..imaging.bands.alignment import values_at
 from ..imaging.observation import frame_of
+from ..imaging.points.attached import points_of
 from ..mass.curves import caustics
 from ..results.bands import BandFit, source_errors_of
 from ..results.fit import Fit
@@ -44,7 +45,7 @@ def _images(band: BandFit, sky: tuple[Array, Array], plane: tuple[Array, Array])
     inversion, observation = band.inversion, band.inversion.observation
     fitted, light = observation.fitted, inversion.lens_light_image
     data = np.where(band.observation.mask, 0, observation.data - light[fitted].min())
-    arcs = np.where(fitted, observation.data - light, 0)
+    arcs = np.where(fitted, observation.data - light - inversion.point_image, 0)
     images = [values_at(observation, each, *sky) for each in (data, arcs, inversion.lensed_image)]
     peak = max(
         inversion.lensed_image[fitted].max(), _LEAST_PEAK * np.median(observation.noise[fitted])
@@ -70,7 +71,8 @@ def draw_colors(axes: Sequence[Axes], result: Fit) -> None:
     colors[:, 0] /= np.sqrt(colors[:, 0].sum(axis=(1, 2), keepdims=True).clip(1e-300))
     for index in (0, 3):
         colors[:, index] /= colors[:, index].mean(axis=0).max().clip(1e-300)
-    titles = "Data", "Data minus lens light", "Model of the lensed source", "Source"
+    less = "Data minus lens light" + " and points" * (points_of(observation) is not None)
+    titles = "Data", less, "Model of the lensed source", "Source"
     for index, (own, title, (x, y)) in enumerate(zip(axes, titles, (sky, sky, sky, plane))):
         with np.errstate(invalid="ignore", divide="ignore"):  # astropy divides by blank pixels
             image = make_lupton_rgb(*colors[:, index], **_ARC_STRETCH if index else _DATA_STRETCH)
