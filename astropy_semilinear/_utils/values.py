@@ -67,6 +67,21 @@ def finite(value: Any, name: str) -> float:
     return number.item()
 
 
+def ab_magnitude(value: Any, name: str) -> float:
+    """Return a flux density, or a magnitude that names no other system, as an AB magnitude."""
+    if isinstance(value, u.Quantity):
+        system = getattr(value.unit, "physical_unit", value.unit)
+        if value.unit.is_equivalent(u.ABmag):
+            value = value.to_value(u.ABmag)
+        elif system in (u.one, u.mag) or u.ABflux in system.bases:
+            value = value.value
+        else:
+            raise ValueError(
+                f"{name} must be an AB magnitude or a flux density in Jy, not {value}."
+            )
+    return finite(value, name)
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     """Return a whole number of at least ``least``."""
     whole = isinstance(value, int | float | np.number) and float(value).is_integer()

@@ -24,8 +24,8 @@ from .._utils.values import (
     PathLike,
     Position,
     Values,
+    ab_magnitude,
     arcsec,
-    finite,
     point,
     positive,
 )
@@ -42,7 +42,7 @@ from .arrays import (
 from .frame import Frame, celestial_wcs, make_frame
 from .masks import RegionLike, load_region, outline, region_pixels, round_region
 from .noise.correlation import checked_correlation, measure_noise
-from .noise.sky import check_noise, estimate_noise, uncovered
+from .noise.sky import check_noise, checked_gain, estimate_noise, uncovered
 from .psf import PSF, PSFLike, make_kernel
 from .psf_kernel import kernel_fwhm, without_pixel
 from .reading.arguments import band_files, read_arguments
@@ -82,8 +82,9 @@ class Observation:
         is used.
     psf : array-like, `~astropy.convolution.Kernel2D`, model, float or `PSF`, optional
         An image, a photutils PSF model, or a Gaussian's FWHM in arcseconds. It is centred
-        and normalised. Without it the model is not blurred. `PSF` states its pixel scale,
-        and whether it holds the pixel's response.
+        and normalised. A model is drawn within its bounding box, or until its wings hold about
+        half a per cent of its flux. Without it the model is not blurred. `PSF` states its pixel
+        scale, and whether it holds the pixel's response.
     pixel_scale : float or `~astropy.units.Quantity`, optional
         Arcseconds per pixel. Needed without a WCS.
     wcs : `~astropy.wcs.WCS`, optional
@@ -105,9 +106,9 @@ class Observation:
         neighbours. "measure" takes them from the sky, and also corrects the noise map to the
         scatter that the image shows. Without it `fit_lens` measures them, and other calls take
         pixels as independent.
-    zero_point : float, optional
-        The AB magnitude of one data unit in one pixel. It is not needed if the unit is a flux
-        density or a surface brightness.
+    zero_point : float or `~astropy.units.Quantity`, optional
+        The AB magnitude, or the flux density, of one data unit in one pixel. It is not needed if
+        the unit is a flux density or a surface brightness.
 
     Attributes
     ----------
@@ -175,11 +176,7 @@ class Observation:
         noise_correlation: Literal["measure"] | Values | None = None,
         zero_point: Number | None = None,
     ) -> None:
-        self.zero_point = (
-            None
-            if zero_point is None
-            else finite(getattr(zero_point, "value", zero_point), "zero_point")
-        )
+        self.zero_point = None if zero_point is None else ab_magnitude(zero_point, "zero_point")
         notes: list[str] = []
         correlation = checked_correlation(noise_correlation)
         image = unpack(data, "data")
@@ -205,6 +202,7 @@ class Observation:
         )
         given = image.uncertainty if given is None else given
         if given is None:
+            gain = None if gain is None else checked_gain(gain, self.unit)
             self.noise = estimate_noise(self.data, mask=masked, gain=gain)
             poisson = "without" if gain is None else "with"
             notes.append(f"The noise was estimated from the image, {poisson} a Poisson term.")

@@ -82,3 +82,26 @@ def test_an_image_without_noise_gives_no_warning(shape, options):
 def test_an_exposure_time_may_have_any_unit(quad):
     minutes, seconds = (estimate_noise(quad.data, gain=gain) for gain in (10 * u.min, 600))
     assert np.array_equal(minutes, seconds)
+
+
+@pytest.mark.parametrize(
+    ("unit", "gain"),
+    [
+        (u.mJy, 6e5 * u.electron / u.Jy),
+        (u.electron / u.min, 10 * u.h),
+        (u.ct / u.s / u.pix, 10 * u.min),
+        (u.adu, 600 * u.electron / u.adu),
+        (u.MJy / u.sr, 600 * u.one),
+    ],
+)
+def test_a_gain_is_converted_to_suit_the_unit_of_the_data(quad, unit, gain):
+    expected = estimate_noise(quad.data, gain=600)
+    assert estimate_noise(quad.data * unit, gain=gain) == pytest.approx(expected)
+    assert Observation(quad.data * unit, gain=gain, pixel_scale=0.1).noise == pytest.approx(
+        expected
+    )
+
+
+def test_a_gain_whose_unit_does_not_suit_brings_a_warning(quad):
+    with pytest.warns(SemiLinearWarning, match="does not suit data in MJy / sr"):
+        estimate_noise(quad.data * u.MJy / u.sr, gain=600 * u.electron / u.Jy)

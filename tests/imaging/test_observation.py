@@ -202,3 +202,28 @@ def test_the_wcs_of_an_hdu_is_used_unless_a_pixel_scale_contradicts_it():
     overruled = Observation(hdu, noise=1.0, pixel_scale=0.2)
     assert overruled.wcs is None
     assert "WCS of the HDU was ignored" in overruled.notes[0]
+
+
+def test_a_zero_point_is_an_ab_magnitude_or_a_flux_density():
+    def zero_point(given):
+        return Observation(np.ones((5, 5)), noise=1, pixel_scale=0.1, zero_point=given).zero_point
+
+    per_count = u.mag(u.ABflux / u.ct)
+    for given in (
+        23.9,
+        23.9 * u.mag,
+        23.9 * u.ABmag,
+        u.Magnitude(23.9),
+        23.9 * per_count,
+        u.uJy * 1,
+    ):
+        assert zero_point(given) == pytest.approx(23.9)
+    with pytest.raises(ValueError, match="zero_point must be an AB magnitude"):
+        zero_point(25 * u.STmag)
+
+
+def test_nan_and_masked_pixels_are_outside_a_region(quad):
+    keep = quad.x > 0
+    for region in (np.where(keep, 1, np.nan), np.ma.array(np.ones_like(keep), mask=~keep)):
+        assert np.array_equal(quad.with_region(region).fitted, keep)
+        assert np.array_equal(SourceGrid(keep.shape, 0.1, region=region).kept, keep)

@@ -26,6 +26,8 @@ _LEAST_SAMPLES = 200
 _SKY_SIDE = 2 * _LAG + 3
 # The sky is where that level is within one sigma of this faintest part of the image.
 _SKY_SHARE = 0.1
+# Data times a gain have one of these units.
+_COUNTED = (u.electron, u.ct, u.photon, u.adu, u.DN, u.one)
 #: Noise that resampling has spread over neighbours is whole again in blocks of this side.
 BLOCK_SIDE = 4
 # A map that is within this factor of the sky's scatter agrees with it.
@@ -151,6 +153,21 @@ def estimate_noise(
     return noise_of_weights(data, 1.0, mask, gain)[0]
 
 
+def checked_gain(gain: Number, unit: u.UnitBase | None) -> float:
+    """Return a gain in electrons per data unit."""
+    if isinstance(gain, u.Quantity):
+        counted = [each * per for each in _COUNTED for per in (u.one, u.pix**-1)]
+        if unit is None:  # an exposure time is then for data per second
+            gain = gain.to_value(u.s) if gain.unit.is_equivalent(u.s) else gain.value
+        elif suited := [each for each in counted if (gain * unit).unit.is_equivalent(each)]:
+            gain = (gain * unit).to_value(suited[0])
+        else:
+            if gain.unit != u.one:
+                warn(f"A gain in {gain.unit} does not suit data in {unit}, so its unit is ignored.")
+            gain = gain.value
+    return positive(gain, "gain", u.one)
+
+
 def noise_of_weights(
     data: ImageLike, weights: Array | float, mask: MaskLike | None, gain: Number | None
 ) -> tuple[Array, float]:
@@ -170,9 +187,7 @@ def noise_of_weights(
         )
     sigma = sky * weights**-0.5
     if gain is not None:
-        if isinstance(gain, u.Quantity) and gain.unit.is_equivalent(u.s):  # for data per second
-            gain = gain.to_value(u.s)
-        gains = positive(getattr(gain, "value", gain), "gain", u.one) * np.nan_to_num(weights)
+        gains = checked_gain(gain, unpack(data, "data").unit) * np.nan_to_num(weights)
         sigma = calc_total_error(np.nan_to_num(values - estimate_sky(values)), sigma, gains)
     return sigma, sky
 

@@ -18,7 +18,7 @@ from ..._utils.values import Angle, Array, PathLike, arcsec
 from ..arrays import NOISE_ARGUMENTS, NOISE_POWERS, make_mask, one_noise_map
 from ..frame import celestial_wcs, make_frame, pixel_position, shows
 from ..masks import load_region, region_pixels
-from ..noise.sky import noise_of_weights
+from ..noise.sky import checked_gain, noise_of_weights
 from ..psf import PSF, with_header
 from .archives import UNKNOWN, Archive, archive_of, ruled_out
 from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu
@@ -208,6 +208,7 @@ class _Reader:
             exposed = typical / ((sides[0] / sides[1]) ** 2 if sides[0] and sides[1] else 1)
             if 1 < exposed < _MOST_EXPOSURE * seconds:
                 gain *= exposed / seconds
+        gain = None if gain is None else checked_gain(gain, self.unit)
         sigma, sky = noise_of_weights(self.data, weights / typical, self.arguments["mask"], gain)
         self.arguments["noise"] = sigma
         poisson = (
