@@ -245,13 +245,32 @@ def _position(row: dict[str, str], column: str, where: str) -> float:
     raise ValueError(f"{where} has a cutout_size, so {column} must be in degrees, not {text!r}.")
 
 
-def _fine_position(row: dict[str, str]) -> list[float] | None:
-    """Return `Entry.position`. Without a cutout, any other content is ignored."""
-    is_fine = any(re.search(r"[.,]\d{4}", row.get(key, "")) for key in ("ra", "dec"))
+def _lens_position(row: dict[str, str]) -> list[float] | None:
+    """Return RA and Dec of a row without a cutout, in which any other content is ignored.
+
+    With colons or spaces, RA is taken in hours. If it is not, the position misses the image.
+    """
+    if "cutout_size" in row:
+        return None
+    cells = {
+        key: re.sub(r"^([+-]?\d+)[: ]+(\d+)[: ]+([\d.,]+)$", rf"\1{unit}\2m\3s", row.get(key, ""))
+        for key, unit in (("ra", "h"), ("dec", "d"))
+    }
     with suppress(ValueError):
-        if is_fine and "cutout_size" not in row:
-            return [_position(row, key, "") for key in ("ra", "dec")]
+        return [_position(cells, key, "") for key in cells]
     return None
+
+
+def _is_fine(row: dict[str, str]) -> bool:
+    """Return whether a position has four decimals of a degree, or one of a second."""
+    return any(re.search(r"[.,]\d{4}|[m: ]\d+[.,]\d", row.get(key, "")) for key in ("ra", "dec"))
+
+
+def _with_fine_positions(entries: dict[str, Entry], fine: set[str]) -> list[Entry]:
+    """Drop rounded positions. Where most are fine, the others have only lost their last zeros."""
+    if 2 * len(fine) > sum(entry.position is not None for entry in entries.values()):
+        return list(entries.values())
+    return [each if key in fine else replace(each, position=None) for key, each in entries.items()]
 
 
 def _options(row: dict[str, str], where: str) -> dict[str, Any]:
@@ -290,7 +309,7 @@ def _joined(first: Entry, entry: Entry, where: str, earlier: str) -> Entry:
         raise ValueError(
             f"{where}: marks are drawn on a lens's first image. Give them at {earlier}."
         )
-    return replace(first, others=(*first.others, entry))
+    return replace(first, others=(*first.others, entry), position=first.position or entry.position)
 
 
 def read_catalog(catalog: PathLike | Table) -> list[Entry]:
@@ -302,6 +321,7 @@ def read_catalog(catalog: PathLike | Table) -> list[Entry]:
         rows, folder = _file_rows(path), path.absolute().parent
     entries: dict[str, Entry] = {}
     seen: dict[str, str] = {}
+    fine: set[str] = set()
     for where, row in rows:
         name = row.get("name", "")
         _check_name(name, where)
@@ -320,16 +340,18 @@ def read_catalog(catalog: PathLike | Table) -> list[Entry]:
             options=options,
             band=row.get("band"),
             others=(),
-            position=_fine_position(row),
+            position=_lens_position(row),
             **files,
         )
         # Some file systems tell neither cases nor spellings of an accent apart.
         key = unicodedata.normalize("NFC", name).casefold()
         entries[key] = _joined(entries[key], entry, where, seen[key]) if key in entries else entry
+        if entry.position and entry.position == entries[key].position and _is_fine(row):
+            fine.add(key)
         seen.setdefault(key, where.rsplit(", ", 1)[-1])
         require_catalog_size(len(entries), "The catalogue")
     if not entries:
         raise ValueError(
             f"{catalog if not isinstance(catalog, Table) else 'The catalogue'} lists no lenses."
         )
-    return list(entries.values())
+    return _with_fine_positions(entries, fine)

@@ -4,6 +4,7 @@ import json
 
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 
 from astropy_semilinear import fit_lens
 from astropy_semilinear.imaging.observation import frame_of
@@ -32,11 +33,26 @@ def fitted_image(job, monkeypatch):
         (150.1, "62.3010", 3.6),
         (150.1, 62.3002, 0),
         (150.1, 62.3102, 0),
-        ("10:00:24.0000", "+62:18:03.6", 0),
+        ("10:00:24.0", "+62:18:03.6", 3.6),
+        ("10 00 24.0", "62 18 03.6", 3.6),
+        ("10h00m24.0s", "+62d18m03.6s", 3.6),
+        ("150:06:00.0", "+62:18:03.6", 0),
+        ("10:00:24", "+62:18:04", 0),
         ("", "", 0),
         (150.1, 62.301, 0),
     ],
-    ids=["another galaxy", "the same", "off the image", "in hours", "blank", "rounded"],
+    ids=[
+        "another galaxy",
+        "the same",
+        "off the image",
+        "colons",
+        "spaces",
+        "letters",
+        "not in hours",
+        "whole seconds",
+        "blank",
+        "rounded",
+    ],
 )
 def test_a_fine_position_of_another_galaxy_on_the_image_becomes_the_origin(
     tmp_path, monkeypatch, ra, dec, north
@@ -44,6 +60,22 @@ def test_a_fine_position_of_another_galaxy_on_the_image_becomes_the_origin(
     scenes.write_lens(tmp_path / "a.fits", scenes.quad(shape=100))
     origin = frame_of(fitted_image(job_at(tmp_path, ra, dec), monkeypatch)).sky
     assert origin.separation(MIDDLE).arcsec == pytest.approx(north, abs=1e-3)
+
+
+@pytest.mark.parametrize(("others", "is_used"), [(62.3011, True), (62.302, False)])
+def test_a_position_that_lost_its_last_zeros_is_judged_by_its_column(others, is_used):
+    columns = {
+        "name": [*"abc"],
+        "image": [*"abc"],
+        "ra": [150.1] * 3,
+        "dec": [62.301, others, others],
+    }
+    assert (read_catalog(Table(columns))[0].position == [150.1, 62.301]) == is_used
+
+
+def test_the_position_may_stand_in_any_row_of_a_lens(tmp_path):
+    (tmp_path / "list.csv").write_text("name,image,band,ra,dec\na,1,g,,\na,2,r,150.1,62.3012\n")
+    assert read_catalog(tmp_path / "list.csv")[0].position == [150.1, 62.3012]
 
 
 def test_an_image_without_a_wcs_keeps_its_middle(tmp_path, quad, monkeypatch):
