@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..fitting.presets import ALL_BANDS
+from ..imaging.reading.archives import meaning_of_name
 from ..imaging.reading.files import split_hdu
 from ..io.catalog import FILE_COLUMNS, Entry
 from .processes import ask_process
@@ -22,8 +23,10 @@ STAMP, STAMP_VERSION = "job.json", 1
 # The files without which a lens is not done: in a brief output, and in a whole one.
 _BRIEF = ("summary.json", "thumbnail.png")
 _WHOLE = (*_BRIEF, "fit.fits", "fit.png")
-# Larger files are mosaics, and are known by their size and date instead of their content.
+# Larger files are mosaics, and are known by their size, their date and some of their content.
 _HASHED_BYTES = 2**26
+# That is so many pieces of so many bytes, the first of which holds the header's start.
+_N_PIECES, _PIECE_BYTES = 16, 2**15
 
 
 class OutputError(OSError):
@@ -74,6 +77,29 @@ def fingerprint(job: Job) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
+def _samples(path: Path) -> str | None:
+    """Return a digest of pieces from all over a file that is too large to be read whole."""
+    if (size := path.stat().st_size) <= _HASHED_BYTES:
+        return None
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        for piece in range(_N_PIECES):
+            file.seek(piece * size // _N_PIECES)
+            digest.update(file.read(_PIECE_BYTES))
+    return digest.hexdigest()
+
+
+def particulars(entry: Entry) -> dict[str, Any]:
+    """Return what a result depends on besides the fingerprint, as entries of its stamp.
+
+    The fingerprint itself must not change, or an upgrade would fit every lens again.
+    """
+    names = [getattr(each, column) for each in (entry, *entry.others) for column in FILE_COLUMNS]
+    paths = [split_hdu(name)[0] for name in names if name is not None]
+    files = [[*meaning_of_name(path), _samples(path)] for path in paths]
+    return {"position": entry.position, "files": files}
+
+
 def failure(entry: Entry, reason: Any) -> dict[str, Any]:
     """Return the row of a lens that could not be fitted."""
     return {"name": entry.name, "status": "failed", "message": " ".join(str(reason).split())}
@@ -92,8 +118,10 @@ def _finished(job: Job, digest: str) -> dict[str, Any] | None:
         return None
     if version > STAMP_VERSION:
         raise ValueError(f"{job.folder} is from a newer release. Upgrade astropy_semilinear.")
-    position = job.entry.position  # an earlier release did not record it, and its fits stand
-    if not whole or stamp["fingerprint"] != digest or stamp.get("position", position) != position:
+    if not whole or stamp["fingerprint"] != digest:
+        return None
+    # An earlier release did not record these, and its fits stand.
+    if any(stamp.get(key, value) != value for key, value in particulars(job.entry).items()):
         return None
     return {
         "name": job.entry.name,

@@ -28,7 +28,7 @@ from ..io.products import write_products
 from ..plotting.fit import save_thumbnail
 from ..substructure.files import FILES
 from ..substructure.find import Substructure, find_substructure
-from .job import STAMP, STAMP_VERSION, Job
+from .job import STAMP, STAMP_VERSION, Job, particulars
 from .processes import Reply
 
 # A message is cut to this many characters, for the table and the page.
@@ -100,12 +100,12 @@ def _run(fields: dict[str, Any], digest: str) -> Reply:
     job = Job(Entry(**fields.pop("entry"), others=others), **fields)
     start, writing = time.perf_counter(), False
     try:
-        result = _fit(job)
+        inputs, result = particulars(job.entry), _fit(job)
         wanted = job.settings.get("substructure") and result.reliable
         found = find_substructure(result) if wanted else None
         seconds, writing = round(time.perf_counter() - start, 2), True
         stamp = {"format_version": STAMP_VERSION, "fingerprint": digest, "seconds": seconds}
-        _publish(result, found, job, stamp | {"position": job.entry.position})
+        _publish(result, found, job, stamp | inputs)
     except Exception as error:  # whatever it is, it costs this lens alone
         cannot_write = writing and isinstance(error, OSError)
         message = _message(error, job, cannot_write=cannot_write)

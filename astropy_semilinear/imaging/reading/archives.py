@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..._utils.values import Array
-from .planes import Plane
+from .planes import Plane, word_of_file
 
 _ALL_BITS = -1
 
@@ -97,6 +98,12 @@ def archive_of(*planes: Plane) -> Archive:
             if any(all(_shows(plane, *item) for item in sign.items()) for sign in archive.signs):
                 return archive
     return UNKNOWN
+
+
+def meaning_of_name(path: Path) -> list[str | None]:
+    """Return all that a file's name says about how it is read."""
+    patterns = [sign["file"] for each in ARCHIVES for sign in each.signs if "file" in sign]
+    return [word_of_file(path), *(p for p in patterns if re.fullmatch(p, path.name, re.IGNORECASE))]
 
 
 def ruled_out(flags: Array, plane: Plane, archive: Archive) -> Array:

@@ -41,6 +41,12 @@ def _words(name: str) -> list[str]:
     return re.split(r"[_.\- ]", name.upper())
 
 
+def word_of_file(path: Path) -> str | None:
+    """Return the word in a file's name that says what it holds, unless several disagree."""
+    words = [w for w in _words(path.name) if _ROLE_OF.get(w) not in (None, "image")]
+    return words[0] if len({_ROLE_OF[word] for word in words}) == 1 else None
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """An image HDU, or one band of a cube. ``word`` says what it holds, if anything does."""
@@ -69,9 +75,8 @@ class Plane:
 
     @property
     def file_word(self) -> str | None:
-        """The word in its file's name that says what that holds, unless several disagree."""
-        words = [w for w in _words(self.path.name) if _ROLE_OF.get(w) not in (None, "image")]
-        return words[0] if len({_ROLE_OF[word] for word in words}) == 1 else None
+        """The word in its file's name that says what that holds."""
+        return word_of_file(self.path)
 
     @property
     def file_role(self) -> str | None:
