@@ -55,6 +55,7 @@ def extensions() -> list[Any]:
             model = kinds[tag](**node["values"], **node.get("constants", {}))
             for key, limits in node["limits"].items():
                 parameter = getattr(model, key)
+                parameter.fixed = False  # asdf-astropy goes on to fix those that were fixed
                 parameter.bounds, parameter.std = tuple(limits), node["errors"].get(key)
                 centered = node.get("centered", {})
                 parameter.tied = key in centered and MainCenter(centered[key])

@@ -26,7 +26,7 @@ from ..mass.isothermal import SIE
 from ..mass.power_law import EPL
 from ..mass.shear import ExternalShear, MassSheet
 from ..results.fit import Fit
-from ..source.pixelization import bounds_of
+from ..source.pixelization import bounds_of, continuous
 from .atomic import atomic_path, refuse_existing
 
 _NAME = "coolest"
@@ -160,7 +160,9 @@ def _document(result: Fit, images: _Images, z_lens: float | None, z_source: floa
     # The coolest package evaluates a grid rightly only if it spans the same range in x and y.
     grid, bounds = inversion.grid, bounds_of(inversion.grid)
     pixel, rim = float(grid.sizes.min()) / _SOURCE_REFINEMENT, grid.sizes.max()
-    axis = np.arange(min(bounds) - rim, max(bounds) + rim, pixel)
+    # A sample on the edge between two flat pixels would move the source towards one of them.
+    first = min(bounds) - rim + (continuous(grid) is not grid) * pixel / 2
+    axis = np.arange(first, max(bounds) + rim, pixel)
     pixels = grid.evaluate(inversion.source, *np.meshgrid(axis, axis))
     images.place(source.light_model[0].parameters["pixels"], "source", pixels, axis[0], pixel)
 

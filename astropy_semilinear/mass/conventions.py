@@ -65,6 +65,8 @@ _LENSTRONOMY_NAMES = {
     "scale_radius": "Rs",
     "truncation_radius": "r_trunc",
 }
+# Its other arguments, of all these profiles.
+_CONVERTED = "e1 e2 alpha_Rs m a_m phi_m r_E Ra sigma0 amp sigma scale_factor ra_0 dec_0"
 
 
 def known_components(lens: Model, known: Any, code: str) -> Iterator[tuple[Any, dict[str, Any]]]:
@@ -130,6 +132,11 @@ def _our_stars(theirs: Mapping[str, Any]) -> Stars:
 
 
 def _our_model(kind: Any, theirs: Mapping[str, Any]) -> Model:
+    if unknown := set(theirs) - {*_LENSTRONOMY_NAMES.values(), *_CONVERTED.split()}:
+        raise ValueError(
+            f"lenstronomy's {_LENSTRONOMY[kind]} takes no {' or '.join(sorted(unknown))}. Give "
+            "the arguments that its present release takes."
+        )
     if kind is Stars:
         return _our_stars(theirs)
     if theirs.get("ra_0") or theirs.get("dec_0"):

@@ -28,6 +28,7 @@ from astropy_semilinear import (
     NIE,
     SIE,
     ExternalShear,
+    MassSheet,
     SemiLinearWarning,
     SourceGrid,
     __version__,
@@ -273,6 +274,17 @@ def test_coolest_gets_our_chi2_and_our_unit(tmp_path, options):
     )
 
 
+def test_coolest_gets_flat_source_pixels_in_their_place(quad, tmp_path):
+    fit = scenes.fit(quad, grid=scenes.SourceGrid(14, 0.06, (0.06, 0.03), "nearest"), subsampling=5)
+    fit.write_coolest(tmp_path)
+    document = get_coolest_object(str(tmp_path / "coolest"), verbose=False)
+    light = ComposableLightModel(document, str(tmp_path), entity_selection=[1])
+    x, y = np.mgrid[-0.5:0.6:0.002, -0.5:0.6:0.002].reshape(2, -1)
+    ours = fit.inversion.grid.evaluate(fit.inversion.source, x, y)
+    middles = [np.average([x, y], 1, s) for s in (ours, light.evaluate_surface_brightness(x, y))]
+    assert_allclose(*middles, atol=0.002)
+
+
 def test_the_file_of_format_version_2_opens_and_repeats(tmp_path):
     old = read_result(shutil.copy(STORED / "fitter-v2.fits.gz", tmp_path))
     assert old.observation.psf_effective
@@ -296,7 +308,9 @@ def test_models_save_to_asdf_with_constraints_and_errors(result, tmp_path):
     lens = (
         result.lens
         + NIE(0.2, core_radius=50 * u.mas, bounds={"ellip": (None, None)})
-        + EPL(0.1, slope=2.2)
+        + EPL(0.1, slope=2.2, fixed={"slope": True})
+        + MassSheet(0.1, fixed={"kappa": False})
+        + MassSheet(0.05)
     )
     asdf.AsdfFile({"lens": lens}).write_to(tmp_path / "lens.asdf")
     with asdf.open(tmp_path / "lens.asdf") as file:

@@ -56,6 +56,8 @@ def test_pyautolens_parameters_give_its_deflections(profile, deflection_yx):
 def test_what_has_no_match_is_named():
     with pytest.raises(ValueError, match="'SERSIC' has no match"):
         from_lenstronomy(["SERSIC"], [{}])
+    with pytest.raises(ValueError, match="SIE takes no phi or q"):
+        from_lenstronomy(["SIE"], [{"theta_E": 1.0, "q": 0.7, "phi": 0.3}])
     with pytest.raises(ValueError, match="cannot be converted"):
         to_pyautolens(SIE() - SIE())
 
