@@ -14,6 +14,7 @@ from astropy.wcs import WCS
 from regions import (
     PixCoord,
     PixelRegion,
+    SkyRegion,
 )
 
 from .._utils.cached import cached_property
@@ -40,7 +41,7 @@ from .arrays import (
     unpack,
 )
 from .frame import Frame, celestial_wcs, make_frame
-from .masks import RegionLike, load_region, outline, region_pixels, round_region
+from .masks import RegionLike, load_region, outline, region_pixels, round_region, shapes
 from .noise.correlation import checked_correlation, measure_noise
 from .noise.sky import check_noise, checked_gain, estimate_noise, uncovered
 from .psf import PSF, PSFLike, make_kernel
@@ -419,7 +420,12 @@ def shifted(observation: Observation, offset: Array) -> Observation:
     frame = frame_of(observation)
     if not offset.any():
         return observation
-    return replaced(observation, frame=replace(frame, origin=np.array(frame.to_pixel(*offset))))
+    frame, region = replace(frame, origin=np.array(frame.to_pixel(*offset))), observation.region
+    if observation.wcs is None:
+        return replaced(observation, frame=frame)
+    if region is not None and any(isinstance(each, SkyRegion) for each in shapes(region)):
+        region = outline(region_pixels(region, observation.shape, observation.wcs))
+    return replaced(observation, frame=frame, wcs=frame.wcs(), region=region)
 
 
 def restored_observation(

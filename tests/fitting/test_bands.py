@@ -23,6 +23,7 @@ from astropy_semilinear.checks import flags
 from astropy_semilinear.fitting.preparing import arc_snr
 from astropy_semilinear.imaging.bands import alignment
 from astropy_semilinear.imaging.bands.alignment import aligned_images
+from astropy_semilinear.imaging.observation import frame_of, shifted
 from astropy_semilinear.inversion.derivatives import Linearization
 from astropy_semilinear.inversion.joint.shared_source import shared_variance
 from astropy_semilinear.inversion.reconstruction import Measurement
@@ -65,6 +66,15 @@ def test_offset_and_mass_are_recovered_better_than_from_either_band(bands, joint
         assert (errors[:3] < np.sqrt(scenes.fit(band).param_cov.diagonal())[:3]).all()
     assert joint.inversion is joint.bands["blue"].inversion is joint.bands[0].inversion
     assert red.observation is bands["red"]
+
+
+def test_the_wcs_of_a_fitted_band_follows_its_offset_and_its_sky_region_stays(bands):
+    given = bands["red"]
+    given = given.with_region(given.annulus(0, 1.5).to_sky(given.wcs))
+    moved = shifted(given, OFFSET)
+    origin = moved.wcs.pixel_to_world(*frame_of(given).to_pixel(*OFFSET))
+    assert origin.separation(frame_of(given).sky).arcsec < 1e-6
+    assert np.array_equal(moved.with_mask(given.mask).fitted, given.fitted)
 
 
 def test_the_sources_lie_on_one_plane(joint):
