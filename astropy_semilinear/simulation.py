@@ -21,6 +21,7 @@ from ._utils.values import (
     Shape,
     Values,
     array_shape,
+    in_unit,
     point,
     positive,
 )
@@ -47,11 +48,25 @@ Brightness: TypeAlias = "Model | Callable[[Array, Array], Array]"
 _PIXELS_PER_FRINGE = 6
 
 
-def _brightness(
-    source: Brightness, name: str, unit: units.UnitBase | None
-) -> Callable[[Array, Array], Array]:
-    is_function = callable(source) and not isinstance(source, Model)
-    return source if is_function else brightness_of(source, name, unit)
+class _Scale:
+    """The one unit of a mock's parts: that of the noise, or else of the first part with a unit."""
+
+    def __init__(self, unit: units.UnitBase | None) -> None:
+        self._unit, self._is_given = unit, unit is not None
+
+    def plain(self, values: Any, name: str) -> Array:
+        """Return values as numbers in that unit."""
+        own = getattr(values, "unit", None)
+        self._unit = self._unit or own
+        if self._is_given or (own and own.is_equivalent(self._unit)):
+            return in_unit(values, self._unit, name)
+        return np.asarray(values, dtype=float)
+
+    def brightness(self, source: Brightness, name: str) -> Callable[[Array, Array], Array]:
+        """Return a model or a function as a function of plain numbers."""
+        if callable(source) and not isinstance(source, Model):
+            return lambda x, y: self.plain(source(x, y), name)
+        return brightness_of(source, name, lambda values: self.plain(values, name))
 
 
 def _or_no_lens(lens: Model | None) -> Model:
@@ -59,16 +74,13 @@ def _or_no_lens(lens: Model | None) -> Model:
     return ExternalShear() if lens is None else lens
 
 
-def _point_images(
-    lens: Model, point_source: Any, blank: Observation, unit: units.UnitBase | None
-) -> Array:
+def _point_images(lens: Model, point_source: Any, blank: Observation, scale: _Scale) -> Array:
     if not (isinstance(point_source, Sequence) and len(point_source) == 3 and blank.psf.size > 1):
         raise ValueError(
             f"point_source must be (x, y, flux), and needs a psf. Got {point_source!r}."
         )
     images = images_of(lens, np.array(point(point_source[:2], "point_source")))
-    flux = point_source[2] if unit else getattr(point_source[2], "value", point_source[2])
-    flux = positive(flux, "The point's flux", unit or units.one)
+    flux = positive(scale.plain(point_source[2], "The point's flux"), "The point's flux", units.one)
     fluxes = flux / np.abs(Deflector(lens).determinant(*images))
     column, row = frame_of(blank).to_pixel(*images)
     points = Points(
@@ -104,7 +116,7 @@ def simulate(
     shape : (ny, nx)
         The size of the image.
     noise : float or array-like, optional
-        Sigma of the background, in the source's unit.
+        Sigma of the background. All light is converted to its unit, or else to the source's.
     snr : float, optional
         Instead of ``noise``: the lensed source's signal-to-noise ratio, summed over the
         fitted pixels.
@@ -151,15 +163,16 @@ def simulate(
         np.broadcast_to(0.0, array_shape(shape)), noise=1.0 if noise is None else noise, **options
     )
     unit, image = getattr(noise, "unit", None), np.zeros(blank.shape)
+    scale = _Scale(unit)
     for plane, (name, each) in enumerate(
         {"source": source, "second_source": second_source}.items()
     ):
         if each is not None:
-            brightness = _brightness(each, name, unit)
+            brightness = scale.brightness(each, name)
             tracer = Deflector(_or_no_lens(lens)).in_plane(plane)
             image += render(blank, lambda x, y: brightness(*tracer.trace(x, y)), subsampling)  # noqa: B023
     if point_source is not None:
-        image += _point_images(_or_no_lens(lens), point_source, blank, unit)
+        image += _point_images(_or_no_lens(lens), point_source, blank, scale)
     sigma = blank.noise
     if snr is not None:
         signal = image[blank.fitted].sum() / np.sqrt(blank.fitted.sum())
@@ -167,7 +180,7 @@ def simulate(
             raise ValueError("snr needs lensed light in the fitted pixels. Give noise instead.")
         sigma = sigma * signal / positive(snr, "snr", units.one)
     if lens_light is not None:
-        image = image + render(blank, brightness_of(lens_light, "lens_light", unit), subsampling)
+        image = image + render(blank, scale.brightness(lens_light, "lens_light"), subsampling)
     if gain is not None:
         sigma = np.sqrt(sigma**2 + np.maximum(image, 0) / positive(gain, "gain", units.one))
     if add_noise:
@@ -229,7 +242,7 @@ def simulate_visibilities(
     sky = Observation(np.zeros((square.side, square.side)), noise=1.0, pixel_scale=scale)
     sky = shifted(sky, -np.array(square.center))
     tracer = Deflector(_or_no_lens(lens))
-    brightness = _brightness(source, "source", unit and unit / units.arcsec**2)
+    brightness = _Scale(unit and unit / units.arcsec**2).brightness(source, "source")
     fluxes = scale**2 * render(sky, lambda x, y: brightness(*tracer.trace(x, y)), subsampling)
     fluxes *= primary_gain(mock.primary_beam, sky.x, sky.y)
     rng, mock.data = np.random.default_rng(seed), np.empty(len(mock), complex)

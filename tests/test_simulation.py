@@ -91,6 +91,16 @@ def test_noise_is_seeded_and_has_the_asked_level(ring):
         simulate(None, None, 5, pixel_scale=1)
 
 
+@pytest.mark.parametrize(("noise", "factor"), [(1 * u.nJy, 1000), (1.0, 1)])
+def test_all_parts_of_a_mock_are_brought_to_one_unit(noise, factor):
+    def image(source, light, flux, noise):
+        parts = {"lens_light": Gaussian2D(light), "point_source": (0.05, 0.0, flux)}
+        return scenes.quad(source=source, noise=noise, add_noise=False, **parts).data
+
+    mixed = image(lambda x, y: scenes.SOURCE(x, y) * u.uJy, 300 * u.nJy, 0.002 * u.mJy, noise)
+    assert_allclose(mixed, factor * image(scenes.SOURCE, 0.3, 2.0, 1.0), rtol=1e-9)
+
+
 def test_a_source_with_units_gives_the_same_image(quad):
     widths = [0.08, 0.03, 0.11, 0.08] * u.arcsec
     source = Gaussian2D(1000 * u.mJy, *widths.to(u.mas), 0.4 * u.rad)

@@ -189,9 +189,12 @@ def light_image(light: LensLight, observation: Observation, amplitudes: Array) -
 
 
 def brightness_of(
-    model: Model, name: str, unit: u.UnitBase | None = None
+    model: Model, name: str, plain: Callable[[Any], Array] = np.asarray
 ) -> Callable[[Array, Array], Array]:
-    """Return an astropy model of surface brightness as a function of plain arcseconds."""
+    """Return an astropy model of surface brightness as a function of plain arcseconds.
+
+    ``plain`` takes the unit off its values.
+    """
     if not isinstance(model, Model) or (model.n_inputs, model.n_outputs) != (2, 1):
         raise ValueError(
             f"{name} must be an astropy model with two inputs, (x, y), and one output, "
@@ -206,7 +209,7 @@ def brightness_of(
             if angle is None
             else model((x << u.arcsec).to(angle), (y << u.arcsec).to(angle))
         )
-        return np.asarray(values, dtype=float) if unit is None else in_unit(values, unit, name)
+        return np.asarray(plain(values), dtype=float)
 
     return brightness
 
