@@ -33,6 +33,7 @@ _READING_OPTIONS = (
     "psf",
     "psf_oversampling",
     "psf_pixel_scale",
+    "psf_effective",
     "pixel_scale",
     "region",
     "mask",
@@ -68,15 +69,20 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
     add("--psf", metavar="F", type=_psf, help="PSF image, or a Gaussian's FWHM in arcsec")
     add("--psf-oversampling", metavar="N", type=int, help="PSF pixels per image pixel")
     add("--psf-pixel-scale", metavar="S", type=float, help="arcsec per PSF pixel")
-    command.add_argument(
-        "--psf-effective",
-        action=argparse.BooleanOptionalAction,
-        help="whether the PSF holds the pixel's response, as a star's image does",
+    effective = partial(command.add_argument, dest="psf_effective", action="append_const")
+    effective(
+        "--psf-effective", const=True, help="the PSF holds the pixel's response, as a star's does"
     )
+    effective("--no-psf-effective", const=False, help="the PSF lacks the pixel's response")
     add("--pixel-scale", metavar="S", type=float, help="arcsec per pixel; needed without a WCS")
     add("--region", metavar="F", help="DS9, CRTF or FITS file of the pixels to fit")
     add("--mask", metavar="F", help="FITS image that is not zero where pixels are left out")
-    add("--gain", metavar="G", type=float, help="electrons per data unit, for the Poisson term")
+    add(
+        "--gain",
+        metavar="G",
+        type=float,
+        help="electrons per data unit, for the Poisson term of an estimate or a relative weight",
+    )
     add("--zero-point", metavar="MAG", type=float, help="AB magnitude of one data unit in a pixel")
     where = partial(command.add_mutually_exclusive_group().add_argument, action="append")
     where(
@@ -250,7 +256,7 @@ def _flat_options(args: argparse.Namespace) -> list[dict[str, Any]]:
     for image, *values in zip(
         _images(args), *(_for_each_image(args, key) for key in _READING_OPTIONS)
     ):
-        own = dict(zip(_READING_OPTIONS, values), image=image, psf_effective=args.psf_effective)
+        own = dict(zip(_READING_OPTIONS, values), image=image)
         own["ra"], own["dec"] = own.pop("sky") or (None, None)
         every.append(own)
     return every

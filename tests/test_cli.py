@@ -84,8 +84,10 @@ def test_fit_takes_bands_from_one_file_or_from_several(tmp_path, capsys, monkeyp
     apart = summary_in(tmp_path / "out")
     assert apart["bands"] == ["a", "b"]
     assert apart["einstein_radius"] == pytest.approx(together["einstein_radius"], abs=1e-4)
-    assert main(["fit", "a.fits", "b.fits", "--band", "F160W", *common, "--overwrite"]) == 0
-    assert len(read_result("out/fit.fits").bands["F160W"].exposures) == 2
+    own = ["--band", "F160W", "--psf-effective", "--no-psf-effective"]
+    assert main(["fit", "a.fits", "b.fits", *own, *common, "--overwrite"]) == 0
+    exposures = read_result("out/fit.fits").bands["F160W"].exposures
+    assert [each.observation.psf_effective for each in exposures] == [True, False]
     assert not (tmp_path / "out/bands.ecsv").exists()
 
 
