@@ -100,31 +100,29 @@ def read_images(images: Sequence[tuple[str | None, dict[str, Any]]]) -> dict[str
     """
     from ..imaging.observation import Observation
     from ..imaging.radio.files import holds_visibilities
+    from ..imaging.reading.arguments import band_files
 
     bands: dict[str, list[Any]] = {}
-    for name, (band, flat) in zip(_band_names(images), images):
+    for own, (band, flat) in zip(_names_of_paths([flat["image"] for _, flat in images]), images):
+        name = band or own
         if holds_visibilities(flat["image"]):
             bands.setdefault(name, []).append(read_visibilities(**flat))
             continue
-        options = reading_options(**flat)
-        found = (
-            Observation.read_bands(**options)
-            if band == ALL_BANDS
-            else {name: Observation.read(**options)}
-        )
-        for key, observation in found.items():
-            bands.setdefault(key, []).append(observation)
+        files = {name: flat["image"]}
+        if band == ALL_BANDS:  # two files that name no filter need not be of one band
+            files = band_files(flat["image"], None, own if len(images) > 1 else None)
+        for key, file in files.items():
+            options = reading_options(**flat | {"image": file})
+            bands.setdefault(key, []).append(Observation.read(**options))
     return bands
 
 
-def _band_names(images: Sequence[tuple[str | None, dict[str, Any]]]) -> list[str]:
-    """Return a name for each image: the given one, or the parts of its path that differ."""
-    paths = [re.split(r"[/\\\[\]]", str(flat["image"])) for _, flat in images]
+def _names_of_paths(files: Sequence[Any]) -> list[str]:
+    """Return a name for each file: the parts of its path that differ, or else its number."""
+    paths = [re.split(r"[/\\\[\]]", str(file)) for file in files]
     shared = set(paths[0]).intersection(*paths)
     own = [
         "/".join(re.sub(r"\.fits(\.\w+)?$", "", p) for p in path if p and p not in shared)
         for path in paths
     ]
-    if len({*own} - {""}) < len(own):
-        own = [str(index) for index in range(len(own))]
-    return [band or name for (band, _), name in zip(images, own)]
+    return own if len({*own} - {""}) == len(own) else [str(index) for index in range(len(own))]

@@ -395,6 +395,8 @@ def read_observation(
         reading.origins["noise"] = "estimated from the image"
     frame = replace(frame_of(observation), offset=reading.offset)
     notes = (*reading.notes, *observation.notes)
+    if observation.zero_point is not None and reading.nominal_scale:
+        observation.zero_point += 5 * float(np.log10(reading.nominal_scale / frame.pixel_scale))
     return replaced(observation, frame=frame, notes=notes), reading.origins
 
 

@@ -63,7 +63,8 @@ def describe(observation: Observation, origins: dict[str, str]) -> str:
             "archive", "not recognised" if origins else "not known without the file"
         ),
         "image": f"{origins.get('image', 'as given')}; {height} x {width} pixels, in "
-        f"{observation.unit or 'no stated unit'}",
+        f"{observation.unit or 'no stated unit'}"
+        + ("" if observation.zero_point is None else f"; zero point {observation.zero_point:.3f}"),
         "scale": scale,
         "noise": f"{origins.get('noise', 'as given')}; median sigma "
         f"{np.median(observation.noise[observation.fitted]):.4g}",

@@ -77,6 +77,11 @@ def test_the_wcs_of_a_fitted_band_follows_its_offset_and_its_sky_region_stays(ba
     assert np.array_equal(moved.with_mask(given.mask).fitted, given.fitted)
 
 
+def test_a_copy_of_an_image_brings_a_warning():
+    with pytest.raises(SemiLinearWarning, match="given twice"):
+        scenes.fit([seen(), seen()])
+
+
 def test_the_sources_lie_on_one_plane(joint):
     for band, model in zip(joint.bands.values(), (SOURCE, RED_SOURCE)):
         grid, source = band.inversion.grid, np.asarray(band.inversion.source).ravel().clip(0) ** 2
@@ -332,7 +337,10 @@ def test_runners_up_are_drawn_on_a_band_that_shows_arcs_and_no_legend_hides_thos
         (lambda one: [one, one], "given twice"),
         (lambda one: {1: one, "1": seen()}, "differ as text"),
         (lambda one: {"a": [one, seen(unit=u.nJy)]}, "need one unit"),
-        (lambda one: {"a": one, "b": seen(offset=(9, 0))}, "b: by its WCS, its centre is 9 arcsec"),
+        (
+            lambda one: {"a": one, "b": seen(seed=2, offset=(9, 0))},
+            "b: by its WCS, its centre is 9 arcsec",
+        ),
     ],
 )
 def test_bad_bands_are_refused_with_the_cause(make, words):

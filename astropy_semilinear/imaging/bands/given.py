@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._utils.errors import warn
 from ..frame import Frame, local_frame, shows
 from ..observation import Observation, frame_of, replaced, require_observation
 from ..radio.dirty import DirtyImage
@@ -98,11 +99,14 @@ def named_bands(given: Any) -> Bands:
     images = [(name, each.data) for name, exposures in bands.items() for each in exposures]
     for index, (name, data) in enumerate(images):
         for other, earlier in images[:index]:
+            twice = (
+                f"One image is given twice, in {other!r} and in {name!r}. It would count twice, "
+                "and make the errors too small."
+            )
             if data is earlier:
-                raise ValueError(
-                    f"One image is given twice, in {other!r} and in {name!r}. It would count "
-                    "twice, and make the errors too small."
-                )
+                raise ValueError(twice)
+            if np.array_equal(data, earlier, equal_nan=True):  # as two exact mocks may be
+                warn(twice)
     return {name: [on_same_scale(each, own[0]) for each in own] for name, own in bands.items()}
 
 

@@ -23,7 +23,7 @@ from ..psf import PSF, with_header
 from .archives import UNKNOWN, Archive, archive_of, ruled_out
 from .files import first_gzipped_shape, open_fits, read_wcs, split_hdu
 from .planes import NOISE_ROLES, Plane, choose, companion, planes_of
-from .units import exposure_time, gain_of, noise_factor, unit_of, zero_point_of
+from .units import exposure_time, gain_of, noise_factor, nominal_scale, unit_of, zero_point_of
 
 # Weights are exposure times only if they are not above the header's by more than this factor.
 _MOST_EXPOSURE = 1.1
@@ -39,6 +39,8 @@ class Reading:
     origins: dict[str, str] = field(default_factory=dict)
     #: The column and row, in the file, of the first pixel that was read.
     offset: tuple[int, int] = (0, 0)
+    #: The side of the pixels for which the zero point holds, if it is not the image's own.
+    nominal_scale: float | None = None
 
 
 def _is_file(value: Any) -> bool:
@@ -50,6 +52,18 @@ def _shows(plane: Plane, center: Any) -> bool:
     if isinstance(center, SkyCoord) and (wcs := read_wcs(plane.hdu.header, plane.hdus, "", [])):
         return shows(wcs, plane.shape, center)
     return False
+
+
+def _apart(plane: Plane, image: Plane) -> float:
+    """Return by how many pixels the corners of two planes differ on the sky, if both have a WCS."""
+    frames = []
+    for each in (plane, image):
+        if not (wcs := read_wcs(each.hdu.header, each.hdus, "", [])):
+            return 0.0
+        frames.append(make_frame(each.shape, None, wcs, None))
+    corners = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * np.reshape(image.shape[::-1], (2, 1))
+    theirs, ours = (frame.wcs().pixel_to_world(*corners) for frame in frames)
+    return float(theirs.separation(ours).arcsec.max() / frames[1].pixel_scale)
 
 
 def _window(
@@ -107,7 +121,9 @@ class _Reader:
         arguments["data"] = self.data if self.unit is None else self.data << self.unit
         self.gain_given = "gain" in arguments
         arguments.setdefault("gain", gain_of(image, self.unit))
-        arguments.setdefault("zero_point", zero_point_of(image, self.unit))
+        if "zero_point" not in arguments:
+            arguments["zero_point"] = zero_point_of(image, self.unit)
+            self.reading.nominal_scale = nominal_scale(image)
         self.reading.origins["image"] = str(image)
         self._name_archive(image)
 
@@ -125,13 +141,28 @@ class _Reader:
         def suits(plane: Plane) -> bool:
             return plane.band == band and (plane.hdu.ver == version or not same)
 
-        return choose(planes, key, roles, suits)
+        if isinstance(key, str) and any(p.key == f"{key.upper()},{version}" for p in planes):
+            key = (key, version)  # of several chips, the image's own is meant
+        plane = choose(planes, key, roles, suits)
+        others = {each.band for each in self.planes} - {band, ""}
+        if band and plane.band in others and plane.word != "MASKBITS":
+            self._warn(f"{plane} is of band {plane.band}, but is used for band {band}.")
+        return plane
+
+    def _warn(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
 
     def _map(self, plane: Plane, role: str) -> Array:
         if plane.shape != self.image.shape:
             raise ValueError(
                 f"The {role} in {plane.path} has shape {plane.shape}, but the data in "
                 f"{self.image.path} have {self.image.shape}. Cut both out alike."
+            )
+        if plane.hdus is not self.image.hdus and (apart := _apart(plane, self.image)) > 1:
+            self._warn(
+                f"The {role} in {plane.path.name} is matched to the image pixel by pixel, but its "
+                f"WCS puts it up to {apart:.3g} pixels away. Is it the right file?"
             )
         return plane.read(self.window)
 
@@ -147,7 +178,14 @@ class _Reader:
             # A mask that a user has made may have the image's header, and none of its bits.
             is_users = word in (None, "MASK") and not plane.own_card("MP_*")
             archive = UNKNOWN if is_users else self._name_archive(plane, self.image)
-            flagged = ruled_out(self._map(plane, "mask"), plane, archive)
+            flagged = ruled_out(flags := self._map(plane, "mask"), plane, archive)
+            is_guessed = plane.role != "mask" and archive_of(plane) is UNKNOWN
+            if is_guessed and (spared := np.count_nonzero(flags[~flagged])):
+                self._warn(
+                    f"By its name, {plane.path.name} holds the flags of {archive.name}, so "
+                    f"{spared} of its pixels are not zero but are fitted. If it is a plain mask, "
+                    "name it 'mask'."
+                )
             rule = "" if archive is UNKNOWN else f", by the rules for {archive.name}"
             self.notes.append(f"{plane} masks {flagged.sum()} pixels{rule}.")
             mask |= flagged
@@ -169,8 +207,7 @@ class _Reader:
             return asked
         if asked in ("noise", "weight"):  # people use these two words for any noise map
             return own
-        self.notes.append(f"{plane} is used as the {asked}, as asked, but calls itself the {own}.")
-        warn(self.notes[-1])
+        self._warn(f"{plane} is used as the {asked}, as asked, but calls itself the {own}.")
         return asked
 
     def add_noise(self) -> None:
@@ -193,6 +230,8 @@ class _Reader:
         factor = noise_factor(plane, NOISE_POWERS[kind], self.image, self.notes)
         self.arguments[kind.replace(" ", "_")] = values * factor
         self.notes.append(f"The {kind} is {plane}.")
+        if self.gain_given:
+            self.notes.append("The gain is not used: that map is taken to hold the Poisson term.")
         self.reading.origins["noise"] = f"{plane}, read as {'sigma' if kind == 'noise' else kind}"
 
     def _add_relative_weights(self, plane: Plane, weights: Array) -> None:
@@ -262,15 +301,21 @@ def read_arguments(
     return reader.reading
 
 
-def band_files(name: PathLike, wanted: Sequence[str] | None) -> dict[str, str]:
-    """Return for some bands of a file, or for all, the name under which each is read."""
+def band_files(
+    name: PathLike, wanted: Sequence[str] | None, unnamed: str | None = None
+) -> dict[str, str]:
+    """Return for some bands of a file, or for all, the name under which each is read.
+
+    A file's only image may name no band. That is then called ``unnamed``, or else as its HDU is.
+    """
     path, key = split_hdu(name)
     if key is not None:
         raise ValueError(f"{name} names one HDU. To read several bands, give the file alone.")
     with open_fits(path) as hdus:
         planes = planes_of(hdus, path)
         images = [p for p in planes if p.role == "image"] or [p for p in planes if p.role is None]
-        names = [p.band or str(p.card("FILTER") or "").strip() or p.key for p in images]
+        unnamed = unnamed if len(images) == 1 else None
+        names = [p.band or str(p.card("FILTER") or "").strip() or unnamed or p.key for p in images]
         found = {band: f"{path}[{plane.key}]" for band, plane in zip(names, images)}
         if not images or len(found) < len(images):
             raise ValueError(

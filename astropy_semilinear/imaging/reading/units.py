@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
 from astropy import units as u
 
+from .files import card_of
 from .planes import Plane
 
 # Words that astropy does not parse, or takes for something else, in any case.
@@ -70,8 +72,15 @@ def gain_of(image: Plane, unit: u.UnitBase | None) -> float | None:
 
 
 def zero_point_of(image: Plane, unit: u.UnitBase | None) -> float | None:
-    """Return the AB magnitude of one data unit in a pixel, from Euclid's card or from HST's."""
-    if stated := image.number("MAGZERO"):
+    """Return the AB magnitude of one data unit in a pixel, unless the unit itself is a flux."""
+    maggies = u.zero_point_flux(1.0 * u.ABflux)
+    if unit and any((unit * area).is_equivalent(u.Jy, maggies) for area in (u.one, u.sr, u.pix)):
+        return None
+    if counts := image.number("FLUXMAG0"):
+        return float(2.5 * np.log10(counts))
+    # The MAGZERO of Rubin's and HSC's pipeline is for one count a second, but its pixels are not.
+    is_rubins = any(card_of(hdu.header, "MP_*") for hdu in image.hdus)
+    if (stated := image.number("MAGZERO")) and not is_rubins:
         return stated
     flux, wavelength = image.number("PHOTFLAM"), image.number("PHOTPLAM")
     # PHOTFLAM is the flux density that gives one electron per second.
@@ -80,6 +89,15 @@ def zero_point_of(image: Plane, unit: u.UnitBase | None) -> float | None:
         return None
     density = flux / seconds * u.erg / u.s / u.cm**2 / u.AA
     return float(density.to_value(u.ABmag, u.spectral_density(wavelength * u.AA)))
+
+
+def nominal_scale(image: Plane) -> float | None:
+    """Return the side of the pixels that an HST exposure's zero point is for, if not drizzled.
+
+    Its flat field has made each pixel a surface brightness, whatever its own area on the sky.
+    """
+    is_distorted = str(image.own_card("CTYPE1")).endswith("-SIP") and not image.card("NDRIZIM")
+    return image.number("IDCSCALE") if is_distorted else None
 
 
 def noise_factor(noise: Plane, power: int, image: Plane, notes: list[str]) -> float:

@@ -95,7 +95,7 @@ def hst_calibrated(lens, folder, cards=NO_CARDS, harmless=16 | 64):
         for version in (1, 2)
         for name, plane, own in (
             ("SCI", (version - 1) * SECONDS * spoilt(lens), counts),
-            ("ERR", SECONDS * lens.noise, counts),
+            ("ERR", (3 - version) * SECONDS * lens.noise, counts),
             ("DQ", flags(4096, harmless), {}),
         )
     ]
@@ -268,6 +268,7 @@ def test_every_archive_gives_the_same_mass_and_errors(lens, clean, tmp_path, wri
         (hst_drizzled, {"weight": "2"}),
         (hst_drizzled, {"inverse_variance": "WHT"}),
         (hst_calibrated, {"noise": "ERR,2", "mask": "DQ,2"}),
+        (hst_calibrated, {"noise": "ERR", "mask": "dq"}),
         (jwst_calibrated, {"mask": "DQ"}),
         (rubin, {"mask": "MASK", "noise": "VARIANCE"}),
         (hsc, {"mask": "2", "variance": "VARIANCE"}),

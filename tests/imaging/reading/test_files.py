@@ -239,6 +239,9 @@ def test_the_bands_of_a_file_come_by_name_and_in_any_order(tmp_path, quad):
         # STScI gives 25.94 for ACS/WFC in F814W.
         ({"BUNIT": "ELECTRONS/S", "PHOTFLAM": 7.03e-20, "PHOTPLAM": 8045.0}, 25.94),
         ({}, None),
+        ({"MAGZERO": 28.2, "BUNIT": "nJy"}, None),
+        ({"MAGZERO": 27.5, "MP_BAD": 0}, None),
+        ({"MAGZERO": 27.5, "MP_BAD": 0, "FLUXMAG0": 1e13}, 32.5),
     ],
 )
 def test_the_zero_point_is_read_from_the_header(tmp_path, quad, cards, zero_point):
