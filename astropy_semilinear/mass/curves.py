@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +37,10 @@ if TYPE_CHECKING:
 _SAMPLES = 300
 # Newton steps that move the contoured points onto the critical curve.
 _POLISH_STEPS = 3
+# The effective radius is bracketed among this many.
+_TRIAL_RADII = 30
+# The default square grows by these factors, until it cuts no critical curve.
+_WIDER = (1, 2, 4)
 # With one of these in a lens, no ``einstein_radius`` parameter is the radius of its ring.
 _CHANGE_THE_RING = (NIE, PseudoJaffe, NFW, TruncatedNFW, Stars, MassSheet)
 
@@ -207,7 +212,7 @@ def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
         A mass model or a sum of them.
     extent : float or `~astropy.units.Quantity`, optional
         Half the side of the square that is searched, in arcseconds. The default is three
-        Einstein radii, about the lens's centre.
+        Einstein radii about the lens's centre, or up to twelve if that closes all curves.
 
     Returns
     -------
@@ -222,8 +227,18 @@ def critical_curves(lens: Model, *, extent: Angle | None = None) -> list[Array]:
     >>> print(np.hypot(*curve.T).mean().round(3))
     1.2
     """
+    if extent is not None:
+        return _curves_within(lens, positive(extent, "extent"))
+    tried, usual = [], 3 * (_ring_size(lens) or 1.0)
+    for factor in _WIDER:
+        tried.append(curves := _curves_within(lens, factor * usual))
+        if all(np.array_equal(curve[0], curve[-1]) for curve in curves):
+            return curves
+    return tried[0]  # a cluster's curve runs on, and a wider square would lose the galaxy's
+
+
+def _curves_within(lens: Model, extent: float) -> list[Array]:
     deflector = Deflector(lens)
-    extent = 3 * (_ring_size(lens) or 1.0) if extent is None else positive(extent, "extent")
     axis, step = np.linspace(-extent, extent, _SAMPLES, retstep=True)
     x_0, y_0 = lens_center(lens)
     x, y = np.meshgrid(x_0 + axis, y_0 + axis)
@@ -254,13 +269,18 @@ def effective_circle(lens: Model) -> tuple[Array, float]:
     deflector, size = Deflector(lens), _ring_size(lens)
     if not size > 0:
         return np.zeros(2), 0.0
-    start, ends = np.array(lens_center(lens)), (size / 2, 4 * max(size, sum(_galaxy_radii(lens))))
+    start = np.array(lens_center(lens))
+    radii = np.geomspace(size / 2, 4 * max(size, sum(_galaxy_radii(lens))), _TRIAL_RADII)
 
     def radius_about(shift: Array) -> float:
         def excess(radius: float) -> float:
             return mean_deflection(deflector, start + size * shift, radius) - radius
 
-        return brentq(excess, *ends) if excess(ends[0]) > 0 > excess(ends[1]) else 0.0
+        # Between two galaxies, a small circle holds too little though a larger one has enough.
+        for (inner, before), (outer, after) in pairwise((r, excess(r)) for r in radii):
+            if before > 0 >= after:
+                return brentq(excess, inner, outer)
+        return 0.0
 
     best = minimize(lambda shift: -radius_about(shift) / size, np.zeros(2))
     return start + size * best.x, -size * float(best.fun)

@@ -30,6 +30,26 @@ def test_the_fullest_circle_of_that_radius_has_a_mean_convergence_of_one(seed):
     assert max(means) == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.parametrize("distance", [2.1, 2.13, 2.15, 2.17, 2.2])
+def test_the_circle_can_move_into_the_gap_between_two_galaxies(distance):
+    lens = SIE(1.0, 0.2, 0.5) + SIE(0.9, x_0=distance)
+    center, radius = effective_circle(lens)
+    x, y = radius * np.mgrid[-1:1:300j, -1:1:300j]
+    x, y = (each[np.hypot(x, y) < radius] for each in (x, y))
+    kappa = LensModel(to_lenstronomy(lens)[0]).kappa
+    places = center + np.array([(0, 0), (0.15, 0), (-0.15, 0)])
+    here, *beside = (kappa(x + a, y + b, to_lenstronomy(lens)[1]).mean() for a, b in places)
+    assert radius > 1.6
+    assert here == pytest.approx(1, abs=0.01)
+    assert max(beside) < here + 0.002
+
+
+def test_the_critical_curve_of_a_wide_pair_is_not_cut():
+    pair = SIE(1.0, 0.2) + SIE(0.8, x_0=2.2)
+    found, whole = (critical_curves(pair, extent=extent)[0] for extent in (None, 8))
+    assert np.ptp(found, axis=0) == pytest.approx(np.ptp(whole, axis=0), abs=0.01)
+
+
 def test_it_does_not_jump_when_the_critical_curve_of_a_far_companion_joins():
     apart, joined = (SIE(1.0) + SIE(radius, x_0=2.4) for radius in (0.3, 0.55))
     assert [np.ptp(critical_curves(each)[0][:, 0]) > 3.5 for each in (apart, joined)] == [0, 1]
