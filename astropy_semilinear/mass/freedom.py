@@ -88,7 +88,7 @@ class Freed:
         radius = own.get("einstein_radius") or lens_radius(lens)
         self._terms: list[_Term | _Neighbor] = []
         slope = getattr(main, "slope", None)
-        if radius and (slope is None or slope.fixed):
+        if radius and (slope is None or slope.fixed or slope.tied):
             shape = own.get("ellip", 0.0), own.get("theta", 0.0)
             values = (radius, *shape, *center, own.get("slope", 2.0))
             self._terms.append(_Term("slope", EPL, values, [5], SLOPE_SCATTER))

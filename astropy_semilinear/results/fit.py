@@ -205,7 +205,9 @@ class Fit:
     ) -> Measurement:
         """Return the projected mass within the Einstein radius of the whole lens.
 
-        That is the summary's ``effective_einstein_radius``, if it has one.
+        That is the summary's ``effective_einstein_radius``, if it has one. Otherwise the mass is
+        that within the ellipse whose intermediate axis is the Einstein radius, as in most papers.
+        A circle holds less: by 1%, 3% and 10% for an SIE with an axis ratio of 0.75, 0.6 and 0.4.
 
         Parameters
         ----------

@@ -38,6 +38,8 @@ _HEADS = _USUAL | {
 # The format of a figure that has no error.
 _FORMATS = {"ra": ".6f", "dec": ".6f", "reduced_chi2": ".2f", "margin": ".0f"}
 _NOTHING = r"\ldots"
+# The scatter of a position angle that may be anything, in degrees.
+_ANY_ANGLE = 180 / math.sqrt(12)
 _TOTAL = "einstein_radius_total_err"
 _ESCAPES = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
@@ -81,6 +83,8 @@ def _cell(row: _Row, key: str) -> str:
         return _NOTHING
     if key + "_err" not in row:
         return f"${value:{_FORMATS.get(key, 'g')}}$"
+    if key == "position_angle" and (error > _ANY_ANGLE or row.get("axis_ratio") == 1):
+        return _NOTHING
     if error == 0:
         return f"${value:.4g}$ (fixed)"
     if not math.isfinite(error):

@@ -207,3 +207,10 @@ def test_a_rival_source_cannot_trade_its_level_with_the_sky(seed):
     own = invert(scenes.TRUTH, image, SourceGrid(16, 0.08), subsampling=2, **options)
     rival = _other_prior(solution := reconstruction_of(own).solution)
     assert rival.source.mean() == pytest.approx(solution.source.mean(), abs=0.03)
+
+
+def test_a_slope_that_a_tie_holds_counts_like_a_fixed_one(quad):
+    held = ({"tied": {"slope": lambda model: 2.0}}, {"fixed": {"slope": True}})
+    tied, fixed = (scenes.fit(quad, EPL(*scenes.start().parameters, **each)) for each in held)
+    errors = [each.band_table()["magnification_total_err"][0] for each in (tied, fixed)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)

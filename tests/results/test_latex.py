@@ -58,6 +58,16 @@ def test_what_is_fixed_unconstrained_or_absent_shows_no_error():
     assert list(table.columns[1]) == ["$2$ (fixed)", r"\ldots", r"\ldots"]
 
 
+def test_a_round_lens_shows_no_position_angle():
+    rows = [
+        row("a", **figure("position_angle", 120.0, 170.0)),
+        row("b", **figure("position_angle", 120.0, 0.0), **figure("axis_ratio", 1.0, 0.0)),
+        row("c", **figure("position_angle", 120.0, 30.0)),
+    ]
+    table = latex_table(results_table(rows), "position_angle")
+    assert list(table.columns[1]) == [r"\ldots", r"\ldots", r"$120 \pm 30$"]
+
+
 def test_a_fit_that_is_not_reliable_shows_no_figure(quad_fit):
     rows = [row("good"), row("bad", reliable=False), {"name": "lost", "status": "failed"}]
     with pytest.warns(SemiLinearWarning, match="without figures in the table: bad, lost"):
