@@ -12,6 +12,7 @@ from astropy.modeling.core import Model
 from astropy.modeling.models import Gaussian2D
 from regions import PixCoord, RectanglePixelRegion
 
+from ._utils.errors import warn
 from ._utils.values import (
     Angle,
     Array,
@@ -54,18 +55,23 @@ class _Scale:
     def __init__(self, unit: units.UnitBase | None) -> None:
         self._unit, self._is_given = unit, unit is not None
 
-    def plain(self, values: Any, name: str) -> Array:
+    def plain(self, values: Any, name: str, *, lenient: bool = False) -> Array:
         """Return values as numbers in that unit."""
-        own = getattr(values, "unit", None)
-        self._unit = self._unit or own
-        if self._is_given or (own and own.is_equivalent(self._unit)):
-            return in_unit(values, self._unit, name)
+        if (own := getattr(values, "unit", units.one)) != units.one:
+            self._unit = self._unit or own
+            if own.is_equivalent(self._unit):
+                return in_unit(values, self._unit, name)
+            if self._is_given:
+                mismatch = f"{name} is in {own}, which does not suit {self._unit}."
+                if not lenient:
+                    raise ValueError(f"{mismatch} Give it a unit that converts to the noise's.")
+                warn(f"{mismatch} Its unit is ignored.")
         return np.asarray(values, dtype=float)
 
     def brightness(self, source: Brightness, name: str) -> Callable[[Array, Array], Array]:
         """Return a model or a function as a function of plain numbers."""
         if callable(source) and not isinstance(source, Model):
-            return lambda x, y: self.plain(source(x, y), name)
+            return lambda x, y: self.plain(source(x, y), name, lenient=True)
         return brightness_of(source, name, lambda values: self.plain(values, name))
 
 

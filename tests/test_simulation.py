@@ -12,7 +12,7 @@ from lenstronomy.LightModel.light_model import LightModel
 from lenstronomy.Util.simulation_util import data_configure_simple
 from numpy.testing import assert_allclose, assert_array_equal
 
-from astropy_semilinear import invert, paper_ring, simulate, to_lenstronomy
+from astropy_semilinear import SemiLinearWarning, invert, paper_ring, simulate, to_lenstronomy
 from tests import scenes
 
 # Source pixel, image S/N, PSF FWHM and N_lambda of each row; the paper's S/N and rms where
@@ -99,6 +99,19 @@ def test_all_parts_of_a_mock_are_brought_to_one_unit(noise, factor):
 
     mixed = image(lambda x, y: scenes.SOURCE(x, y) * u.uJy, 300 * u.nJy, 0.002 * u.mJy, noise)
     assert_allclose(mixed, factor * image(scenes.SOURCE, 0.3, 2.0, 1.0), rtol=1e-9)
+
+
+def test_a_unit_that_cannot_be_converted_brings_a_warning_and_no_unit_brings_none(quad):
+    def mock(unit):
+        return scenes.quad(
+            source=lambda x, y: scenes.SOURCE(x, y) * unit, noise=scenes.SIGMA * u.Jy
+        )
+
+    assert_allclose(mock(u.one).data, quad.data)
+    with pytest.warns(SemiLinearWarning, match="does not suit Jy"):
+        mock(u.K)
+    with pytest.raises(ValueError, match="source is in K, which does not suit Jy"):
+        scenes.quad(source=Gaussian2D(1 * u.K), noise=1 * u.Jy)
 
 
 def test_a_source_with_units_gives_the_same_image(quad):

@@ -69,17 +69,26 @@ def finite(value: Any, name: str) -> float:
 
 def ab_magnitude(value: Any, name: str) -> float:
     """Return a flux density, or a magnitude that names no other system, as an AB magnitude."""
-    if isinstance(value, u.Quantity):
-        system = getattr(value.unit, "physical_unit", value.unit)
-        if value.unit.is_equivalent(u.ABmag):
-            value = value.to_value(u.ABmag)
-        elif system in (u.one, u.mag) or u.ABflux in system.bases:
-            value = value.value
-        else:
-            raise ValueError(
-                f"{name} must be an AB magnitude or a flux density in Jy, not {value}."
-            )
-    return finite(value, name)
+    if not isinstance(value, u.Quantity):
+        return finite(value, name)
+    maggies, unit = u.zero_point_flux(1.0 * u.ABflux), value.unit
+    if unit.is_equivalent(u.Jy, maggies):
+        return finite(value.to(u.Jy, maggies).to_value(u.ABmag), name)
+    if isinstance(unit, u.MagUnit):  # its physical unit may say which system, and per what
+        system = set(unit.physical_unit.bases) - {
+            u.ABflux,
+            u.ct,
+            u.electron,
+            u.adu,
+            u.DN,
+            u.s,
+            u.pix,
+        }
+        if not system:
+            return finite(value.value, name)
+    elif unit in (u.one, u.mag, u.mag / u.pix):
+        return finite(value.value, name)
+    raise ValueError(f"{name} must be an AB magnitude or a flux density in Jy, not {value}.")
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

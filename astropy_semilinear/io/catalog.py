@@ -49,6 +49,8 @@ _LONGEST_NAME = 255
 _BYTES_AT_A_TIME = 2**22
 # This many lines may be headers or comments, and do not count towards the limit.
 _MOST_OTHER_LINES = 1000
+# With this many decimals of a degree, a position tells one galaxy from the next.
+_FINE = 4
 
 _Rows = Iterator[tuple[str, dict[str, str]]]
 
@@ -261,16 +263,25 @@ def _lens_position(row: dict[str, str]) -> list[float] | None:
     return None
 
 
-def _is_fine(row: dict[str, str]) -> bool:
-    """Return whether a position has four decimals of a degree, or one of a second."""
-    return any(re.search(r"[.,]\d{4}|[m: ]\d+[.,]\d", row.get(key, "")) for key in ("ra", "dec"))
+def _decimals(row: dict[str, str]) -> int:
+    """Return to about how many decimals of a degree a position is given."""
+    cells = row["ra"], row["dec"]
+    if re.search(r"[hm: ]\d", cells[0]):  # sexagesimal: is there a decimal of a second in RA?
+        has_seconds = (
+            re.search(r"[m: ]\d+[.,]\d", cells[0]) and len(re.findall(r"\d+", cells[1])) > 2
+        )
+        return _FINE if has_seconds else 0
+    found = [len(digits) for digits in re.findall(r"[.,](\d+)", " ".join(cells))]
+    return max(found, default=0)
 
 
-def _with_fine_positions(entries: dict[str, Entry], fine: set[str]) -> list[Entry]:
-    """Drop rounded positions. Where most are fine, the others have only lost their last zeros."""
-    if 2 * len(fine) > sum(entry.position is not None for entry in entries.values()):
-        return list(entries.values())
-    return [each if key in fine else replace(each, position=None) for key, each in entries.items()]
+def _with_fine_positions(entries: dict[str, Entry], decimals: dict[str, int]) -> list[Entry]:
+    """Drop rounded positions. Where most are fine, one that is a decimal short has lost a zero."""
+    least = _FINE - (2 * sum(n >= _FINE for n in decimals.values()) > len(decimals))
+    return [
+        each if decimals.get(key, least) >= least else replace(each, position=None)
+        for key, each in entries.items()
+    ]
 
 
 def _options(row: dict[str, str], where: str) -> dict[str, Any]:
@@ -321,7 +332,7 @@ def read_catalog(catalog: PathLike | Table) -> list[Entry]:
         rows, folder = _file_rows(path), path.absolute().parent
     entries: dict[str, Entry] = {}
     seen: dict[str, str] = {}
-    fine: set[str] = set()
+    decimals: dict[str, int] = {}
     for where, row in rows:
         name = row.get("name", "")
         _check_name(name, where)
@@ -346,12 +357,12 @@ def read_catalog(catalog: PathLike | Table) -> list[Entry]:
         # Some file systems tell neither cases nor spellings of an accent apart.
         key = unicodedata.normalize("NFC", name).casefold()
         entries[key] = _joined(entries[key], entry, where, seen[key]) if key in entries else entry
-        if entry.position and entry.position == entries[key].position and _is_fine(row):
-            fine.add(key)
+        if entry.position:
+            decimals.setdefault(key, _decimals(row))
         seen.setdefault(key, where.rsplit(", ", 1)[-1])
         require_catalog_size(len(entries), "The catalogue")
     if not entries:
         raise ValueError(
             f"{catalog if not isinstance(catalog, Table) else 'The catalogue'} lists no lenses."
         )
-    return _with_fine_positions(entries, fine)
+    return _with_fine_positions(entries, decimals)

@@ -90,7 +90,7 @@ def test_an_exposure_time_may_have_any_unit(quad):
         (u.mJy, 6e5 * u.electron / u.Jy),
         (u.electron / u.min, 10 * u.h),
         (u.ct / u.s / u.pix, 10 * u.min),
-        (u.adu, 600 * u.electron / u.adu),
+        (u.ct, 600 * u.electron / u.adu),
         (u.MJy / u.sr, 600 * u.one),
     ],
 )

@@ -218,8 +218,11 @@ def test_a_zero_point_is_an_ab_magnitude_or_a_flux_density():
         u.uJy * 1,
     ):
         assert zero_point(given) == pytest.approx(23.9)
-    with pytest.raises(ValueError, match="zero_point must be an AB magnitude"):
-        zero_point(25 * u.STmag)
+    for given in (22.5 * u.mag / u.pix, 22.5 * u.mag(u.ct / u.s), 1 * u.nmgy):
+        assert zero_point(given) == pytest.approx(22.5)
+    for given in (25 * u.STmag, 1e-10 * u.ABflux / u.ct):
+        with pytest.raises(ValueError, match="zero_point must be an AB magnitude"):
+            zero_point(given)
 
 
 def test_nan_and_masked_pixels_are_outside_a_region(quad):

@@ -38,6 +38,7 @@ def fitted_image(job, monkeypatch):
         ("10h00m24.0s", "+62d18m03.6s", 3.6),
         ("150:06:00.0", "+62:18:03.6", 0),
         ("10:00:24", "+62:18:04", 0),
+        ("10h00m24.5s", "+62d18m", 0),
         ("", "", 0),
         (150.1, 62.301, 0),
     ],
@@ -50,6 +51,7 @@ def fitted_image(job, monkeypatch):
         "letters",
         "not in hours",
         "whole seconds",
+        "whole minutes",
         "blank",
         "rounded",
     ],
@@ -62,15 +64,18 @@ def test_a_fine_position_of_another_galaxy_on_the_image_becomes_the_origin(
     assert origin.separation(MIDDLE).arcsec == pytest.approx(north, abs=1e-3)
 
 
-@pytest.mark.parametrize(("others", "is_used"), [(62.3011, True), (62.302, False)])
-def test_a_position_that_lost_its_last_zeros_is_judged_by_its_column(others, is_used):
+@pytest.mark.parametrize(
+    ("own", "others", "is_used"),
+    [(62.301, 62.3011, True), (62.301, 62.302, False), (62.3, 62.3011, False)],
+)
+def test_a_position_that_lost_its_last_zeros_is_judged_by_its_column(own, others, is_used):
     columns = {
         "name": [*"abc"],
         "image": [*"abc"],
         "ra": [150.1] * 3,
-        "dec": [62.301, others, others],
+        "dec": [own, others, others],
     }
-    assert (read_catalog(Table(columns))[0].position == [150.1, 62.301]) == is_used
+    assert (read_catalog(Table(columns))[0].position == [150.1, own]) == is_used
 
 
 def test_the_position_may_stand_in_any_row_of_a_lens(tmp_path):

@@ -26,8 +26,8 @@ _LEAST_SAMPLES = 200
 _SKY_SIDE = 2 * _LAG + 3
 # The sky is where that level is within one sigma of this faintest part of the image.
 _SKY_SHARE = 0.1
-# Data times a gain have one of these units.
-_COUNTED = (u.electron, u.ct, u.photon, u.adu, u.DN, u.one)
+# The unit of data times a gain is made of these, which headers use loosely.
+_COUNTED = {u.electron, u.ct, u.photon, u.adu, u.DN, u.pix}
 #: Noise that resampling has spread over neighbours is whole again in blocks of this side.
 BLOCK_SIDE = 4
 # A map that is within this factor of the sky's scatter agrees with it.
@@ -156,11 +156,10 @@ def estimate_noise(
 def checked_gain(gain: Number, unit: u.UnitBase | None) -> float:
     """Return a gain in electrons per data unit."""
     if isinstance(gain, u.Quantity):
-        counted = [each * per for each in _COUNTED for per in (u.one, u.pix**-1)]
         if unit is None:  # an exposure time is then for data per second
             gain = gain.to_value(u.s) if gain.unit.is_equivalent(u.s) else gain.value
-        elif suited := [each for each in counted if (gain * unit).unit.is_equivalent(each)]:
-            gain = (gain * unit).to_value(suited[0])
+        elif set((product := (gain * unit).decompose()).unit.bases) <= _COUNTED:
+            gain = product.value
         else:
             if gain.unit != u.one:
                 warn(f"A gain in {gain.unit} does not suit data in {unit}, so its unit is ignored.")
