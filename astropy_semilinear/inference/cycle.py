@@ -208,12 +208,14 @@ class _Rounds:
         """Return the solutions under the blur of each band's PSF that the evidence asks for."""
         givens = (blurred_images(solution.problem.band) for solution in solutions)
         blurs = {index: Blur(given) for index, given in enumerate(givens) if given}
+        every, unchanged = list(blurs.values()), None
         for _ in range(_MOST_ROUNDS):
             if not blurs:
                 break
             self.climb.ascend(density := self.density(solutions), _ROUGH)
             density = self.density(solutions := self.retuned(density))
             here = Objective(density, self.climb.coordinates).at(self.climb.outcome.point)
+            unchanged = unchanged or (self.climb.coordinates, self.climb.outcome, list(solutions))
             for index, blur in list(blurs.items()):
                 if better := blur.step(density.bands[index], here, index):
                     old = solutions[index]
@@ -221,8 +223,10 @@ class _Rounds:
                     band = self.options.quick(band, by_source(old)[0].problem.grid)
                     problem = Problem(band, *old.problem.sources)
                     solutions[index] = self.options.solve(problem, old.system.lens, old.strength)
-                else:
+                if not (better and blur.value):
                     del blurs[index]
+        if unchanged and not any(blur.value for blur in every):  # a vain trial leaves no trace
+            self.climb.coordinates, self.climb.outcome, solutions = unchanged
         return solutions
 
     def adjust_grids(self, solutions: list[Solution]) -> list[Solution]:

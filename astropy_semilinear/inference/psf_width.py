@@ -28,10 +28,13 @@ from .objective import Evaluation, Evidence, mean_square
 ROUND, *STRETCHES = np.array([[[1.0, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])
 # The round one runs from a PSF that is a fifth narrower to one that is twice as wide.
 _BLUR_RANGE = (-0.36, 3.0)
-# A PSF is corrected if the arcs ask for it by this many sigma.
-_BLUR_SIGMAS = 3.0
+# A PSF is corrected if the arcs ask for it by this many sigma. A needless correction costs little,
+# but a missed one of three sigma can move the axis ratio by as many of its own total errors.
+_BLUR_SIGMAS = 2.0
 # The correction then goes on until a step is below this many.
 _BLUR_SETTLED = 0.7
+# The evidence is flatter in the blur than its Gauss-Newton matrix by up to this factor.
+_FLATTER = 4.0
 # Derivatives are differences over this part of a change.
 _STEP = 1e-3
 
@@ -78,29 +81,36 @@ class Blur:
     """The search for the round blur that one band's PSFs lack.
 
     Mass and regularization follow each step, which makes the evidence flatter in the blur than
-    its Gauss-Newton matrix. So steps after the first follow the secant.
+    its Gauss-Newton matrix. So steps after the first follow the secant, and only their whole gain
+    tells whether the arcs ask for a change. If they do not, the last step leads back.
     """
 
     given: list[Observation]
     value: float = 0.0
     #: The blur and the evidence's slope before the last step.
     last: tuple[float, float] | None = None
+    #: What the steps have gained in chi^2, from the slopes along the way.
+    gain: float = 0.0
 
     def step(self, evidence: Evidence, here: Evaluation, band: int) -> list[Observation]:
-        """Return the observations with better PSFs, or none if the arcs ask for no change."""
+        """Return the observations with the next PSFs to try, or none if the present ones stay."""
         solution = here.solutions[band]
         images, (slope,) = psf_derivatives(evidence, solution, [ROUND], self.given)
         matrix = here.matrix_with(band, images)
         followed = np.linalg.pinv(matrix[:-1, :-1], hermitian=True) @ matrix[-1, :-1]
         slope -= float(followed @ here.gradient)
         bend = matrix[-1, -1] - followed @ matrix[-1, :-1]
-        if not bend > 0:
-            return []
         if self.last is not None:
-            bend = np.clip((slope - self.last[1]) / (self.value - self.last[0]), bend / 4, bend)
-        step = np.clip(self.value - slope / bend, *_BLUR_RANGE) - self.value
-        sigmas = abs(step) * np.sqrt(bend / max(mean_square([solution]), 1))
-        if sigmas < (_BLUR_SIGMAS if self.last is None else _BLUR_SETTLED):
-            return []
-        self.last, self.value = (self.value, slope), self.value + step
-        return [blurred(each, self.value * ROUND, each) for each in self.given]
+            self.gain -= (slope + self.last[1]) * (self.value - self.last[0])
+            secant = (slope - self.last[1]) / (self.value - self.last[0])
+            bend = np.clip(secant, bend / _FLATTER, bend)
+        step = np.clip(self.value - slope / bend, *_BLUR_RANGE) - self.value if bend > 0 else 0.0
+        unit, expected = max(mean_square([solution]), 1), step**2 * bend
+        least = _BLUR_SIGMAS / np.sqrt(_FLATTER) if self.last is None else _BLUR_SETTLED
+        if expected > least**2 * unit:
+            self.last, self.value = (self.value, slope), self.value + step
+            return [blurred(each, self.value * ROUND, each) for each in self.given]
+        if self.value and self.gain + expected < _BLUR_SIGMAS**2 * unit:
+            self.value = 0.0
+            return self.given
+        return []
