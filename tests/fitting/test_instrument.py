@@ -1,6 +1,7 @@
 """What fit_lens makes of the noise and the PSF."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from astropy_semilinear import SIE, Observation, SourceGrid, fit_lens, read_result
 from astropy_semilinear.imaging.psf_kernel import diffused
+from astropy_semilinear.inference import psf_width
 from astropy_semilinear.results.fit import sensitivity_of
 from tests import scenes
 
@@ -94,6 +96,26 @@ def test_the_adaptive_prior_does_not_widen_the_psf_to_make_a_source_compact(true
     result = fit_lens(image, grid=SourceGrid(30, 0.025), einstein_radius=1.2, lens_light=None)
     assert result.inversion.regularization == "adaptive"
     assert result.inversion.observation.psf_fwhm == pytest.approx(true_fwhm, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "expected"), [(0.5, 0), (1.9, 0), (2.5, 0.5), (5, 1), (-1.9, 0)]
+)
+def test_a_blur_is_judged_by_the_true_curvature_of_the_evidence(
+    quad, monkeypatch, sigmas, expected
+):
+    """The peak is so many sigma of 0.2 away. The Gauss-Newton matrix is three times too stiff."""
+    blur = psf_width.Blur([quad])
+    monkeypatch.setattr(psf_width, "mean_square", lambda solutions: 1.0)
+    monkeypatch.setattr(
+        psf_width, "psf_derivatives", lambda *_: ([], [(blur.value - 0.2 * sigmas) / 0.2**2])
+    )
+    matrix = np.diag([1, 3 / 0.2**2])
+    here = SimpleNamespace(solutions=[None], gradient=np.zeros(1), matrix_with=lambda *_: matrix)
+    for _ in range(8):
+        if not (blur.step(None, here, 0) and blur.value):
+            break
+    assert blur.value == pytest.approx(expected)
 
 
 def test_monte_carlo_draws_scatter_as_the_errors_say_under_correlated_noise():
