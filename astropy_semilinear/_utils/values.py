@@ -25,6 +25,9 @@ Shape: TypeAlias = int | Sequence[int] | Array
 PathLike: TypeAlias = str | os.PathLike[str]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
+# What the physical unit of an AB zero point may be made of.
+_OF_AB_MAGNITUDES = {u.ABflux, u.ct, u.electron, u.adu, u.DN, u.s, u.pix}
+
 
 def in_unit(value: Any, unit: u.UnitBase, name: str) -> Array:
     """Return ``value`` as floats in ``unit``; a bare number is already in it."""
@@ -75,16 +78,7 @@ def ab_magnitude(value: Any, name: str) -> float:
     if unit.is_equivalent(u.Jy, maggies):
         return finite(value.to(u.Jy, maggies).to_value(u.ABmag), name)
     if isinstance(unit, u.MagUnit):  # its physical unit may say which system, and per what
-        system = set(unit.physical_unit.bases) - {
-            u.ABflux,
-            u.ct,
-            u.electron,
-            u.adu,
-            u.DN,
-            u.s,
-            u.pix,
-        }
-        if not system:
+        if set(unit.physical_unit.bases) <= _OF_AB_MAGNITUDES:
             return finite(value.value, name)
     elif unit in (u.one, u.mag, u.mag / u.pix):
         return finite(value.value, name)
