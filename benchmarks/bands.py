@@ -13,7 +13,7 @@ import numpy as np
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
 from astropy.wcs import WCS
-from fitting import fit_quietly, parallel_table
+from fitting import fit_quietly, parallel_table, refuse_unknown
 from thresholds import finish, require
 
 from astropy_semilinear import SIE, ExternalShear, Observation, simulate
@@ -165,8 +165,7 @@ def main():
         "ring": check_ring,
         "mocks": lambda: check_mocks(args.draws),
     }
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, parts)
     for part in args.parts or parts:
         parts[part]()
     finish()

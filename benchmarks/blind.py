@@ -16,7 +16,7 @@ import time
 import numpy as np
 import real_galaxies
 import real_lenses
-from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
+from fitting import OUTPUT, fit_quietly, parallel_table, refuse_unknown, save_picture
 from rules.images import RESOLVED, SEVERAL_BANDS, SINGLE_BANDS
 from thresholds import finish, require
 
@@ -164,8 +164,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
     parser.add_argument("--only", nargs="+", help="parts of the names to fit")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, PARTS)
     OUTPUT.mkdir(exist_ok=True)
     tasks = [
         (part, name, is_unseen(part, name, number))

@@ -20,6 +20,12 @@ def fit_quietly(observation, **options):
         return fit_lens(observation, **options)
 
 
+def refuse_unknown(parser, asked, known):
+    """End a benchmark that is asked for a part which it does not have."""
+    if unknown := set(asked) - set(known):
+        parser.error(f"unknown part: {', '.join(unknown)}")
+
+
 def save_picture(result, title, name):
     """Draw a fit into the output folder."""
     figure = result.plot(title=title, figure=Figure(figsize=(18, 15)))

@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 import real_lenses
-from fitting import fit_quietly, parallel_table, summary_row
+from fitting import fit_quietly, parallel_table, refuse_unknown, summary_row
 from thresholds import finish, require
 
 from astropy_semilinear import EPL, ExternalShear
@@ -144,8 +144,7 @@ def main():
         "--quick", action="store_true", help="two lenses; too few for the thresholds"
     )
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, parts)
     for part in args.parts or parts:
         names = names_of(part)
         tasks = [(n, part == "slopes") for n in names if not args.quick or lens_of(n) in QUICK]

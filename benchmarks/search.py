@@ -13,7 +13,7 @@ import mocks
 import numpy as np
 import real_lenses
 from cases import HERE
-from fitting import OUTPUT, fit_quietly, parallel_table
+from fitting import OUTPUT, fit_quietly, parallel_table, refuse_unknown
 from matplotlib.figure import Figure
 from thresholds import MOST_RMS, finish, require
 
@@ -210,8 +210,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true", help="a few mocks and real lenses")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, parts)
     OUTPUT.mkdir(exist_ok=True)
     for part in args.parts or (QUICK if args.quick else parts):
         tasks = tasks_of(part)

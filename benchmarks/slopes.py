@@ -15,7 +15,7 @@ import numpy as np
 import real_galaxies
 import real_lenses
 from astropy.modeling.models import Gaussian2D, Sersic2D
-from fitting import fit_quietly, parallel_table, summary_row
+from fitting import fit_quietly, parallel_table, refuse_unknown, summary_row
 from scipy import ndimage, stats
 from thresholds import finish, require
 
@@ -143,8 +143,7 @@ def main():
     parser.add_argument("--draws", type=int, help="instead of each part's own number")
     parser.add_argument("--quick", action="store_true", help="a few of the first three parts")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, parts)
     rows = {}
 
     def table_of(part, n):

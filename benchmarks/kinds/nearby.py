@@ -11,7 +11,7 @@ import argparse
 from functools import partial
 
 import numpy as np
-from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
+from fitting import OUTPUT, fit_quietly, parallel_table, refuse_unknown, save_picture
 from thresholds import MOST_RMS, finish, require
 
 from .known_mass import check_misses, misses_of
@@ -83,8 +83,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
     parts = parser.parse_args().parts or PARTS
-    if unknown := set(parts) - set(PARTS):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, parts, PARTS)
     if missing := [path for path in map(path_of, NAMES) if not path.exists()]:
         parser.error(f"{missing[0]} is missing. See docs/reference/validation.rst.")
     OUTPUT.mkdir(exist_ok=True)

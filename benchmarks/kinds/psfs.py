@@ -8,7 +8,7 @@ import argparse
 
 import mocks
 import numpy as np
-from fitting import fit_quietly, parallel_table, summary_row
+from fitting import fit_quietly, parallel_table, refuse_unknown, summary_row
 from scipy import ndimage
 from slopes import GAIN, SCALE, clumpy_source
 from thresholds import MOST_RMS, finish, require
@@ -75,8 +75,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
     parser.add_argument("--draws", type=int, default=40, help="the number of lenses in each part")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, PARTS)
     for part in args.parts or PARTS:
         tasks = [(seed, part) for seed in range(args.draws)]
         report(part, parallel_table(f"psfs-{part}", fit_one, tasks))

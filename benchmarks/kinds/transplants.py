@@ -15,7 +15,7 @@ import mocks
 import numpy as np
 import real_lenses
 from astropy.stats import mad_std
-from fitting import OUTPUT, fit_quietly, parallel_table, save_picture
+from fitting import OUTPUT, fit_quietly, parallel_table, refuse_unknown, save_picture
 from scipy import ndimage
 from thresholds import finish
 
@@ -127,8 +127,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(SEEDS))
     parts = parser.parse_args().parts or list(SEEDS)
-    if unknown := set(parts) - set(SEEDS):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, parts, SEEDS)
     print(f"There are {len(hosts())} galaxies.")
     for part in parts:
         table = parallel_table(f"transplants-{part}", partial(fit_one, part), SEEDS[part])

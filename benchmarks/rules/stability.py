@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 import real_lenses
-from fitting import fit_quietly, parallel_table
+from fitting import fit_quietly, parallel_table, refuse_unknown
 
 from astropy_semilinear.search import candidates
 
@@ -96,8 +96,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(RIGHT))
     parser.add_argument("--draws", type=int, default=2, help="the number of nudged fits of a lens")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(RIGHT):
-        parser.error(f"unknown part: {', '.join(unknown)}")
+    refuse_unknown(parser, args.parts, RIGHT)
     print(f"{len(list(constants()))} constants are nudged.", flush=True)
     tasks = [
         (part, name, draw)
