@@ -25,6 +25,8 @@ Shape: TypeAlias = int | Sequence[int] | Array
 PathLike: TypeAlias = str | os.PathLike[str]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
+#: The equivalence that makes a maggy a flux density.
+MAGGIES = u.zero_point_flux(1.0 * u.ABflux)
 # What the physical unit of an AB zero point may be made of.
 _OF_AB_MAGNITUDES = {u.ABflux, u.ct, u.electron, u.adu, u.DN, u.s, u.pix}
 
@@ -74,9 +76,8 @@ def ab_magnitude(value: Any, name: str) -> float:
     """Return a flux density, or a magnitude that names no other system, as an AB magnitude."""
     if not isinstance(value, u.Quantity):
         return finite(value, name)
-    maggies, unit = u.zero_point_flux(1.0 * u.ABflux), value.unit
-    if unit.is_equivalent(u.Jy, maggies):
-        return finite(value.to(u.Jy, maggies).to_value(u.ABmag), name)
+    if (unit := value.unit).is_equivalent(u.Jy, MAGGIES):
+        return finite(value.to(u.Jy, MAGGIES).to_value(u.ABmag), name)
     if isinstance(unit, u.MagUnit):  # its physical unit may say which system, and per what
         if set(unit.physical_unit.bases) <= _OF_AB_MAGNITUDES:
             return finite(value.value, name)

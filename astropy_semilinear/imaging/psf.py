@@ -25,6 +25,7 @@ from .reading.files import number_of, read_wcs
 # Analytic PSFs are drawn out to this many FWHM; a Gaussian is at 1e-8 of its peak there.
 _REACH_IN_FWHM = 2.6
 # A PSF model that does not state its size is drawn out to one of these radii, in image pixels.
+# Each is twice the last.
 _REACHES = (12, 24, 48, 96)
 # That is the first beyond which twice the radius adds less than this part of the flux.
 _FAINT_WINGS = 0.005
@@ -260,8 +261,9 @@ def _at(model: Model, x: Any, y: Any) -> Array:
 
 def _with_wings(draw: Callable[[int], Array], notes: list[str]) -> Array:
     """Return the smallest drawing of a PSF that holds nearly all of its flux."""
+    wider = np.asarray(draw(_REACHES[0]))
     for reach in _REACHES:
-        kernel, wider = (np.asarray(draw(each)) for each in (reach, 2 * reach))
+        kernel, wider = wider, np.asarray(draw(2 * reach))
         if not (lost := float(1 - kernel.sum() / (wider.sum() or np.nan))) > _FAINT_WINGS:
             return kernel
     notes.append(

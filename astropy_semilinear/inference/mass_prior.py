@@ -54,8 +54,9 @@ def warn_of_degrees(parameters: FreeParameters, priors: Gaussians) -> None:
     for name in lens.param_names:
         if lens.tied[name] or natural_unit(lens, name) != u.rad:
             continue
-        held: dict[str, Any] = {"value": [getattr(lens, name).value]} if lens.fixed[name] else {}
-        held = held or {"bound": lens.bounds[name], "prior": priors.get(name, ())[:1]}
+        held: dict[str, Any] = {"bound": lens.bounds[name], "prior": priors.get(name, ())[:1]}
+        if lens.fixed[name]:
+            held = {"value": [getattr(lens, name).value]}
         for kind, values in held.items():
             if far := [v for v in values if v is not None and 2 * np.pi < abs(v) < np.inf]:
                 warn(

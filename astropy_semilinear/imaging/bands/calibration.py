@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from astropy import units as u
 
+from ..._utils.values import MAGGIES
 from ..observation import Observation, replaced
 from ..radio.dirty import DirtyImage
 
@@ -22,8 +23,8 @@ def surface_zero_point(observation: Observation) -> float:
     # A flux density without a solid angle is that of one pixel.
     for area in (u.arcsec**2, u.arcsec**2 / pixel, u.pix * u.arcsec**2 / pixel):
         flux = 1.0 * unit * area
-        if flux.unit.is_equivalent(u.Jy, from_maggies := u.zero_point_flux(1.0 * u.ABflux)):
-            return float(flux.to(u.Jy, from_maggies).to_value(u.ABmag))
+        if flux.unit.is_equivalent(u.Jy, MAGGIES):
+            return float(flux.to(u.Jy, MAGGIES).to_value(u.ABmag))
     return np.nan
 
 

@@ -7,6 +7,7 @@ import re
 import numpy as np
 from astropy import units as u
 
+from ..._utils.values import MAGGIES
 from .files import card_of
 from .planes import Plane
 
@@ -73,8 +74,7 @@ def gain_of(image: Plane, unit: u.UnitBase | None) -> float | None:
 
 def zero_point_of(image: Plane, unit: u.UnitBase | None) -> float | None:
     """Return the AB magnitude of one data unit in a pixel, unless the unit itself is a flux."""
-    maggies = u.zero_point_flux(1.0 * u.ABflux)
-    if unit and any((unit * area).is_equivalent(u.Jy, maggies) for area in (u.one, u.sr, u.pix)):
+    if unit and any((unit * area).is_equivalent(u.Jy, MAGGIES) for area in (u.one, u.sr, u.pix)):
         return None
     if counts := image.number("FLUXMAG0"):
         return float(2.5 * np.log10(counts))
